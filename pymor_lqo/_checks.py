@@ -1,0 +1,102 @@
+"""The one place where numbers and matrices from users are checked and brought into a standard form."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import scipy.sparse as sps
+
+Matrix: TypeAlias = Any  # a 2-D float64 `ndarray` or SciPy sparse array
+
+
+def as_matrix(value: Any, name: str, vector: Literal['row', 'column'] = 'row') -> Matrix:
+    """Copy anything matrix-like into a finite, real, 2-D float64 `ndarray` or `csc_array`."""
+    if np.ma.is_masked(value):
+        raise ValueError(f'{name} has masked entries. Fill them first, for example with .filled(0).')
+    if not sps.issparse(value):
+        value = _numeric_array(value, name)
+    if value.ndim > 2:
+        raise ValueError(f'{name} has shape {value.shape}, but must be a matrix. Give a 2-D array.')
+    if value.ndim < 2:
+        value = value.reshape((1, -1) if vector == 'row' else (-1, 1))
+    if not sps.issparse(value):
+        return _real_entries(value, name)
+    entries = value.tocoo()  # cast before duplicates are summed, which could overflow a small integer type
+    index = np.int32 if max(*entries.shape, entries.nnz) < 2**31 else np.int64
+    matrix = sps.csc_array((_real_entries(entries.data, name), (entries.row.astype(index), entries.col.astype(index))),
+                           shape=entries.shape)
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _numeric_array(value: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f'The rows of {name} differ in length. Give a rectangular matrix.') from None
+    if array.dtype == object and all(isinstance(entry, Real) for entry in array.flat):
+        array = array.astype(float)
+    if array.dtype.kind not in 'biufc':
+        raise TypeError(f'{name} must be a matrix of numbers (an array, a sparse matrix or nested lists), but is '
+                        f'{type(value).__name__} with entries of type {array.dtype}.')
+    return array
+
+
+def _real_entries(entries: np.ndarray, name: str) -> np.ndarray:
+    if not np.isfinite(entries).all():
+        raise ValueError(f'{name} contains NaN or infinity ({np.count_nonzero(~np.isfinite(entries))} entries are not '
+                         'finite). Check how it was computed or saved.')
+    if np.iscomplexobj(entries) and entries.imag.any():
+        raise ValueError(f'{name} is complex, and only real models are supported. Write the model in real form, with '
+                         'the real and imaginary parts as separate states.')
+    return np.array(entries.real, dtype=np.float64)
+
+
+def is_standard(matrix: Matrix) -> bool:
+    """Whether `as_matrix` would have nothing to mend or to refuse."""
+    if sps.issparse(matrix):
+        return matrix.format in ('csc', 'csr', 'coo') and is_standard(matrix.data)
+    return type(matrix) is np.ndarray and matrix.dtype == np.float64 and bool(np.isfinite(matrix).all())
+
+
+def dense(matrix: Matrix) -> np.ndarray:
+    return matrix.toarray() if sps.issparse(matrix) else np.asarray(matrix)
+
+
+def is_symmetric(matrix: Matrix, tol: float = 1e-14) -> bool:
+    return bool(abs(matrix - matrix.T).max() <= tol * abs(matrix).max())
+
+
+def symmetric_part(matrix: Matrix) -> Matrix:
+    return (matrix + matrix.T) / 2
+
+
+def check_shape(name: str, shape: tuple[int, ...], expected: tuple[int, ...], because: str) -> None:
+    if tuple(shape) != expected:
+        remedy = 'Transpose it.' if tuple(shape)[::-1] == expected else 'Check that the matrices belong to one model.'
+        raise ValueError(f'{name} has shape {tuple(shape)}, but {because}, so {name} must have shape {expected}. '
+                         f'{remedy}')
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f'{name} must be an integer, but is {value!r}.')
+    if not isinstance(value, Integral) and not float(value).is_integer() or value < least:
+        raise ValueError(f'{name} must be an integer of at least {least}, but is {value!r}.')
+    return int(float(value))
+
+
+def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f'{name} must be a real number, but is {value!r}.')
+    number = float(value)
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        raise ValueError(f"{name} must be finite and {'not negative' if or_zero else 'positive'}, but is {value!r}.")
+    return number
+
+
+def check_choice(value: Any, name: str, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"Unknown {name} {value!r}. Choose one of {', '.join(map(repr, choices))}.")

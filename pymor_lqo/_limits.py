@@ -1,0 +1,14 @@
+"""Sizes past which work is refused before the memory is taken. docs/files.md lists them for users."""
+
+DENSE_ORDER = 6_000  # the `dense` strategy keeps one N×N matrix for each doubling of the time step
+DENSE_ENTRIES = 100_000_000  # a dense matrix made from a sparse or low-rank one
+BASIS_VECTORS = 3_000  # a compressed model
+FACTOR_ENTRIES = 1_000_000_000  # a full-order basis or Gramian factor
+FILE_ENTRIES = 2_000_000_000  # stored entries of one matrix in a file
+FILE_DIMENSION = 200_000_000  # rows or columns of one matrix in a file
+
+
+def check_dense_size(rows: int, columns: int, what: str, remedy: str) -> None:
+    if rows * columns > DENSE_ENTRIES:
+        raise ValueError(f'{what} would be a dense {rows}×{columns} matrix ({8e-9 * rows * columns:.1f} GB), above the '
+                         f'limit of {DENSE_ENTRIES:,} entries. {remedy}')

@@ -1,0 +1,115 @@
+"""Orthonormal bases of full-order vectors that grow block by block, and projections on them.
+
+pyMOR's `gram_schmidt` works one pair of vectors at a time, and its `shifted_chol_qr` does not reveal the rank.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
+
+_BLOCK = 32
+
+
+class IndefiniteProductError(ArithmeticError):
+    """A vector has a negative squared norm."""
+
+
+class Basis:
+    """Vectors `U` that are orthonormal in `product`, by block Gram-Schmidt with reorthogonalization."""
+
+    def __init__(self, space: VectorSpace, product: Operator | None = None, capacity: int = 64) -> None:
+        self.product, self._capacity, self._dimension = product, capacity, space.dim
+        self.U = space.empty(reserve=capacity)
+
+    def __len__(self) -> int:
+        return len(self.U)
+
+    def _weighted(self, X: VectorArray) -> VectorArray:
+        return X if self.product is None else self.product.apply(X)
+
+    def coordinates(self, X: VectorArray) -> np.ndarray:
+        return self.U.inner(self._weighted(X))
+
+    def extend(self, X: VectorArray, tol: float = 1e-13) -> VectorArray:
+        """Add what is new in X, but for vectors that shrink below `tol` times their length. Return the new vectors."""
+        added = X.space.empty()
+        for start in range(0, len(X), _BLOCK):
+            block = self._orthonormalized(X[start:start + _BLOCK].copy(), tol)
+            block = block[:self._dimension - len(self)]
+            if len(self) + len(block) > self._capacity:  # pyMOR would copy all vectors at each `append`
+                self._capacity = 3 * (len(self) + len(block)) // 2
+                old, self.U = self.U, X.space.empty(reserve=self._capacity)
+                self.U.append(old)
+            self.U.append(block)
+            added.append(block)
+        return added
+
+    def _orthonormalized(self, X: VectorArray, tol: float) -> VectorArray:
+        for sweep in range(4):
+            weighted = self._weighted(X)
+            lengths = np.sqrt(np.abs(np.diag(X.inner(weighted))))
+            if len(self):
+                X.axpy(-1.0, self.U.lincomb(self.U.inner(weighted)))
+            X, kept = self._among_themselves(X, lengths, tol if sweep == 0 else 1e-3)
+            if kept > 0.5 or not len(X):
+                break
+        return X
+
+    def _among_themselves(self, X: VectorArray, lengths: np.ndarray, tol: float) -> tuple[VectorArray, float]:
+        """Orthonormalize one block. Also return the least share of its length that a vector has kept."""
+        gram = X.inner(self._weighted(X))
+        sizes = np.sqrt(np.abs(gram.diagonal()))
+        if (gram.diagonal() > (tol * lengths) ** 2).all():
+            R, failed = spla.lapack.dpotrf(gram / sizes / sizes[:, None])
+            shares = R.diagonal() * sizes / lengths
+            if not failed and shares.min() > tol and spla.svdvals(R)[-1] > 1e-5:
+                inverse = spla.lapack.dtrtri(R)[0] / sizes[:, None]
+                return X * inverse.item() if len(X) == 1 else X.lincomb(inverse), float(shares.min())
+        Q = X.space.empty(reserve=len(X))
+        for x, length in zip(X, lengths, strict=True):
+            x = x.copy()
+            for _ in range(2 if len(Q) else 0):
+                x.axpy(-1.0, Q.lincomb(Q.inner(self._weighted(x))))
+            square = x.inner(self._weighted(x)).item()
+            if square < -((1e-6 * length) ** 2):
+                raise IndefiniteProductError
+            if square > (tol * length) ** 2:
+                Q.append(x * (1 / np.sqrt(square)))
+        return Q, 0.0
+
+
+def extend_projection(old: np.ndarray, U: VectorArray, apply: Callable[[VectorArray], VectorArray],
+                      symmetric: bool) -> np.ndarray:
+    """Uᵀ apply(U), given its leading block. It takes no adjoint, and few vectors at a time."""
+    k, n = len(old), len(U)
+    new = np.zeros((n, n))
+    new[:k, :k] = old
+    for start in range(k, n, _BLOCK):
+        new[:, start:start + _BLOCK] = U.inner(apply(U[start:min(start + _BLOCK, n)]))
+    if symmetric:
+        new[k:, :k] = new[:k, k:].T
+    elif n > k:
+        for start in range(0, k, _BLOCK):
+            stop = min(start + _BLOCK, k)
+            new[k:, start:stop] = U[k:].inner(apply(U[start:stop]))
+    return new
+
+
+def qr(X: VectorArray) -> tuple[VectorArray, np.ndarray]:
+    """X = Q R with orthonormal Q. Raises `LinAlgError` where the vectors depend on each other."""
+    basis = Basis(X.space, capacity=len(X))
+    basis.extend(X, tol=1e-15)
+    if len(basis) < len(X):
+        raise np.linalg.LinAlgError('The vectors are linearly dependent.')
+    return basis.U, np.triu(basis.coordinates(X))
+
+
+def truncated(Z: VectorArray, tol: float = 1e-15) -> VectorArray:
+    """A factor with orthogonal columns, the longest first, that gives Z Zᵀ to the relative accuracy `tol`."""
+    if not len(Z):
+        return Z
+    values, vectors = spla.eigh(Z.gramian())
+    return Z.lincomb(np.ascontiguousarray(vectors[:, values > tol * values[-1]][:, ::-1]))

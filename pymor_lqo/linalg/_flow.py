@@ -1,0 +1,93 @@
+"""The exponential of a small matrix at the times h, 2h, 4h, …"""
+
+import math
+
+import numpy as np
+from scipy.linalg.lapack import dgebal
+
+TAYLOR_TERMS = 16  # exact to rounding where ‖A‖h ≤ 1/2
+_INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TAYLOR_TERMS + 1)])
+_MOST_DOUBLINGS = 250
+
+
+def speed(A: np.ndarray) -> float:
+    """A norm of A that does not depend much on the units of the states."""
+    balanced = np.abs(dgebal(A, scale=1, permute=0)[0])
+    return float(max(balanced.sum(axis=0).max(), balanced.sum(axis=1).max()))
+
+
+def halvings(A: np.ndarray, t: float) -> int:
+    """How often t must be halved to give a step h with ‖A‖h ≤ 1/2."""
+    size = 2 * speed(A) * t
+    if not size < 2.0**_MOST_DOUBLINGS:
+        raise OverflowError('The matrix exponential overflows.')
+    return math.ceil(math.log2(size)) if size > 1 else 0
+
+
+def taylor_terms(A: np.ndarray, h: float, X: np.ndarray) -> np.ndarray:
+    """The stack of (Ah)ᵏ X / k!."""
+    terms = np.empty((TAYLOR_TERMS, *X.shape))
+    terms[0] = X
+    for k in range(1, TAYLOR_TERMS):
+        terms[k] = (A @ terms[k - 1]) * (h / k)
+    return terms
+
+
+class Flow:
+    """`flow[k]` is e^{A h 2ᵏ}, computed on demand by squaring. It needs ‖A‖h ≤ 1/2.
+
+    Squaring e^{Ah} loses the digits of slow modes, and squaring through e^{Ah} − I loses those of decayed ones. The
+    two differ on the diagonal only, so both diagonals are carried, and each entry is taken from the better one.
+    `scipy.linalg.expm` neither does this nor returns the intermediate squares, which the integrals need.
+    """
+
+    def __init__(self, A: np.ndarray, h: float) -> None:
+        self.A, self.h = A, h
+        first = _expm1(A * h)
+        self._excess = first.diagonal().copy()
+        np.fill_diagonal(first, 1 + self._excess)
+        self._powers = [first]
+
+    def __getitem__(self, k: int) -> np.ndarray:
+        while len(self._powers) <= k:
+            self._powers.append(self._squared(self._powers[-1]))
+        return self._powers[k]
+
+    def _squared(self, power: np.ndarray) -> np.ndarray:
+        diagonal, rest = power.diagonal(), power.copy()
+        np.fill_diagonal(rest, 0)
+        with np.errstate(over='ignore', invalid='ignore'):
+            square = rest @ rest
+            loops = square.diagonal().copy()
+            square += rest * (diagonal + diagonal[:, None])
+            excess, value = self._excess * (2 + self._excess) + loops, diagonal**2 + loops
+        near_one = np.abs(excess) < 0.5
+        np.fill_diagonal(square, np.where(near_one, 1 + excess, value))
+        size = np.abs(square)
+        if not size.max() < 1e150 or len(self._powers) > _MOST_DOUBLINGS:
+            raise OverflowError('The matrix exponential overflows.')
+        square[size < 1e-290] = 0  # subnormal numbers are slow
+        self._excess = np.where(near_one, excess, value - 1)
+        return square
+
+    def has_decayed(self, k: int) -> bool:
+        return bool(np.abs(self[k]).max() < 1e-30)
+
+
+def _expm1(X: np.ndarray) -> np.ndarray:
+    """e^X − I by the Paterson-Stockmeyer scheme for the Taylor polynomial."""
+    X2 = X @ X
+    powers = np.stack([X, X2, X2 @ X, X2 @ X2])
+    chunks = _INVERSE_FACTORIALS[1:].reshape(-1, 4)
+    total = np.tensordot(chunks[-1], powers, 1)
+    for chunk in chunks[-2::-1]:
+        total = np.tensordot(chunk, powers, 1) + powers[3] @ total
+    return total
+
+
+def expm(A: np.ndarray, t: float) -> np.ndarray:
+    """e^{At}, for t of either sign. Raises `OverflowError`."""
+    if t == 0:
+        return np.eye(len(A))
+    k = halvings(A, abs(t))
+    return Flow(A, t / 2**k)[k]
