@@ -1,0 +1,170 @@
+"""The `compressed` strategy: a Galerkin projection that has the kernels of the model up to twice the end time.
+
+The kernels are C x(t) and x(s)ᵀ M x(t), with x(t) = e^{E⁻¹At} E⁻¹B. The reductors depend on them for t ≤ 2 t₂ only, so
+they can run on the projection, at a cost that does not depend on N.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pymor_lqo._checks import symmetric_part
+from pymor_lqo._intervals import Interval
+from pymor_lqo._limits import BASIS_VECTORS, FACTOR_ENTRIES
+from pymor_lqo._runtime import logger, progress
+from pymor_lqo._small_system import SmallSystem
+from pymor_lqo._system import System
+from pymor_lqo.gramians._dense import DenseGramians, Embedding
+from pymor_lqo.gramians._interface import BREAKDOWNS
+from pymor_lqo.linalg._basis import IndefiniteProductError
+from pymor_lqo.linalg._flow import speed
+from pymor_lqo.linalg._geometry import Geometry
+from pymor_lqo.linalg._krylov import Galerkin, RationalKrylov
+from pymor_lqo.linalg._poles import UnstableError, move_poles, stability_margin
+
+ROUNDING = 1e-12  # no compression is asked to be more accurate
+_SPURIOUS_GROWTH = 6.0  # Re λ · 2 t₂ above which a spurious pole amplifies rounding errors
+
+
+class Compression:
+    """A basis that grows on demand. Its error is estimated by the distance to the projection on its leading vectors."""
+
+    def __init__(self, system: System, interval: Interval,
+                 method: Callable[[Geometry], Galerkin] | None = None) -> None:
+        self._system, self._interval = system, interval
+        self._method = method or (lambda geometry: RationalKrylov(geometry, system.start, interval.t2))
+        self._galerkin: Galerkin | None = None
+        self._projected: SmallSystem | None = None
+        self._history: list[tuple[int, float]] = []
+        self.gramians: DenseGramians | None = None  # `None` as long as the projection overflows
+        self.complete = False  # whether only rounding errors are left
+        self.exhausted = False  # whether the basis cannot grow
+
+    @property
+    def accuracy(self) -> float:
+        return self._history[-1][1] if self._history else math.inf
+
+    @property
+    def size(self) -> int:
+        return self._history[-1][0] if self._history else 0
+
+    def refine(self, accuracy: float, patience: int = BASIS_VECTORS, limit: int = BASIS_VECTORS) -> None:
+        """Grow towards `accuracy`. Past `patience` vectors, go on only if it is in sight within `limit` vectors."""
+        accuracy, before = max(accuracy, ROUNDING), self.size
+        limit = min(limit, BASIS_VECTORS, FACTOR_ENTRIES // self._system.order)
+        with progress('Compression', 'vectors') as bar:
+            while self.accuracy > accuracy and not (self.complete or self.exhausted):
+                forecast = self._forecast(accuracy)
+                if self.size >= limit or self.size >= patience and forecast > limit:
+                    break
+                try:
+                    self._grow(min(max(int(min(forecast, 1.5 * self.size)), self.size + self.size // 8, 12), limit),
+                               accuracy)
+                except IndefiniteProductError:
+                    self._galerkin, self._projected = self._method(Geometry(self._system.pencil)), None
+                    self._history.clear()
+                bar.update(self.size - bar.n)
+        if self.size > before:
+            logger.info(f'Compressed {self._system.order} states to {self.size}, estimated error {self.accuracy:.1e}')
+
+    def _forecast(self, accuracy: float) -> float:
+        """The size at which `accuracy` will be reached, if the error keeps falling at the latest rate."""
+        if len(self._history) < 2:
+            return math.inf
+        (k0, error0), (k1, error1) = self._history[-2:]
+        if not 0 < error1 < error0 < math.inf:
+            return math.inf
+        return k1 + 1 + (k1 - k0) * math.log(2 * error1 / accuracy) / math.log(error0 / error1)
+
+    def _grow(self, size: int, accuracy: float) -> None:
+        if self._galerkin is None:
+            self._galerkin = self._method(self._system.geometry(self._interval.t2))
+        galerkin = self._galerkin
+        self.exhausted = not galerkin.grow(max(size, len(galerkin) + 1))
+        if self.exhausted and self._history and not galerkin.invariant:
+            return
+        U = galerkin.basis.U[:len(galerkin)]
+        fine = self._projected = SmallSystem(*galerkin.matrices(), *self._system.outputs_on(U, self._projected))
+        coarse = fine.leading(max(len(U) - max(galerkin.stride, len(U) // 7), 1))
+        geometry, system = galerkin.geometry, self._system
+        embedding = Embedding(
+            lambda V: system.to_model(galerkin.basis.U[:len(V)].lincomb(V)),
+            lambda W: system.to_model(geometry.test_basis(galerkin.basis.U[:len(W)].lincomb(W)), dual=True))
+
+        def attempt(tame: bool) -> tuple[float, DenseGramians | None]:
+            # Spurious poles are moved to different places in the two, so that any weight on them counts as error.
+            a, b = (self._tamed(galerkin, small, depth) if tame else small for small, depth in ((fine, 1), (coarse, 2)))
+            gramians = DenseGramians(a, embedding, self._interval)
+            if galerkin.invariant:
+                return 0.0, gramians
+            try:
+                return self._estimate(gramians, b, accuracy), gramians
+            except BREAKDOWNS:
+                if self._interval.finite and tame and self._overflows(galerkin, a):
+                    raise
+                return math.inf, None
+
+        error, gramians = attempt(tame=not self._interval.finite)
+        if self._interval.finite and error > accuracy and not _is_below(fine.A, self._highest_pole(fine.A)):
+            error, gramians = min((error, gramians), attempt(tame=True), key=lambda result: result[0])
+        self.complete = galerkin.invariant or self.accuracy / 2 < error <= self._noise(fine.A)
+        self._history.append((len(U), error))
+        self.gramians = gramians
+        if gramians is not None:
+            gramians.accuracy, gramians.size = error, len(U)
+
+    def _estimate(self, fine: DenseGramians, coarse: SmallSystem, accuracy: float) -> float:
+        error = fine.distance(coarse).relative
+        if error <= 10 * accuracy and self._interval.finite:
+            twice = DenseGramians(fine.system, fine.embedding, Interval(self._interval.t1, 2 * self._interval.t2))
+            with np.errstate(all='ignore'):
+                error = max(error, twice.distance(coarse).relative)
+        return error
+
+    def _noise(self, A: np.ndarray) -> float:
+        """Up to which error a stall may be due to rounding."""
+        if self.accuracy > 1e-6:
+            return 0.0
+        duration = min(self._interval.t2, 1 / max(np.abs(np.linalg.eigvals(A).real).min(), 1e-300))
+        return min(max(1e-15 * speed(A) * duration, 1e-11), 1e-7)
+
+    def _highest_pole(self, A: np.ndarray) -> float:
+        """The real part above which a pole is either spurious or fatal."""
+        if self._interval.finite:
+            return _SPURIOUS_GROWTH / (2 * self._interval.t2)
+        return -max(stability_margin(A), self._system.pencil.rounding)
+
+    def _suspects(self, galerkin: Galerkin, A: np.ndarray) -> tuple[np.ndarray, list[complex]]:
+        """All poles of A, and those above the bound that the model really has, as far as some checks tell."""
+        poles, vectors = np.linalg.eig(A)
+        above = np.flatnonzero((poles.real >= self._highest_pole(A)) & (poles.imag >= 0))
+        checked = {*above[np.argsort(np.abs(poles[above]))[:8]], *above[np.argsort(-poles[above].real)[:8]]}
+        return poles, [poles[i] for i in sorted(checked)
+                       if galerkin.invariant or galerkin.is_pole(poles[i], vectors[:, i])]
+
+    def _overflows(self, galerkin: Galerkin, small: SmallSystem) -> bool:
+        return any(pole.real * self._interval.t2 > 80 for pole in self._suspects(galerkin, small.A)[1])
+
+    def _tamed(self, galerkin: Galerkin, small: SmallSystem, depth: float) -> SmallSystem:
+        """Mirror the spurious unstable poles, which the projection of a non-dissipative model can have."""
+        highest = self._highest_pole(small.A)
+        if _is_below(small.A, highest):
+            return small
+        poles, genuine = self._suspects(galerkin, small.A)
+        if genuine and not self._interval.finite:
+            raise UnstableError(genuine[0])
+        highest = max([highest, *(1.001 * pole.real for pole in genuine)])
+        least = 1e-2 * np.abs(poles).min() + 1e3 * abs(min(highest, 0))
+        return replace(small, A=move_poles(small.A, lambda pole: pole.real >= highest,
+                                           lambda real: -depth * np.maximum(real, least)))
+
+
+def _is_below(A: np.ndarray, bound: float) -> bool:
+    """A cheap, sufficient test that all poles have real parts below `bound`."""
+    try:
+        np.linalg.cholesky(bound * np.eye(len(A)) - symmetric_part(A))
+    except np.linalg.LinAlgError:
+        return False
+    return True

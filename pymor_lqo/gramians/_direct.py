@@ -1,0 +1,263 @@
+"""The `direct` strategy: the sparse-dense Sylvester equations of Zulfiqar et al., solved at full order.
+
+Write x(t) = e^{E⁻¹At} E⁻¹B, and Ŝ(t) = e^{Ât}. With S(τ) the solution of A S + E S Âᵀ + E x(τ) B̂ᵀ = 0, and G that
+of Aᵀ G + Eᵀ G Â + F = 0,
+
+    P̃ = S(t₁) Ŝ(t₁)ᵀ − S(t₂) Ŝ(t₂)ᵀ,    Eᵀ(Ỹ + 2Z̃) = Σ± e^{(E⁻¹A)ᵀ t} Eᵀ G Ŝ(t)  over t = t₁, t₂.
+
+A projection needs Ỹ + 2Z̃ only in products with P̃ and B, and there the exponential can act on these instead:
+e^{E⁻¹At} S(τ) = S(τ + t). So x is needed at a few fixed times, and no iteration computes a full-order exponential.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.core.exceptions import AccuracyError, InversionError
+from pymor.operators.constructions import VectorArrayOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.solvers.matrix_equations.equations import SylvesterEquation
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo._intervals import Interval
+from pymor_lqo._operators import values_of
+from pymor_lqo._runtime import logger
+from pymor_lqo._small_system import SmallSystem
+from pymor_lqo._system import System
+from pymor_lqo.gramians._factors import SquaredNorm, pieces
+from pymor_lqo.gramians._interface import Distance, Gramians, Projection, log_growth
+from pymor_lqo.gramians._response import Response
+from pymor_lqo.linalg._basis import qr
+from pymor_lqo.linalg._exponential import propagate
+from pymor_lqo.linalg._flow import expm
+from pymor_lqo.linalg._geometry import Geometry, choose_geometry
+from pymor_lqo.linalg._integrals import gramian_factor
+from pymor_lqo.linalg._lyapunov import LyapunovFactor
+from pymor_lqo.linalg._sylvester import PairedSylvesterSolver
+
+_MOST_CANCELLATION = 1e5  # in S(t₁) − S(t₂), which grows as a reduced pole nears the mirror image of a pole of A
+_NOISE = 1e-10  # relative error of ‖H‖² and ⟨H, Ĥ⟩ without cancellation
+
+
+class Trajectory:
+    """The impulse response x(t) at the times asked for, and ‖H‖² on the interval."""
+
+    def __init__(self, system: System, interval: Interval, factor: Callable[[], LyapunovFactor]) -> None:
+        self.system, self.interval, self._factor = system, interval, factor
+        self._states: dict[float, VectorArray] = {}
+        self._square = SquaredNorm(system)
+        self._exact = False
+
+    @cached_property
+    def _geometry(self) -> Geometry:
+        return self.system.geometry(self.interval.t2)
+
+    def at(self, t: float) -> VectorArray:
+        """x(t)."""
+        t1, t2 = self.interval
+        self._states.setdefault(0.0, self.system.start)
+        if t not in self._states:
+            since = t1 if t == t2 else max(known for known in (0.0, t1, t2, *self._states) if known < t)
+            x = self.at(since)
+            logger.info(f'Krylov exponential from t = {since:g} to {t:g}')
+            self._states[t] = propagate(self._geometry, x, t - since, sink=self._square.add if t == t2 else None)
+        return self._states[t]
+
+    def source(self, t: float) -> VectorArray:
+        """E x(t)."""
+        return self.system.E.apply(self.at(t)) if t else self.system.B
+
+    @cached_property
+    def _pieces(self) -> Iterator[VectorArray]:
+        if not self.interval.t1:
+            return pieces(self._factor())
+        return pieces(LyapunovFactor(self.system.pencil, self.source(self.interval.t1), self.system.solvers.lyapunov))
+
+    def squared_norm(self, enough: Callable[[float, float], bool]) -> tuple[float, float]:
+        """‖H‖² and its uncertainty, improved until these are `enough`, or as far as possible."""
+        if self.interval.finite:
+            self.at(self.interval.t2)
+            self._exact = True
+        square = self._square
+        while not self._exact and not (square.value and enough(square.value, square.uncertainty)):
+            piece = next(self._pieces, None)
+            self._exact = piece is None
+            if piece is not None:
+                square.add(piece)
+        return square.value, 0.0 if self._exact else square.uncertainty
+
+
+@dataclass
+class Controllability:
+    """P̃ in coordinates where `rom` is in Schur form and P̂ = I, and what it takes to move it in time."""
+
+    rom: SmallSystem
+    S: dict[float, VectorArray]
+    V: VectorArray
+    cancellation: float
+
+
+@dataclass
+class Observability:
+    """G, and the Â of the coordinates that it is in."""
+
+    A: np.ndarray
+    G: VectorArray
+
+
+class DirectGramians(Gramians):
+    """Cross Gramians from the model's Sylvester solver. `precise` gives errors that are too small for them."""
+
+    def __init__(self, trajectory: Trajectory, precise: Callable[[SmallSystem, float], Distance],
+                 origin: float = 0.0) -> None:
+        self._trajectory, self._precise, self._origin = trajectory, precise, origin
+        self._system = trajectory.system
+        t1, t2 = trajectory.interval
+        self.interval = Interval(t1 - origin, t2 - origin)
+        self._ends = [(1.0, self.interval.t1)] + ([(-1.0, self.interval.t2)] if math.isfinite(t2) else [])
+        self._solver = self._system.solvers.sylvester or PairedSylvesterSolver(self._system.solvers.shifted)
+        self._latest: tuple[SmallSystem, Controllability] | None = None
+        self._nudge = 0.0
+
+    def shifted(self) -> 'DirectGramians':
+        return DirectGramians(self._trajectory, self._precise, self.interval.t1) if self.interval.t1 else self
+
+    def _source(self, t: float) -> VectorArray:
+        if t == self.interval.t2:  # the sum with the origin may differ from t₂ by rounding
+            return self._trajectory.source(self._trajectory.interval.t2)
+        return self._trajectory.source(self._origin + t)
+
+    def _solve(self, A: np.ndarray, **sides: object) -> VectorArray:
+        equation = SylvesterEquation(self._system.A, NumpyMatrixOperator(A), E=self._system.E, **sides)
+        try:
+            return self._solver.solve(equation)
+        except InversionError as error:
+            if self._system.pencil.has_matrices:
+                raise np.linalg.LinAlgError(str(error)) from error
+            raise AccuracyError(f"strategy='direct' needs solves with complex shifts and with their adjoints, and this "
+                                f"backend failed at one ({error}). Use strategy='compressed', or give the model a "
+                                'shifted_system_solver.') from error
+
+    def _moved(self, rom: SmallSystem, S: dict[float, VectorArray], t: float) -> VectorArray:
+        """e^{E⁻¹At} P̃. `S` collects the solutions S(τ)."""
+        total = self._system.A.source.zeros(rom.order)
+        for sign, end in self._ends:
+            if t + end not in S:
+                S[t + end] = self._solve(rom.A, B=VectorArrayOperator(self._source(t + end)),
+                                         Br=NumpyMatrixOperator(rom.B))
+            total.axpy(sign, S[t + end].lincomb(expm(rom.A, end).T) if end else S[t + end])
+        return total
+
+    def _cross(self, rom: SmallSystem) -> Controllability:
+        if self._latest is None or self._latest[0] is not rom:
+            self._latest = rom, self._solve_cross(rom)
+        return self._latest[1]
+
+    def _solve_cross(self, rom: SmallSystem) -> Controllability:
+        T, Z = spla.schur(rom.A)
+        rom = replace(rom.projected(Z, Z), A=T)
+        L = gramian_factor(T, rom.advanced(self.interval.t1).B, self.interval.length)
+        rom = rom.in_basis(_regular(spla.rq(L, mode='r')))  # upper triangular, so the poles stay on the diagonal
+        S: dict[float, VectorArray] = {}
+        V = self._moved(rom, S, 0.0)
+        first = S[self.interval.t1].lincomb(expm(rom.A, self.interval.t1).T) if self.interval.t1 else S[0.0]
+        return Controllability(rom, S, V, max(spla.norm(first.norm()) / max(spla.norm(V.norm()), 1e-300), 1.0))
+
+    def _sound(self, rom: SmallSystem) -> Controllability | None:
+        try:
+            P = self._cross(rom)
+        except np.linalg.LinAlgError:
+            return None
+        return P if P.cancellation < _MOST_CANCELLATION else None
+
+    def controllability(self, rom: SmallSystem) -> Controllability:
+        P = None if self._nudge else self._sound(rom)
+        if P is None and self.interval.finite:
+            # The equations are singular here, though the integrals are not. From now on, solve for slightly more
+            # damped poles.
+            self._nudge = 10 / _MOST_CANCELLATION / self.interval.length
+            P = self._sound(replace(rom, A=rom.A - self._nudge * np.eye(rom.order)))
+        if P is None:
+            raise np.linalg.LinAlgError('The Sylvester equation is singular.')
+        return P
+
+    def observability(self, rom: SmallSystem, P: Controllability) -> Observability:
+        rom, system = P.rom, self._system
+        sources = np.hstack([rom.C.T, *(math.sqrt(2) * M for M in rom.M.values())])
+        R = gramian_factor(rom.A.T, expm(rom.A, self.interval.t1).T @ sources, self.interval.length).T
+        T = spla.lapack.dtrtri(_regular(R))[0]  # to coordinates with Ŷ + 2Ẑ = I
+        F = system.C.H.apply(system.C.range.from_numpy(rom.C @ T))
+        for i in system.M.keys() & rom.M.keys():
+            F.axpy(2.0, system.apply_M(i, P.V.lincomb(rom.M[i] @ T)))
+        A = _regular(R) @ rom.A @ T
+        return Observability(A, self._solve(A, C=VectorArrayOperator(F, adjoint=True),
+                                            Cr=NumpyMatrixOperator(np.eye(rom.order))))
+
+    def project(self, W: Observability, V: Controllability) -> Projection:
+        system, r = self._system, V.rom.order
+        basis, R = qr(V.V)
+        E, A, B = np.zeros((r, r)), np.zeros((r, r)), np.zeros(V.rom.B.shape)
+        for sign, t in self._ends:
+            moved = self._moved(V.rom, V.S, t).lincomb(np.linalg.inv(R)) if t else basis
+            weight = sign * expm(W.A, t).T
+            E += weight @ system.E.apply2(W.G, moved)
+            A += weight @ system.A.apply2(W.G, moved)
+            B += weight @ W.G.inner(self._source(t))
+        rom = SmallSystem(np.linalg.solve(E, A), np.linalg.solve(E, B), *system.outputs_on(basis))
+        G, Ar = W.G, W.A
+        return Projection(rom, lambda: system.to_model(basis), lambda: self._test_basis(G, Ar, E))
+
+    def _test_basis(self, G: VectorArray, Ar: np.ndarray, Er: np.ndarray) -> VectorArray:
+        W = G.space.zeros(len(G))
+        for sign, t in self._ends:
+            moved = G.lincomb(expm(Ar, t) @ np.linalg.inv(Er).T)
+            if t:
+                moved = propagate(choose_geometry(self._system.pencil.H, G, [], 1 / t), moved, t)
+            W.axpy(sign, moved)
+        return self._system.to_model(W, dual=True)
+
+    def norm(self) -> float:
+        return math.sqrt(self._trajectory.squared_norm(lambda square, error: error < 1e-9 * square)[0])
+
+    def _inner(self, P: Controllability) -> float:
+        system = self._system
+        return float(np.vdot(values_of(system.C, P.V), P.rom.C)
+                     + sum(np.vdot(system.M[i].apply2(P.V, P.V), M) for i, M in P.rom.M.items() if i in system.M))
+
+    def inner(self, rom: SmallSystem) -> float:
+        if not self.interval.finite:
+            self._trajectory.squared_norm(lambda square, error: error < 1e-3 * square)  # it fails if A is unstable
+        if (P := self._sound(rom)) is None:
+            raise AccuracyError('The Sylvester equation for the inner product is singular, since a pole of one model '
+                                "mirrors a pole of the other. Use strategy='compressed' or 'dense'.")
+        return self._inner(P)
+
+    def merit(self, rom: SmallSystem) -> float:
+        """‖H − Ĥ‖² − ‖H‖²."""
+        P = self.controllability(rom)
+        return Response(P.rom.advanced(self.interval.t1), self.interval.length).norm ** 2 - 2 * self._inner(P)
+
+    def distance(self, rom: SmallSystem) -> Distance:
+        if (P := self._sound(rom)) is not None:
+            merit = Response(P.rom.advanced(self.interval.t1), self.interval.length).norm ** 2 - 2 * self._inner(P)
+            noise = _NOISE * P.cancellation
+            square, uncertainty = self._trajectory.squared_norm(
+                lambda square, error: error < 2e-3 * max(square + merit, 0) or error < noise * square)
+            if square + merit > 200 * (uncertainty + noise * square):
+                return Distance(math.sqrt(square + merit), math.sqrt(square))
+        return self._precise(rom, self._origin)
+
+    def growth(self) -> float:
+        if not self.interval.finite:
+            return 0.0
+        t2 = self.interval.t2
+        return log_growth(*(spla.norm(self._source(t).norm()) for t in (t2, 2 * t2)))
+
+
+def _regular(R: np.ndarray) -> np.ndarray:
+    """A triangular factor whose diagonal is raised to the level of rounding, for a system that is not minimal."""
+    least = max(1e-15 * np.abs(R).max(), 1e-150)
+    return R + np.diag(np.where(np.abs(R.diagonal()) < least, 2 * least, 0))

@@ -1,0 +1,120 @@
+"""Full-order Gramian factors for the `direct` strategy, and what is computed from them."""
+
+import math
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo._intervals import Interval
+from pymor_lqo._operators import columns_of, values_of
+from pymor_lqo._system import System
+from pymor_lqo.linalg._basis import truncated
+from pymor_lqo.linalg._exponential import propagate
+from pymor_lqo.linalg._geometry import Geometry, choose_geometry
+from pymor_lqo.linalg._krylov import Galerkin
+from pymor_lqo.linalg._lyapunov import LyapunovError, LyapunovFactor
+from pymor_lqo.linalg._pencil import Pencil
+
+
+class SquaredNorm:
+    """‖C Z‖² + Σ ‖Zᵀ Mᵢ Z‖² for a factor Z that comes in pieces. `increments` has each column's share."""
+
+    def __init__(self, system: System) -> None:
+        self._system = system
+        self._pieces: list[VectorArray] = []
+        self.increments = np.zeros(0)
+
+    def add(self, piece: VectorArray) -> None:
+        for start in range(0, len(piece), 128):
+            Z = piece[start:min(start + 128, len(piece))]
+            shares = (values_of(self._system.C, Z) ** 2).sum(axis=0)
+            for i in self._system.M:
+                MZ = self._system.apply_M(i, Z)
+                own = Z.inner(MZ) ** 2
+                shares += own.diagonal() + 2 * np.triu(own, 1).sum(axis=0)
+                for earlier in self._pieces:
+                    shares += 2 * (earlier.inner(MZ) ** 2).sum(axis=0)
+            if self._system.M:
+                self._pieces.append(Z)
+            self.increments = np.concatenate([self.increments, shares])
+
+    @property
+    def value(self) -> float:
+        return float(self.increments.sum())
+
+    @property
+    def uncertainty(self) -> float:
+        """The share of the last quarter of the columns, as an estimate of what further ones would add."""
+        return float(self.increments[3 * len(self.increments) // 4:].sum())
+
+
+class LyapunovBasis(Galerkin):
+    """Grows the basis with the columns of a Lyapunov factor."""
+
+    def __init__(self, geometry: Geometry, system: System, factor: LyapunovFactor) -> None:
+        super().__init__(geometry, system.start)
+        self.stride *= 4
+        self._columns = self._blocks(factor, system.solvers.lyapunov is not None)
+
+    def _blocks(self, factor: LyapunovFactor, own_solver: bool) -> Iterator[VectorArray]:
+        try:
+            for Z in pieces(factor):
+                if own_solver:  # nothing is known of the order of its columns
+                    Z = truncated(Z, 1e-20)
+                for start in range(0, len(Z), 8):
+                    yield Z[start:min(start + 8, len(Z))]
+        except LyapunovError:
+            if own_solver:
+                raise
+
+    def grow(self, size: int) -> bool:
+        before = len(self)
+        while len(self) < size and (block := next(self._columns, None)) is not None:
+            self.basis.extend(block, tol=1e-11)
+        self.invariant = len(self) == self.basis.U.dim
+        return len(self) > before
+
+
+def pieces(factor: LyapunovFactor) -> Iterator[VectorArray]:
+    for i in count():
+        if (Z := factor.piece(i)) is None:
+            return
+        yield Z
+
+
+def controllability_factor(system: System, interval: Interval) -> VectorArray:
+    return _factor(system, system.pencil, system.B, interval)
+
+
+def observability_factor(system: System, interval: Interval) -> VectorArray:
+    sources = columns_of(system.C.H)
+    if system.M:
+        L = controllability_factor(system, interval)
+        for i in system.M:
+            sources.append(system.apply_M(i, L))
+    return _factor(system, system.pencil.H, sources, interval)
+
+
+def _factor(system: System, pencil: Pencil, B: VectorArray, interval: Interval) -> VectorArray:
+    """Z with Z Zᵀ = ∫ x xᵀ dt for x(t) = e^{E⁻¹At} E⁻¹B. It takes few columns of B at a time, to save memory."""
+    B, Z = truncated(B), B.space.empty()
+    geometry = choose_geometry(pencil, B, [], 1 / interval.t2) if len(B) else Geometry(pencil)
+    lengths, rank = B.norm(), 0
+
+    def collect(piece: VectorArray) -> None:
+        nonlocal Z, rank
+        Z.append(piece)
+        if len(Z) > 2 * rank + 100:
+            Z = truncated(Z)
+            rank = len(Z)
+
+    for start in range(0, len(B), 4):
+        x = propagate(geometry, pencil.solve_mass(B[start:min(start + 4, len(B))]), interval.t1)
+        if math.isfinite(interval.t2):
+            propagate(geometry, x, interval.length, tol=min(1e-11 * lengths[0] / lengths[start], 1e-6), sink=collect)
+        else:
+            for piece in pieces(LyapunovFactor(pencil, pencil.E.apply(x), system.solvers.lyapunov)):
+                collect(piece)
+    return truncated(Z)

@@ -1,0 +1,83 @@
+"""What a reductor may ask of a full-order system on an interval."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo._intervals import Interval
+from pymor_lqo._small_system import SmallSystem
+
+# What an iterate or a compressed model can run into, and its caller can recover from.
+BREAKDOWNS = (OverflowError, FloatingPointError, np.linalg.LinAlgError)
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A reduced system and its bases, with Wᵀ E V = I. The bases are computed when they are called for."""
+
+    rom: SmallSystem
+    V: Callable[[], VectorArray]
+    W: Callable[[], VectorArray]
+
+
+class Distance(NamedTuple):
+    """‖H − Ĥ‖ and ‖H‖ on the interval."""
+
+    absolute: float
+    norm: float
+
+    @property
+    def relative(self) -> float:
+        return self.absolute / self.norm if self.norm else (np.inf if self.absolute else 0.0)
+
+
+class Gramians(ABC):
+    """The cross Gramians of a system with small systems. Their form is private to each strategy."""
+
+    interval: Interval
+    accuracy: float = 0.0  # estimated relative error of the model that stands in for the full-order one
+    size: int | None = None  # its order
+
+    @abstractmethod
+    def shifted(self) -> 'Gramians':
+        """The Gramians of the system with e^{At₁}B in place of B, on [0, t₂ − t₁]."""
+
+    @abstractmethod
+    def controllability(self, rom: SmallSystem) -> Any:
+        """P̃ = ∫ e^{At} B B̂ᵀ e^{Âᵀt} dt."""
+
+    @abstractmethod
+    def observability(self, rom: SmallSystem, P: Any) -> Any:
+        """Ỹ + 2Z̃ = ∫ e^{Aᵀt} (Cᵀ Ĉ + 2 Σ Mᵢ P̃ M̂ᵢ) e^{Ât} dt."""
+
+    @abstractmethod
+    def project(self, W: Any, V: Any) -> Projection:
+        """The Petrov-Galerkin projection on the spans of two cross Gramians."""
+
+    @abstractmethod
+    def norm(self) -> float:
+        """‖H‖."""
+
+    @abstractmethod
+    def inner(self, rom: SmallSystem) -> float:
+        """⟨H, Ĥ⟩."""
+
+    @abstractmethod
+    def distance(self, rom: SmallSystem) -> Distance:
+        """‖H − Ĥ‖."""
+
+    def merit(self, rom: SmallSystem) -> float:
+        """A number that grows with ‖H − Ĥ‖, and whose work a following `controllability` uses again."""
+        return self.distance(rom).absolute
+
+    @abstractmethod
+    def growth(self) -> float:
+        """The logarithm of the factor by which the state grows over a time t₂, or 0 if it does not."""
+
+
+def log_growth(before: float, after: float) -> float:
+    return float(np.log(after / before)) if after > before > 0 else 0.0
