@@ -1,0 +1,29 @@
+"""Model order reduction of linear systems with quadratic outputs, on a time interval, as a pyMOR plugin.
+
+The names below, `pymor_lqo.examples` and `pymor_lqo.plotting` are public. All else is private.
+"""
+
+from pymor_lqo._analysis import h2_inner, optimality_residuals, output_error_bound
+from pymor_lqo._model import LQOModel
+from pymor_lqo._outputs import energy_model, mean_square_model
+from pymor_lqo.reductors._balancing import LQOBTReductor, TLBTReductor
+from pymor_lqo.reductors._iteration import HOMORAReductor, TLHNOIAReductor
+from pymor_lqo.reductors._optimization import TLH2OptimalReductor
+from pymor_lqo.reductors._projection import LQOPGReductor
+from pymor_lqo.reductors._report import Report
+
+__all__ = [
+    'HOMORAReductor',
+    'LQOBTReductor',
+    'LQOModel',
+    'LQOPGReductor',
+    'Report',
+    'TLBTReductor',
+    'TLH2OptimalReductor',
+    'TLHNOIAReductor',
+    'energy_model',
+    'h2_inner',
+    'mean_square_model',
+    'optimality_residuals',
+    'output_error_bound',
+]

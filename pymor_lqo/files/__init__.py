@@ -1,0 +1,1 @@
+"""Reading and writing matrices, in the forms in which people have them."""

@@ -1,0 +1,43 @@
+"""Refusing damaged files, and files that claim more than can be held, before the memory is taken."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from pymor_lqo._limits import FILE_DIMENSION, FILE_ENTRIES
+
+
+class FileError(ValueError):
+    """A file cannot be read, and the message says why."""
+
+
+def check_claim(path: object, shape: Sequence[int], entries: int | None = None, room: float = math.inf) -> None:
+    """Check the header of a matrix, in a file that has `room` for so many entries."""
+    entries = math.prod(map(int, shape)) if entries is None else entries
+    if entries > FILE_ENTRIES or max(shape, default=0) > FILE_DIMENSION:
+        raise FileError(f'{path} claims a matrix of shape {tuple(shape)} with {entries:,} entries, above the limit of '
+                        f'{FILE_ENTRIES:,} entries and {FILE_DIMENSION:,} rows or columns. If its header is right, '
+                        'save it as a sparse matrix.')
+    if entries > room:
+        raise FileError(f'{path} is truncated: its header claims {entries:,} entries, more than the file can hold. Copy '
+                        'or save it again.')
+
+
+def checked_sparse(matrix: Any) -> Any:
+    """An index out of range would crash SciPy's compiled code."""
+    if hasattr(matrix, 'check_format'):
+        matrix.check_format(full_check=True)
+    return matrix
+
+
+@contextmanager
+def reading(path: object, kind: str) -> Iterator[None]:
+    """Turn whatever a parser raises into an error that names the file."""
+    try:
+        yield
+    except (FileError, FileNotFoundError, PermissionError, IsADirectoryError, ImportError, MemoryError):
+        raise
+    except Exception as error:
+        raise FileError(f'{path} is truncated, damaged or not {kind} ({type(error).__name__}: {error}). Copy or save it '
+                        'again.') from error

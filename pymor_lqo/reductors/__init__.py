@@ -1,0 +1,1 @@
+"""The reductors. Import them from `pymor_lqo`."""

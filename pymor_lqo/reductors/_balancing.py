@@ -1,0 +1,126 @@
+"""Balanced truncation, on an interval and on all time."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pymor_lqo._checks import check_choice
+from pymor_lqo._intervals import IntervalLike
+from pymor_lqo._model import LQOModel
+from pymor_lqo._runtime import one_blas_thread
+from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.reductors._base import Outcome, Reductor, default_interval, distance_or_inf
+
+_NEGLIGIBLE = 1e-14  # times the largest Hankel singular value
+
+
+def balanced_truncation(gramians: DenseGramians, r: int, delay: float = 0.0) -> Outcome:
+    """The square-root method. It gives a lower order than `r` if the system has no more states that matter."""
+    U, sigma, Zt = gramians.hankel
+    rank = np.count_nonzero(sigma > _NEGLIGIBLE * sigma.max(initial=0))
+    if rank == 0:
+        raise ValueError('The output of the model is zero on the interval, so there is nothing to reduce. Check B, C '
+                         'and M, or choose an earlier interval.')
+    k = min(r, rank)
+    V = gramians.L @ Zt[:k].T / np.sqrt(sigma[:k])
+    W = gramians.R @ U[:, :k] / np.sqrt(sigma[:k])
+    projection = gramians.projection(np.linalg.solve(W.T @ V, W.T).T, V)
+    note = (f'Only {k} states of the model matter on this interval, to working precision, so the reduced model has '
+            f'order {k} instead of {r}.')
+    return Outcome(projection, gramians, distance_or_inf(gramians, projection.rom), delay=delay,
+                   reason='balanced truncation needs no iteration', notes=(note,) if k < r else ())
+
+
+class BalancingReductor(Reductor):
+    """The base of `TLBTReductor` and `LQOBTReductor`."""
+
+    @one_blas_thread()
+    def reduce(self, r: int | None = None, tol: float | None = None, projection: str = 'bfsr', *,
+               max_error: float | None = None) -> LQOModel:
+        """Reduce by balanced truncation.
+
+        Parameters
+        ----------
+        r
+            The order, or with `tol` or `max_error` the largest order allowed.
+        tol
+            Choose the lowest order with ‖H − Ĥ‖ ≤ `tol`, in the H2 norm on the interval.
+        projection
+            The coordinates of the result. `'sr'` gives the balanced ones. `'bfsr'` and `'biorth'` give an orthonormal
+            V. In each case Wᵀ E V = I.
+        max_error
+            Choose the lowest order with ‖H − Ĥ‖ ≤ `max_error` · ‖H‖.
+
+        Returns
+        -------
+        rom
+            The reduced :class:`LQOModel`.
+
+        Raises
+        ------
+        AccuracyError
+            If no order meets `tol` and `max_error`.
+        """
+        check_choice(projection, 'projection', ('sr', 'bfsr', 'biorth'))
+        r = self._check_order(r, tol=tol, max_error=max_error)
+
+        def attempt(order: int) -> Outcome:
+            return replace(self._route.with_small(lambda gramians: self._truncated(gramians, order)),
+                           orthonormal=projection != 'sr')
+
+        if r is not None and tol is None and max_error is None:
+            return self._publish(self._finished(attempt(r)))
+        return self._publish(self._smallest(attempt, r, max_error, tol))
+
+    def _truncated(self, gramians: DenseGramians, r: int) -> tuple[Outcome, float]:
+        outcome = balanced_truncation(self._working(gramians), r, self._delay)
+        return outcome, outcome.distance.relative
+
+
+class TLBTReductor(BalancingReductor):
+    """Time-limited balanced truncation for models with quadratic outputs.
+
+    It keeps the states with the largest singular values √λ(P Eᵀ Q E), where, for E = I and over [t1, t2],
+
+        P = ∫ e^{At} B Bᵀ e^{Aᵀt} dt,    Q = ∫ e^{Aᵀt} (Cᵀ C + Σ Mᵢ P Mᵢ) e^{At} dt.
+
+    The model need not be stable, and the reduced model need not be either.
+
+    Parameters
+    ----------
+    fom
+        The full-order :class:`LQOModel`.
+    interval
+        `(t1, t2)`, or `t2` for `(0, t2)`. The default is `(0, fom.T)`, or with a warning [0, ∞) if there is no `T`.
+    mu
+        Parameter values.
+    strategy
+        `'auto'`, `'dense'`, `'compressed'` or `'direct'`.
+    shift_origin
+        For t1 > 0, whether to move the time origin to t1, which gives better models than the formulas above.
+
+    References
+    ----------
+    Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Section 2.2.
+    """
+
+    def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: Any = None, *, strategy: str = 'auto',
+                 shift_origin: bool = True) -> None:
+        super().__init__(fom, default_interval(fom, interval), mu, strategy, shift_origin)
+
+
+class LQOBTReductor(BalancingReductor):
+    """Balanced truncation on [0, ∞) for stable models with quadratic outputs.
+
+    It is :class:`TLBTReductor`, whose parameters it shares, with the Gramians that solve
+
+        A P Eᵀ + E P Aᵀ + B Bᵀ = 0,    Aᵀ Q E + Eᵀ Q A + Cᵀ C + Σ Mᵢ P Mᵢ = 0.
+
+    References
+    ----------
+    Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Section 2.2, for τ = ∞.
+    """
+
+    def __init__(self, fom: LQOModel, mu: Any = None, *, strategy: str = 'auto') -> None:
+        super().__init__(fom, mu=mu, strategy=strategy)

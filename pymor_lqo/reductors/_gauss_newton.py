@@ -1,0 +1,184 @@
+"""Minimizing the error over the poles and input directions of a reduced system.
+
+The responses of the r reduced states span a space S of functions of time, and the best Ĉ and M̂ project the kernels on
+S. What is left is a least-squares problem in S, which has r·m degrees of freedom (variable projection). Around the pair
+(Â, B̂), normalized by (Â − α) + (Â − α)ᵀ + B̂ B̂ᵀ = 0, these are the entries of K in (Â − K B̂ᵀ, B̂ + K). No eigenvectors
+appear in this chart, so poles can merge, and turn from real to complex, without harm.
+
+The chart moves with each step, which rules out SciPy's minimizers; its root finder and its nonnegative least squares
+solve for the steps.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg as spla
+from scipy.optimize import brentq, nnls
+
+from pymor_lqo._runtime import progress
+from pymor_lqo._small_system import SmallSystem
+from pymor_lqo.gramians._interface import BREAKDOWNS
+from pymor_lqo.gramians._response import Response
+from pymor_lqo.linalg._integrals import gramian_factor
+from pymor_lqo.linalg._poles import is_stable, move_poles
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The pair (A, B) with its best outputs. These act on the orthonormal responses U, with x̂ = Rᵀ Uᵀ."""
+
+    A: np.ndarray
+    B: np.ndarray
+    U: np.ndarray
+    R: np.ndarray
+    C: np.ndarray
+    M: dict[int, np.ndarray]
+    error: float
+
+    def system(self) -> SmallSystem:
+        """In the coordinates with P̂ = I."""
+        return SmallSystem(np.linalg.solve(self.R.T, self.A @ self.R.T), np.linalg.solve(self.R.T, self.B),
+                           self.C, self.M)
+
+
+def fit(response: Response, A: np.ndarray, B: np.ndarray) -> Fit:
+    U, R = np.linalg.qr(response.expand(A, B).T)
+    inside = U[:response.L.shape[1]]
+    C, M = response.linear @ inside, {i: inside.T @ K @ inside for i, K in response.quadratic.items()}
+    return Fit(A, B, inside, R, C, M, response.distance(C, M, U.T).absolute)
+
+
+class Linearization:
+    """The error near (A, B): error² ≈ ‖J z − target‖² + const, for a step z whose length is an angle between spaces.
+
+    As usual in variable projection, J leaves out the term that vanishes with the error. The gradient is exact.
+    """
+
+    def __init__(self, response: Response, A: np.ndarray, B: np.ndarray) -> None:
+        r, m = B.shape
+        poles, length = np.linalg.eigvals(A), response.doubling.length
+        alpha = max(poles.real.max(), 0) + 1 / length if math.isfinite(length) else 0.0
+        for _ in range(2):  # the first change of coordinates may be ill-conditioned
+            L = gramian_factor(A - alpha * np.eye(r), B, math.inf)
+            A, B = np.linalg.solve(L, A @ L), np.linalg.solve(L, B)
+            if np.linalg.cond(L) < 1e3:
+                break
+        self.A, self.B = A, B
+
+        # With e^{At} = Σ T[l] f_l(t), the entry K[a, b] changes x̂ by Σ T[l, :, a] ψ_bl, where ψ_b = f * (δ e_b − x̂ᵀ B_b).
+        Af, bf, T = _scalar_basis(A - alpha * np.eye(r))
+        tangent_A = np.block([[A, np.zeros((r, r * m))],
+                              [-np.kron(B.T, bf[:, None]), np.kron(np.eye(m), Af + alpha * np.eye(r))]])
+        U, R = np.linalg.qr(response.expand(tangent_A, np.vstack([B, np.kron(np.eye(m), bf[:, None])])).T)
+        inside, normal = np.hsplit(U[:response.L.shape[1]], [r])
+
+        # Turning S towards the normal directions changes the kernels in proportion to Ĉ and M̂.
+        rows = np.vstack([response.linear, *(math.sqrt(2) * inside.T @ K for K in response.quadratic.values())])
+        Q, weight = np.linalg.qr(rows @ inside)
+        self._metric = np.linalg.inv(np.linalg.qr(T.reshape(-1, r), mode='r'))
+        weighted = spla.solve_triangular(R[:r, :r], weight.T).T @ T @ self._metric
+        J = np.einsum('lca,jbl->cjab', weighted, R[r:, r:].reshape(-1, m, r), optimize=True).reshape(-1, r * m)
+        triangle = np.linalg.qr(np.column_stack([J, (Q.T @ (rows @ normal)).ravel()]), mode='r')[:r * m]
+        left, self._sigma, self._right = np.linalg.svd(triangle[:, :-1])
+        self._sigma = np.maximum(self._sigma, 1e-15 * self._sigma[0] + 1e-300)
+        self._target = left.T @ triangle[:, -1]
+
+    def step(self, radius: float, highest: float) -> tuple[np.ndarray, float]:
+        """The best z with ‖z‖ ≲ `radius` that keeps the poles below `highest` to first order, and its gain in error²."""
+        sigma, target = self._sigma, self._target
+
+        def excess(log_damping: float) -> float:
+            return spla.norm(sigma * target / (sigma**2 + math.exp(log_damping))) - radius
+
+        lowest, damping = 2 * math.log(sigma[-1]) - 10, 0.0
+        if excess(lowest) > 0:
+            damping = math.exp(brentq(excess, lowest, math.log(2 * spla.norm(sigma * target) / radius), rtol=1e-3))
+        root = np.sqrt(sigma**2 + damping)
+        y = sigma * target / root**2
+        slopes, room = self._constraints(highest)
+        if (slopes @ y > room).any():
+            y = y + _least_distance(slopes / root, room - slopes @ y) / root
+        return y, float((sigma * y) @ (2 * target - sigma * y))
+
+    def _constraints(self, highest: float) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives of the real parts of the poles, and how far these may grow."""
+        poles, left, right = spla.eig(self.A, left=True)
+        slopes = [-np.outer(self._metric.T @ w.conj(), self.B.T @ v) / (np.vdot(w, v) or 1e-16)
+                  for w, v in zip(left.T, right.T, strict=True)]
+        upper = poles.imag >= 0
+        return (np.real(slopes).reshape(len(poles), -1) @ self._right.T)[upper], np.maximum(highest - poles.real, 0)[upper]
+
+    def moved(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        K = self._metric @ (self._right.T @ y).reshape(self.B.shape)
+        return self.A - K @ self.B.T, self.B + K
+
+
+def _scalar_basis(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Orthonormal functions f(t) = e^{Af t} bf on [0, ∞) with the poles of A, and T[l] = ∫ e^{At} f_l(t) dt."""
+    r = len(A)
+    Af, bf, T, start = np.zeros((r, r)), np.zeros(r), np.zeros((r, r, r)), 0
+    for pole in np.linalg.eigvals(A):
+        if pole.imag < 0:
+            continue
+        block = np.array([[2 * pole.real, abs(pole)], [-abs(pole), 0]] if pole.imag else [[pole.real]])
+        rows = slice(start, start + len(block))
+        bf[start] = np.sqrt(-2 * block[0, 0])
+        Af[rows, rows], Af[start, :start] = block, -bf[start] * bf[:start]
+        rhs = np.zeros((len(block) * r, r))
+        rhs[:r] = -bf[start] * np.eye(r) - np.tensordot(Af[start, :start], T[:start], 1)
+        T[rows] = np.linalg.solve(np.kron(np.eye(len(block)), A) + np.kron(block, np.eye(r)), rhs).reshape(-1, r, r)
+        start += len(block)
+    return Af, bf, T
+
+
+def _least_distance(G: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """The shortest x with G x ≤ h, by Lawson and Hanson's reduction to nonnegative least squares."""
+    lengths = np.maximum(np.linalg.norm(G, axis=1), 1e-300)
+    unit = np.max(-h / lengths)
+    matrix = -np.vstack([G.T, h / unit]) / lengths
+    goal = np.eye(len(matrix))[-1]
+    residual = matrix @ nnls(matrix, goal, maxiter=100 * len(h))[0] - goal
+    return -unit * residual[:-1] / residual[-1]
+
+
+def clipped(A: np.ndarray, highest: float) -> np.ndarray:
+    return move_poles(A, lambda pole: pole.real > highest, lambda real: np.full_like(real, highest))
+
+
+def minimize(response: Response, best: Fit, highest: float, tol: float, maxit: int,
+             observe: Callable[[SmallSystem], object]) -> tuple[Fit, tuple[float, ...], str | None]:
+    """Trust-region Gauss-Newton steps. Return the best fit, the history, and why it converged, if it did."""
+    history: list[float] = []
+    radius, noise = 0.3, 1e-14 * response.norm
+    finite = math.isfinite(response.doubling.length)
+    with progress('Optimization', 'steps', maxit) as bar:
+        while len(history) < maxit:
+            if best.error <= 100 * noise:
+                return best, tuple(history), 'the error is at the level of rounding'
+            model = Linearization(response, best.A, best.B)
+            history.append(max(model.step(1.0, highest if finite else math.inf)[1], 0) / best.error**2)
+            while True:
+                y, expected = model.step(radius, highest if finite else math.inf)
+                A, B = model.moved(y)
+                try:
+                    trial = fit(response, clipped(A, highest) if finite else A, B) if finite or is_stable(A) else best
+                except BREAKDOWNS:
+                    trial = best
+                gain = best.error**2 - trial.error**2
+                if gain < 0.25 * expected:
+                    radius = min(radius, spla.norm(y)) / 3
+                elif gain > 0.7 * expected:
+                    radius = min(max(radius, 2.5 * spla.norm(y)), 1.0)
+                if gain > 0 or expected <= max(1e-3 * tol * best.error, noise) * best.error:
+                    break
+            if gain > 0:
+                best = trial
+            observe(best.system())
+            bar.update()
+            if history[-1] <= tol:
+                return best, tuple(history), f'a further step would gain less than {tol:g} of the squared error'
+            if not gain > 0:
+                return best, tuple(history), 'no step lowers the error by more than rounding or the tolerance'
+    return best, tuple(history), None

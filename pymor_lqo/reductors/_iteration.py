@@ -1,0 +1,245 @@
+"""The fixed-point iteration TLHNOIA, and HOMORA, which is the same on all time."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pymor_lqo._checks import as_count, as_positive
+from pymor_lqo._intervals import IntervalLike
+from pymor_lqo._conversion import has_initial_state, system_of
+from pymor_lqo._model import LQOModel, model_like
+from pymor_lqo._runtime import logger, one_blas_thread, progress
+from pymor_lqo._simulation import parse_mu
+from pymor_lqo._small_system import SmallSystem
+from pymor_lqo.gramians._dense import DenseGramians, densified
+from pymor_lqo.gramians._interface import BREAKDOWNS, Gramians, Projection
+from pymor_lqo.linalg._poles import is_stable, move_poles, pole_change, stability_margin
+from pymor_lqo.reductors._balancing import balanced_truncation
+from pymor_lqo.reductors._base import Outcome, Reductor, default_interval, delayed, distance_or_inf
+
+_MOST_GROWTH = 8.0  # Re λ · t₂ that a reduced pole may have beyond the growth of the model
+EXACT = 1e-12  # a relative error that is all rounding
+
+
+@dataclass(frozen=True)
+class Settings:
+    tol: float
+    maxit: int
+    observe: Callable[[SmallSystem], object] = lambda rom: None
+
+
+def tlhnoia(gramians: Gramians, rom: SmallSystem, settings: Settings, best: Projection | None = None) -> Outcome | None:
+    """Algorithm 1 of Zulfiqar et al. from `rom`. If it does not converge, the best of the iterates and of `best`."""
+    highest = highest_pole(gramians)
+    history: list[float] = []
+    lowest = _merit(gramians, best.rom) if best else math.inf
+    reason = f'the poles still moved after {settings.maxit} iterations'
+    with progress('Iteration', 'steps', settings.maxit) as bar:
+        for _ in range(settings.maxit):
+            try:
+                guess = _mirrored(rom, highest)
+                V = gramians.controllability(guess)  # P̃. Only the spans matter, so P̂⁻¹ is left out,
+                W = gramians.observability(guess, V)  # Ỹ + 2Z̃. And so is (Ŷ + 2Ẑ)⁻¹.
+                projection = gramians.project(W, V)  # Â = Wᵀ A V, B̂ = Wᵀ B, Ĉ = C V, M̂ = Vᵀ M V with Wᵀ E V = I
+                history.append(pole_change(rom.poles(), projection.rom.poles(), 1 / gramians.interval.t2))
+            except BREAKDOWNS:
+                reason = f'the projection broke down in iteration {len(history) + 1}'
+                break
+            rom = projection.rom
+            settings.observe(rom)
+            bar.update()
+            if history[-1] <= settings.tol:
+                if gramians.interval.finite or is_stable(rom.A):
+                    reason = f'the poles moved by less than {settings.tol:g}'
+                    return Outcome(projection, gramians, distance_or_inf(gramians, rom), reason, True, tuple(history))
+                reason = 'its fixed point is unstable'
+                break
+            if (merit := _merit(gramians, rom, highest)) < lowest:
+                best, lowest = projection, merit
+    return best and Outcome(best, gramians, distance_or_inf(gramians, best.rom), reason, False, tuple(history))
+
+
+def highest_pole(gramians: Gramians) -> float:
+    """The real part above which a reduced pole would swamp the cross Gramians."""
+    return (_MOST_GROWTH + 1.5 * gramians.growth()) / gramians.interval.t2
+
+
+def _mirrored(rom: SmallSystem, highest: float) -> SmallSystem:
+    margin = 0 if highest else stability_margin(rom.A)
+    if rom.poles().real.max() < highest - margin:
+        return rom
+    least = 1e-3 * np.abs(rom.poles()).min() + 1e3 * margin
+    return replace(rom, A=move_poles(rom.A, lambda pole: pole.real >= highest - margin,
+                                     lambda real: -np.maximum(real, least)))
+
+
+def _merit(gramians: Gramians, rom: SmallSystem, highest: float = math.inf) -> float:
+    try:
+        if rom.poles().real.max() < highest and (gramians.interval.finite or is_stable(rom.A)):
+            return gramians.merit(rom)
+    except BREAKDOWNS:
+        pass
+    return math.inf
+
+
+class IterativeReductor(Reductor):
+    """The base of the reductors that improve on a first model."""
+
+    def reduce(self, r: int | LQOModel | None = None, tol: float = 1e-6, maxit: int = 200, *,
+               max_error: float | None = None, callback: Callable[[LQOModel], object] | None = None) -> LQOModel:
+        """Reduce by the fixed-point iteration. If it does not converge, warn and return the best iterate.
+
+        Parameters
+        ----------
+        r
+            The order, to start from balanced truncation, or an :class:`LQOModel` to start from. With `max_error`, the
+            largest order allowed.
+        tol
+            Stop when no pole moves by more than this, relative to its size or to 1/t2, whichever is larger.
+        maxit
+            The most iterations.
+        max_error
+            Choose the lowest order with ‖H − Ĥ‖ ≤ `max_error` · ‖H‖, in the H2 norm on the interval.
+        callback
+            Called with each iterate as an :class:`LQOModel`.
+
+        Returns
+        -------
+        rom
+            The reduced :class:`LQOModel`.
+
+        Raises
+        ------
+        AccuracyError
+            If no order meets `max_error`.
+        """
+        return self._reduce(self._iterated, r, tol, maxit, max_error, callback)
+
+    @one_blas_thread()
+    def _reduce(self, method: Callable[[int, SmallSystem | None, Settings], Outcome], r: Any, tol: float, maxit: int,
+                max_error: float | None, callback: Callable[[LQOModel], object] | None) -> LQOModel:
+        settings = Settings(as_positive(tol, 'tol', or_zero=True), as_count(maxit, 'maxit'))
+        if callback is not None:
+            if not callable(callback):
+                raise TypeError(f'callback must be a function of one LQOModel, but is {callback!r}.')
+            settings = replace(settings, observe=lambda rom: callback(self._as_model(rom)))
+        start = None
+        if hasattr(r, 'solution_space'):
+            if max_error is not None:
+                raise ValueError('max_error chooses the order, so it cannot go with an initial model. Give one only.')
+            start, r = self._initial(r), r.order
+        r = self._check_order(r, max_error=max_error)
+        if max_error is None:
+            return self._publish(self._finished(method(r or 0, start, settings)))
+        first = 1  # the iterations gain a limited factor on balanced truncation, which is cheap to try
+        while first < (r or self.fom.order):
+            outcome = self._start(first)
+            if outcome.distance.relative <= max(30 * max_error, EXACT) or outcome.projection.rom.order < first:
+                break
+            first += 1
+        return self._publish(self._smallest(lambda order: method(order, None, settings), r, max_error, first=first))
+
+    def _initial(self, model: Any) -> SmallSystem:
+        fom = self.fom
+        if not isinstance(model, LQOModel):
+            raise TypeError(f'The initial model must be an LQOModel, but is {type(model).__name__}. Make one with '
+                            'LQOModel.from_lti(model, M), or give an order.')
+        if (model.dim_input, model.dim_output) != (fom.dim_input, fom.dim_output) or model.order > fom.order:
+            raise ValueError(f'The initial model has order {model.order}, {model.dim_input} inputs and '
+                             f'{model.dim_output} outputs, but must have {fom.dim_input} inputs, {fom.dim_output} '
+                             f'outputs and an order of at most {fom.order}. Give a model that fits, or an order.')
+        system = system_of(model, parse_mu(model, self.mu), has_initial_state(fom, self.mu))
+        return densified(system.flattened())[0].advanced(self._delay)
+
+    def _as_model(self, rom: SmallSystem) -> LQOModel:
+        return model_like(self.fom, self.mu, delayed(rom, self._delay)[0] if self._delay else rom)
+
+    def _start(self, r: int) -> Outcome:
+        """Balanced truncation: of the dense or compressed model, or of a sketch for the `direct` strategy."""
+        def task(gramians: Gramians) -> tuple[Outcome, float]:
+            small = gramians if isinstance(gramians, DenseGramians) else self._route.sketch(r)
+            outcome = balanced_truncation(self._working(small), r, self._delay)
+            return outcome, outcome.distance.relative / 2  # leave room for the iteration to do better
+
+        return self._route.with_cross(task)
+
+    def _iterate_on(self, gramians: Gramians, r: int, start: SmallSystem | None, settings: Settings) -> Outcome:
+        working, notes = self._working(gramians), ()
+        outcome = start and tlhnoia(working, start, settings)
+        if outcome is None or start is None:
+            small = gramians if isinstance(gramians, DenseGramians) else self._route.sketch(r)
+            balanced = balanced_truncation(self._working(small), r)
+            if start is not None:
+                notes = ('The iteration broke down from the initial model, and started from balanced truncation.',)
+            if balanced.distance.relative <= EXACT and small.accuracy <= 100 * EXACT:
+                outcome = replace(balanced, reason='balanced truncation is already exact', history=())
+            else:
+                outcome = tlhnoia(working, balanced.projection.rom, settings, balanced.projection)
+            notes += balanced.notes
+        logger.info(f'Iteration at order {r}: {outcome.reason}')
+        return replace(outcome, delay=self._delay, notes=notes)
+
+    def _iterated(self, r: int, start: SmallSystem | None, settings: Settings) -> Outcome:
+        def task(gramians: Gramians) -> tuple[Outcome, float]:
+            outcome = self._iterate_on(gramians, r, start, settings)
+            return outcome, outcome.distance.relative
+
+        if self._route.strategy == 'compressed':
+            self._start(r)  # grows the basis far enough, so that the iteration seldom runs twice
+        return self._route.with_cross(task)
+
+
+class TLHNOIAReductor(IterativeReductor):
+    """The time-limited H2 near-optimal iterative algorithm.
+
+    It projects again and again on the cross Gramians of the model with the latest reduced model: for E = I and over
+    [t1, t2],
+
+        V = P̃ = ∫ e^{At} B B̂ᵀ e^{Âᵀt} dt,    W = Ỹ + 2Z̃ = ∫ e^{Aᵀt} (Cᵀ Ĉ + 2 Σ Mᵢ P̃ M̂ᵢ) e^{Ât} dt.
+
+    A fixed point meets three of the four optimality conditions approximately; :class:`TLH2OptimalReductor` meets all.
+    The model need not be stable, and the reduced model need not be either.
+
+    Parameters
+    ----------
+    fom
+        The full-order :class:`LQOModel`.
+    interval
+        `(t1, t2)`, or `t2` for `(0, t2)`. The default is `(0, fom.T)`, or with a warning [0, ∞) if there is no `T`.
+    mu
+        Parameter values.
+    strategy
+        `'auto'`, `'dense'`, `'compressed'` or `'direct'`.
+    shift_origin
+        For t1 > 0, whether to move the time origin to t1, which gives better models than the formulas above.
+
+    References
+    ----------
+    Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Algorithm 1.
+    """
+
+    def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: Any = None, *, strategy: str = 'auto',
+                 shift_origin: bool = True) -> None:
+        super().__init__(fom, default_interval(fom, interval), mu, strategy, shift_origin)
+
+
+class HOMORAReductor(IterativeReductor):
+    """The H2-optimal iteration on [0, ∞) for stable models with quadratic outputs, also known as LQO-TSIA.
+
+    It is :class:`TLHNOIAReductor`, whose parameters it shares, with V and W that solve
+
+        A V + E V Âᵀ + B B̂ᵀ = 0,    Aᵀ W + Eᵀ W Â + Cᵀ Ĉ + 2 Σ Mᵢ V M̂ᵢ = 0.
+
+    A fixed point meets all four optimality conditions. Unstable poles are mirrored on the way, and the result is stable.
+
+    References
+    ----------
+    Reiter, Pontes Duff, Gosea and Gugercin, as stated by Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965,
+    Section 2.1.
+    """
+
+    def __init__(self, fom: LQOModel, mu: Any = None, *, strategy: str = 'auto') -> None:
+        super().__init__(fom, mu=mu, strategy=strategy)

@@ -1,0 +1,128 @@
+"""A true local minimum of the error."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from pymor_lqo._intervals import IntervalLike
+from pymor_lqo._model import LQOModel
+from pymor_lqo._runtime import logger
+from pymor_lqo._small_system import SmallSystem
+from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._interface import BREAKDOWNS, Projection
+from pymor_lqo.linalg._poles import is_stable, move_poles, stability_margin
+from pymor_lqo.reductors._balancing import balanced_truncation
+from pymor_lqo.reductors._base import Outcome, default_interval
+from pymor_lqo.reductors._gauss_newton import Fit, clipped, fit, minimize
+from pymor_lqo.reductors._iteration import IterativeReductor, Settings, highest_pole
+
+_STABLE_MARGIN = 1e-4  # −Re λ · (t₂ − t₁) of the slowest pole with `stable=True`
+
+
+class TLH2OptimalReductor(IterativeReductor):
+    """A local minimum of the H2 error on an interval, which meets all four optimality conditions.
+
+    For given Â and B̂, the best outputs are Ĉ = C V and M̂ᵢ = Vᵀ Mᵢ V with V = P̃ P̂⁻¹. Gauss-Newton steps with exact
+    derivatives then minimize
+
+        ‖H − Ĥ‖² = ∫ ‖h₁(t) − ĥ₁(t)‖² dt + Σ ∬ ‖h₂ᵢ(s, t) − ĥ₂ᵢ(s, t)‖² ds dt
+
+    over Â and B̂, from the better of TLBT and TLHNOIA, so the result is never worse than these. It is no projection of
+    the state equation: `reconstruct` uses V, and W only spans Ỹ + 2Z̃. Each strategy runs it on a dense or compressed
+    model, so a large model must compress on the interval.
+
+    Parameters
+    ----------
+    fom
+        The full-order :class:`LQOModel`.
+    interval
+        `(t1, t2)`, or `t2` for `(0, t2)`. The default is `(0, fom.T)`, or with a warning [0, ∞) if there is no `T`.
+    mu
+        Parameter values.
+    strategy
+        `'auto'`, `'dense'`, `'compressed'` or `'direct'`.
+
+    References
+    ----------
+    The conditions are those of Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Theorem 3.4.
+    """
+
+    def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: Any = None, *, strategy: str = 'auto') -> None:
+        super().__init__(fom, default_interval(fom, interval), mu, strategy)
+
+    def reduce(self, r: int | LQOModel | None = None, tol: float = 1e-6, maxit: int = 200, *,
+               max_error: float | None = None, callback: Callable[[LQOModel], object] | None = None,
+               stable: bool = False) -> LQOModel:
+        """Reduce by minimizing the error. If that does not converge, warn and return the best iterate.
+
+        The parameters are those of :meth:`TLHNOIAReductor.reduce`, but for these.
+
+        Parameters
+        ----------
+        tol
+            Stop when a further step would lower ‖H − Ĥ‖² by less than this fraction.
+        stable
+            Whether to keep all poles in the open left half-plane. On an infinite interval they always are.
+        """
+        return self._reduce(partial(self._optimized, stable=bool(stable)), r, tol, maxit, max_error, callback)
+
+    def _optimized(self, r: int, start: SmallSystem | None, settings: Settings, stable: bool) -> Outcome:
+        starts: list[SmallSystem] = [] if start is None else [start]
+
+        def task(gramians: DenseGramians) -> tuple[Outcome, float]:
+            working, notes = gramians.shifted(), ()
+            if start is None:
+                balanced = balanced_truncation(working, r)
+                iterated = self._iterate_on(gramians, r, None, Settings(1e-6, 200))
+                starts[:], notes = [balanced.projection.rom, iterated.projection.rom], balanced.notes
+            outcome = _optimum(working, starts, settings, stable)
+            logger.info(f'Optimization at order {r}: {outcome.reason}')
+            return replace(outcome, delay=self._delay, notes=notes), outcome.distance.relative
+
+        # Grow the basis far enough first, so that the optimization seldom runs twice.
+        self._route.with_small(lambda gramians: (None, balanced_truncation(gramians.shifted(), r).distance.relative / 8))
+        return self._route.with_small(task)
+
+
+def _optimum(gramians: DenseGramians, starts: list[SmallSystem], settings: Settings, stable: bool) -> Outcome:
+    response, interval = gramians.response, gramians.interval
+    highest = 2 * highest_pole(gramians)
+
+    def best_of(systems: list[SmallSystem], bound: float) -> Fit:
+        fits = []
+        for system in systems:
+            mirrored = move_poles(system.A, lambda pole: pole.real >= bound, lambda real: np.minimum(-real, 2 * bound))
+            for A in (system.A if bound > 0 else clipped(system.A, bound), mirrored):
+                try:
+                    if interval.finite or is_stable(A):
+                        fits.append(fit(response, A, system.B))
+                except BREAKDOWNS:
+                    continue
+        if not fits:
+            raise ValueError('The initial model overflows on the interval. Give another one, or an order.')
+        return min(fits, key=lambda candidate: candidate.error)
+
+    def run(first: Fit, bound: float) -> tuple[Fit, tuple[float, ...], str | None]:
+        bound = max(bound, np.linalg.eigvals(first.A).real.max())
+        return minimize(response, first, bound, settings.tol, settings.maxit, settings.observe)
+
+    margin = max(_STABLE_MARGIN / interval.length, 1e3 * max(stability_margin(system.A) for system in starts))
+    best, history, reason = run(best_of(starts, highest if interval.finite else -margin), highest)
+    if stable and not is_stable(best.A):
+        highest = -margin
+        best, history, reason = min((run(best_of(systems, highest), highest) for systems in (starts, [best.system()])),
+                                    key=lambda result: result[0].error)
+    if reason and interval.finite and math.isclose(np.linalg.eigvals(best.A).real.max(), highest, rel_tol=1e-2):
+        reason += f', with a pole held at the real part {highest:.3g}'
+    rom, V = best.system(), gramians.L @ best.U
+
+    def test_basis() -> Any:
+        G = gramians.observability(rom, gramians.controllability(rom)).matrix
+        return gramians.embedding.tests(np.linalg.solve(G.T @ V, G.T).T)
+
+    return Outcome(Projection(rom, lambda: gramians.embedding.states(V), test_basis), gramians, gramians.distance(rom),
+                   reason or f'the error still fell after {settings.maxit} iterations', reason is not None, history)

@@ -1,0 +1,112 @@
+"""Petrov-Galerkin projection on bases that the user gives."""
+
+from typing import Any
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo._checks import as_matrix, check_shape, dense
+from pymor_lqo._intervals import IntervalLike, as_interval
+from pymor_lqo._conversion import system_of
+from pymor_lqo._model import LQOModel, check_model, model_like
+from pymor_lqo._operators import is_numpy_space
+from pymor_lqo._runtime import one_blas_thread
+from pymor_lqo._small_system import SmallSystem
+from pymor_lqo.gramians._interface import Gramians, Projection
+from pymor_lqo.linalg._lu import is_regular
+from pymor_lqo.linalg._poles import is_stable
+from pymor_lqo.reductors._base import Outcome, Reductor, distance_or_inf
+from pymor_lqo.reductors._report import Report
+
+_REASON = 'a projection needs no iteration'
+
+
+class LQOPGReductor(Reductor):
+    """Petrov-Galerkin projection of a model with quadratic outputs on given bases.
+
+    With Ê = Wᵀ E V, the reduced model is
+
+        Â = Ê⁻¹ Wᵀ A V,    B̂ = Ê⁻¹ Wᵀ B,    Ĉ = C V,    M̂ᵢ = Vᵀ Mᵢ V,    x̂(0) = Ê⁻¹ Wᵀ E x(0).
+
+    Parameters
+    ----------
+    fom
+        The full-order :class:`LQOModel`.
+    W, V
+        The test and the trial basis, as `VectorArray`s or as matrices with one vector per column.
+    mu
+        Parameter values.
+    interval
+        If given, the report has the error on this interval. `max_error` uses `(0, fom.T)` or [0, ∞) without it.
+
+    References
+    ----------
+    Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Section 1.
+    """
+
+    def __init__(self, fom: LQOModel, W: Any, V: Any, mu: Any = None, *, interval: IntervalLike = None) -> None:
+        check_model(fom, 'fom')
+        super().__init__(fom, as_interval(fom.T if interval is None else interval), mu, shift_origin=False)
+        self._has_interval = interval is not None
+        self._bases = W, V = _as_basis(W, 'W', fom), _as_basis(V, 'V', fom)
+        if len(W) != len(V) or not len(V):
+            raise ValueError(f'W has {len(W)} vectors and V has {len(V)}. Give equally many, and at least one.')
+        self.V, self._W = V, lambda: W
+
+    @one_blas_thread()
+    def reduce(self, r: int | None = None, *, max_error: float | None = None) -> LQOModel:
+        """Project on the leading vectors of the bases.
+
+        Parameters
+        ----------
+        r
+            How many vectors to use, or with `max_error` how many at most. The default is all.
+        max_error
+            Use the fewest vectors with ‖H − Ĥ‖ ≤ `max_error` · ‖H‖, or raise `AccuracyError`.
+
+        Returns
+        -------
+        rom
+            The reduced :class:`LQOModel`.
+        """
+        available = len(self._bases[0])
+        r = self._check_order(available if r is None else r, max_error=max_error) or available
+        if r > available:
+            raise ValueError(f'The order r = {r} is above the {available} vectors of the bases. Choose a lower one.')
+        if max_error is not None:
+            return self._publish(self._smallest(lambda order: self._measured(self._projected(order)), r, max_error))
+        projection = self._projected(r)
+        if self._has_interval:
+            return self._publish(self._measured(projection))
+        self.V, self._W = projection.V(), projection.W
+        self.report = Report(converged=True, reason=_REASON, stable=is_stable(projection.rom.A), order=r)
+        return model_like(self.fom, self.mu, projection.rom)
+
+    def _projected(self, r: int) -> Projection:
+        system, (W, V) = system_of(self.fom, self.mu), (basis[:r] for basis in self._bases)
+        E = system.E.apply2(W, V)
+        if not is_regular(E):
+            raise ValueError(f'Wᵀ E V is singular for the first {r} vectors, so there is no projection. Check that the '
+                             'vectors of each basis are independent, and that none of V is orthogonal to all of W.')
+        rom = SmallSystem(np.linalg.solve(E, system.A.apply2(W, V)), np.linalg.solve(E, W.inner(system.B)),
+                          *system.outputs_on(V))
+        return Projection(rom, lambda: V, lambda: W)
+
+    def _measured(self, projection: Projection) -> Outcome:
+        def task(gramians: Gramians) -> tuple[Outcome, float]:
+            distance = distance_or_inf(gramians, projection.rom)
+            return Outcome(projection, gramians, distance, _REASON, orthonormal=False), distance.relative
+
+        return self._route.with_cross(task)
+
+
+def _as_basis(basis: Any, name: str, fom: LQOModel) -> VectorArray:
+    space = fom.solution_space
+    if isinstance(basis, VectorArray) and not is_numpy_space(basis.space):
+        if basis not in space:
+            raise ValueError(f'{name} lies in {basis.space}, but must lie in fom.solution_space, which is {space}.')
+        as_matrix(basis.norm(), name)
+        return basis.copy()
+    matrix = dense(as_matrix(basis.to_numpy() if isinstance(basis, VectorArray) else basis, name, 'column'))
+    check_shape(name, matrix.shape, (fom.order, matrix.shape[1]), f'A has shape {(fom.order, fom.order)}')
+    return space.from_numpy(matrix)
