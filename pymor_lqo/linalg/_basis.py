@@ -54,7 +54,7 @@ class Basis:
             if len(self):
                 X.axpy(-1.0, self.U.lincomb(self.U.inner(weighted)))
             X, kept = self._among_themselves(X, lengths, tol if sweep == 0 else 1e-3)
-            if kept > 0.5 or not len(X):
+            if sweep and kept > 0.5 or not len(X):  # with one sweep only, errors build up from step to step
                 break
         return X
 

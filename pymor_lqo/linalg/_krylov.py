@@ -10,9 +10,11 @@ from pymor_lqo.linalg._basis import Basis, extend_projection
 from pymor_lqo.linalg._geometry import Geometry
 from pymor_lqo.linalg._poles import UnstableError
 
-_FIRST_POLE = 6.3  # times 1/t2
+_FIRST_POLE = 11.3  # times 1/t2
 _POLE_RATIO = 40.0  # one factorization serves this range of time scales
 _MOST_POLES = 10
+_LASTING = 10.0  # |Re λ| · t2 below which an oscillation lasts
+_MOST_RADIANS = 2000.0  # |Im λ| · t2 above which no basis could hold it, so that it must be of little weight
 
 
 class Galerkin:
@@ -62,7 +64,7 @@ class RationalKrylov(Galerkin):
     def __init__(self, geometry: Geometry, start: VectorArray, horizon: float) -> None:
         super().__init__(geometry, start)
         self._poles = [_FIRST_POLE / horizon]
-        self._base = self._poles[0]
+        self._base, self._horizon = self._poles[0], horizon
 
     def grow(self, size: int) -> bool:
         before = len(self)
@@ -91,11 +93,17 @@ class RationalKrylov(Galerkin):
             return self.step(self._poles[i])
 
     def _choose_poles(self) -> None:
-        sizes = np.abs(np.linalg.eigvals(self.matrices()[0]))
+        ritz = np.linalg.eigvals(self.matrices()[0])
+        sizes = np.abs(ritz)
         if not sizes.any():
             return
         if self._base == 0:  # the pole 0 serves the slowest modes
             self._base = max(sizes.min(), 1e-14 * sizes.max()) / 2
+        # Oscillations that outlast the horizon need about as many vectors as radians with a pole above their
+        # frequency, and many times more with a lower one.
+        frequency = ritz.imag[np.abs(ritz.real) * self._horizon < _LASTING].max(initial=0) if self._poles[0] else 0
+        if self._base < frequency < _MOST_RADIANS / self._horizon:
+            self._base = self._poles[0] = 2 * frequency
         lowest, highest = (round(math.log(max(size, self._base) / self._base, _POLE_RATIO))
                            for size in (sizes.min(), sizes.max() / 2))
         rungs = range(max(lowest, 1), min(highest + 1, _MOST_POLES))

@@ -1,0 +1,45 @@
+"""Measure speed and memory against pyMOR and SciPy, and print a Markdown table."""
+
+import multiprocessing
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+from cases import CASES, Row
+from cyclopts import App
+from pymor.core.logger import set_log_levels
+
+app = App(help_on_error=True)
+
+
+def measure(name: str) -> list[Row]:
+    set_log_levels({'pymor': 'ERROR'})
+    try:
+        return list(CASES[name]())
+    except FileNotFoundError:
+        return [(name, 'skipped: set PYMOR_LQO_DATA to the folder of benchmark files', '', None)]
+
+
+@app.default
+def main(*cases: str) -> None:
+    """Run the benchmarks, each in a process of its own. The exit status is 1 if a target is missed.
+
+    Parameters
+    ----------
+    cases
+        Some of heat_50k, heat_500k, heat_1m, rail, optimizer, direct, lightly_damped and threads. The default is all.
+    """
+    if unknown := set(cases) - CASES.keys():
+        sys.exit(f"Unknown case {unknown.pop()!r}. Choose from {', '.join(CASES)}.")
+    print('| Case | Measured | Target |\n|---|---|---|')
+    missed = False
+    for name in cases or CASES:
+        with ProcessPoolExecutor(1, multiprocessing.get_context('spawn')) as process:
+            for what, measured, target, met in process.submit(measure, name).result():
+                miss = met is not None and not met
+                print(f"| {what} | {measured} | {target}{' **missed**' if miss else ''} |", flush=True)
+                missed |= miss
+    sys.exit(int(missed))
+
+
+if __name__ == '__main__':
+    app()
