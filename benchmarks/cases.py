@@ -126,8 +126,7 @@ def direct() -> Iterator[Row]:
     """The time of one iteration is the difference between a long and a short run."""
     A, B, C, _ = oscillators(10_000)
     fom = LQOModel.from_matrices(A, B, C, None)
-    poles = sps.block_diag([[[-0.1 * k, k], [-k, -0.1 * k]] for k in (1.0, 1.2, 1.5, 2.0, 3.0)]).toarray()
-    start = LQOModel.from_matrices(poles, np.ones(10), np.ones(10), None)
+    start = LQOBTReductor(LQOModel.from_matrices(*oscillators(100)[:3], None)).reduce(10)
 
     def per_iteration(reduce: Callable[[int], object]) -> float:
         reduce(2)

@@ -66,7 +66,10 @@ def dense(matrix: Matrix) -> np.ndarray:
 
 
 def is_symmetric(matrix: Matrix, tol: float = 1e-14) -> bool:
-    return bool(abs(matrix - matrix.T).max() <= tol * abs(matrix).max())
+    def largest(X: Matrix) -> float:
+        return np.abs(X.data if sps.issparse(X) else X).max(initial=0)
+
+    return bool(largest(matrix - matrix.T) <= tol * largest(matrix))
 
 
 def symmetric_part(matrix: Matrix) -> Matrix:

@@ -27,12 +27,12 @@ from pymor_lqo.linalg._poles import check_stable
 Result = TypeVar('Result')
 
 STRATEGIES = ('auto', 'dense', 'compressed', 'direct')
-_DENSE_FIRST = 200  # up to this order, `dense` is the fastest
+_DENSE_FIRST = 400  # up to this order, `dense` is about as fast as a compression that goes well
 _DENSE_FALLBACK = 2500  # and up to this one, it is faster than `direct` on a model that does not compress
 _PATIENCE = 300  # vectors after which `auto` asks whether the compression is getting anywhere
 _FIRST_ACCURACY = 1e-3
 # A compression should be this much more accurate than the error that it is used to measure, and must be this much.
-_WANTED, _NEEDED = 1e-3, 1e-2
+_WANTED, _NEEDED = 3e-3, 1e-2
 
 
 class Route:

@@ -48,26 +48,29 @@ class Basis:
         return added
 
     def _orthonormalized(self, X: VectorArray, tol: float) -> VectorArray:
+        weighted = self._weighted(X)
         for sweep in range(4):
-            weighted = self._weighted(X)
             lengths = np.sqrt(np.abs(np.diag(X.inner(weighted))))
             if len(self):
                 X.axpy(-1.0, self.U.lincomb(self.U.inner(weighted)))
-            X, kept = self._among_themselves(X, lengths, tol if sweep == 0 else 1e-3)
+            X, weighted, kept = self._among_themselves(X, lengths, tol if sweep == 0 else 1e-3)
             if sweep and kept > 0.5 or not len(X):  # with one sweep only, errors build up from step to step
                 break
         return X
 
-    def _among_themselves(self, X: VectorArray, lengths: np.ndarray, tol: float) -> tuple[VectorArray, float]:
-        """Orthonormalize one block. Also return the least share of its length that a vector has kept."""
-        gram = X.inner(self._weighted(X))
+    def _among_themselves(self, X: VectorArray, lengths: np.ndarray,
+                          tol: float) -> tuple[VectorArray, VectorArray, float]:
+        """One block orthonormalized, the product applied to that, and the least share of a length that is left."""
+        weighted = self._weighted(X)
+        gram = X.inner(weighted)
         sizes = np.sqrt(np.abs(gram.diagonal()))
         if (gram.diagonal() > (tol * lengths) ** 2).all():
             R, failed = spla.lapack.dpotrf(gram / sizes / sizes[:, None])
             shares = R.diagonal() * sizes / lengths
             if not failed and shares.min() > tol and spla.svdvals(R)[-1] > 1e-5:
                 inverse = spla.lapack.dtrtri(R)[0] / sizes[:, None]
-                return X * inverse.item() if len(X) == 1 else X.lincomb(inverse), float(shares.min())
+                X, weighted = (Y * inverse.item() if len(Y) == 1 else Y.lincomb(inverse) for Y in (X, weighted))
+                return X, weighted, float(shares.min())
         Q = X.space.empty(reserve=len(X))
         for x, length in zip(X, lengths, strict=True):
             x = x.copy()
@@ -78,7 +81,7 @@ class Basis:
                 raise IndefiniteProductError
             if square > (tol * length) ** 2:
                 Q.append(x * (1 / np.sqrt(square)))
-        return Q, 0.0
+        return Q, self._weighted(Q), 0.0
 
 
 def extend_projection(old: np.ndarray, U: VectorArray, apply: Callable[[VectorArray], VectorArray],

@@ -1,6 +1,7 @@
 """The action of e^{E⁻¹At} on full-order vectors, by a restarted shift-and-invert Krylov method with error control.
 
-`scipy.sparse.linalg.expm_multiply` takes neither E nor pyMOR's vectors, and its work grows with the stiffness.
+`scipy.sparse.linalg.expm_multiply` takes neither E nor pyMOR's vectors, its work grows with the stiffness, and it gives no
+Gramian. Where oscillations keep the Krylov steps short, solves gain nothing, and plain Taylor steps take over.
 """
 
 import math
@@ -8,15 +9,19 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg as spla
+import scipy.sparse as sps
 from pymor.core.exceptions import AccuracyError
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo._checks import Matrix
+from pymor_lqo._operators import matrix_of
 from pymor_lqo._runtime import progress
-from pymor_lqo.linalg._basis import IndefiniteProductError
-from pymor_lqo.linalg._flow import Flow, halvings
+from pymor_lqo.linalg._basis import IndefiniteProductError, truncated
+from pymor_lqo.linalg._flow import Flow, halvings, taylor_terms
 from pymor_lqo.linalg._geometry import Geometry
-from pymor_lqo.linalg._integrals import gramian_factor
+from pymor_lqo.linalg._integrals import NODES, WEIGHTS, gramian_factor
 from pymor_lqo.linalg._krylov import Galerkin
+from pymor_lqo.linalg._pencil import Pencil
 
 _SIZES = (24, 60)  # the bases that are tried before the step is shortened
 _PARTS = 16  # a step may be cut to any number of sixteenths
@@ -41,7 +46,8 @@ def propagate(geometry: Geometry, X: VectorArray, t: float, *, tol: float = 1e-1
 
 def _propagate_vector(geometry: Geometry, x: VectorArray, t: float, tol: float, sink: Sink | None,
                       advance: Callable[[float], object]) -> VectorArray:
-    remaining, trial, first = t, t, x.norm().item()
+    remaining, trial, first, growth = t, t, x.norm().item(), 8.0
+    matrix = _explicit_matrix(geometry.pencil)
     for _ in range(_MOST_STEPS):
         size = x.norm().item()
         if not size < 1e140:
@@ -53,18 +59,59 @@ def _propagate_vector(geometry: Geometry, x: VectorArray, t: float, tol: float, 
         trial = min(trial, remaining)
         krylov = Galerkin(geometry, x)
         parts, state = _longest_step(krylov, trial, tol)
+        if parts < _PARTS and matrix is not None and 8 * _frequency(krylov, remaining) > _norm(matrix):
+            return _by_taylor(matrix, x, remaining, sink, lambda step: advance(step / t))
+        growth = min(1.5 * growth, 8) if parts == _PARTS else 1.2
         if parts == 0:
-            trial /= _PARTS
+            trial /= 4 if remaining < t else _PARTS
             continue
         step = trial * parts / _PARTS
         if sink is not None:
             vectors, values, _ = spla.svd(gramian_factor(*krylov.matrices(), step))
             sink(krylov.basis.U.lincomb((vectors * values)[:, values > 1e-8 * values[0]]))
         x, remaining = krylov.basis.U.lincomb(state), remaining - step
-        trial = step * (8 if parts == _PARTS else 1.5)
+        trial = step * growth
         advance(step / t)
     raise AccuracyError(f'The Krylov exponential did not cross an interval of length {t:g} in {_MOST_STEPS} steps. '
                         'Choose a shorter interval.')
+
+
+def _explicit_matrix(pencil: Pencil) -> Matrix:
+    """E⁻¹A where that is as sparse as A, and else `None`."""
+    if not pencil.has_matrices:
+        return None
+    A, E = matrix_of(pencil.A, 'A'), matrix_of(pencil.E, 'E')
+    return sps.csr_array(sps.diags(1 / E.diagonal()) @ A) if (E != 0).sum() == np.count_nonzero(E.diagonal()) else None
+
+
+def _norm(matrix: Matrix) -> float:
+    return float(abs(matrix).sum(axis=1).max())
+
+
+def _frequency(krylov: Galerkin, duration: float) -> float:
+    """The highest frequency among the oscillations that last."""
+    ritz = np.linalg.eigvals(krylov.matrices()[0])
+    return float(ritz.imag[np.abs(ritz.real) * duration < 30].max(initial=0))
+
+
+def _by_taylor(A: Matrix, start: VectorArray, t: float, sink: Sink | None,
+               advance: Callable[[float], object]) -> VectorArray:
+    """Taylor steps with ‖A‖h ≤ 4, which are exact to rounding with 32 terms."""
+    steps = math.ceil(t * _norm(A) / 4)
+    h, x, samples = t / steps, start.to_numpy()[:, 0], []
+    at_nodes = np.sqrt(h * WEIGHTS)[:, None] * NODES[:, None] ** np.arange(32)
+    for step in range(1, steps + 1):
+        terms = taylor_terms(A, h, x, 32)
+        x = terms.sum(axis=0)
+        if not np.abs(x).max() < 1e140:
+            raise OverflowError('The response overflows.')
+        if sink is not None:
+            samples.append(at_nodes @ terms)
+            if len(samples) == 24 or step == steps:
+                sink(truncated(start.space.from_numpy(np.vstack(samples).T)))
+                samples.clear()
+        advance(h)
+    return start.space.from_numpy(x)
 
 
 def _longest_step(krylov: Galerkin, trial: float, tol: float) -> tuple[int, np.ndarray]:

@@ -24,12 +24,12 @@ def halvings(A: np.ndarray, t: float) -> int:
     return math.ceil(math.log2(size)) if size > 1 else 0
 
 
-def taylor_terms(A: np.ndarray, h: float, X: np.ndarray) -> np.ndarray:
+def taylor_terms(A: np.ndarray, h: float, X: np.ndarray, count: int = TAYLOR_TERMS) -> np.ndarray:
     """The stack of (Ah)ᵏ X / k!."""
-    terms = np.empty((TAYLOR_TERMS, *X.shape))
+    terms = np.empty((count, *X.shape))
     terms[0] = X
-    for k in range(1, TAYLOR_TERMS):
-        terms[k] = (A @ terms[k - 1]) * (h / k)
+    for k in range(1, count):
+        np.multiply(A @ terms[k - 1], h / k, out=terms[k])
     return terms
 
 
@@ -54,15 +54,14 @@ class Flow:
         return self._powers[k]
 
     def _squared(self, power: np.ndarray) -> np.ndarray:
-        diagonal, rest = power.diagonal(), power.copy()
-        np.fill_diagonal(rest, 0)
-        with np.errstate(over='ignore', invalid='ignore'):
-            square = rest @ rest
-            loops = square.diagonal().copy()
-            square += rest * (diagonal + diagonal[:, None])
-            excess, value = self._excess * (2 + self._excess) + loops, diagonal**2 + loops
+        diagonal, rest, on_diagonal = power.diagonal(), power.copy(), slice(None, None, len(power) + 1)
+        rest.flat[on_diagonal] = 0
+        square = rest @ rest
+        loops = square.diagonal()
+        excess, value = self._excess * (2 + self._excess) + loops, diagonal * diagonal + loops
+        square += rest * (diagonal + diagonal[:, None])
         near_one = np.abs(excess) < 0.5
-        np.fill_diagonal(square, np.where(near_one, 1 + excess, value))
+        square.flat[on_diagonal] = np.where(near_one, 1 + excess, value)
         size = np.abs(square)
         if not size.max() < 1e150 or len(self._powers) > _MOST_DOUBLINGS:
             raise OverflowError('The matrix exponential overflows.')

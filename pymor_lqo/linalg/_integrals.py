@@ -6,7 +6,7 @@ sum to zero. The integrals have neither fault, and their factors are accurate to
 
 import math
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
 from itertools import count
 
 import numpy as np
@@ -28,6 +28,7 @@ class Doubling:
         self._count = halvings(A, length) if math.isfinite(length) else None
         self.h = 0.5 / speed(A) if self._count is None else length / 2**self._count
         self.flow = Flow(A, self.h)
+        self._companion: tuple[np.ndarray, Flow, int] | None = None
 
     def levels(self, *others: tuple[Flow, int]) -> Iterator[int]:
         """The doublings. Without an end, they go on until this flow and all (flow, offset) have decayed."""
@@ -45,8 +46,10 @@ class Doubling:
 
     def companion(self, A: np.ndarray) -> tuple[Flow, int]:
         """The flow of another matrix, and how many more halvings of the step it needs."""
-        finer = halvings(A, self.h)
-        return Flow(A, self.h / 2**finer), finer
+        if self._companion is None or self._companion[0] is not A:
+            finer = halvings(A, self.h)
+            self._companion = A, Flow(A, self.h / 2**finer), finer
+        return self._companion[1:]
 
     def apply(self, k: int, X: np.ndarray, transpose: bool = False) -> np.ndarray:
         """e^{A h 2ᵏ} X, also for k < 0."""
@@ -121,7 +124,13 @@ def _row_space(X: np.ndarray, step: np.ndarray, source: np.ndarray | None = None
 
 def square_factor(X: np.ndarray) -> np.ndarray:
     """A lower triangular S with S Sᵀ = X Xᵀ and no more columns than rows."""
-    return np.linalg.qr(X.T, mode='r').T
+    factors = spla.lapack.dgeqrf(X.T, lwork=32 * len(X))[0][:len(X)]
+    return (factors * _upper(*factors.shape)).T
+
+
+@lru_cache(16)
+def _upper(rows: int, columns: int) -> np.ndarray:
+    return ~np.tri(rows, columns, -1, dtype=bool)
 
 
 @cache

@@ -11,7 +11,8 @@ from pymor_lqo.linalg._geometry import Geometry
 from pymor_lqo.linalg._poles import UnstableError
 
 _FIRST_POLE = 11.3  # times 1/t2
-_POLE_RATIO = 40.0  # one factorization serves this range of time scales
+_POLE_RATIO = 60.0  # one factorization serves at most this range of time scales
+_TOP_POLE = 4.0  # how far the last pole lies below the largest Ritz value
 _MOST_POLES = 10
 _LASTING = 10.0  # |Re λ| · t2 below which an oscillation lasts
 _MOST_RADIANS = 2000.0  # |Im λ| · t2 above which no basis could hold it, so that it must be of little weight
@@ -65,6 +66,7 @@ class RationalKrylov(Galerkin):
         super().__init__(geometry, start)
         self._poles = [_FIRST_POLE / horizon]
         self._base, self._horizon = self._poles[0], horizon
+        self._spacing = math.log(_POLE_RATIO)
 
     def grow(self, size: int) -> bool:
         before = len(self)
@@ -104,7 +106,8 @@ class RationalKrylov(Galerkin):
         frequency = ritz.imag[np.abs(ritz.real) * self._horizon < _LASTING].max(initial=0) if self._poles[0] else 0
         if self._base < frequency < _MOST_RADIANS / self._horizon:
             self._base = self._poles[0] = 2 * frequency
-        lowest, highest = (round(math.log(max(size, self._base) / self._base, _POLE_RATIO))
-                           for size in (sizes.min(), sizes.max() / 2))
-        rungs = range(max(lowest, 1), min(highest + 1, _MOST_POLES))
-        self._poles[1:] = [self._base * _POLE_RATIO**j for j in rungs]
+        lowest, highest = (math.log(max(size / self._base, 1)) for size in (sizes.min(), sizes.max() / _TOP_POLE))
+        if len(self._poles) == 1:  # later, the spacing stays, so that no factorization is wasted
+            self._spacing = max(highest / max(math.ceil(highest / math.log(_POLE_RATIO)), 1), math.log(_POLE_RATIO) / 2)
+        rungs = range(max(math.floor(lowest / self._spacing), 1), min(round(highest / self._spacing) + 1, _MOST_POLES))
+        self._poles[1:] = [self._base * math.exp(j * self._spacing) for j in rungs]

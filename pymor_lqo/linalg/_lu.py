@@ -51,12 +51,15 @@ class Factorization:
 
 def _sparse_lu(matrix: Matrix) -> Any:
     # A minimum-degree ordering of A + Aᵀ fills in far less than COLAMD, provided that the pivots stay on the diagonal.
-    sizes = abs(matrix)
-    symmetric_pattern = (sizes + sizes.T).nnz <= 1.1 * sizes.nnz
-    if symmetric_pattern and (sizes.diagonal() >= 0.1 * sizes.max(axis=0).toarray().ravel()).all():
-        return spsla.splu(matrix, permc_spec='MMD_AT_PLUS_A', diag_pivot_thresh=0.05, relax=1, panel_size=4,
-                          options={'SymmetricMode': True})
-    return spsla.splu(matrix)
+    options: dict[str, Any] = {}
+    diagonal = np.abs(matrix.diagonal())
+    if diagonal.all() and (diagonal >= 0.1 * np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])).all():
+        pattern = sps.csc_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
+        if (pattern + pattern.T).nnz <= 1.1 * matrix.nnz:
+            options = {'permc_spec': 'MMD_AT_PLUS_A', 'diag_pivot_thresh': 0.05, 'options': {'SymmetricMode': True}}
+    if matrix.nnz <= 10 * len(diagonal):  # so sparse a matrix has few wide supernodes
+        options.update(relax=1, panel_size=4)
+    return spsla.splu(matrix, **options)
 
 
 class LUSolver(Solver):

@@ -1,5 +1,7 @@
 """The sparse-dense Sylvester equations, as a pyMOR solver that factorizes once per conjugate pair."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg as spla
 from pymor.algorithms.to_matrix import to_matrix
@@ -30,38 +32,41 @@ class PairedSylvesterSolver(SylvesterSolver):
         if pencil is None or pencil.A is not equation.A or not same_E:
             pencil = self._pencil = Pencil(equation.A, equation.E, self.shifted_system_solver)
         Er = to_matrix(equation.Er, format='dense')
-        T, Z = _complex_schur(spla.solve(Er, to_matrix(equation.Ar, format='dense')))
-        pencil.keep_only(-T.diagonal())
+        T, Z = spla.schur(spla.solve(Er, to_matrix(equation.Ar, format='dense')))
+        pencil.keep_only(np.array([-pole for _, pole in _blocks(T)]))
         solutions = []
         if equation.B is not None:
             Br = spla.solve(Er, to_matrix(equation.Br, format='dense'))
             rhs = equation.B.apply(equation.B.source.from_numpy(Br.T))
-            # Reversing the columns makes Tᴴ upper triangular.
-            solutions.append(_substitute(pencil, rhs, T.conj().T[::-1, ::-1], Z[:, ::-1], adjoint=False))
+            # Reversing the columns makes Tᵀ a Schur form again.
+            solutions.append(_substitute(pencil, rhs, T.T[::-1, ::-1], Z[:, ::-1], adjoint=False))
         if equation.C is not None:
             rhs = equation.C.H.apply(equation.C.range.from_numpy(to_matrix(equation.Cr, format='dense')))
             solutions.append(_substitute(pencil, rhs, T, Z, adjoint=True).lincomb(spla.inv(Er)))
         return solutions[0] if len(solutions) == 1 else (solutions[0], solutions[1])
 
 
-def _complex_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A = Z T Zᴴ, with pairs on the diagonal that are exactly conjugate. It is real where all poles are."""
-    real_T, Z = spla.schur(A)
-    pairs = np.flatnonzero(real_T.diagonal(-1))
-    if not len(pairs):
-        return real_T, Z
-    T, Z = spla.rsf2csf(real_T, Z)
-    for i in pairs:
-        T[i, i] = complex(real_T[i, i], np.copysign(np.sqrt(-real_T[i, i + 1] * real_T[i + 1, i]), T[i, i].imag))
-        T[i + 1, i + 1] = T[i, i].conjugate()
-    return T, Z
-
-
 def _substitute(pencil: Pencil, rhs: VectorArray, T: np.ndarray, Z: np.ndarray, adjoint: bool) -> VectorArray:
-    """Solve A X + E X Z T Zᴴ + rhs = 0 for an upper triangular T, or the same with Aᵀ and Eᵀ."""
+    """Solve A X + E X Z T Zᵀ + rhs = 0 for a real Schur form T, or the same with Aᵀ and Eᵀ."""
     E = pencil.E.H if adjoint else pencil.E
     rhs, X = rhs.lincomb(Z), rhs.space.empty(reserve=len(T))
-    for j, pole in enumerate(T.diagonal()):
-        b = rhs[j] + E.apply(X.lincomb(T[:j, j])) if j else rhs[j]
-        X.append(pencil.solve(-complex(pole.conjugate() if adjoint else pole), b, adjoint))
-    return X.lincomb(Z.conj().T).real
+    for j, pole in _blocks(T):
+        columns = slice(j, j + (2 if pole.imag else 1))
+        b = rhs[columns] + E.apply(X.lincomb(T[:j, columns])) if j else rhs[columns]
+        if pole.imag:  # one complex solve gives both columns: (1, i·ratio) is an eigenvector of the block
+            ratio = pole.imag / T[j, j + 1]
+            x = pencil.solve(-pole.conjugate() if adjoint else -pole, b[0] + b[1] * (1j * ratio), adjoint)
+            X.append(x.real)
+            X.append(x.imag * (1 / ratio))
+        else:
+            X.append(pencil.solve(-pole, b, adjoint))
+    return X.lincomb(Z.T)
+
+
+def _blocks(T: np.ndarray) -> Iterator[tuple[int, complex]]:
+    """Where each diagonal block of a real Schur form starts, and its pole in the lower half-plane."""
+    j = 0
+    while j < len(T):
+        is_pair = j + 1 < len(T) and T[j + 1, j] != 0
+        yield j, complex(T[j, j], -np.sqrt(-T[j, j + 1] * T[j + 1, j]) if is_pair else 0)
+        j += 2 if is_pair else 1

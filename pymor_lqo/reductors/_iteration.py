@@ -173,7 +173,8 @@ class IterativeReductor(Reductor):
             small = gramians if isinstance(gramians, DenseGramians) else self._route.sketch(r)
             balanced = balanced_truncation(self._working(small), r)
             if start is not None:
-                notes = ('The iteration broke down from the initial model, and started from balanced truncation.',)
+                notes = ('The initial model led to no usable iterate, so the iteration began again from balanced '
+                         'truncation.',)
             if balanced.distance.relative <= EXACT and small.accuracy <= 100 * EXACT:
                 outcome = replace(balanced, reason='balanced truncation is already exact', history=())
             else:
