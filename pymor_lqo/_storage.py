@@ -43,12 +43,14 @@ def save_mat(path: FilePath, lti: LTIModel, M: Sequence[Operator], name: str, mu
     for i, op in enumerate(M):
         cells[0, i] = _stored_form(op.assemble(mu))
     x0, stepper = initial_state(lti, mu), lti.time_stepper
-    variables.update(M=cells[0, 0] if len(M) == 1 else cells, T=lti.T, x0=None if x0 is None else x0.to_numpy(),
-                     num_values=lti.num_values, name=name, **{_VERSION_KEY: float(FORMAT_VERSION)})
+    variables.update(T=lti.T, x0=None if x0 is None else x0.to_numpy(), num_values=lti.num_values, name=name)
     if any(type(stepper) is getattr(timestepping, known) for known in _STEPPERS):
         variables.update(time_stepper=type(stepper).__name__, nt=float(stepper.nt))
     elif stepper is not None:
         warn(f'A file cannot hold the time stepper {type(stepper).__name__}. Give it again when you load the model.')
+    # A comes last, so that a file that is cut off between two variables cannot pass for a model.
+    variables.update({'M': cells[0, 0] if len(M) == 1 else cells, _VERSION_KEY: float(FORMAT_VERSION)})
+    variables['A'] = variables.pop('A')
     write_all({path: mat_writer({key: value for key, value in variables.items() if value is not None})})
 
 

@@ -1,0 +1,110 @@
+import numpy as np
+import oracle
+import pytest
+import scipy.linalg as spla
+import scipy.sparse as sps
+from models import heat, oscillators, random_matrices
+from pymor.operators.constructions import IdentityOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.solvers.matrix_equations.equations import SylvesterEquation
+from pymor.solvers.matrix_equations.sylvester import SylvesterSchurSolver
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_lqo.linalg._basis import Basis
+from pymor_lqo.linalg._exponential import propagate
+from pymor_lqo.linalg._flow import expm
+from pymor_lqo.linalg._geometry import choose_geometry
+from pymor_lqo.linalg._integrals import Doubling, GramianFactor, adjoint_integral
+from pymor_lqo.linalg._krylov import Galerkin
+from pymor_lqo.linalg._lu import Factorization
+from pymor_lqo.linalg._pencil import Pencil
+from pymor_lqo.linalg._poles import move_poles, pole_change, sorted_schur
+from pymor_lqo.linalg._sylvester import PairedSylvesterSolver
+
+
+def test_the_exponential_keeps_slow_and_decayed_modes():
+    poles = np.array([-1e-9, -1e3, -3e6])
+    assert expm(np.diag(poles), 0.1).diagonal() == pytest.approx(np.exp(0.1 * poles), rel=1e-12, abs=0)
+    assert 1 - expm(np.diag(poles), 1e6)[0, 0] == pytest.approx(-np.expm1(-1e-3), rel=1e-12, abs=0)
+    A = random_matrices(0)[0]
+    assert expm(A, -2) == pytest.approx(spla.expm(-2 * A), rel=1e-11)
+
+
+@pytest.mark.parametrize('faster', [1e-2, 1, 300])
+@pytest.mark.parametrize('length', [0.7, np.inf])
+def test_joint_factors_and_cross_integrals(length, faster):
+    (A, B, C, *_), (Ar, Br, Cr, *_) = random_matrices(0, with_E=False), random_matrices(1, n=3, with_E=False)
+    Ar = faster * Ar
+
+    def exact(A, Ar, F):
+        return spla.solve_sylvester(A, Ar, (spla.expm(A * length) @ F @ spla.expm(Ar * length) if length < 9 else 0) - F)
+
+    doubling = Doubling(A, length)
+    factor = GramianFactor(doubling, B)
+    L, X = factor.L, factor.expand(Ar, Br)
+    assert L @ L.T == pytest.approx(exact(A, A.T, B @ B.T), rel=1e-9)
+    assert L @ X[:, :L.shape[1]].T == pytest.approx(exact(A, Ar.T, B @ Br.T), rel=1e-9)
+    assert X @ X.T == pytest.approx(exact(Ar, Ar.T, Br @ Br.T), rel=1e-9)
+    assert adjoint_integral(doubling, C.T @ Cr, Ar) == pytest.approx(exact(A.T, Ar, C.T @ Cr), rel=1e-9)
+
+
+@pytest.mark.parametrize(('model', 't', 'grid'), [(heat(0.2), 0.3, {'graded': 10}),
+                                                  (oscillators(60, top=8), 40, {'panels': 70})])
+def test_the_krylov_exponential_and_its_gramian(model, t, grid):
+    A, B, *_ = oracle.standard_form(model)
+    start, pieces = model.solution_space.from_numpy(B), []
+    geometry = choose_geometry(Pencil(model.A.assemble(), model.E), start, [], 1 / t)
+    end = propagate(geometry, start, t, sink=lambda Z: pieces.append(Z.to_numpy())).to_numpy()
+    assert spla.norm(end - spla.expm(A * t) @ B) < 1e-10 * spla.norm(end)
+    Z, X = np.hstack(pieces), oracle.samples(A, B, *oracle.rule(0, t, **grid))
+    assert spla.norm(Z @ Z.T - X @ X.T) < 1e-10 * spla.norm(X @ X.T)
+
+
+def test_the_sylvester_solver_is_pymors_with_one_factorization_per_pair(monkeypatch):
+    (A, B, C, _, _, E), (Ar, Br, Cr, _, _, Er) = random_matrices(0, n=20), random_matrices(1, n=7)
+    equation = SylvesterEquation.from_matrices(A, Ar, E, Er, B, Br, C, Cr)
+    factorized, original = [], Factorization.__init__
+    monkeypatch.setattr(Factorization, '__init__', lambda self, K: factorized.append(1) or original(self, K))
+    solver = PairedSylvesterSolver()
+    ours = solver.solve(equation.with_(C=None, Cr=None)), solver.solve(equation.with_(B=None, Br=None))
+    assert len(factorized) == np.count_nonzero(spla.eigvals(Ar, Er).imag >= 0) < 7
+    for X, Y in zip(ours, SylvesterSchurSolver().solve(equation), strict=True):
+        assert X.to_numpy() == pytest.approx(Y.to_numpy(), abs=1e-12)
+
+
+def test_a_basis_drops_dependent_vectors_and_keeps_tiny_ones():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((50, 5)) @ rng.standard_normal((5, 40))
+    X[:, 7] = 1e-30 * rng.standard_normal(50)
+    G = sps.diags(np.arange(1.0, 51))
+    basis = Basis(NumpyVectorSpace(50), NumpyMatrixOperator(G), capacity=2)
+    basis.extend(NumpyVectorSpace.from_numpy(X))
+    U = basis.U.to_numpy()
+    assert U.T @ G @ U == pytest.approx(np.eye(6), abs=1e-14)
+
+
+def test_a_long_krylov_basis_stays_orthonormal():
+    omega = np.linspace(0.4, 30, 300)
+    A = NumpyMatrixOperator(sps.block_diag([[[0, w], [-w, -0.01 * w]] for w in omega], 'csc'))
+    start = A.source.from_numpy(np.random.default_rng(0).standard_normal((600, 3)))
+    krylov = Galerkin(choose_geometry(Pencil(A, IdentityOperator(A.source)), start, [], 1), start)
+    while len(krylov) < 450:
+        krylov.step(6.3)
+    assert np.abs(krylov.basis.U.gramian() - np.eye(450)).max() < 1e-13
+
+
+def test_moving_poles_leaves_the_other_modes():
+    T = np.random.default_rng(0).standard_normal((4, 4))
+
+    def similar(real):
+        return T @ spla.block_diag([[real, 3], [-3, real]], -1, -7) @ np.linalg.inv(T)
+
+    assert move_poles(similar(2), lambda pole: pole.real > 0, np.negative) == pytest.approx(similar(-2))
+    S, Z = sorted_schur(similar(-2))
+    assert S.diagonal() == pytest.approx([-7, -2, -2, -1])
+    assert Z @ S @ Z.T == pytest.approx(similar(-2))
+
+
+def test_poles_are_matched_rather_than_sorted():
+    old = np.array([-1 + 5j, -1 - 5j, -1 - 1e-9])
+    assert pole_change(old, np.array([-1 + 1e-9, -1 - 5j, -1 + 5j]), 0) == pytest.approx(2e-9, rel=1e-4)

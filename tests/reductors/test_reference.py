@@ -1,0 +1,64 @@
+"""Every figure of reference.json, on each strategy."""
+
+import warnings
+
+import numpy as np
+import pytest
+from models import REFERENCE, reference_model
+from oracle import distance
+
+from pymor_lqo import HOMORAReductor, LQOBTReductor, TLBTReductor, TLH2OptimalReductor, TLHNOIAReductor
+
+# These take many seconds in dense form, so only their last order is tried there.
+LARGE = ('rail', 'iss12a')
+
+
+def label(row):
+    return f"{row['model']}-{row['interval'][0]}-{row['interval'][1]}"
+
+
+def reductors(fom, row, strategy):
+    t1, t2 = row['interval']
+    if t2 is None:
+        return {'balanced': LQOBTReductor(fom, strategy=strategy), 'iteration': HOMORAReductor(fom, strategy=strategy)}
+    found = {}
+    for suffix, shift in {'': False, '_shifted': True}.items() if t1 else [('', True)]:
+        for key, cls in (('balanced', TLBTReductor), ('iteration', TLHNOIAReductor)):
+            found[key + suffix] = cls(fom, (t1, t2), strategy=strategy, shift_origin=shift)
+    return found
+
+
+@pytest.mark.parametrize('row', REFERENCE, ids=label)
+def test_all_strategies_meet_the_reference_and_agree(row):
+    fom, interval = reference_model(row['model']), row['interval']
+    roms = {}
+    for strategy in ('compressed', 'direct', 'dense'):
+        slow = strategy == 'dense' and row['model'] in LARGE or strategy == 'direct' and row['model'] == 'beam'
+        by_key = reductors(fom, row, strategy)
+        if slow:
+            del by_key['balanced']
+        else:
+            assert fom.h2_norm(interval=interval, strategy=strategy) == pytest.approx(row['norm'], rel=1e-8)
+            assert fom.hsv(interval=interval, strategy=strategy)[:4] == pytest.approx(row['hsv'], rel=1e-6)
+        for expected in row['relative_errors'][-1 if slow else 0:]:
+            for key, reductor in by_key.items():
+                with pytest.warns(match='no better than') if expected[key] > 1 else warnings.catch_warnings():
+                    rom = reductor.reduce(expected['r'])
+                report = reductor.report
+                assert report.error == pytest.approx(expected[key], rel=1e-3), (strategy, key, expected['r'])
+                assert (report.converged, report.strategy, rom.order) == (True, strategy, expected['r'])
+                first = roms.setdefault((key, expected['r']), rom)
+                assert distance(first, rom, interval) <= 1e-2 * min(expected[key], 1e-1)
+
+
+@pytest.mark.parametrize('row', REFERENCE, ids=label)
+def test_the_optimum_is_reached_and_beats_the_other_methods(row):
+    fom, (t1, t2) = reference_model(row['model']), row['interval']
+    reductor = TLH2OptimalReductor(fom, (t1, t2 or np.inf))
+    for expected in row['relative_errors']:
+        rom = reductor.reduce(expected['r'])
+        others = min(value for key, value in expected.items() if key not in ('r', 'optimum'))
+        assert reductor.report.converged
+        assert reductor.report.error <= others * (1 + 1e-5)  # the reference has six digits
+        assert reductor.report.error <= 1.02 * expected.get('optimum', np.inf)
+    assert (fom - rom).h2_norm(interval=(t1, t2)) / row['norm'] == pytest.approx(reductor.report.error, rel=1e-3)
