@@ -274,12 +274,18 @@ def check_model(model: Any, name: str) -> None:
                         "LQOModel.from_lti(model, M); for purely linear outputs, use pyMOR's reductors, or M=None.")
 
 
-def model_like(fom: LQOModel, mu: Mu, rom: SmallSystem) -> LQOModel:
-    """The reduced model, with the D, the final time and the time stepper of `fom`."""
-    m, stepper = fom.dim_input, fom.time_stepper
+def time_grid(fom: LQOModel) -> dict[str, Any]:
+    """The options that make a small model step through time as `fom` does."""
+    stepper = fom.time_stepper
     if getattr(stepper, 'solver', None) is not None:  # it was chosen for the full-order operators
         stepper = stepper.with_(solver=None)
+    return {'T': fom.T, 'time_stepper': stepper, 'num_values': fom.num_values}
+
+
+def model_like(fom: LQOModel, mu: Mu, rom: SmallSystem) -> LQOModel:
+    """The reduced model, with the D, the final time and the time stepper of `fom`."""
+    m = fom.dim_input
     D = None if isinstance(fom.D, ZeroOperator) else matrix_of(fom.D.assemble(mu), 'D')
-    return LQOModel.from_matrices(rom.A, rom.B[:, :m], rom.C, [rom.M.get(i) for i in range(fom.dim_output)], D, T=fom.T,
-                                  time_stepper=stepper, num_values=fom.num_values, name=f'{fom.name}_reduced',
+    return LQOModel.from_matrices(rom.A, rom.B[:, :m], rom.C, [rom.M.get(i) for i in range(fom.dim_output)], D,
+                                  name=f'{fom.name}_reduced', **time_grid(fom),
                                   initial_data=rom.B[:, m] if rom.B.shape[1] > m else None)

@@ -1,0 +1,64 @@
+"""A finite element model that stays distributed: FEniCS and PETSc under pyMOR's MPI layer.
+
+Run it as `mpirun -n 2 python demos/fenics_mpi.py`. pyMOR keeps all ranks but the first in an event loop, so the script
+reads like a serial one.
+"""
+
+from functools import partial
+from pathlib import Path
+
+from common import run
+from pymor.models.mpi import mpi_wrap_model
+from pymor.tools import mpi
+
+from pymor_lqo import LQOModel, TLHNOIAReductor
+
+
+def discretize(cells: int):
+    """Heat that drifts through the unit square from its left edge. Each rank builds its own part."""
+    import dolfin as df
+    from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
+    from pymor.bindings.fenics import FenicsMatrixOperator, FenicsVectorSpace
+    from pymor.models.iosys import LTIModel
+    from pymor.operators.constructions import VectorArrayOperator
+
+    df.set_log_level(df.LogLevel.WARNING)
+    V = df.FunctionSpace(df.UnitSquareMesh(cells, cells), 'P', 1)
+    u, v = df.TrialFunction(V), df.TestFunction(V)
+    left, right = (df.Expression(f'near(x[0], {x})', degree=1) for x in (0, 1))
+    A = df.assemble(-(df.inner(df.grad(u), df.grad(v)) + 2 * u.dx(0) * v) * df.dx - u * v * df.ds)
+    B, C = (FenicsVectorSpace(V).make_array([df.assemble(edge * v * df.ds)]) for edge in (left, right))
+    return LTIModel(FenicsMatrixOperator(A, V, V), VectorArrayOperator(B), VectorArrayOperator(C, adjoint=True),
+                    E=FenicsMatrixOperator(df.assemble(u * v * df.dx), V, V), T=0.1,
+                    time_stepper=ImplicitEulerTimeStepper(50))
+
+
+def main(*, cells: int = 100, order: int = 8, save: Path = Path('fenics_reduced.mat')) -> None:
+    """Reduce a FEniCS model with TLHNOIA, on any number of MPI ranks, without gathering a full-order vector.
+
+    Parameters
+    ----------
+    cells
+        The cells along each edge.
+    order
+        The order of the reduced model.
+    save
+        Where to save the reduced model.
+    """
+    if mpi.parallel:
+        lti = mpi_wrap_model(partial(discretize, cells), use_with=True, pickle_local_spaces=False)
+    else:
+        lti = discretize(cells)
+    fom = LQOModel.from_lti(lti, M=lti.E)
+    reductor = TLHNOIAReductor(fom)
+    rom = reductor.reduce(order)
+    print(f'{fom.order} states on {mpi.size} ranks, in {type(reductor.V).__name__}\n{reductor.report}')
+    y, states = fom.output(input=1.0), reductor.reconstruct(rom.solve(input=1.0))
+    print(f'Step response: largest relative output error {abs(y - rom.output(input=1.0)).max() / abs(y).max():.1e}, '
+          f'final state error {(states[-1] - fom.solve(input=1.0)[-1]).norm()[0] / states[-1].norm()[0]:.1e}')
+    rom.to_mat_file(save)
+    print(f'Saved {save}')
+
+
+if __name__ == '__main__':
+    run(main)
