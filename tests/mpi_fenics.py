@@ -1,0 +1,27 @@
+"""The distributed run. It needs FEniCS and MPI, so `.ci/mpi` runs it and plain `pytest` does not collect it."""
+
+import os
+import subprocess
+import sys
+
+import oracle
+from models import ROOT
+
+from pymor_lqo import LQOModel
+
+
+def test_two_ranks_give_the_result_of_one(tmp_path):
+    environment = {**os.environ, 'OMPI_ALLOW_RUN_AS_ROOT': '1', 'OMPI_ALLOW_RUN_AS_ROOT_CONFIRM': '1'}
+    roms, printed = {}, {}
+    for ranks in (1, 2):
+        path = tmp_path / f'{ranks}.mat'
+        run = subprocess.run(['mpirun', '--oversubscribe', '--mca', 'btl', 'self,vader', '-n', str(ranks), sys.executable,
+                              ROOT / 'demos' / 'fenics_mpi.py', '--cells', '60', '--save', path],
+                             env=environment, capture_output=True, text=True, timeout=900)
+        assert run.returncode == 0, run.stderr
+        roms[ranks], printed[ranks] = LQOModel.from_mat_file(path), run.stdout
+    assert '3721 states on 2 ranks, in MPIVectorArray' in printed[2]  # which has no `to_numpy`
+    assert float(printed[2].split('output error ')[1].split(',')[0]) < 1e-2
+    difference = oracle.error(roms[1], roms[2], (0, 0.1), graded=12)
+    print(f'Relative difference between one and two ranks: {difference:.1e}')
+    assert difference < 1e-8
