@@ -6,11 +6,10 @@ import numpy as np
 
 from pymor_lqo._intervals import Interval
 from pymor_lqo._operators import is_numpy_space
-from pymor_lqo._runtime import warn
 from pymor_lqo._small_system import SmallSystem, parallel
 from pymor_lqo._system import System
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._interface import Distance, Gramians
+from pymor_lqo.gramians._interface import Gramians
 from pymor_lqo.gramians._route import Route
 from pymor_lqo.linalg._flow import expm
 from pymor_lqo.linalg._integrals import Doubling, adjoint_integral, cross_gradient, exponential_gradient
@@ -34,22 +33,20 @@ def as_small(terms: list[System], interval: Interval) -> SmallSystem:
 def norm(system: System, interval: Interval, strategy: str) -> float:
     """The norm of a sum is the distance of its largest term from the others, which is accurate also where it is tiny."""
     terms = [term for term in _by_size(system) if term.B.norm().any()]
-    route = Route(terms[0] if terms else system, interval, strategy)
-    if len(terms) <= 1:
-        return route.with_cross(lambda gramians: (gramians.norm(), _FINE)) if terms else 0.0
+    if not terms:
+        return 0.0
+    route = Route(terms[0], interval, strategy)
+    if len(terms) == 1:
+        return route.with_cross(lambda gramians: (gramians.norm(), _FINE))
     others = -as_small(terms[1:], interval)
 
-    def measure(gramians: Gramians) -> tuple[tuple[Distance, float], float]:
+    def measure(gramians: Gramians) -> tuple[float, float]:
         distance = gramians.distance(others)
         if not np.isfinite(distance.absolute):
             raise OverflowError
-        return (distance, gramians.accuracy), distance.relative / 10
+        return distance.absolute, distance.relative / 10
 
-    distance, accuracy = route.with_cross(measure)
-    if accuracy > max(1e-2 * distance.relative, 1e-9):
-        warn(f'The norm {distance.absolute:.3e} is uncertain by {accuracy * distance.norm:.1e}, since the model is so '
-             'stiff that rounding errors limit its compression.')
-    return distance.absolute
+    return route.with_cross(measure)
 
 
 def inner(a: System, b: System, interval: Interval) -> float:

@@ -15,7 +15,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo._checks import Matrix, is_symmetric, symmetric_part
-from pymor_lqo._operators import has_matrix, matrix_of, values_of
+from pymor_lqo._operators import columns_of, has_matrix, matrix_of, values_of
 from pymor_lqo._small_system import SmallSystem
 from pymor_lqo.linalg._basis import extend_projection
 from pymor_lqo.linalg._geometry import Geometry, choose_geometry
@@ -73,6 +73,12 @@ class System:
             else:
                 M[i] = extend_projection(np.zeros((0, 0)), U, op.apply, symmetric=False)
         return C if known is None else np.hstack([known.C, C]), {i: symmetric_part(X) for i, X in M.items()}
+
+    def output_gain(self, X: VectorArray) -> float:
+        """The size that the kernels of the states X would have if no large entries of C or M met small ones of X."""
+        size = np.linalg.norm(X.norm())
+        linear = np.linalg.norm(columns_of(self.C.H).norm()) if self.scale is not None else 0
+        return float(size * (linear + sum(np.linalg.norm(op.apply(X).norm()) for op in self.M.values())))
 
     def apply_M(self, i: int, X: VectorArray) -> VectorArray:
         """The symmetric part of Mᵢ times X."""
@@ -136,12 +142,12 @@ def _is_mostly_zero(matrix: Matrix) -> bool:
 
 
 def _balancing(A: Matrix, E: Matrix) -> np.ndarray:
-    """Powers of two d that give diag(d)⁻¹ E⁻¹A diag(d) like row and column sums, for a diagonal E.
+    """Powers of two d that give diag(d)⁻¹ E⁻¹A diag(d) like row and column sums, about.
 
     `scipy.linalg.matrix_balance` does this for dense matrices only.
     """
     d, masses = np.ones(A.shape[0]), np.abs(E.diagonal())
-    if not masses.all() or (E != 0).sum() > len(d):
+    if not masses.all() or (E != 0).sum() > len(d) and is_symmetric(E):  # a mass matrix sets the scales itself
         return d
     sizes = sps.diags(1 / masses) @ abs(A)
     for _ in range(12):

@@ -113,13 +113,25 @@ def test_scales_of_state_and_time(size, rate, strategy):
     assert oracle.distance(fom, clean, fom.T) < 1e-12
 
 
-@pytest.mark.parametrize('strategy', STRATEGIES)
-def test_very_slow_poles_count_as_stable(strategy):
+def test_rounding_in_a_compression_is_not_silent():
+    poles = np.r_[-1e-9, -np.linspace(1e3, 2e3, 449)]
+    fom = LQOModel.from_matrices(sps.diags(poles), np.ones(450), np.ones(450), None)
+    scales = np.r_[1e-14, np.ones(449)]
+    scaled = LQOModel.from_matrices(sps.diags(poles - 1), scales, 1 / scales, None)
+    for model, shift in ((fom, 0), (scaled, 1)):
+        exact = np.sqrt(oracle.exponential_integral(poles - shift, poles - shift, np.inf).sum())
+        assert model.h2_norm() == pytest.approx(exact, rel=1e-9)
+        with pytest.warns(match='rounding limits its compression'):
+            assert model.h2_norm(strategy='compressed') == pytest.approx(exact, rel=0.1)
+
+
+def test_very_slow_poles_count_as_stable():
     poles = np.array([-1e-9, -1e3])
     fom = LQOModel.from_matrices(np.diag(poles), [1, 1], [1, 1], 1e-5 * np.eye(2))
     P = oracle.exponential_integral(poles, poles, np.inf)
-    assert fom.h2_norm(strategy=strategy) == pytest.approx(np.sqrt(P.sum() + 1e-10 * (P * P).sum()), rel=1e-8)
-    reductor = HOMORAReductor(fom, strategy=strategy)
+    for strategy in ('auto', 'direct'):
+        assert fom.h2_norm(strategy=strategy) == pytest.approx(np.sqrt(P.sum() + 1e-10 * (P * P).sum()), rel=1e-8)
+    reductor = HOMORAReductor(fom)
     assert reductor.reduce(1).poles() == pytest.approx(-1e-9, rel=1e-3, abs=0)
     assert reductor.report.stable
 

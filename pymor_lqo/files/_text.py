@@ -71,8 +71,8 @@ def _is_title(line: str) -> bool:
 
 
 def _parse(lines: list[tuple[int, str]], mark: str, path: object, strict: bool) -> np.ndarray:
-    sample = lines[0][1].strip()
-    delimiter = next((sign for sign in ';\t,' if sign in sample.rstrip(';') and sign != mark), None)
+    sample, quoted = lines[0][1].strip(), any('"' in line for _, line in lines)
+    delimiter = next((sign for sign in ';\t,' if sign in sample.rstrip(';') and (sign != mark or quoted)), None)
     rows = []
     for number, line in lines:
         if delimiter is None:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo._checks import symmetric_part
 from pymor_lqo._intervals import Interval
@@ -99,6 +100,8 @@ class Compression:
             gramians = DenseGramians(a, embedding, self._interval)
             if galerkin.invariant:
                 return 0.0, gramians
+            if len(U) <= galerkin.stride:
+                return math.inf, gramians
             try:
                 return self._estimate(gramians, b, accuracy), gramians
             except BREAKDOWNS:
@@ -109,7 +112,11 @@ class Compression:
         error, gramians = attempt(tame=not self._interval.finite)
         if self._interval.finite and error > accuracy and not _is_below(fine.A, self._highest_pole(fine.A)):
             error, gramians = min((error, gramians), attempt(tame=True), key=lambda result: result[0])
-        self.complete = galerkin.invariant or self.accuracy / 2 < error <= self._noise(fine.A)
+        self.complete = galerkin.invariant
+        if gramians is not None and (galerkin.invariant or self.accuracy / 2 < error < 1e-2 or error <= accuracy):
+            noise = self._noise(gramians, U)
+            self.complete |= self.accuracy / 2 < error <= max(100 * noise, 1e-11) or error <= noise > 1e-9
+            error = max(error, noise) if noise > 1e-9 else error
         self._history.append((len(U), error))
         self.gramians = gramians
         if gramians is not None:
@@ -123,12 +130,13 @@ class Compression:
                 error = max(error, twice.distance(coarse).relative)
         return error
 
-    def _noise(self, A: np.ndarray) -> float:
-        """Up to which error a stall may be due to rounding."""
-        if self.accuracy > 1e-6:
-            return 0.0
+    def _noise(self, gramians: DenseGramians, U: VectorArray) -> float:
+        """The error due to rounding. A basis mixes slow modes with fast ones, and small states with large ones."""
+        A, L = gramians.system.A, gramians.L
         duration = min(self._interval.t2, 1 / max(np.abs(np.linalg.eigvals(A).real).min(), 1e-300))
-        return min(max(1e-15 * speed(A) * duration, 1e-11), 1e-7)
+        states = U.lincomb(L @ np.random.default_rng(0).standard_normal((L.shape[1], 1)))
+        gain = self._system.output_gain(states) / gramians.norm() if gramians.norm() else 0
+        return 2e-17 * max(speed(A) * duration, gain)
 
     def _highest_pole(self, A: np.ndarray) -> float:
         """The real part above which a pole is either spurious or fatal."""

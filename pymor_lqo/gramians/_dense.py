@@ -126,9 +126,14 @@ class DenseGramians(Gramians):
         return Cross(G, G)
 
     def project(self, W: Cross, V: Cross) -> Projection:
-        # With a pivoted, orthonormal W, the columns of the next Ỹ + 2Z̃ fall in size instead of depending on each other.
+        # Pivoted QR and LU factorizations order the new states by weight and share the conditioning between the bases.
+        # The columns of the next cross Gramians then fall in size instead of depending on each other.
         left, right = (spla.qr(X.span, mode='economic', pivoting=True, check_finite=False)[0] for X in (W, V))
-        return self.projection(left, np.linalg.solve(right.T @ left, right.T).T)
+        lower, upper = spla.lu(left.T @ right, permute_l=True)
+        d = np.sqrt(np.abs(upper.diagonal()))
+        if not d.all():
+            raise np.linalg.LinAlgError('Wᵀ V is singular.')
+        return self.projection(left @ np.linalg.inv(lower * d).T, right @ np.linalg.inv(upper / d[:, None]))
 
     def projection(self, W: np.ndarray, V: np.ndarray, rom: SmallSystem | None = None) -> Projection:
         """Bases with Wᵀ V = I, and the system projected on them unless `rom` is given."""

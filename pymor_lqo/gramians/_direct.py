@@ -182,6 +182,7 @@ class DirectGramians(Gramians):
             P = self._sound(replace(rom, A=rom.A - self._nudge * np.eye(rom.order)))
         if P is None:
             raise np.linalg.LinAlgError('The Sylvester equation is singular.')
+        self.rounding = _NOISE * max(P.cancellation, 10)
         return P
 
     def observability(self, rom: SmallSystem, P: Controllability) -> Observability:

@@ -39,6 +39,8 @@ class SquaredNorm:
             if self._system.M:
                 self._pieces.append(Z)
             self.increments = np.concatenate([self.increments, shares])
+        if not math.isfinite(self.value):
+            raise OverflowError('The response overflows.')
 
     @property
     def value(self) -> float:

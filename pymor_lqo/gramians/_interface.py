@@ -41,6 +41,7 @@ class Gramians(ABC):
     interval: Interval
     accuracy: float = 0.0  # estimated relative error of the model that stands in for the full-order one
     size: int | None = None  # its order
+    rounding: float = 1e-10  # a generous bound on the relative rounding error of a projection
 
     @abstractmethod
     def shifted(self) -> 'Gramians':

@@ -1,6 +1,5 @@
 """The choice of a strategy, the fallbacks between them, and how accurate a compression must be."""
 
-import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -13,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo._checks import check_choice
 from pymor_lqo._intervals import Interval
 from pymor_lqo._operators import is_numpy_space
-from pymor_lqo._runtime import logger, one_blas_thread
+from pymor_lqo._runtime import logger, one_blas_thread, warn
 from pymor_lqo._small_system import SmallSystem
 from pymor_lqo._system import Solvers, System
 from pymor_lqo.gramians._compressed import ROUNDING, Compression
@@ -40,6 +39,8 @@ class Route:
 
     def __init__(self, system: System, interval: Interval, strategy: str = 'auto') -> None:
         check_choice(strategy, 'strategy', STRATEGIES)
+        if not system.B.norm().any():
+            raise ValueError('B is zero, so the model has no response, and there is nothing to reduce. Check B.')
         self.system, self.interval = system.flattened(), interval
         self._may_fall_back = strategy == 'auto'
         self.strategy = self._choose() if strategy == 'auto' else strategy
@@ -114,7 +115,8 @@ class Route:
             raise self._not_compressible()
         # Other backends may lack the complex shifts that `direct` needs.
         patience = max(_PATIENCE, 30 * len(self.system.B)) * (1 if self.system.pencil.has_matrices else 3)
-        if found := self._on(self._krylov, task, patience, 3 * patience):
+        limit = min(3 * patience, self.system.order // 3) if self._may_be_dense else 3 * patience
+        if found := self._on(self._krylov, task, patience, limit):
             return found
         self.strategy = 'dense' if self._may_be_dense else 'direct'
         logger.info(f'The compression converges too slowly; falling back to the {self.strategy} strategy')
@@ -134,6 +136,11 @@ class Route:
             error = min(error, 1.0)
             # For a small model, more accuracy costs next to nothing.
             wanted = max(min(_WANTED * error, 1e-8 if self.system.order <= 2000 else 1), ROUNDING)
+            if compression.complete and compression.accuracy > max(_NEEDED * error, 1e-8):
+                if self._may_fall_back and self._may_be_dense:
+                    return None
+                warn(f'The model is so stiff or so badly scaled that rounding limits its compression to a relative '
+                     f"error of about {compression.accuracy:.0e}. Rescale its states, or use strategy='dense'.")
             if compression.complete or compression.accuracy <= wanted:
                 return (result,)
             if stuck:
@@ -188,14 +195,12 @@ class Route:
     def _explained(self) -> Iterator[None]:
         """Give failures their real cause."""
         try:
-            with one_blas_thread(), np.errstate(under='ignore'):
+            with one_blas_thread(), np.errstate(under='ignore', over='ignore', invalid='ignore'):
                 yield
         except LyapunovError:
             if not self.interval.finite:  # raises if it finds an unstable pole
                 self._krylov.refine(1e-8, 100, 100)
             raise
         except OverflowError:
-            t1, t2 = self.interval
             raise ValueError(f'The response of the model grows so fast that it overflows on {self.interval}. Choose a '
-                             f'shorter interval{"" if math.isfinite(t2) else " that is finite"}, or stabilize the model.'
-                             ) from None
+                             'shorter interval, or stabilize the model.') from None

@@ -36,11 +36,7 @@ def propagate(geometry: Geometry, X: VectorArray, t: float, *, tol: float = 1e-1
     result = X.space.empty(reserve=len(X))
     with progress('Exponential', 'vectors', len(X)) as bar:
         for x in X:
-            try:
-                result.append(_propagate_vector(geometry, x.copy(), t, tol, sink, bar.update))
-            except IndefiniteProductError:
-                raise AccuracyError('E is symmetric but indefinite, and the Krylov exponential broke down. Use '
-                                    "strategy='compressed'.") from None
+            result.append(_propagate_vector(geometry, x.copy(), t, tol, sink, bar.update))
     return result
 
 
@@ -57,8 +53,12 @@ def _propagate_vector(geometry: Geometry, x: VectorArray, t: float, tol: float, 
         if size <= 1e-150 * first or size <= 1e-20 * first and sink is not None:
             return x.zeros()
         trial = min(trial, remaining)
-        krylov = Galerkin(geometry, x)
-        parts, state = _longest_step(krylov, trial, tol)
+        try:
+            krylov = Galerkin(geometry, x)
+            parts, state = _longest_step(krylov, trial, tol)
+        except IndefiniteProductError:
+            geometry = Geometry(geometry.pencil)
+            continue
         if parts < _PARTS and matrix is not None and 8 * _frequency(krylov, remaining) > _norm(matrix):
             return _by_taylor(matrix, x, remaining, sink, lambda step: advance(step / t))
         growth = min(1.5 * growth, 8) if parts == _PARTS else 1.2
@@ -128,7 +128,8 @@ def _longest_step(krylov: Galerkin, trial: float, tol: float) -> tuple[int, np.n
         with np.errstate(all='ignore'):
             errors = np.linalg.norm(fine - np.pad(coarse, ((0, len(A) - k), (0, 0))), axis=0)
             errors[:levels] *= np.sqrt(2.0 ** np.arange(-levels, 0))  # an early error counts for as long as it lasts
-            good = errors <= tol * np.maximum(np.linalg.norm(fine, axis=0), 0.1 * np.linalg.norm(b))
+            allowed = max(tol, 1e-16 * _PARTS * 2.0**levels)  # rounding alone gives about ε‖A‖t
+            good = errors <= allowed * np.maximum(np.linalg.norm(fine, axis=0), 0.1 * np.linalg.norm(b))
         parts = max(int(np.logical_and.accumulate(good).sum()) - levels, 0)
         if parts == _PARTS or invariant:
             break

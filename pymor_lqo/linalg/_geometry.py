@@ -63,7 +63,7 @@ def choose_geometry(pencil: Pencil, probes: VectorArray, energies: Sequence[Oper
 def _energy_weights(A: Matrix, E: Matrix, energies: Sequence[Operator], rate: float) -> Iterator[Matrix]:
     n, odd = divmod(A.shape[0], 2)
     top = A[:n, n:].diagonal()
-    if not odd and A[:n].nnz == E[:n].nnz == n and top.all() and E.diagonal()[:n].all():
+    if not odd and A[:n].count_nonzero() == E[:n].count_nonzero() == n and top.all() and E.diagonal()[:n].all():
         # q' = v, M v' = −K q − D v up to scaling. The term with M keeps the energy definite for rigid-body motion.
         ratio = sps.diags(E.diagonal()[:n] / top)
         yield sps.block_diag([(rate**2 * E[n:, n:] @ ratio - A[n:, :n]) @ sps.diags(1 / top), sps.eye(n)], 'csc')

@@ -26,6 +26,8 @@ class Doubling:
     def __init__(self, A: np.ndarray, length: float) -> None:
         self.A, self.length = A, length
         self._count = halvings(A, length) if math.isfinite(length) else None
+        if self._count is None and not A.any():
+            raise OverflowError('The response does not decay.')
         self.h = 0.5 / speed(A) if self._count is None else length / 2**self._count
         self.flow = Flow(A, self.h)
         self._companion: tuple[np.ndarray, Flow, int] | None = None

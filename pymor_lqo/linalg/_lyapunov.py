@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo._limits import FACTOR_ENTRIES
 from pymor_lqo._runtime import logger
-from pymor_lqo.linalg._basis import Basis, truncated
+from pymor_lqo.linalg._basis import Basis
 from pymor_lqo.linalg._pencil import Pencil
 
 _ADI_STEPS = 100  # pyMOR's ADI copies its whole factor at each step, so short runs are faster than one long run
@@ -32,8 +32,9 @@ class LyapunovFactor:
     """
 
     def __init__(self, pencil: Pencil, B: VectorArray, solver: LyapunovSolverLR | None, alpha: float = 0) -> None:
+        self._trans, pencil = pencil.primal is not None, pencil.primal or pencil
         self._A = (pencil.A - alpha * pencil.E).assemble() if alpha else pencil.A
-        self._E, self._rhs, self._own_solver = pencil.E, truncated(B, 1e-30), solver is not None
+        self._E, self._rhs, self._own_solver = pencil.E, B[np.flatnonzero(B.norm()).tolist()], solver is not None
         if solver is None:
             solver = ADILyapunovSolver(adi_tol=_SOLVED, adi_maxiter=_ADI_STEPS, shifted_system_solver=pencil.solver)
             solver.disable_logging()
@@ -54,7 +55,7 @@ class LyapunovFactor:
         E = None if isinstance(self._E, IdentityOperator) else self._E
         try:
             with log_levels({'pymor.algorithms.gram_schmidt': 'ERROR'}), np.errstate(all='ignore'):
-                Z = self._solver.solve(LyapunovEquation(self._A, E, self._rhs.copy()))
+                Z = self._solver.solve(LyapunovEquation(self._A, E, self._rhs.copy(), trans=self._trans))
                 rhs, noise = self._residual(Z)
         except (InversionError, RuntimeError, ValueError, IndexError) as error:
             raise self._failure(f'failed ({error})') from error
@@ -77,7 +78,8 @@ class LyapunovFactor:
 
     def _residual(self, Z: VectorArray) -> tuple[VectorArray, float]:
         """By subspace iteration, W with residual ≈ W Wᵀ, and the norm of what W Wᵀ leaves out."""
-        A, E, B = self._A, self._E, self._rhs
+        A, E = (op.H if self._trans else op for op in (self._A, self._E))
+        B = self._rhs
         if not len(Z):
             return B, 0.0
 

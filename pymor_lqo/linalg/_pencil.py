@@ -18,6 +18,8 @@ from pymor_lqo.linalg._lu import SINGULAR_E, LUSolver, solve_by_cg
 class Pencil:
     """The pair (A, E). Each shifted operator is assembled once and kept, and its factorization with it."""
 
+    primal: 'Pencil | None' = None  # the pencil that this is the adjoint of
+
     def __init__(self, A: Operator, E: Operator, solver: Solver | None = None) -> None:
         self.A, self.E, self.own_solver = A, E, solver
         self.has_matrices = has_matrix(A) and has_matrix(E)
@@ -25,9 +27,9 @@ class Pencil:
         self.solver = solver or self._lu
         self._shifted: dict[complex, Operator] = {}
 
-    @cached_property
+    @property
     def H(self) -> 'Pencil':
-        return Pencil(self.A.H, self.E.H, self.own_solver)
+        return _AdjointPencil(self)
 
     @cached_property
     def rounding(self) -> float:
@@ -76,3 +78,17 @@ class Pencil:
         if not self.has_matrices and not (((E.H if adjoint else E).apply(X) - V).norm() <= 1e-4 * V.norm()).all():
             raise ValueError(f'Solving with E gave a wrong result. Either its solver is too coarse, or {SINGULAR_E}')
         return X
+
+
+class _AdjointPencil(Pencil):
+    """The pair (Aᵀ, Eᵀ), which solves through the operators and the factorizations of (A, E)."""
+
+    def __init__(self, primal: Pencil) -> None:
+        super().__init__(primal.A.H, primal.E.H, primal.own_solver)
+        self.primal: Pencil = primal
+
+    def solve(self, shift: complex, V: VectorArray, adjoint: bool = False) -> VectorArray:
+        return self.primal.solve(shift.conjugate(), V, not adjoint)
+
+    def solve_mass(self, V: VectorArray, adjoint: bool = False) -> VectorArray:
+        return self.primal.solve_mass(V, not adjoint)

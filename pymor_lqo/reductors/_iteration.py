@@ -51,15 +51,25 @@ def tlhnoia(gramians: Gramians, rom: SmallSystem, settings: Settings, best: Proj
             rom = projection.rom
             settings.observe(rom)
             bar.update()
-            if history[-1] <= settings.tol:
+            if settled := _settled(gramians, rom, history, settings.tol):
                 if gramians.interval.finite or is_stable(rom.A):
-                    reason = f'the poles moved by less than {settings.tol:g}'
-                    return Outcome(projection, gramians, distance_or_inf(gramians, rom), reason, True, tuple(history))
+                    return Outcome(projection, gramians, distance_or_inf(gramians, rom), settled, True, tuple(history))
                 reason = 'its fixed point is unstable'
                 break
             if (merit := _merit(gramians, rom, highest)) < lowest:
                 best, lowest = projection, merit
     return best and Outcome(best, gramians, distance_or_inf(gramians, best.rom), reason, False, tuple(history))
+
+
+def _settled(gramians: Gramians, rom: SmallSystem, history: list[float], tol: float) -> str | None:
+    """Why the iteration has converged, if it has. The smaller the error, the more rounding moves the weakest poles."""
+    if history[-1] <= tol:
+        return f'the poles moved by less than {tol:g}'
+    jitter = max(history[-10:])
+    stalled = len(history) % 10 == 0 and len(history) > 10 and min(history[-10:]) > min(history[:-10]) / 2
+    if stalled and jitter < 0.1 and tol > 0 and jitter * distance_or_inf(gramians, rom).relative < gramians.rounding:
+        return f'the poles move by {jitter:.0e}, which is due to rounding at so small an error'
+    return None
 
 
 def highest_pole(gramians: Gramians) -> float:

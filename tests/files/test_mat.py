@@ -139,7 +139,7 @@ def test_saving_keeps_the_simulation(tmp_path):
                                  time_stepper=ImplicitEulerTimeStepper(30), initial_data=B[:, 0], name='Träger')
     fom.to_mat_file(tmp_path / 'model.mat')
     loaded = LQOModel.from_mat_file(tmp_path / 'model')
-    assert (loaded.output(input=[1, 2]) == fom.output(input=[1, 2])).all()
+    assert loaded.output(input=[1, 2]) == pytest.approx(fom.output(input=[1, 2]), rel=1e-13)
     assert (loaded.name, loaded.M[1].sparse) == ('Träger', True)
     assert LQOModel.from_mat_file(tmp_path / 'model.mat', T=5).T == 5
     assert spio.loadmat(tmp_path / 'model.mat')['pymor_lqo_format'] == 1

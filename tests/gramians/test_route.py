@@ -110,7 +110,7 @@ def test_vectors_that_never_become_arrays(cls, t2, strategy):
     assert oracle.distance(cls(twin, t2).reduce(5), rom, t2) < 1e-6
     assert oracle.distance(fom, rom, t2) == pytest.approx(reductor.report.error, rel=1e-3)
     assert fom.E.apply2(reductor.W, reductor.V) == pytest.approx(np.eye(5), abs=1e-7)
-    assert (fom - rom).output(input=1.0) == pytest.approx(twin.output(input=1.0) - rom.output(input=1.0), abs=1e-10)
+    assert (fom - rom).output(input=1.0) == pytest.approx(twin.output(input=1.0) - rom.output(input=1.0), 1e-12, 1e-10)
 
 
 @pytest.mark.parametrize('make', [lambda model: model, opaque], ids=['numpy', 'opaque'])
@@ -135,7 +135,7 @@ def test_a_stiff_structure_in_si_units_compresses(t2):
     reductor = TLBTReductor(fom, t2)
     rom = reductor.reduce(16)
     assert reductor.report.strategy == 'compressed'
-    assert reductor.report.compressed_order < 200
+    assert reductor.report.compressed_order < 150
     direct = (fom - rom).h2_norm(interval=t2, strategy='direct') / fom.h2_norm(interval=t2, strategy='direct')
     assert reductor.report.error == pytest.approx(direct, rel=1e-2)
 

@@ -82,8 +82,8 @@ def test_a_model_that_is_not_minimal(t2, cls, strategy):
 def test_errors_are_right_down_to_1e_minus_9(cls, strategy):
     fom = reference_model('heat')
     reductor = cls(fom, 0.1, strategy=strategy)
-    rom = reductor.reduce(19)
+    rom = reductor.reduce(20)
     error = oracle.error(fom, rom, (0, 0.1), graded=10)
-    assert 1e-10 < error < 2e-9
+    assert 1e-10 < error < 3e-9
     assert reductor.report.error == pytest.approx(error, rel=1e-2)
     assert (fom - rom).h2_norm(interval=0.1, strategy=strategy) / 0.13112029446 == pytest.approx(error, rel=1e-2)

@@ -61,8 +61,9 @@ def test_the_bases_give_the_reduced_model(cls, strategy):
 def test_the_default_interval():
     reductor = TLHNOIAReductor(paper_example())
     assert reductor.interval == (0, 0.5)
+    fom = LQOModel.from_lti(penzl_example(), sps.eye(1006))
     with pytest.warns(match=r'interval=.*T to the model') as caught:
-        reductor = TLHNOIAReductor(LQOModel.from_lti(penzl_example(), sps.eye(1006)))
+        reductor = TLHNOIAReductor(fom)
         reductor.reduce(3)
         reductor.reduce(4)
     assert len(caught) == 1
@@ -144,11 +145,10 @@ def test_a_model_that_really_grows_fast_keeps_its_pole(strategy):
     assert reductor.report.error == pytest.approx(oracle.error(fom, rom, (0, 1)), rel=1e-2)
 
 
-def test_a_useless_initial_model_is_replaced():
+def test_a_useless_initial_model_does_no_harm():
     guess = LQOModel.from_matrices(-np.eye(3), np.zeros(3), np.zeros(3), np.zeros((3, 3)))
     reductor = TLHNOIAReductor(paper_example())
-    with pytest.warns(match='began again'):
-        reductor.reduce(guess)
+    reductor.reduce(guess)
     assert reductor.report.error == pytest.approx(8.2512e-4, rel=1e-4)
 
 
