@@ -135,14 +135,15 @@ def direct() -> Iterator[Row]:
     ours, theirs = HOMORAReductor(fom, strategy='direct'), TSIAReductor(fom.lti)
     with warnings.catch_warnings():
         warnings.simplefilter('ignore')
-        yield ratio("20,000 lightly damped states, M = 0, order 10: one `direct` HOMORA iteration / one of pyMOR's TSIA",
+        yield ratio("20,000 lightly damped states, M = 0, order 10: a `direct` HOMORA step / one of pyMOR's TSIA",
                     per_iteration(lambda n: ours.reduce(start, tol=0, maxit=n)),
                     per_iteration(lambda n: theirs.reduce(start.lti, tol=1e-300, maxit=n)), 0.5)
 
 
 def lightly_damped() -> Iterator[Row]:
     fom = LQOModel.from_matrices(*oscillators(10_000))
-    for name, make in (('TLHNOIA on [0, 10]', lambda: TLHNOIAReductor(fom, 10)), ('HOMORA', lambda: HOMORAReductor(fom))):
+    for name, make in (('TLHNOIA on [0, 10]', lambda: TLHNOIAReductor(fom, 10)),
+                       ('HOMORA', lambda: HOMORAReductor(fom))):
         reductor = make()
         ours = seconds(lambda reductor=reductor: reductor.reduce(10))
         report = reductor.report

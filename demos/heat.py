@@ -6,6 +6,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 from common import finish, run
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
+from pymor.core.logger import set_log_levels
 from pymor.models.examples import heat_equation_non_parametric_example
 
 from pymor_lqo import LQOModel, TLHNOIAReductor
@@ -29,6 +30,7 @@ def main(*, diameter: float = 0.02, order: int = 10, t_end: float = 0.1, picture
     show
         Also open them in a window.
     """
+    set_log_levels({'pymor': 'WARNING', 'pymor.lqo': 'INFO'})
     lti = heat_equation_non_parametric_example(diameter=diameter).to_lti()
     fom = LQOModel.from_lti(lti, M=lti.E).with_(T=2 * t_end, time_stepper=ImplicitEulerTimeStepper(200))
     start = time.perf_counter()

@@ -50,6 +50,7 @@ def main(*, picture: Path = Path('paper.png'), show: bool = False) -> None:
 
     _, ax = plt.subplots(figsize=(7.5, 4), layout='constrained')
     plot_output_errors(fom, roms, lambda t: 0.01 * np.cos(2 * t), relative=True, ax=ax)
+    ax.legend(loc='upper right', ncols=5, fontsize='small')
     ax.set_title('Order 6 to order 3, for u = 0.01 cos 2t')
     finish(picture, show)
 

@@ -77,8 +77,8 @@ def checked_options(options: dict[str, Any], space: VectorSpace) -> dict[str, An
     if stepper is None:
         options['time_stepper'] = ImplicitMidpointTimeStepper(DEFAULT_STEPS)
     elif not isinstance(stepper, TimeStepper):
-        raise TypeError(f"time_stepper must be one of pyMOR's time steppers, such as ImplicitEulerTimeStepper(100), but "
-                        f'is {stepper!r}.')
+        raise TypeError(f"time_stepper must be one of pyMOR's time steppers, such as ImplicitEulerTimeStepper(100), "
+                        f'but is {stepper!r}.')
     if x0 is not None and not isinstance(x0, Operator) and not (isinstance(x0, VectorArray) and x0 in space):
         x0 = dense(as_matrix(x0.to_numpy() if isinstance(x0, VectorArray) else x0, 'initial_data', 'column'))
         x0 = x0.T if len(x0) == 1 else x0
@@ -112,7 +112,8 @@ def _converted(model: Any) -> LTIModel:
 
 def with_outputs(lti: LTIModel, count: int) -> LTIModel:
     """The same state equation with `count` linear outputs that are zero."""
-    return lti.with_(new_type=LTIModel, C=ZeroOperator(NumpyVectorSpace(count), lti.solution_space), D=None, presets=None)
+    C = ZeroOperator(NumpyVectorSpace(count), lti.solution_space)
+    return lti.with_(new_type=LTIModel, C=C, D=None, presets=None)
 
 
 def split_outputs(M: Any) -> list[Any]:

@@ -197,8 +197,8 @@ class LQOModel(Model):
     def gramian(self, typ: str, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto') -> Any:
         """Return the controllability Gramian P or the observability Gramian Q = Y + Z on an interval.
 
-        `typ` is `'c_lr'` or `'o_lr'` for a low-rank factor as a `VectorArray`, or `'c_dense'` or `'o_dense'` for a NumPy
-        array. :class:`TLBTReductor` gives the formulas; E enters as it does in pyMOR.
+        `typ` is `'c_lr'` or `'o_lr'` for a low-rank factor as a `VectorArray`, or `'c_dense'` or `'o_dense'` for a
+        NumPy array. :class:`TLBTReductor` gives the formulas; E enters as it does in pyMOR.
         """
         check_choice(typ, 'Gramian type', ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
         if typ.endswith('dense'):

@@ -31,7 +31,7 @@ def as_small(terms: list[System], interval: Interval) -> SmallSystem:
 
 
 def norm(system: System, interval: Interval, strategy: str) -> float:
-    """The norm of a sum is the distance of its largest term from the others, which is accurate also where it is tiny."""
+    """The norm of a sum is taken as the distance of its largest term from the others, so that it may be tiny."""
     terms = [term for term in _by_size(system) if term.B.norm().any()]
     if not terms:
         return 0.0
@@ -55,13 +55,14 @@ def inner(a: System, b: System, interval: Interval) -> float:
     if not second:
         return 0.0
     small = as_small(second, interval)
-    return float(sum(Route(term, interval).with_cross(lambda gramians: (gramians.inner(small), _FINE)) for term in first))
+    routes = (Route(term, interval) for term in first)
+    return float(sum(route.with_cross(lambda gramians: (gramians.inner(small), _FINE)) for route in routes))
 
 
 def singular_values(system: System, interval: Interval, strategy: str) -> np.ndarray:
     def task(gramians: DenseGramians) -> tuple[np.ndarray, float]:
         values = gramians.hankel[1]
-        return values[values >= gramians.accuracy * values.max(initial=0)], _FINE
+        return values[values > max(gramians.accuracy, 1e-15) * values.max(initial=0)], _FINE
 
     return Route(system, interval, strategy).with_small(task)
 
@@ -88,10 +89,12 @@ def residuals(system: System, rom: SmallSystem, interval: Interval) -> Residuals
             by_A += cross_gradient(doubling, B, F, rom.A, late.B)
             by_late_B += adjoint_integral(doubling, F, rom.A).T @ B
         by_A += exponential_gradient(rom.A, interval.t1, by_late_B @ rom.B.T)
-        by_M = [(Pr @ rom.M[i] @ Pr if i in rom.M else 0) - (P.T @ fom.M[i] @ P if i in fom.M else 0)
+        zero = np.zeros_like(Pr)
+        by_M = [Pr @ rom.M.get(i, zero) @ Pr - (P.T @ fom.M[i] @ P if i in fom.M else zero)
                 for i in fom.M.keys() | rom.M.keys()]
-        return Residuals(A=_spectral(by_A), M=max(map(_spectral, by_M), default=0.0),
-                         B=_spectral(expm(rom.A, interval.t1).T @ by_late_B), C=_spectral(rom.C @ Pr - fom.C @ P)), _FINE
+        by_B, by_C = expm(rom.A, interval.t1).T @ by_late_B, rom.C @ Pr - fom.C @ P
+        return Residuals(A=_spectral(by_A), M=max(map(_spectral, by_M), default=0.0), B=_spectral(by_B),
+                         C=_spectral(by_C)), _FINE
 
     return Route(system, interval).with_small(task)
 

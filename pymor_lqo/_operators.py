@@ -65,7 +65,7 @@ def matrix_of(op: Operator, name: str) -> Matrix:
 
 def _low_rank_matrix(op: LowRankOperator, name: str) -> Matrix:
     left, right = op.left.to_numpy(), op.right.to_numpy()
-    rows, columns = (np.count_nonzero(factor.any(axis=1)) for factor in (left, right))
+    rows, columns = (int(factor.any(axis=1).sum()) for factor in (left, right))
     check_dense_size(rows, columns, f'The low-rank {name}', 'Work with the operator itself, or use to_mat_file.')
     core = np.linalg.inv(op.core) if op.inverted else op.core
     if 4 * rows * columns > len(left) * len(right):

@@ -20,14 +20,15 @@ from pymor_lqo.linalg._lu import LUSolver
 
 def parse_mu(model: Model, mu: Any, *, time_dependent: bool = False) -> Mu:
     parameters = model.parameters
-    remedy = f'Give mu={ {name: [...] * min(size, 2) for name, size in parameters.items()} }'.replace('Ellipsis', '…')
+    example = ', '.join(f'{name!r}: …' for name in parameters)
+    remedy = f'Give mu={{{example}}}' if parameters else 'Leave mu out'
     if mu is None and parameters:
         raise ValueError(f'The model depends on the parameters {parameters}, but no mu was given. {remedy}.')
     if not isinstance(mu, Mu):
         try:
             mu = parameters.parse(mu)
         except (ValueError, AttributeError) as error:
-            raise ValueError(f"mu does not fit the model: {error}. {remedy if parameters else 'Leave mu out'}.") from None
+            raise ValueError(f'mu does not fit the model: {error}. {remedy}.') from None
     varying = mu.time_dependent_values
     for name, size in parameters.items():
         if name in varying and not time_dependent:
@@ -58,8 +59,8 @@ def parse_input(value: Any, size: int) -> Any:
         return callable(item) and not isinstance(item, Function)
 
     if value is None:
-        raise ValueError("A simulation needs an input. Give input=, for example 1.0, 'sin(t[0])' or lambda t: np.sin(t), "
-                         f'with one entry for each of the {size} inputs.')
+        raise ValueError("A simulation needs an input. Give input=, for example 1.0, 'sin(t[0])' or "
+                         f'lambda t: np.sin(t), with one entry for each of the {size} inputs.')
     if is_plain(value):
         return _CallableInput(value, size)
     if isinstance(value, Function) and value.shape_range == () and size == 1:

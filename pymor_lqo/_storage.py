@@ -33,8 +33,8 @@ def linear_matrices(lti: LTIModel, mu: Mu) -> tuple[Matrix, ...]:
         raise ValueError(f'The operators on {type(lti.solution_space).__name__} have no matrices. Reduce the model '
                          'first; a reduced model always has them.')
     absent = {'D': ZeroOperator, 'E': IdentityOperator}
-    return tuple(None if isinstance(op := getattr(lti, name), absent.get(name, ())) else matrix_of(op.assemble(mu), name)
-                 for name in 'ABCDE')
+    return tuple(None if isinstance(op := getattr(lti, name), absent.get(name, ()))
+                 else matrix_of(op.assemble(mu), name) for name in 'ABCDE')
 
 
 def save_mat(path: FilePath, lti: LTIModel, M: Sequence[Operator], name: str, mu: Mu) -> None:
@@ -86,7 +86,7 @@ def load_mat(path: FilePath, M: Any, names: Mapping[str, str] | None, options: d
         if file.find(name) is None:
             raise ValueError(f'{file} has no variable {name!r}. It holds {file.contents()}. Correct the name.')
     claimed = {file.find(name) for name in names.values()}
-    found = {role: name for role in 'ABCDEM' if (name := file.find(role)) is not None and name not in claimed}
+    found = {role: match for role in 'ABCDEM' if (match := file.find(role)) is not None and match not in claimed}
     found.update({role: str(file.find(name)) for role, name in names.items()})
     if 'A' not in found and file.find('K') and file.find('M'):
         raise ValueError(f'{file} holds a second-order model, whose M is a mass matrix and no quadratic output: it has '
@@ -134,7 +134,7 @@ def _saved_options(file: MatFile, timeless: bool) -> dict[str, Any]:
                          'Upgrade pymor_lqo.')
     keys = ('name',) if timeless else ('name', 'T', 'x0', 'num_values', 'time_stepper', 'nt')
     saved = {key: file.read(key) for key in keys if key in file.shapes}
-    options = {key: _number(saved[key], key) for key in ('T', 'num_values') if key in saved}
+    options: dict[str, Any] = {key: _number(saved[key], key) for key in ('T', 'num_values') if key in saved}
     if 'time_stepper' in saved:
         check_choice(saved['time_stepper'], 'time stepper', _STEPPERS)
         stepper = getattr(timestepping, saved['time_stepper'])

@@ -64,8 +64,8 @@ def advection_diffusion_example(points: int = 300, diffusion: float = 0.01, velo
     """
     n = as_count(points, 'points', 2)
     spread, drift = as_positive(diffusion, 'diffusion') * n**2, as_positive(velocity, 'velocity', or_zero=True) * n
-    A = sps.diags([[spread + drift] * (n - 2) + [2 * spread + drift], -2 * spread - drift, spread], [-1, 0, 1], (n, n))
-    B = sps.coo_array(([spread + drift, 2 * n], ([0, n - 1], [0, 1])), shape=(n, 2))
+    A = sps.diags([spread + drift, [-2 * spread - drift] * (n - 1) + [-spread - drift], spread], [-1, 0, 1], (n, n))
+    B = sps.coo_array(([spread + drift, n], ([0, n - 1], [0, 1])), shape=(n, 2))
     return LQOModel.from_matrices(A, B, np.full(n, -1 / n), sps.eye(n) / (2 * n), T=1,
                                   time_stepper=ImplicitEulerTimeStepper(1000), name='advection_diffusion')
 

@@ -1,7 +1,7 @@
 """Pictures of models and reductions, on Matplotlib.
 
-Each function draws into `ax`, or else into the current axes, and returns the axes. Where it takes several reduced models
-or reports, a dict gives them labels.
+Each function draws into `ax`, or else into the current axes, and returns the axes. Where it takes several reduced
+models or reports, a dict gives them labels.
 """
 
 from collections.abc import Iterable, Mapping
@@ -19,7 +19,7 @@ from pymor_lqo.reductors._report import Report
 
 __all__ = ['plot_convergence', 'plot_error_vs_order', 'plot_hsv', 'plot_output_errors', 'plot_outputs']
 
-_STYLES = ('--', '-.', ':', (0, (6, 2, 1, 2, 1, 2)), (0, (1, 3)))
+_STYLES = ('--', '-.', ':', (0, (6, 2, 1, 2, 1, 2)), '-')
 
 
 def plot_outputs(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapping[str, LQOModel], input: Any, *,
@@ -33,8 +33,8 @@ def plot_outputs(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapping[st
         raise ValueError(f'The model has {fom.dim_output} outputs, counted from 0, so there is no output {output}.')
     ax = ax or plt.gca()
     ax.plot(times, y[output], color='0.15', linewidth=2.5, alpha=0.6, label=f'full, order {fom.order}')
-    for i, (label, values) in enumerate(others.items()):
-        ax.plot(times, values[output], color=f'C{i}', linestyle=_STYLES[i % len(_STYLES)], label=label)
+    for label, values in others.items():
+        ax.plot(times, values[output], **_style(ax, label))
     if margin := 0.15 * np.ptp(y[output]):
         ax.set_ylim(y[output].min() - margin, y[output].max() + margin)
     return _finished(ax, 'time', 'output' if fom.dim_output == 1 else f'output {output}', interval, times[-1])
@@ -46,11 +46,10 @@ def plot_output_errors(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapp
     """Draw ‖y(t) − ŷ(t)‖₂ for each reduced model, over ‖y(t)‖₂ if `relative`, with `interval` shaded."""
     times, y, others = _simulated(fom, roms, input, mu)
     ax, sizes = ax or plt.gca(), np.linalg.norm(y, axis=0) if relative else np.ones(len(times))
-    for i, (label, values) in enumerate(others.items()):
+    for label, values in others.items():
         errors = np.linalg.norm(y - values, axis=0)
         shown = (errors > 0) & (sizes > 0)
-        ax.semilogy(times[shown], errors[shown] / sizes[shown], color=f'C{i}', linestyle=_STYLES[i % len(_STYLES)],
-                    label=label)
+        ax.semilogy(times[shown], errors[shown] / sizes[shown], **_style(ax, label))
     return _finished(ax, 'time', 'relative output error' if relative else 'output error', interval, times[-1])
 
 
@@ -59,16 +58,16 @@ def plot_hsv(fom: LQOModel, *, interval: IntervalLike = None, count: int = 40, m
     """Draw the largest `count` Hankel singular values √λ(P Eᵀ Q E) on `interval`, by default [0, ∞)."""
     check_model(fom, 'fom')
     values, ax = fom.hsv(mu, interval=interval)[:as_count(count, 'count')], ax or plt.gca()
-    ax.semilogy(np.arange(1, len(values) + 1), values, '.-', label=f'on {as_interval(interval)}')
+    ax.semilogy(np.arange(1, len(values) + 1), values, marker='.', **_style(ax, f'on {as_interval(interval)}'))
     return _finished(ax, 'index', 'Hankel singular value')
 
 
 def plot_error_vs_order(reductors: Any, orders: Iterable[int], *, ax: Axes | None = None) -> Axes:
     """Reduce to each order with each reductor, and draw ‖H − Ĥ‖ / ‖H‖ on that reductor's interval."""
     orders, ax = list(orders), ax or plt.gca()
-    for i, (label, reductor) in enumerate(_labelled(reductors, lambda item: type(item).__name__).items()):
+    for label, reductor in _labelled(reductors, lambda item: type(item).__name__).items():
         points = [(reductor.reduce(r).order, reductor.report.error) for r in orders]
-        ax.semilogy(*zip(*points, strict=True), marker='os^vD'[i % 5], markerfacecolor='none', label=label)
+        ax.semilogy(*zip(*points, strict=True), marker='o', markerfacecolor='none', **_style(ax, label))
     return _finished(ax, 'order', 'relative H2 error')
 
 
@@ -78,8 +77,17 @@ def plot_convergence(reports: Report | Iterable[Report] | Mapping[str, Report], 
     for label, report in _labelled(reports, lambda item: f"order {getattr(item, 'order', '')}").items():
         if getattr(report, 'history', None) is None:
             raise ValueError(f'{label!r} has no history. Give the report of an iterative reductor, after reduce.')
-        ax.semilogy(np.arange(1, len(report.history) + 1), report.history, '.-', label=label)
+        steps = np.arange(1, len(report.history) + 1)
+        ax.semilogy(steps, report.history, marker='.', markersize=4, **_style(ax, label))
     return _finished(ax, 'iteration', 'convergence measure')
+
+
+def _style(ax: Axes, label: str) -> dict[str, Any]:
+    """A label has the same colour and dashes in all axes of a figure."""
+    used = {line.get_label(): int(gid.removeprefix('lqo-')) for axes in ax.figure.axes for line in axes.lines
+            if (gid := line.get_gid() or '').startswith('lqo-')}
+    i = used.get(label, len(used))
+    return {'label': label, 'gid': f'lqo-{i}', 'color': f'C{i}', 'linestyle': _STYLES[i % len(_STYLES)]}
 
 
 def _labelled(items: Any, name: Any) -> dict[str, Any]:

@@ -15,8 +15,8 @@ def test_two_ranks_give_the_result_of_one(tmp_path):
     roms, printed = {}, {}
     for ranks in (1, 2):
         path = tmp_path / f'{ranks}.mat'
-        run = subprocess.run(['mpirun', '--oversubscribe', '--mca', 'btl', 'self,vader', '-n', str(ranks), sys.executable,
-                              ROOT / 'demos' / 'fenics_mpi.py', '--cells', '60', '--save', path],
+        run = subprocess.run(['mpirun', '--oversubscribe', '--mca', 'btl', 'self,vader', '-n', str(ranks),
+                              sys.executable, ROOT / 'demos' / 'fenics_mpi.py', '--cells', '60', '--save', path],
                              env=environment, capture_output=True, text=True, timeout=900)
         assert run.returncode == 0, run.stderr
         roms[ranks], printed[ranks] = LQOModel.from_mat_file(path), run.stdout

@@ -4,7 +4,8 @@ import numpy as np
 import oracle
 import pytest
 import scipy.sparse as sps
-from models import heat, random_matrices, random_model
+from models import random_matrices, random_model
+from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models import examples as pymor_examples
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.operators.block import BlockDiagonalOperator
@@ -58,7 +59,7 @@ FORMS = {
 
 @pytest.mark.parametrize('form', FORMS)
 def test_any_form_gives_the_clean_result(form):
-    clean, fom = (LQOModel.from_matrices(**{**CLEAN, **changes}, T=1).with_(num_values=3, time_stepper=heat(0.5).time_stepper)
+    clean, fom = (LQOModel.from_matrices(**{**CLEAN, **changes}, T=1, time_stepper=ImplicitEulerTimeStepper(10))
                   for changes in ({}, FORMS[form]))
     assert fom.output(input=1) == pytest.approx(clean.output(input=1), rel=1e-12)
     for strategy in STRATEGIES:
@@ -185,7 +186,8 @@ def test_the_energy_of_a_port_hamiltonian_model():
 def test_a_mean_square_stays_of_low_rank(tmp_path):
     n = 100_000
     poles, C = -np.linspace(1, 9, n), np.random.default_rng(0).standard_normal((3, n))
-    linear = LQOModel.from_matrices(sps.diags(poles), np.ones(n), C, [None] * 3, T=1, time_stepper=heat(0.5).time_stepper)
+    linear = LQOModel.from_matrices(sps.diags(poles), np.ones(n), C, [None] * 3, T=1,
+                                    time_stepper=ImplicitEulerTimeStepper(100))
     fom = mean_square_model(linear.lti, outputs=[0, 2], weights=[3, 1])
     y = linear.output(input=1)
     expected = (3 * y[0] ** 2 + y[2] ** 2) / 4

@@ -31,8 +31,9 @@ def test_results_do_not_depend_on_the_coordinates(parts, interval, strategy, see
     S = np.linalg.inv(T)
     fom = LQOModel.from_matrices(*parts)
     other = LQOModel.from_matrices(S @ A @ T, S @ B, C @ T, [T.T @ X @ T for X in M], E=E if E is None else S @ E @ T)
-    assert other.h2_norm(interval=interval, strategy=strategy) == pytest.approx(fom.h2_norm(interval=interval), rel=1e-8)
-    assert other.hsv(interval=interval, strategy=strategy)[:2] == pytest.approx(fom.hsv(interval=interval)[:2], rel=1e-7)
+    options = {'interval': interval, 'strategy': strategy}
+    assert other.h2_norm(**options) == pytest.approx(fom.h2_norm(interval=interval), rel=1e-8)
+    assert other.hsv(**options)[:2] == pytest.approx(fom.hsv(interval=interval)[:2], rel=1e-7)
     roms = TLBTReductor(fom, interval).reduce(2), TLBTReductor(other, interval, strategy=strategy).reduce(2)
     assert oracle.distance(*roms, interval) < 1e-6
 

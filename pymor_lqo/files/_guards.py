@@ -20,8 +20,8 @@ def check_claim(path: object, shape: Sequence[int], entries: int | None = None, 
                         f'{FILE_ENTRIES:,} entries and {FILE_DIMENSION:,} rows or columns. If its header is right, '
                         'save it as a sparse matrix.')
     if entries > room:
-        raise FileError(f'{path} is truncated: its header claims {entries:,} entries, more than the file can hold. Copy '
-                        'or save it again.')
+        raise FileError(f'{path} is truncated: its header claims {entries:,} entries, more than the file can hold. '
+                        'Copy or save it again.')
 
 
 def checked_sparse(matrix: Any) -> Any:
@@ -39,5 +39,5 @@ def reading(path: object, kind: str) -> Iterator[None]:
     except (FileError, FileNotFoundError, PermissionError, IsADirectoryError, ImportError, MemoryError):
         raise
     except Exception as error:
-        raise FileError(f'{path} is truncated, damaged or not {kind} ({type(error).__name__}: {error}). Copy or save it '
-                        'again.') from error
+        raise FileError(f'{path} is truncated, damaged or not {kind} ({type(error).__name__}: {error}). '
+                        'Copy or save it again.') from error

@@ -56,7 +56,8 @@ def _only(path: FilePath, names: list[str], match: str | None, name: str) -> str
 
 def _check_header(stream: IO[bytes], path: FilePath, size: int) -> None:
     major, _ = np.lib.format.read_magic(stream)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0)(stream)
+    read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read_header(stream)
     if dtype.hasobject:
         raise FileError(f'{path} holds pickled Python objects, which are never loaded since they can run code. Save a '
                         'plain array with numpy.save, or a sparse matrix with scipy.sparse.save_npz.')

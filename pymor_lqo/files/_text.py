@@ -12,8 +12,10 @@ from pymor_lqo.files._guards import FileError
 Fits = Callable[[tuple[int, ...]], bool]
 
 _NUMBER = re.compile(r'[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf|infinity)')
-_THOUSANDS = re.compile(r'[+-]?[1-9]\d{0,2},\d{3}')
-_SIGNS = str.maketrans({'\u2212': '-', '\u00a0': ' ', '\u202f': ' ', '\ufeff': None, '\x1a': None})
+_THOUSANDS = re.compile(r'[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?')
+_COMMENT = re.compile(r'(?<!\S)(?:%|#(?![A-Z/0]+[!?]|N/A))')  # but not 5%, nor a spreadsheet's #DIV/0!
+_SIGNS = str.maketrans({'\u2212': '-', '\u00a0': ' ', '\u202f': ' ', '\ufeff': None, '\x1a': None,
+                        **{chr(code + 0xfee0): chr(code) for code in range(0x21, 0x7f)}})  # with the full-width forms
 
 
 def decode(data: bytes) -> str:
@@ -39,7 +41,7 @@ def plain_exponents(text: str) -> str:
 
 def read_table(data: bytes, path: object, decimal: str | None, fits: Fits) -> np.ndarray:
     """Read the numbers below any titles. `fits` tells which shapes can be meant, where commas allow two readings."""
-    lines = [(number, re.split('[#%]', line, maxsplit=1)[0].strip(' ').lower())
+    lines = [(number, _COMMENT.split(line, maxsplit=1)[0].strip(' ').lower())
              for number, line in enumerate(decode(data).splitlines(), 1)]
     lines = [(number, line) for number, line in lines if line.strip(' \t,;"')]
     first = next((i for i, (_, line) in enumerate(lines) if not _is_title(line)), None)
@@ -56,7 +58,7 @@ def read_table(data: bytes, path: object, decimal: str | None, fits: Fits) -> np
     if not readings:
         raise errors[-1 if ';' in lines[0][1] or '\t' in lines[0][1] else 0]
     fitting = [table for table in readings if fits(table.shape)] or readings[:1]
-    if len(fitting) > 1 and not np.array_equal(*fitting):
+    if len(fitting) > 1 and not np.array_equal(fitting[0], fitting[1]):
         raise FileError(f'{path} is ambiguous: in line {lines[0][0]}, {lines[0][1]!r}, a comma may separate columns or '
                         "be a decimal mark. Give decimal='.' for the first, or decimal=',' for the second.")
     return fitting[0]
@@ -64,10 +66,9 @@ def read_table(data: bytes, path: object, decimal: str | None, fits: Fits) -> np
 
 def _is_title(line: str) -> bool:
     """Whether a line is mostly words. A row with a typo is not, and gets an error."""
-    words = [word for word in re.split(r'[\s,;"]+', plain_exponents(line)) if word]
-    numbers = sum(bool(_NUMBER.fullmatch(word)) for word in words)
-    return not re.match(r'[+-]?\.?\d|nan$|[+-]?inf$', words[0]) and numbers < len(words) - (numbers > 3) \
-        or 2 * numbers < len(words) and any(word.isalpha() for word in words)
+    words = [word for word in re.split(r'[\s,;"]+', line) if word]
+    numbers = sum(bool(re.match(r'[+-]?(\.?\d|nan$|inf$)', word)) for word in words)
+    return 2 * numbers <= len(words) and not (len(words) == 2 and numbers and re.match(r'[+-]?\.?\d', words[0]))
 
 
 def _parse(lines: list[tuple[int, str]], mark: str, path: object, strict: bool) -> np.ndarray:
@@ -85,11 +86,8 @@ def _parse(lines: list[tuple[int, str]], mark: str, path: object, strict: bool) 
     if delimiter:  # empty columns on the left
         margin = min(next((i for i, cell in enumerate(cells) if cell), 0) for _, cells in rows)
         rows = [(number, cells[margin:]) for number, cells in rows]
-    if mark == ',' and strict:
-        commas = [(number, cell) for number, cells in rows for cell in cells if ',' in cell]
-        if commas and (delimiter or len(rows[0][1]) > 1) and all(_THOUSANDS.fullmatch(cell) for _, cell in commas):
-            raise FileError(f'{path} is ambiguous: in line {commas[0][0]}, the comma in {commas[0][1]!r} may be a decimal '
-                            "mark or separate thousands. Give decimal=',', or save it without thousands separators.")
+    if mark == ',' and strict and (delimiter or len(rows[0][1]) > 1):
+        _check_thousands(rows, path)
     table = np.empty((len(rows), len(rows[0][1])))
     for row, (number, cells) in zip(table, rows, strict=True):
         if len(cells) != len(row):
@@ -99,9 +97,16 @@ def _parse(lines: list[tuple[int, str]], mark: str, path: object, strict: bool) 
     return table
 
 
+def _check_thousands(rows: list[tuple[int, list[str]]], path: object) -> None:
+    commas = [(number, cell) for number, cells in rows for cell in cells if ',' in cell]
+    if commas and all(_THOUSANDS.fullmatch(cell) for _, cell in commas):
+        raise FileError(f'{path} is ambiguous: in line {commas[0][0]}, the comma in {commas[0][1]!r} may be a decimal '
+                        "mark or separate thousands. Save it without thousands separators, or give decimal=','.")
+
+
 def _value(cell: str, mark: str, path: object, line: int) -> float:
     plain = cell.replace(',', '.') if mark == ',' and '.' not in cell else cell
     if not _NUMBER.fullmatch(plain) or mark == ',' and '.' in cell:
         raise FileError(f"In {path}, line {line} has {repr(cell) if cell else 'an empty cell'} where a real number "
-                        f'should be. Correct it; use one decimal mark throughout, and no thousands separators.')
+                        'should be. Correct it; use one decimal mark throughout, and no thousands separators.')
     return float(plain)

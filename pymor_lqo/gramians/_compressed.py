@@ -6,27 +6,24 @@ they can run on the projection, at a cost that does not depend on N.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo._checks import symmetric_part
 from pymor_lqo._intervals import Interval
 from pymor_lqo._limits import BASIS_VECTORS, FACTOR_ENTRIES
 from pymor_lqo._runtime import logger, progress
 from pymor_lqo._small_system import SmallSystem
 from pymor_lqo._system import System
 from pymor_lqo.gramians._dense import DenseGramians, Embedding
+from pymor_lqo.gramians._growth import Growth
 from pymor_lqo.gramians._interface import BREAKDOWNS
 from pymor_lqo.linalg._basis import IndefiniteProductError
 from pymor_lqo.linalg._flow import speed
 from pymor_lqo.linalg._geometry import Geometry
 from pymor_lqo.linalg._krylov import Galerkin, RationalKrylov
-from pymor_lqo.linalg._poles import UnstableError, move_poles, stability_margin
 
 ROUNDING = 1e-12  # no compression is asked to be more accurate
-_SPURIOUS_GROWTH = 6.0  # Re λ · 2 t₂ above which a spurious pole amplifies rounding errors
 
 
 class Compression:
@@ -38,6 +35,7 @@ class Compression:
         self._method = method or (lambda geometry: RationalKrylov(geometry, system.start, interval.t2))
         self._galerkin: Galerkin | None = None
         self._projected: SmallSystem | None = None
+        self._tamed_error = math.inf
         self._history: list[tuple[int, float]] = []
         self.gramians: DenseGramians | None = None  # `None` as long as the projection overflows
         self.complete = False  # whether only rounding errors are left
@@ -86,41 +84,49 @@ class Compression:
         self.exhausted = not galerkin.grow(max(size, len(galerkin) + 1))
         if self.exhausted and self._history and not galerkin.invariant:
             return
-        U = galerkin.basis.U[:len(galerkin)]
-        fine = self._projected = SmallSystem(*galerkin.matrices(), *self._system.outputs_on(U, self._projected))
-        coarse = fine.leading(max(len(U) - max(galerkin.stride, len(U) // 7), 1))
-        geometry, system = galerkin.geometry, self._system
+        U = galerkin.basis.U
+        self._projected = SmallSystem(*galerkin.matrices(), *self._system.outputs_on(U, self._projected))
+        error, gramians = self._judged(galerkin, self._projected, accuracy)
+        self.complete = galerkin.invariant
+        if gramians is not None:
+            stalled = self.accuracy / 2 < error < 1e-2
+            if stalled or error <= accuracy:
+                noise = self._noise(gramians, U)
+                self.complete |= stalled and error <= max(100 * noise, 1e-11) or error <= noise > 1e-9
+                error = max(error, noise) if noise > 1e-9 else error
+            gramians.accuracy, gramians.size = error, len(U)
+        self._history.append((len(U), error))
+        self.gramians = gramians
+
+    def _judged(self, galerkin: Galerkin, fine: SmallSystem, accuracy: float) -> tuple[float, DenseGramians | None]:
+        """The estimated error and the Gramians of the projection, with its spurious poles mirrored if that helps."""
+        system, interval = self._system, self._interval
         embedding = Embedding(
             lambda V: system.to_model(galerkin.basis.U[:len(V)].lincomb(V)),
-            lambda W: system.to_model(geometry.test_basis(galerkin.basis.U[:len(W)].lincomb(W)), dual=True))
+            lambda W: system.to_model(galerkin.geometry.test_basis(galerkin.basis.U[:len(W)].lincomb(W)), dual=True))
+        coarse = fine.leading(max(fine.order - max(galerkin.stride, fine.order // 7), 1))
 
-        def attempt(tame: bool) -> tuple[float, DenseGramians | None]:
-            # Spurious poles are moved to different places in the two, so that any weight on them counts as error.
-            a, b = (self._tamed(galerkin, small, depth) if tame else small for small, depth in ((fine, 1), (coarse, 2)))
-            gramians = DenseGramians(a, embedding, self._interval)
-            if galerkin.invariant:
-                return 0.0, gramians
-            if len(U) <= galerkin.stride:
-                return math.inf, gramians
+        def compared(a: SmallSystem, b: SmallSystem) -> tuple[float, DenseGramians | None]:
+            gramians = DenseGramians(a, embedding, interval)
+            if galerkin.invariant or a.order <= galerkin.stride:
+                return 0.0 if galerkin.invariant else math.inf, gramians
             try:
                 return self._estimate(gramians, b, accuracy), gramians
             except BREAKDOWNS:
-                if self._interval.finite and tame and self._overflows(galerkin, a):
-                    raise
                 return math.inf, None
 
-        error, gramians = attempt(tame=not self._interval.finite)
-        if self._interval.finite and error > accuracy and not _is_below(fine.A, self._highest_pole(fine.A)):
-            error, gramians = min((error, gramians), attempt(tame=True), key=lambda result: result[0])
-        self.complete = galerkin.invariant
-        if gramians is not None and (galerkin.invariant or self.accuracy / 2 < error < 1e-2 or error <= accuracy):
-            noise = self._noise(gramians, U)
-            self.complete |= self.accuracy / 2 < error <= max(100 * noise, 1e-11) or error <= noise > 1e-9
-            error = max(error, noise) if noise > 1e-9 else error
-        self._history.append((len(U), error))
-        self.gramians = gramians
-        if gramians is not None:
-            gramians.accuracy, gramians.size = error, len(U)
+        growth = Growth(galerkin, fine.A, coarse.A, interval)
+        if growth.is_harmless:
+            return compared(fine, coarse)
+        plain = compared(fine, coarse) if interval.finite else (math.inf, None)
+        if plain[0] <= accuracy:
+            return plain
+        growth.check()
+        # The two get different mirror images, so that any weight on the spurious poles counts as error.
+        error, gramians = compared(growth.tamed(fine, depth=1), growth.tamed(coarse, depth=2))
+        # A pole that has only just appeared may be real, so one round is not enough to trust the mirrored model.
+        error, self._tamed_error = math.inf if growth.is_open else max(error, self._tamed_error), error
+        return plain if plain[0] < error else (error, gramians)
 
     def _estimate(self, fine: DenseGramians, coarse: SmallSystem, accuracy: float) -> float:
         error = fine.distance(coarse).relative
@@ -137,42 +143,3 @@ class Compression:
         states = U.lincomb(L @ np.random.default_rng(0).standard_normal((L.shape[1], 1)))
         gain = self._system.output_gain(states) / gramians.norm() if gramians.norm() else 0
         return 2e-17 * max(speed(A) * duration, gain)
-
-    def _highest_pole(self, A: np.ndarray) -> float:
-        """The real part above which a pole is either spurious or fatal."""
-        if self._interval.finite:
-            return _SPURIOUS_GROWTH / (2 * self._interval.t2)
-        return -max(stability_margin(A), self._system.pencil.rounding)
-
-    def _suspects(self, galerkin: Galerkin, A: np.ndarray) -> tuple[np.ndarray, list[complex]]:
-        """All poles of A, and those above the bound that the model really has, as far as some checks tell."""
-        poles, vectors = np.linalg.eig(A)
-        above = np.flatnonzero((poles.real >= self._highest_pole(A)) & (poles.imag >= 0))
-        checked = {*above[np.argsort(np.abs(poles[above]))[:8]], *above[np.argsort(-poles[above].real)[:8]]}
-        return poles, [poles[i] for i in sorted(checked)
-                       if galerkin.invariant or galerkin.is_pole(poles[i], vectors[:, i])]
-
-    def _overflows(self, galerkin: Galerkin, small: SmallSystem) -> bool:
-        return any(pole.real * self._interval.t2 > 80 for pole in self._suspects(galerkin, small.A)[1])
-
-    def _tamed(self, galerkin: Galerkin, small: SmallSystem, depth: float) -> SmallSystem:
-        """Mirror the spurious unstable poles, which the projection of a non-dissipative model can have."""
-        highest = self._highest_pole(small.A)
-        if _is_below(small.A, highest):
-            return small
-        poles, genuine = self._suspects(galerkin, small.A)
-        if genuine and not self._interval.finite:
-            raise UnstableError(genuine[0])
-        highest = max([highest, *(1.001 * pole.real for pole in genuine)])
-        least = 1e-2 * np.abs(poles).min() + 1e3 * abs(min(highest, 0))
-        return replace(small, A=move_poles(small.A, lambda pole: pole.real >= highest,
-                                           lambda real: -depth * np.maximum(real, least)))
-
-
-def _is_below(A: np.ndarray, bound: float) -> bool:
-    """A cheap, sufficient test that all poles have real parts below `bound`."""
-    try:
-        np.linalg.cholesky(bound * np.eye(len(A)) - symmetric_part(A))
-    except np.linalg.LinAlgError:
-        return False
-    return True

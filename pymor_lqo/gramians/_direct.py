@@ -10,9 +10,8 @@ e^{E⁻¹At} S(τ) = S(τ + t). So x is needed at a few fixed times, and no iter
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.linalg as spla
@@ -24,70 +23,19 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo._intervals import Interval
 from pymor_lqo._operators import values_of
-from pymor_lqo._runtime import logger
 from pymor_lqo._small_system import SmallSystem
-from pymor_lqo._system import System
-from pymor_lqo.gramians._factors import SquaredNorm, pieces
 from pymor_lqo.gramians._interface import Distance, Gramians, Projection, log_growth
 from pymor_lqo.gramians._response import Response
+from pymor_lqo.gramians._trajectory import Trajectory
 from pymor_lqo.linalg._basis import qr
 from pymor_lqo.linalg._exponential import propagate
 from pymor_lqo.linalg._flow import expm
-from pymor_lqo.linalg._geometry import Geometry, choose_geometry
+from pymor_lqo.linalg._geometry import choose_geometry
 from pymor_lqo.linalg._integrals import gramian_factor
-from pymor_lqo.linalg._lyapunov import LyapunovFactor
 from pymor_lqo.linalg._sylvester import PairedSylvesterSolver
 
 _MOST_CANCELLATION = 1e5  # in S(t₁) − S(t₂), which grows as a reduced pole nears the mirror image of a pole of A
 _NOISE = 1e-10  # relative error of ‖H‖² and ⟨H, Ĥ⟩ without cancellation
-
-
-class Trajectory:
-    """The impulse response x(t) at the times asked for, and ‖H‖² on the interval."""
-
-    def __init__(self, system: System, interval: Interval, factor: Callable[[], LyapunovFactor]) -> None:
-        self.system, self.interval, self._factor = system, interval, factor
-        self._states: dict[float, VectorArray] = {}
-        self._square = SquaredNorm(system)
-        self._exact = False
-
-    @cached_property
-    def _geometry(self) -> Geometry:
-        return self.system.geometry(self.interval.t2)
-
-    def at(self, t: float) -> VectorArray:
-        """x(t)."""
-        t1, t2 = self.interval
-        self._states.setdefault(0.0, self.system.start)
-        if t not in self._states:
-            since = t1 if t == t2 else max(known for known in (0.0, t1, t2, *self._states) if known < t)
-            x = self.at(since)
-            logger.info(f'Krylov exponential from t = {since:g} to {t:g}')
-            self._states[t] = propagate(self._geometry, x, t - since, sink=self._square.add if t == t2 else None)
-        return self._states[t]
-
-    def source(self, t: float) -> VectorArray:
-        """E x(t)."""
-        return self.system.E.apply(self.at(t)) if t else self.system.B
-
-    @cached_property
-    def _pieces(self) -> Iterator[VectorArray]:
-        if not self.interval.t1:
-            return pieces(self._factor())
-        return pieces(LyapunovFactor(self.system.pencil, self.source(self.interval.t1), self.system.solvers.lyapunov))
-
-    def squared_norm(self, enough: Callable[[float, float], bool]) -> tuple[float, float]:
-        """‖H‖² and its uncertainty, improved until these are `enough`, or as far as possible."""
-        if self.interval.finite:
-            self.at(self.interval.t2)
-            self._exact = True
-        square = self._square
-        while not self._exact and not (square.value and enough(square.value, square.uncertainty)):
-            piece = next(self._pieces, None)
-            self._exact = piece is None
-            if piece is not None:
-                square.add(piece)
-        return square.value, 0.0 if self._exact else square.uncertainty
 
 
 @dataclass
@@ -237,14 +185,15 @@ class DirectGramians(Gramians):
         return self._inner(P)
 
     def merit(self, rom: SmallSystem) -> float:
+        return self._merit(self.controllability(rom))
+
+    def _merit(self, P: Controllability) -> float:
         """‖H − Ĥ‖² − ‖H‖²."""
-        P = self.controllability(rom)
         return Response(P.rom.advanced(self.interval.t1), self.interval.length).norm ** 2 - 2 * self._inner(P)
 
     def distance(self, rom: SmallSystem) -> Distance:
         if (P := self._sound(rom)) is not None:
-            merit = Response(P.rom.advanced(self.interval.t1), self.interval.length).norm ** 2 - 2 * self._inner(P)
-            noise = _NOISE * P.cancellation
+            merit, noise = self._merit(P), _NOISE * P.cancellation
             square, uncertainty = self._trajectory.squared_norm(
                 lambda square, error: error < 2e-3 * max(square + merit, 0) or error < noise * square)
             if square + merit > 200 * (uncertainty + noise * square):

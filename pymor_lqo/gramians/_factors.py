@@ -1,14 +1,12 @@
-"""Full-order Gramian factors for the `direct` strategy, and what is computed from them."""
+"""Full-order Gramian factors for the `direct` strategy, and a basis that is made of one."""
 
-import math
 from collections.abc import Iterator
 from itertools import count
 
-import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo._intervals import Interval
-from pymor_lqo._operators import columns_of, values_of
+from pymor_lqo._operators import columns_of
 from pymor_lqo._system import System
 from pymor_lqo.linalg._basis import truncated
 from pymor_lqo.linalg._exponential import propagate
@@ -17,39 +15,7 @@ from pymor_lqo.linalg._krylov import Galerkin
 from pymor_lqo.linalg._lyapunov import LyapunovError, LyapunovFactor
 from pymor_lqo.linalg._pencil import Pencil
 
-
-class SquaredNorm:
-    """‖C Z‖² + Σ ‖Zᵀ Mᵢ Z‖² for a factor Z that comes in pieces. `increments` has each column's share."""
-
-    def __init__(self, system: System) -> None:
-        self._system = system
-        self._pieces: list[VectorArray] = []
-        self.increments = np.zeros(0)
-
-    def add(self, piece: VectorArray) -> None:
-        for start in range(0, len(piece), 128):
-            Z = piece[start:min(start + 128, len(piece))]
-            shares = (values_of(self._system.C, Z) ** 2).sum(axis=0)
-            for i in self._system.M:
-                MZ = self._system.apply_M(i, Z)
-                own = Z.inner(MZ) ** 2
-                shares += own.diagonal() + 2 * np.triu(own, 1).sum(axis=0)
-                for earlier in self._pieces:
-                    shares += 2 * (earlier.inner(MZ) ** 2).sum(axis=0)
-            if self._system.M:
-                self._pieces.append(Z)
-            self.increments = np.concatenate([self.increments, shares])
-        if not math.isfinite(self.value):
-            raise OverflowError('The response overflows.')
-
-    @property
-    def value(self) -> float:
-        return float(self.increments.sum())
-
-    @property
-    def uncertainty(self) -> float:
-        """The share of the last quarter of the columns, as an estimate of what further ones would add."""
-        return float(self.increments[3 * len(self.increments) // 4:].sum())
+_BLOCK_ENTRIES = 500_000  # of the right side of one Lyapunov equation; ADI returns some fifty times as many
 
 
 class LyapunovBasis(Galerkin):
@@ -112,10 +78,12 @@ def _factor(system: System, pencil: Pencil, B: VectorArray, interval: Interval) 
             Z = truncated(Z)
             rank = len(Z)
 
-    for start in range(0, len(B), 4):
-        x = propagate(geometry, pencil.solve_mass(B[start:min(start + 4, len(B))]), interval.t1)
-        if math.isfinite(interval.t2):
-            propagate(geometry, x, interval.length, tol=min(1e-11 * lengths[0] / lengths[start], 1e-6), sink=collect)
+    width = 1 if interval.finite else max(_BLOCK_ENTRIES // B.dim, 1)
+    for start in range(0, len(B), width):
+        x = propagate(geometry, pencil.solve_mass(B[start:min(start + width, len(B))]), interval.t1)
+        if interval.finite:  # a short column adds little, so it needs few digits
+            propagate(geometry, x, interval.length, tol=min(1e-11 * (lengths[0] / lengths[start]) ** 2, 1e-3),
+                      sink=collect)
         else:
             for piece in pieces(LyapunovFactor(pencil, pencil.E.apply(x), system.solvers.lyapunov)):
                 collect(piece)

@@ -17,9 +17,10 @@ from pymor_lqo._small_system import SmallSystem
 from pymor_lqo._system import Solvers, System
 from pymor_lqo.gramians._compressed import ROUNDING, Compression
 from pymor_lqo.gramians._dense import DenseGramians, densified
-from pymor_lqo.gramians._direct import DirectGramians, Trajectory
+from pymor_lqo.gramians._direct import DirectGramians
 from pymor_lqo.gramians._factors import LyapunovBasis, controllability_factor, observability_factor
 from pymor_lqo.gramians._interface import Distance, Gramians
+from pymor_lqo.gramians._trajectory import Trajectory
 from pymor_lqo.linalg._lyapunov import LyapunovError, LyapunovFactor
 from pymor_lqo.linalg._poles import check_stable
 
@@ -30,6 +31,8 @@ _DENSE_FIRST = 400  # up to this order, `dense` is about as fast as a compressio
 _DENSE_FALLBACK = 2500  # and up to this one, it is faster than `direct` on a model that does not compress
 _PATIENCE = 300  # vectors after which `auto` asks whether the compression is getting anywhere
 _FIRST_ACCURACY = 1e-3
+_AMPLE = 1e-8  # the accuracy that is sought regardless of the task, where the model or the basis is small
+_CHEAP_ENTRIES = 800_000
 # A compression should be this much more accurate than the error that it is used to measure, and must be this much.
 _WANTED, _NEEDED = 3e-3, 1e-2
 
@@ -124,6 +127,9 @@ class Route:
 
     def _on(self, compression: Compression, task: Callable[[DenseGramians], tuple[Result, float]],
             *limits: int) -> tuple[Result] | None:
+        # While the basis is cheap, go well beyond what is asked: that brings out weakly excited modes which grow.
+        cheap = min(_CHEAP_ENTRIES // self.system.order, _PATIENCE // 2, *limits)
+        compression.refine(_AMPLE, cheap, cheap)
         accuracy, latest = _FIRST_ACCURACY, None
         while True:
             compression.refine(accuracy, *limits)
@@ -134,9 +140,8 @@ class Route:
                 latest = gramians, *task(gramians)
             _, result, error = latest
             error = min(error, 1.0)
-            # For a small model, more accuracy costs next to nothing.
-            wanted = max(min(_WANTED * error, 1e-8 if self.system.order <= 2000 else 1), ROUNDING)
-            if compression.complete and compression.accuracy > max(_NEEDED * error, 1e-8):
+            wanted = max(min(_WANTED * error, _AMPLE if self.system.order <= _DENSE_FALLBACK else 1), ROUNDING)
+            if compression.complete and compression.accuracy > max(_NEEDED * error, _AMPLE):
                 if self._may_fall_back and self._may_be_dense:
                     return None
                 warn(f'The model is so stiff or so badly scaled that rounding limits its compression to a relative '
@@ -197,10 +202,10 @@ class Route:
         try:
             with one_blas_thread(), np.errstate(under='ignore', over='ignore', invalid='ignore'):
                 yield
-        except LyapunovError:
+        except (LyapunovError, OverflowError) as error:
             if not self.interval.finite:  # raises if it finds an unstable pole
-                self._krylov.refine(1e-8, 100, 100)
-            raise
-        except OverflowError:
+                self._krylov.refine(_AMPLE, 100, 100)
+            if isinstance(error, LyapunovError):
+                raise
             raise ValueError(f'The response of the model grows so fast that it overflows on {self.interval}. Choose a '
                              'shorter interval, or stabilize the model.') from None

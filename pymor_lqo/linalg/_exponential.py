@@ -1,7 +1,7 @@
 """The action of e^{E⁻¹At} on full-order vectors, by a restarted shift-and-invert Krylov method with error control.
 
-`scipy.sparse.linalg.expm_multiply` takes neither E nor pyMOR's vectors, its work grows with the stiffness, and it gives no
-Gramian. Where oscillations keep the Krylov steps short, solves gain nothing, and plain Taylor steps take over.
+`scipy.sparse.linalg.expm_multiply` takes neither E nor pyMOR's vectors, its work grows with the stiffness, and it
+gives no Gramian. Where oscillations keep the Krylov steps short, solves gain nothing, and Taylor steps take over.
 """
 
 import math

@@ -120,7 +120,10 @@ def _row_space(X: np.ndarray, step: np.ndarray, source: np.ndarray | None = None
     rows = sizes > 1e-280
     if not rows.any():
         return np.zeros((X.shape[1], 0))
-    Q, R, _ = spla.qr((X[rows] / sizes[rows, None]).T, mode='economic', pivoting=True, check_finite=False)
+    scaled = (X[rows] / sizes[rows, None]).T
+    if source is not None and source.shape[1] > 0.9 * len(source) > 100:  # no rank is left to reveal
+        return spla.qr(scaled, mode='economic', check_finite=False)[0]
+    Q, R, _ = spla.qr(scaled, mode='economic', pivoting=True, check_finite=False)
     return Q[:, :np.count_nonzero(np.abs(R.diagonal()) > _RANK_TOL)]
 
 

@@ -51,6 +51,10 @@ class LyapunovFactor:
             self._extend()
         return self._pieces[i] if i < len(self._pieces) else None
 
+    def residual(self, pieces: int) -> float:
+        """The relative residual after so many pieces."""
+        return self._residuals[pieces]
+
     def _extend(self) -> None:
         E = None if isinstance(self._E, IdentityOperator) else self._E
         try:

@@ -18,7 +18,7 @@ _NEGLIGIBLE = 1e-14  # times the largest Hankel singular value
 def balanced_truncation(gramians: DenseGramians, r: int, delay: float = 0.0) -> Outcome:
     """The square-root method. It gives a lower order than `r` if the system has no more states that matter."""
     U, sigma, Zt = gramians.hankel
-    rank = np.count_nonzero(sigma > _NEGLIGIBLE * sigma.max(initial=0))
+    rank = int(np.sum(sigma > _NEGLIGIBLE * sigma.max(initial=0)))
     if rank == 0:
         raise ValueError('The output of the model is zero on the interval, so there is nothing to reduce. Check B, C '
                          'and M, or choose an earlier interval.')

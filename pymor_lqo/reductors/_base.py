@@ -12,8 +12,8 @@ from pymor.core.exceptions import AccuracyError
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo._checks import as_count, as_positive
-from pymor_lqo._intervals import ALL_TIME, Interval, IntervalLike, as_interval
 from pymor_lqo._conversion import system_of
+from pymor_lqo._intervals import ALL_TIME, Interval, IntervalLike, as_interval
 from pymor_lqo._model import LQOModel, check_model, model_like
 from pymor_lqo._runtime import logger, one_blas_thread, warn
 from pymor_lqo._simulation import parse_mu
@@ -24,7 +24,7 @@ from pymor_lqo.linalg._basis import qr
 from pymor_lqo.linalg._poles import is_stable, move_poles, sorted_schur
 from pymor_lqo.reductors._report import Report
 
-_MOST_DELAY = 300.0  # |Re λ| · t₁ up to which e^{−Ât₁} B̂, squared, does not overflow
+_MOST_DELAY = 250.0  # |Re λ| · t₁ up to which e^{−Ât₁} B̂, squared, does not overflow
 
 
 @dataclass(frozen=True)
@@ -147,7 +147,7 @@ class Reductor(BasicObject):
         raise _missed(best, cap if r == cap else None, max_error, tol)
 
     def _finished(self, outcome: Outcome) -> Outcome:
-        """The outcome in the coordinates and on the time axis in which the user gets it, with its error measured anew."""
+        """The outcome in the coordinates and with the time origin that the user gets, and its error measured anew."""
         rom, V, W = outcome.projection.rom, outcome.projection.V(), outcome.projection.W
         T, notes = np.eye(rom.order), outcome.notes
         if outcome.orthonormal:
@@ -201,7 +201,11 @@ def delayed(rom: SmallSystem, t: float) -> tuple[SmallSystem, np.ndarray]:
     """
     A = move_poles(rom.A, lambda pole: abs(pole.real) * t > _MOST_DELAY, lambda real: np.sign(real) * _MOST_DELAY / t)
     T, Z = sorted_schur(A)
-    return replace(rom.projected(Z, Z), A=T).advanced(-t), Z
+    try:
+        return replace(rom.projected(Z, Z), A=T).advanced(-t), Z
+    except OverflowError:
+        raise ValueError(f'Moving the time origin back from t1 = {t:g} to 0 overflows. Try a lower order, a longer '
+                         'interval, or shift_origin=False.') from None
 
 
 def _missed(best: Outcome | None, cap: int | None, max_error: float | None, tol: float | None) -> AccuracyError:

@@ -21,7 +21,7 @@ from pymor_lqo._runtime import progress
 from pymor_lqo._small_system import SmallSystem
 from pymor_lqo.gramians._interface import BREAKDOWNS
 from pymor_lqo.gramians._response import Response
-from pymor_lqo.linalg._integrals import gramian_factor
+from pymor_lqo.linalg._integrals import gramian_factor, square_factor
 from pymor_lqo.linalg._poles import is_stable, move_poles
 
 
@@ -67,7 +67,8 @@ class Linearization:
                 break
         self.A, self.B = A, B
 
-        # With e^{At} = Σ T[l] f_l(t), the entry K[a, b] changes x̂ by Σ T[l, :, a] ψ_bl, where ψ_b = f * (δ e_b − x̂ᵀ B_b).
+        # With e^{At} = Σ T[l] f_l(t), the entry K[a, b] changes x̂ by Σ T[l, :, a] ψ_bl. Here ψ_b is the convolution of
+        # f with δ(t) e_b − x̂ᵀ B_b, and so the response of r more states.
         Af, bf, T = _scalar_basis(A - alpha * np.eye(r))
         tangent_A = np.block([[A, np.zeros((r, r * m))],
                               [-np.kron(B.T, bf[:, None]), np.kron(np.eye(m), Af + alpha * np.eye(r))]])
@@ -80,13 +81,13 @@ class Linearization:
         self._metric = np.linalg.inv(np.linalg.qr(T.reshape(-1, r), mode='r'))
         weighted = spla.solve_triangular(R[:r, :r], weight.T).T @ T @ self._metric
         J = np.einsum('lca,jbl->cjab', weighted, R[r:, r:].reshape(-1, m, r), optimize=True).reshape(-1, r * m)
-        triangle = np.linalg.qr(np.column_stack([J, (Q.T @ (rows @ normal)).ravel()]), mode='r')[:r * m]
+        triangle = square_factor(np.vstack([J.T, (Q.T @ (rows @ normal)).ravel()])).T[:r * m]
         left, self._sigma, self._right = np.linalg.svd(triangle[:, :-1])
         self._sigma = np.maximum(self._sigma, 1e-15 * self._sigma[0] + 1e-300)
         self._target = left.T @ triangle[:, -1]
 
     def step(self, radius: float, highest: float) -> tuple[np.ndarray, float]:
-        """The best z with ‖z‖ ≲ `radius` that keeps the poles below `highest` to first order, and its gain in error²."""
+        """The best step within about `radius` that keeps the poles below `highest` to first order, and its gain."""
         sigma, target = self._sigma, self._target
 
         def excess(log_damping: float) -> float:
@@ -108,7 +109,8 @@ class Linearization:
         slopes = [-np.outer(self._metric.T @ w.conj(), self.B.T @ v) / (np.vdot(w, v) or 1e-16)
                   for w, v in zip(left.T, right.T, strict=True)]
         upper = poles.imag >= 0
-        return (np.real(slopes).reshape(len(poles), -1) @ self._right.T)[upper], np.maximum(highest - poles.real, 0)[upper]
+        room = np.maximum(highest - poles.real, 0)
+        return (np.real(slopes).reshape(len(poles), -1) @ self._right.T)[upper], room[upper]
 
     def moved(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         K = self._metric @ (self._right.T @ y).reshape(self.B.shape)

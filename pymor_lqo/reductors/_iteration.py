@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from pymor_lqo._checks import as_count, as_positive
-from pymor_lqo._intervals import IntervalLike
 from pymor_lqo._conversion import has_initial_state, system_of
+from pymor_lqo._intervals import IntervalLike
 from pymor_lqo._model import LQOModel, model_like
 from pymor_lqo._runtime import logger, one_blas_thread, progress
 from pymor_lqo._simulation import parse_mu
@@ -22,6 +22,7 @@ from pymor_lqo.reductors._base import Outcome, Reductor, default_interval, delay
 
 _MOST_GROWTH = 8.0  # Re λ · t₂ that a reduced pole may have beyond the growth of the model
 EXACT = 1e-12  # a relative error that is all rounding
+_BEGAN_AGAIN = 'The initial model led to no usable iterate, so the iteration began again from balanced truncation.'
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,9 @@ def tlhnoia(gramians: Gramians, rom: SmallSystem, settings: Settings, best: Proj
                 break
             if (merit := _merit(gramians, rom, highest)) < lowest:
                 best, lowest = projection, merit
-    return best and Outcome(best, gramians, distance_or_inf(gramians, best.rom), reason, False, tuple(history))
+    if best is None:
+        return None
+    return Outcome(best, gramians, distance_or_inf(gramians, best.rom), reason, False, tuple(history))
 
 
 def _settled(gramians: Gramians, rom: SmallSystem, history: list[float], tol: float) -> str | None:
@@ -167,31 +170,29 @@ class IterativeReductor(Reductor):
     def _as_model(self, rom: SmallSystem) -> LQOModel:
         return model_like(self.fom, self.mu, delayed(rom, self._delay)[0] if self._delay else rom)
 
-    def _start(self, r: int) -> Outcome:
+    def _balanced(self, gramians: Gramians, r: int) -> Outcome:
         """Balanced truncation: of the dense or compressed model, or of a sketch for the `direct` strategy."""
+        small = gramians if isinstance(gramians, DenseGramians) else self._route.sketch(r)
+        return balanced_truncation(self._working(small), r, self._delay)
+
+    def _start(self, r: int) -> Outcome:
         def task(gramians: Gramians) -> tuple[Outcome, float]:
-            small = gramians if isinstance(gramians, DenseGramians) else self._route.sketch(r)
-            outcome = balanced_truncation(self._working(small), r, self._delay)
+            outcome = self._balanced(gramians, r)
             return outcome, outcome.distance.relative / 2  # leave room for the iteration to do better
 
         return self._route.with_cross(task)
 
     def _iterate_on(self, gramians: Gramians, r: int, start: SmallSystem | None, settings: Settings) -> Outcome:
-        working, notes = self._working(gramians), ()
-        outcome = start and tlhnoia(working, start, settings)
-        if outcome is None or start is None:
-            small = gramians if isinstance(gramians, DenseGramians) else self._route.sketch(r)
-            balanced = balanced_truncation(self._working(small), r)
-            if start is not None:
-                notes = ('The initial model led to no usable iterate, so the iteration began again from balanced '
-                         'truncation.',)
-            if balanced.distance.relative <= EXACT and small.accuracy <= 100 * EXACT:
-                outcome = replace(balanced, reason='balanced truncation is already exact', history=())
-            else:
+        working = self._working(gramians)
+        outcome = None if start is None else tlhnoia(working, start, settings)
+        if outcome is None:
+            balanced = self._balanced(gramians, r)
+            if balanced.distance.relative > EXACT or balanced.gramians.accuracy > 100 * EXACT:
                 outcome = tlhnoia(working, balanced.projection.rom, settings, balanced.projection)
-            notes += balanced.notes
+            outcome = replace(outcome or replace(balanced, reason='balanced truncation is already exact', history=()),
+                              notes=balanced.notes + (() if start is None else (_BEGAN_AGAIN,)))
         logger.info(f'Iteration at order {r}: {outcome.reason}')
-        return replace(outcome, delay=self._delay, notes=notes)
+        return replace(outcome, delay=self._delay)
 
     def _iterated(self, r: int, start: SmallSystem | None, settings: Settings) -> Outcome:
         def task(gramians: Gramians) -> tuple[Outcome, float]:
@@ -244,7 +245,7 @@ class HOMORAReductor(IterativeReductor):
 
         A V + E V Âᵀ + B B̂ᵀ = 0,    Aᵀ W + Eᵀ W Â + Cᵀ Ĉ + 2 Σ Mᵢ V M̂ᵢ = 0.
 
-    A fixed point meets all four optimality conditions. Unstable poles are mirrored on the way, and the result is stable.
+    A fixed point meets all four optimality conditions. Unstable poles are mirrored on the way; the result is stable.
 
     References
     ----------

@@ -15,12 +15,12 @@ from pymor_lqo._small_system import SmallSystem
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import BREAKDOWNS, Projection
 from pymor_lqo.linalg._poles import is_stable, move_poles, stability_margin
-from pymor_lqo.reductors._balancing import balanced_truncation
 from pymor_lqo.reductors._base import Outcome, default_interval
 from pymor_lqo.reductors._gauss_newton import Fit, clipped, fit, minimize
 from pymor_lqo.reductors._iteration import IterativeReductor, Settings, highest_pole
 
 _STABLE_MARGIN = 1e-4  # −Re λ · (t₂ − t₁) of the slowest pole with `stable=True`
+_USUAL = Settings(tol=1e-6, maxit=200)  # for the run of TLHNOIA that gives a start
 
 
 class TLH2OptimalReductor(IterativeReductor):
@@ -71,20 +71,16 @@ class TLH2OptimalReductor(IterativeReductor):
         return self._reduce(partial(self._optimized, stable=bool(stable)), r, tol, maxit, max_error, callback)
 
     def _optimized(self, r: int, start: SmallSystem | None, settings: Settings, stable: bool) -> Outcome:
-        starts: list[SmallSystem] = [] if start is None else [start]
-
         def task(gramians: DenseGramians) -> tuple[Outcome, float]:
-            working, notes = gramians.shifted(), ()
-            if start is None:
-                balanced = balanced_truncation(working, r)
-                iterated = self._iterate_on(gramians, r, None, Settings(1e-6, 200))
-                starts[:], notes = [balanced.projection.rom, iterated.projection.rom], balanced.notes
-            outcome = _optimum(working, starts, settings, stable)
+            others = [] if start else [self._balanced(gramians, r), self._iterate_on(gramians, r, None, _USUAL)]
+            starts = [start] if start else [other.projection.rom for other in others]
+            outcome = _optimum(gramians.shifted(), starts, settings, stable)
             logger.info(f'Optimization at order {r}: {outcome.reason}')
+            notes = others[0].notes if others else ()
             return replace(outcome, delay=self._delay, notes=notes), outcome.distance.relative
 
         # Grow the basis far enough first, so that the optimization seldom runs twice.
-        self._route.with_small(lambda gramians: (None, balanced_truncation(gramians.shifted(), r).distance.relative / 8))
+        self._route.with_small(lambda gramians: (None, self._balanced(gramians, r).distance.relative / 8))
         return self._route.with_small(task)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo._checks import as_matrix, check_shape, dense
-from pymor_lqo._intervals import IntervalLike, as_interval
 from pymor_lqo._conversion import system_of
+from pymor_lqo._intervals import IntervalLike, as_interval
 from pymor_lqo._model import LQOModel, check_model, model_like
 from pymor_lqo._operators import is_numpy_space
 from pymor_lqo._runtime import one_blas_thread

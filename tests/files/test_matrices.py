@@ -31,9 +31,11 @@ def load(tmp_path):
     '-1.5 0.001\n2 -30.25', '-1.5,0.001\r\n2,-30.25\r\n', '-1.5;0.001\r2;-30.25\r', '-1.5\t1e-3\t\n2\t-30.25\t\n',
     '-1,5;0,001\n2;-30,25\n', '-1,5\t0,001\n2\t-30,25\n', '-1,5 0,001\n2 -30,25\n', '"-1,5","0,001"\n2,"-30,25"\n',
     '  -1.5D+00   1D-3\n  2.d0  -3.025D1\n', 'Matrix A, 2 by 2\nx1,x2\n\n-1.5, 0.001\n,\n2, -30.25\n\n',
-    'sep=;\n-1.5;0.001\n2;-30.25', '# by hand\n−1.5 0.001 % first\n+2 −30.25\n', '2024 model data\n-1.5 .001\n2 -30.25',
+    'sep=;\n-1.5;0.001\n2;-30.25', '# by hand\n−1.5 0.001 % first\n+2 −30.25\n',
+    '2024 model data\n-1.5 .001\n2 -30.25', '－１.５ 0.001\n2 -30.25',
     '-1.5 0.001;\n2 -30.25;\n', 'Größe\n-1.5 0.001\n2 -30.25'.encode('cp1252'),
-    *('-1.5 0.001\r\n2 -30.25\r\n'.encode(code) for code in ('utf-8-sig', 'utf-16', 'utf-16-le', 'utf-16-be', 'utf-32')),
+    *('-1.5 0.001\r\n2 -30.25\r\n'.encode(code)
+      for code in ('utf-8-sig', 'utf-16', 'utf-16-le', 'utf-16-be', 'utf-32')),
 ])
 def test_text_tables(content, load):
     assert (load(content) == A).all()
@@ -42,7 +44,8 @@ def test_text_tables(content, load):
 @pytest.mark.parametrize(('content', 'suffix'), [
     (MARKET, '.mtx'), (gzip.compress(MARKET.encode()), '.mtx.gz'), (MARKET.encode('utf-16'), '.MTX'), (MARKET, '.A'),
     (MARKET.replace('\n', '\r\n\r\n').encode('utf-8-sig'), '.mtx'), (MARKET.replace('1e-3', '1D-3'), '.mtx'),
-    (MARKET.replace('.', ','), '.mtx'), ('%%MatrixMarket matrix array real general\n2 2\n-1.5\n2\n1E-3\n-30.25', '.mtx')])
+    (MARKET.replace('.', ','), '.mtx'),
+    ('%%MatrixMarket matrix array real general\n2 2\n-1.5\n2\n1E-3\n-30.25', '.mtx')])
 def test_matrix_market(content, suffix, load):
     assert (load(content, suffix) == A).all()
 
@@ -90,6 +93,9 @@ def npz(**members):
     ('1.234,5;2\n2;3', '.csv', 'thousands'),
     ('1 nan\n2 3', '.txt', 'NaN'),
     ('', '.txt', 'no table'),
+    ('n/a,1,2\n1,2,3\n4,5,6', '.csv', "line 1 has 'n/a'"),
+    ('#DIV/0!,1,2\n1,2,3\n4,5,6', '.csv', 'line 1 has'),
+    ('1 5%\n2 3', '.txt', "'5%'"),
     (MARKET[:-11], '.mtx', 'truncated'),
     (MARKET[:-7], '.mtx', 'truncated'),
     (MARKET.replace('1e-3', '1e-'), '.mtx', "'1e-'"),

@@ -50,6 +50,21 @@ def test_the_norm_on_which_adi_stops_short(strategy):
     assert fom.h2_norm(strategy=strategy) == pytest.approx(4.2443e-3, abs=5e-8)
 
 
+@pytest.mark.parametrize('skew', [0, 1e-9], ids=['symmetric', 'nonsymmetric'])
+@pytest.mark.parametrize(('pole', 'weight'), [(20, 1e-8), (25, 1e-10)])
+def test_a_weakly_excited_mode_that_grows_is_not_taken_for_spurious(pole, weight, skew):
+    poles, b = np.r_[pole, -np.linspace(1, 1e4, 2999)], np.r_[weight, np.ones(2999)]
+    fom = LQOModel.from_matrices(sps.diags([poles, np.r_[0, np.full(2998, skew)]], [0, 1]), b, np.ones(3000), None)
+    with pytest.raises(ValueError, match='not asymptotically stable'):
+        fom.h2_norm()
+    reductor = TLBTReductor(fom, 1)
+    rom = reductor.reduce(4)
+    nodes, weights = oracle.rule(0, 1, graded=12)
+    exact = np.sqrt(weights) * (np.exp(np.outer(nodes, poles)) @ b)
+    error = np.linalg.norm(exact - oracle.kernels(rom, (0, 1), graded=12)[:len(nodes)]) / np.linalg.norm(exact)
+    assert reductor.report.error == pytest.approx(error, rel=1e-2)
+
+
 def test_auto_reports_its_choice():
     for fom, t2, expected in ((random_model(0), 1, 'dense'), (heat(), 0.1, 'compressed')):
         reductor = TLBTReductor(fom, t2)
@@ -131,11 +146,11 @@ def test_a_stiff_structure_in_si_units_compresses(t2):
     K = 2e11 * 1e-4 * n / 10 * sps.diags([-ones[1:], np.r_[2 * ones[1:], 1], -ones[1:]], [-1, 0, 1])
     M = 7800 * 1e-4 * 10 / n / 6 * sps.diags([ones[1:], np.r_[4 * ones[1:], 2], ones[1:]], [-1, 0, 1])
     force = np.eye(n, 1, 1 - n)
-    fom = energy_model(SecondOrderModel.from_matrices(M.tocsc(), (20 * M + 2e-5 * K).tocsc(), K.tocsc(), force, force.T))
+    fom = energy_model(SecondOrderModel.from_matrices(M, 20 * M + 2e-5 * K, K, force, force.T))
     reductor = TLBTReductor(fom, t2)
     rom = reductor.reduce(16)
     assert reductor.report.strategy == 'compressed'
-    assert reductor.report.compressed_order < 150
+    assert reductor.report.compressed_order < 200
     direct = (fom - rom).h2_norm(interval=t2, strategy='direct') / fom.h2_norm(interval=t2, strategy='direct')
     assert reductor.report.error == pytest.approx(direct, rel=1e-2)
 

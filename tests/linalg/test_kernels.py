@@ -37,14 +37,15 @@ def test_joint_factors_and_cross_integrals(length, faster):
     Ar = faster * Ar
 
     def exact(A, Ar, F):
-        return spla.solve_sylvester(A, Ar, (spla.expm(A * length) @ F @ spla.expm(Ar * length) if length < 9 else 0) - F)
+        end = spla.expm(A * length) @ F @ spla.expm(Ar * length) if length < np.inf else 0
+        return spla.solve_sylvester(A, Ar, end - F)
 
     doubling = Doubling(A, length)
     factor = GramianFactor(doubling, B)
     L, X = factor.L, factor.expand(Ar, Br)
-    assert L @ L.T == pytest.approx(exact(A, A.T, B @ B.T), rel=1e-9)
-    assert L @ X[:, :L.shape[1]].T == pytest.approx(exact(A, Ar.T, B @ Br.T), rel=1e-9)
-    assert X @ X.T == pytest.approx(exact(Ar, Ar.T, Br @ Br.T), rel=1e-9)
+    assert pytest.approx(exact(A, A.T, B @ B.T), rel=1e-9) == L @ L.T
+    assert pytest.approx(exact(A, Ar.T, B @ Br.T), rel=1e-9) == L @ X[:, :L.shape[1]].T
+    assert pytest.approx(exact(Ar, Ar.T, Br @ Br.T), rel=1e-9) == X @ X.T
     assert adjoint_integral(doubling, C.T @ Cr, Ar) == pytest.approx(exact(A.T, Ar, C.T @ Cr), rel=1e-9)
 
 
@@ -80,7 +81,7 @@ def test_a_basis_drops_dependent_vectors_and_keeps_tiny_ones():
     basis = Basis(NumpyVectorSpace(50), NumpyMatrixOperator(G), capacity=2)
     basis.extend(NumpyVectorSpace.from_numpy(X))
     U = basis.U.to_numpy()
-    assert U.T @ G @ U == pytest.approx(np.eye(6), abs=1e-14)
+    assert pytest.approx(np.eye(6), abs=1e-14) == U.T @ G @ U
 
 
 def test_a_long_krylov_basis_stays_orthonormal():
@@ -102,7 +103,7 @@ def test_moving_poles_leaves_the_other_modes():
     assert move_poles(similar(2), lambda pole: pole.real > 0, np.negative) == pytest.approx(similar(-2))
     S, Z = sorted_schur(similar(-2))
     assert S.diagonal() == pytest.approx([-7, -2, -2, -1])
-    assert Z @ S @ Z.T == pytest.approx(similar(-2))
+    assert pytest.approx(similar(-2)) == Z @ S @ Z.T
 
 
 def test_poles_are_matched_rather_than_sorted():

@@ -165,7 +165,7 @@ def test_a_late_interval_on_which_little_is_left(strategy):
     fom = heat(0.2)
     reductor = TLHNOIAReductor(fom, (3, 4), strategy=strategy)
     rom = reductor.reduce(1)
-    assert fom.h2_norm(interval=(12, 13), strategy=strategy) == pytest.approx(oracle.norm(fom, (12, 13)), rel=1e-8, abs=0)
+    assert fom.h2_norm(interval=(12, 13), strategy=strategy) / oracle.norm(fom, (12, 13)) == pytest.approx(1, rel=1e-8)
     assert reductor.report.error == pytest.approx(oracle.error(fom, rom, (3, 4)), rel=1e-2, abs=1e-11)
 
 

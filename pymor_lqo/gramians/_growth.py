@@ -1,0 +1,83 @@
+"""Growing poles of a projection: which the model really has, and what to do about the others.
+
+The projection of a model that is not dissipative can have spurious unstable poles. They have next to no weight, but
+on an infinite interval, or with fast growth on a finite one, they ruin every integral.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from pymor_lqo._checks import symmetric_part
+from pymor_lqo._intervals import Interval
+from pymor_lqo._small_system import SmallSystem
+from pymor_lqo.linalg._krylov import Galerkin
+from pymor_lqo.linalg._poles import UnstableError, move_poles, stability_margin
+
+_HARMLESS = 3.0  # Re λ · t₂ up to which a spurious pole does not amplify rounding errors much
+_OVERFLOW = 150.0  # Re λ · t₂ at which the response overflows by twice the end time
+_CHECKED = 8  # each check takes a full-order residual
+
+
+class Growth:
+    """The poles of a projected matrix that grow too fast, judged with the help of a `coarse` projection."""
+
+    def __init__(self, galerkin: Galerkin, A: np.ndarray, coarse: np.ndarray, interval: Interval) -> None:
+        self._galerkin, self._A, self._coarse, self._interval = galerkin, A, coarse, interval
+        self._bound = (_HARMLESS / interval.t2 if interval.finite
+                       else -max(stability_margin(A), galerkin.pencil.rounding))
+
+    @cached_property
+    def is_harmless(self) -> bool:
+        """Whether neither projection has such poles. For a dissipative one, that takes no eigenvalues."""
+        try:
+            np.linalg.cholesky(self._bound * np.eye(len(self._A)) - symmetric_part(self._A))
+        except np.linalg.LinAlgError:
+            return bool(max(self._eigen[0].real.max(), self._coarse_poles.real.max()) < self._bound)
+        return True
+
+    @cached_property
+    def _eigen(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.linalg.eig(self._A)
+
+    @cached_property
+    def _coarse_poles(self) -> np.ndarray:
+        return np.linalg.eigvals(self._coarse)
+
+    @cached_property
+    def _certain(self) -> list[complex]:
+        """Those with a negligible residual, among the smallest and the rightmost."""
+        poles, vectors = self._eigen
+        above = np.flatnonzero((poles.real >= self._bound) & (poles.imag >= 0))
+        checked = {i for key in (np.abs(poles[above]), -poles[above].real) for i in above[np.argsort(key)[:_CHECKED]]}
+        return [poles[i] for i in sorted(checked)
+                if self._galerkin.invariant or self._galerkin.is_pole(poles[i], vectors[:, i])]
+
+    @cached_property
+    def _likely(self) -> list[complex]:
+        """Those that both projections have. A symmetric projection has no spurious ones at all."""
+        return [pole for pole in self._eigen[0] if pole.real >= max(self._bound, 0)
+                and (self._galerkin.geometry.symmetric or np.abs(self._coarse_poles - pole).min() < 0.2 * pole.real)]
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the model may be unstable on an infinite interval, so that the basis must grow to tell."""
+        return not self._interval.finite and bool(self._likely)
+
+    def check(self) -> None:
+        """Raise if a pole of the model rules out the interval."""
+        for pole in self._certain:
+            if not self._interval.finite:
+                raise UnstableError(pole)
+            if pole.real * self._interval.t2 > _OVERFLOW:
+                raise OverflowError('The response overflows.')
+
+    def tamed(self, small: SmallSystem, depth: float) -> SmallSystem:
+        """Mirror the spurious poles, to `depth` times their distance from the imaginary axis."""
+        bound = self._bound
+        if self._interval.finite:
+            bound = max([bound, *(1.25 * pole.real for pole in (*self._certain, *self._likely))])
+        least = 1e-2 * np.abs(self._eigen[0]).min() + 1e3 * abs(min(bound, 0))
+        return replace(small, A=move_poles(small.A, lambda pole: pole.real >= bound,
+                                           lambda real: -depth * np.maximum(real, least)))

@@ -1,0 +1,44 @@
+import os
+import subprocess
+import sys
+
+import pytest
+from models import ROOT
+
+from pymor_lqo import LQOModel
+
+
+def demo(name, *arguments, cwd):
+    environment = {key: value for key, value in os.environ.items() if key not in ('DISPLAY', 'WAYLAND_DISPLAY')}
+    return subprocess.run([sys.executable, ROOT / 'demos' / f'{name}.py', *arguments], cwd=cwd, env=environment,
+                          capture_output=True, text=True)
+
+
+def test_the_papers_experiment_is_as_documented(tmp_path):
+    run = demo('paper', cwd=tmp_path)
+    errors = {row.split()[0]: row.split()[1] for row in run.stdout.splitlines()[1:6]}
+    assert (errors['TLHNOIA'], errors['optimum']) == ('8.2512e-04', '1.8247e-05')
+    documented = (ROOT / 'docs' / 'benchmarks.md').read_text()
+    assert all(f'| {name} | {errors[name]} |' in documented for name in ('BT', 'TLBT', 'TLHNOIA', 'optimum'))
+    assert (tmp_path / 'paper.png').stat().st_size > 10_000
+
+
+def test_the_heat_demo(tmp_path):
+    assert '1.4205e-04' in demo('heat', '--diameter', '0.06', cwd=tmp_path).stdout
+    assert (tmp_path / 'heat.png').exists()
+
+
+def test_comparing_on_an_unstable_model_from_a_file(tmp_path):
+    fom = LQOModel.from_matrices([[0.5, 1, 0], [0, -1, 1], [0, 0, -4]], [0, 0, 1], [1, 0, 0], [[1, 0, 0]] * 3)
+    fom.to_mat_file(tmp_path / 'mine.mat')
+    assert '--t-end' in demo('compare', 'mine.mat', cwd=tmp_path).stderr
+    run = demo('compare', 'mine.mat', '2', '--t-end', '1', cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    assert 'HOMORA does not apply' in run.stdout
+    error = (fom - LQOModel.from_mat_file(tmp_path / 'reduced.mat')).h2_norm(interval=1) / fom.h2_norm(interval=1)
+    assert f'optimum  {error:.4e}' in run.stdout
+
+
+@pytest.mark.parametrize('name', ['compare', 'fenics_mpi'])
+def test_help(name, tmp_path):
+    assert '--save' in demo(name, '--help', cwd=tmp_path).stdout

@@ -1,0 +1,64 @@
+"""The code in the README and the docs runs as printed, and the docs and the layout match the package."""
+
+import ast
+import inspect
+import re
+
+import matplotlib.pyplot as plt
+import pytest
+from models import ROOT
+
+import pymor_lqo
+from pymor_lqo import examples, plotting
+
+PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
+# Each module may import from its own layer and from those before it.
+LAYERS = [
+    ('_limits', '_runtime', '_intervals', '_checks', '_operators', '_pickling', 'files'),
+    ('linalg',),
+    ('_small_system', '_system'),
+    ('gramians',),
+    ('_norms', '_construction', '_conversion', '_simulation', '_sums', '_storage'),
+    ('_model', '_analysis', '_outputs'),
+    ('reductors',),
+    ('examples', 'plotting', '__init__'),
+]
+
+
+@pytest.mark.parametrize('page', [page for page in PAGES if '```python' in page.read_text()], ids=lambda p: p.name)
+def test_the_code_prints_what_the_page_says(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    namespace = {'__name__': 'page'}
+    for code, printed in re.findall(r'```python\n(.*?)```\s*(?:```text\n(.*?)```)?', page.read_text(), re.DOTALL):
+        exec(code, namespace)
+        assert capsys.readouterr().out == printed
+    plt.close('all')
+
+
+@pytest.mark.parametrize('page', PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r'\]\((?!https?:)([^)#]+)', page.read_text()):
+        assert (page.parent / target).exists()
+
+
+def test_ci_runs_the_readmes_test_command():
+    command = next(line for line in (ROOT / 'README.md').read_text().splitlines() if 'bin/pytest' in line)
+    assert command in (ROOT / '.ci' / 'run').read_text()
+
+
+def test_each_public_name_is_documented():
+    interface = (ROOT / 'docs' / 'interface.md').read_text()
+    for module in (pymor_lqo, examples, plotting):
+        for name in module.__all__:
+            assert f'`{name}' in interface
+            assert inspect.getdoc(getattr(module, name))
+
+
+def test_imports_point_one_way():
+    layer = {name: i for i, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / 'pymor_lqo').rglob('*.py'):
+        own = layer[path.relative_to(ROOT / 'pymor_lqo').parts[0].removesuffix('.py')]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith('pymor_lqo'):
+                for name in node.module.split('.')[1:2] or [alias.name for alias in node.names]:
+                    assert layer[name] <= own, f'{path.name} imports {name}'
