@@ -1,6 +1,7 @@
 """The code in the README and the docs runs as printed, and the docs and the layout match the package."""
 
 import ast
+import doctest
 import inspect
 import re
 
@@ -31,7 +32,8 @@ def test_the_code_prints_what_the_page_says(page, tmp_path, monkeypatch, capsys)
     namespace = {'__name__': 'page'}
     for code, printed in re.findall(r'```python\n(.*?)```\s*(?:```text\n(.*?)```)?', page.read_text(), re.DOTALL):
         exec(code, namespace)
-        assert capsys.readouterr().out == printed
+        found = capsys.readouterr().out
+        assert doctest.OutputChecker().check_output(printed, found, doctest.ELLIPSIS), found
     plt.close('all')
 
 

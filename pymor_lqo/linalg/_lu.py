@@ -16,7 +16,7 @@ from pymor.operators.interface import Operator
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo._checks import Matrix, is_symmetric
+from pymor_lqo._checks import Matrix, dense, is_symmetric
 from pymor_lqo._operators import has_matrix, matrix_of
 
 SINGULAR_E = ('E is singular, so the model has algebraic constraints, which are not supported. Eliminate the algebraic '
@@ -29,11 +29,11 @@ class Factorization:
 
     def __init__(self, matrix: Matrix) -> None:
         self._real = matrix.dtype.kind != 'c'
-        self._sparse = sps.issparse(matrix)
+        self._sparse = sps.issparse(matrix) and matrix.nnz < 0.25 * matrix.shape[0] ** 2
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter('error', spla.LinAlgWarning)
-                self._lu = _sparse_lu(matrix.tocsc()) if self._sparse else spla.lu_factor(np.asarray(matrix))
+                self._lu = _sparse_lu(matrix.tocsc()) if self._sparse else spla.lu_factor(dense(matrix))
         except (RuntimeError, spla.LinAlgWarning) as error:
             raise InversionError(str(error)) from error
 
