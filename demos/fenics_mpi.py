@@ -53,6 +53,7 @@ def main(*, cells: int = 100, order: int = 8, save: Path = Path('fenics_reduced.
     reductor = TLHNOIAReductor(fom)
     rom = reductor.reduce(order)
     print(f'{fom.order} states on {mpi.size} ranks, in {type(reductor.V).__name__}\n{reductor.report}')
+    print(f'Norm of the error model: {(fom - rom).h2_norm(interval=fom.T) / fom.h2_norm(interval=fom.T):.4e} relative')
     y, states = fom.output(input=1.0), reductor.reconstruct(rom.solve(input=1.0))
     print(f'Step response: largest relative output error {abs(y - rom.output(input=1.0)).max() / abs(y).max():.1e}, '
           f'final state error {(states[-1] - fom.solve(input=1.0)[-1]).norm()[0] / states[-1].norm()[0]:.1e}')

@@ -100,4 +100,6 @@ def residuals(system: System, rom: SmallSystem, interval: Interval) -> Residuals
 
 
 def _spectral(X: np.ndarray) -> float:
+    if not np.isfinite(X).all():
+        raise OverflowError('The response overflows.')
     return float(np.linalg.norm(X, 2))

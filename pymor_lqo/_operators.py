@@ -143,9 +143,8 @@ def _standardized_value(value: Any, name: str) -> Any:
             as_matrix(value.norm(), name)
             return value
         return value if is_standard(value.to_numpy()) else value.space.from_numpy(as_matrix(value.to_numpy(), name))
-    if isinstance(value, complex | float):
-        real = as_matrix(value, name).item()
-        return real if isinstance(value, complex) else value
+    if isinstance(value, complex) or isinstance(value, float) and np.isnan(value):
+        return as_matrix(value, name).item()
     is_blocks = isinstance(value, np.ndarray) and value.dtype == object
     if is_blocks or isinstance(value, list | tuple):
         old = list(value.flat) if is_blocks else value

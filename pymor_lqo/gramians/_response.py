@@ -34,8 +34,11 @@ class Response:
 
     def inner(self, C: np.ndarray, M: dict[int, np.ndarray], X: np.ndarray) -> float:
         linear, quadratic = kernels(C, M, X[:, :self.L.shape[1]])
-        return float(np.vdot(self.linear, linear)
-                     + sum(np.vdot(K, quadratic[i]) for i, K in self.quadratic.items() if i in quadratic))
+        product = float(np.vdot(self.linear, linear)
+                        + sum(np.vdot(K, quadratic[i]) for i, K in self.quadratic.items() if i in quadratic))
+        if not math.isfinite(product):
+            raise OverflowError('The response overflows.')
+        return product
 
 
 def kernels(C: np.ndarray, M: dict[int, np.ndarray], L: np.ndarray) -> tuple[np.ndarray, dict[int, np.ndarray]]:

@@ -122,6 +122,7 @@ class Route:
         if found := self._on(self._krylov, task, patience, limit):
             return found
         self.strategy = 'dense' if self._may_be_dense else 'direct'
+        self._krylov = Compression(self.system, self.interval)  # frees the basis
         logger.info(f'The compression converges too slowly; falling back to the {self.strategy} strategy')
         return None
 

@@ -5,6 +5,7 @@ import scipy.linalg as spla
 from pymor.core.exceptions import AccuracyError, InversionError
 from pymor.core.logger import log_levels
 from pymor.operators.constructions import IdentityOperator
+from pymor.solvers.interface import Solver
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.equations import LyapunovEquation
 from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
@@ -25,6 +26,21 @@ class LyapunovError(AccuracyError):
     """A Lyapunov solver has stalled or failed."""
 
 
+class _ADI(ADILyapunovSolver):
+    """One quiet run of pyMOR's ADI, with its own shifts or with the given ones."""
+
+    def __init__(self, real_shifts: np.ndarray | None, shifted_system_solver: Solver | None) -> None:
+        super().__init__(adi_tol=_SOLVED, adi_maxiter=_ADI_STEPS, shifted_system_solver=shifted_system_solver)
+        self.real_shifts = real_shifts
+        self.disable_logging()
+
+    def projection_shifts_init(self, *arguments: object) -> np.ndarray:
+        return super().projection_shifts_init(*arguments) if self.real_shifts is None else self.real_shifts
+
+    def projection_shifts(self, *arguments: object) -> np.ndarray:
+        return super().projection_shifts(*arguments) if self.real_shifts is None else self.real_shifts
+
+
 class LyapunovFactor:
     """Z = [Z₁, Z₂, …] with (A − αE) Z Zᵀ Eᵀ + E Z Zᵀ (A − αE)ᵀ + B Bᵀ ≈ 0, computed piece by piece on demand.
 
@@ -35,10 +51,9 @@ class LyapunovFactor:
         self._trans, pencil = pencil.primal is not None, pencil.primal or pencil
         self._A = (pencil.A - alpha * pencil.E).assemble() if alpha else pencil.A
         self._E, self._rhs, self._own_solver = pencil.E, B[np.flatnonzero(B.norm()).tolist()], solver is not None
-        if solver is None:
-            solver = ADILyapunovSolver(adi_tol=_SOLVED, adi_maxiter=_ADI_STEPS, shifted_system_solver=pencil.solver)
-            solver.disable_logging()
-        self._solver = solver
+        self._shifted_solver = pencil.solver
+        self._solver = solver or _ADI(None, pencil.solver)
+        self._reductions = {False: 0.0, True: 0.0}  # of the residual by the latest run with and without real shifts
         self._scale = self._rhs.norm2().max(initial=0)
         self._residuals = [1.0]
         self._noise = 0.0
@@ -77,8 +92,23 @@ class LyapunovFactor:
         self._pieces.append(Z)
         self._rhs, self._residuals, self._noise = rhs, history, noise
         self._finished = finished or stalled or too_large
+        if not (self._finished or self._own_solver):
+            self._choose_shifts(history[-1] / history[-2])
         if self._finished:
             logger.info(f'Lyapunov equation: {sum(map(len, self._pieces))} vectors, relative residual {residual:.1e}')
+
+    def _choose_shifts(self, reduction: float) -> None:
+        """pyMOR's shifts find single modes well, but get stuck in a dense band of them, where real ones do better."""
+        were_real = self._solver.real_shifts is not None
+        self._reductions = {were_real: reduction, not were_real: 0.9 * self._reductions[not were_real]}  # retry in time
+        shifts = None
+        if self._reductions[False] > max(self._reductions[True], 0.1):
+            A, E = (op.H if self._trans else op for op in (self._A, self._E))
+            solve = self._A.apply_inverse_adjoint if self._trans else self._A.apply_inverse
+            X = solve(self._rhs, solver=self._shifted_solver)
+            sizes = [spla.norm(Y.norm()) for Y in (E.apply(X), self._rhs, E.apply(self._rhs), A.apply(self._rhs))]
+            shifts = -np.geomspace(sizes[1] / sizes[0], sizes[3] / sizes[2], 10)  # the band that the residual is in
+        self._solver = _ADI(shifts, self._shifted_solver)
 
     def _residual(self, Z: VectorArray) -> tuple[VectorArray, float]:
         """By subspace iteration, W with residual ≈ W Wᵀ, and the norm of what W Wᵀ leaves out."""
@@ -106,5 +136,6 @@ class LyapunovFactor:
 
     def _failure(self, what: str) -> LyapunovError:
         remedy = 'Tighten its tolerance or raise its iteration limit' if self._own_solver else 'Give a finite interval'
-        return LyapunovError(f'The Lyapunov solver {type(self._solver).__name__} {what}. The model may be unstable or '
+        name = type(self._solver).__name__ if self._own_solver else 'ADI'
+        return LyapunovError(f'The Lyapunov solver {name} {what}. The model may be unstable or '
                              f"barely damped. {remedy}, or use strategy='dense' or 'compressed'.")

@@ -65,6 +65,15 @@ def test_a_weakly_excited_mode_that_grows_is_not_taken_for_spurious(pole, weight
     assert reductor.report.error == pytest.approx(error, rel=1e-2)
 
 
+def test_adi_gets_through_a_dense_band_of_modes():
+    omega = np.geomspace(1, 50, 2000)
+    A = sps.block_diag([[[-0.02 * w, w], [-w, -0.02 * w]] for w in omega])
+    fom = LQOModel.from_matrices(A, np.tile([1, 0], 2000), np.tile([1, 0], 2000), None)
+    poles = np.r_[omega * (-0.02 + 1j), omega * (-0.02 - 1j)]
+    square = sum(oracle.exponential_integral(part, poles, np.inf).sum() for part in np.split(poles, 20)).real / 4
+    assert fom.h2_norm(strategy='direct') == pytest.approx(np.sqrt(square), rel=1e-8)
+
+
 def test_auto_reports_its_choice():
     for fom, t2, expected in ((random_model(0), 1, 'dense'), (heat(), 0.1, 'compressed')):
         reductor = TLBTReductor(fom, t2)
