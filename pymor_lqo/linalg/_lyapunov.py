@@ -74,6 +74,8 @@ class LyapunovFactor:
         E = None if isinstance(self._E, IdentityOperator) else self._E
         try:
             with log_levels({'pymor.algorithms.gram_schmidt': 'ERROR'}), np.errstate(all='ignore'):
+                if self._pieces and not self._own_solver:
+                    self._choose_shifts(self._residuals[-1] / self._residuals[-2])
                 Z = self._solver.solve(LyapunovEquation(self._A, E, self._rhs.copy(), trans=self._trans))
                 rhs, noise = self._residual(Z)
         except (InversionError, RuntimeError, ValueError, IndexError) as error:
@@ -92,8 +94,6 @@ class LyapunovFactor:
         self._pieces.append(Z)
         self._rhs, self._residuals, self._noise = rhs, history, noise
         self._finished = finished or stalled or too_large
-        if not (self._finished or self._own_solver):
-            self._choose_shifts(history[-1] / history[-2])
         if self._finished:
             logger.info(f'Lyapunov equation: {sum(map(len, self._pieces))} vectors, relative residual {residual:.1e}')
 

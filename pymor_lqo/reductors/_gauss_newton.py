@@ -5,7 +5,7 @@ S. What is left is a least-squares problem in S, which has r·m degrees of freed
 (Â, B̂), normalized by (Â − α) + (Â − α)ᵀ + B̂ B̂ᵀ = 0, these are the entries of K in (Â − K B̂ᵀ, B̂ + K). No eigenvectors
 appear in this chart, so poles can merge, and turn from real to complex, without harm.
 
-The chart moves with each step, which rules out SciPy's minimizers; its root finder and its nonnegative least squares
+The chart moves with each step, which rules out SciPy's minimizers; its root finder and its bounded least squares
 solve for the steps.
 """
 
@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg as spla
-from scipy.optimize import brentq, nnls
+from scipy.optimize import brentq, lsq_linear
 
 from pymor_lqo._runtime import progress
 from pymor_lqo._small_system import SmallSystem
@@ -141,7 +141,7 @@ def _least_distance(G: np.ndarray, h: np.ndarray) -> np.ndarray:
     unit = np.max(-h / lengths)
     matrix = -np.vstack([G.T, h / unit]) / lengths
     goal = np.eye(len(matrix))[-1]
-    residual = matrix @ nnls(matrix, goal, maxiter=100 * len(h))[0] - goal
+    residual = matrix @ lsq_linear(matrix, goal, (0, np.inf), method='bvls').x - goal
     return -unit * residual[:-1] / residual[-1]
 
 

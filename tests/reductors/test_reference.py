@@ -9,8 +9,8 @@ from oracle import distance
 
 from pymor_lqo import HOMORAReductor, LQOBTReductor, TLBTReductor, TLH2OptimalReductor, TLHNOIAReductor
 
-# These take many seconds, so only the iteration at the first order is tried.
-SLOW = {'dense': ('rail', 'iss12a'), 'direct': ('beam', 'rail'), 'compressed': ()}
+# These take many seconds, so only the iteration is tried, at one order.
+SLOW = {('dense', 'rail'): 12, ('dense', 'iss12a'): 20, ('direct', 'beam'): 16, ('direct', 'rail'): 12}
 
 
 def label(row):
@@ -33,14 +33,14 @@ def test_all_strategies_meet_the_reference_and_agree(row):
     fom, interval = reference_model(row['model']), row['interval']
     roms = {}
     for strategy in ('compressed', 'direct', 'dense'):
-        slow = row['model'] in SLOW[strategy]
+        only = SLOW.get((strategy, row['model']))
         by_key = reductors(fom, row, strategy)
-        if slow:
+        if only:
             del by_key['balanced']
         else:
             assert fom.h2_norm(interval=interval, strategy=strategy) == pytest.approx(row['norm'], rel=1e-8)
             assert fom.hsv(interval=interval, strategy=strategy)[:4] == pytest.approx(row['hsv'], rel=1e-6)
-        for expected in row['relative_errors'][:1 if slow else None]:
+        for expected in (figures for figures in row['relative_errors'] if only in (None, figures['r'])):
             for key, reductor in by_key.items():
                 with pytest.warns(match='no better than') if expected[key] > 1 else warnings.catch_warnings():
                     rom = reductor.reduce(expected['r'])
