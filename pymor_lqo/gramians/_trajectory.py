@@ -5,9 +5,11 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from pymor.core.exceptions import AccuracyError
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo._intervals import Interval
+from pymor_lqo._limits import FACTOR_ENTRIES
 from pymor_lqo._operators import values_of
 from pymor_lqo._runtime import logger
 from pymor_lqo._system import System
@@ -79,6 +81,9 @@ class _SquaredNorm:
         self.increments = np.zeros(0)
 
     def add(self, piece: VectorArray) -> None:
+        if self._system.M and (len(self.increments) + len(piece)) * piece.dim > FACTOR_ENTRIES:
+            raise AccuracyError(f'The Gramian factor for the norm would pass the limit of {FACTOR_ENTRIES:,} entries. '
+                                'Choose a shorter interval, or fewer inputs.')
         for start in range(0, len(piece), 128):
             Z = piece[start:min(start + 128, len(piece))]
             shares = (values_of(self._system.C, Z) ** 2).sum(axis=0)

@@ -172,6 +172,16 @@ def test_low_rank_gramians_at_full_order(interval):
         assert fom.gramian(typ, interval=interval, strategy='direct') == pytest.approx(exact, abs=1e-8 * exact.max())
 
 
+def test_the_limits_on_bases_and_factors(monkeypatch):
+    fom = oscillators(300)
+    monkeypatch.setattr('pymor_lqo.gramians._compressed.BASIS_VECTORS', 20)
+    with pytest.raises(AccuracyError, match='does not compress on .*shorter interval'):
+        TLH2OptimalReductor(fom, 10, strategy='compressed').reduce(10)
+    monkeypatch.setattr('pymor_lqo.gramians._trajectory.FACTOR_ENTRIES', 600 * 50)
+    with pytest.raises(AccuracyError, match='would pass the limit'):
+        fom.h2_norm(interval=10, strategy='direct')
+
+
 def test_dense_is_refused_for_a_large_model():
     fom = examples.mass_spring_damper_example(50_000)
     for work in (lambda: TLBTReductor(fom, strategy='dense').reduce(3), fom.poles, lambda: fom.gramian('c_dense'),
