@@ -1,11 +1,17 @@
 """Refusing damaged files, and files that claim more than can be held, before the memory is taken."""
 
+import inspect
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import scipy.io as spio
+
 from pymor_lqo._limits import FILE_DIMENSION, FILE_ENTRIES
+
+# For SciPy's readers, whose newer versions warn unless they are told which sparse type to return.
+SPARSE_ARRAYS = {'spmatrix': False} if 'spmatrix' in inspect.signature(spio.mmread).parameters else {}
 
 
 class FileError(ValueError):

@@ -6,7 +6,7 @@ from typing import Any
 
 import scipy.io as spio
 
-from pymor_lqo.files._guards import FileError, check_claim
+from pymor_lqo.files._guards import SPARSE_ARRAYS, FileError, check_claim
 from pymor_lqo.files._text import decode, plain_exponents
 
 _MALFORMED = re.compile(r'(?<!\S)(?![+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)(?!\S))\S+')
@@ -36,4 +36,5 @@ def read_market(data: bytes, path: object) -> Any:
                         f'{found:,}. Copy or save it again.')
     body = re.sub(r'\s*\n\s*', '\n', body.replace('+', '')).strip()
     field = 'real' if field == 'integer' else field  # SciPy would cut off any fraction
-    return spio.mmread(io.BytesIO(f'%%MatrixMarket matrix {layout} {field} {symmetry}\n{sizes}\n{body}\n'.encode()))
+    plain = f'%%MatrixMarket matrix {layout} {field} {symmetry}\n{sizes}\n{body}\n'
+    return spio.mmread(io.BytesIO(plain.encode()), **SPARSE_ARRAYS)

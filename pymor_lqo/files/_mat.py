@@ -9,7 +9,7 @@ import numpy as np
 import scipy.io as spio
 import scipy.sparse as sps
 
-from pymor_lqo.files._guards import FileError, check_claim, checked_sparse, reading
+from pymor_lqo.files._guards import SPARSE_ARRAYS, FileError, check_claim, checked_sparse, reading
 from pymor_lqo.files._saving import FilePath, Writer
 
 _KIND = 'a MATLAB file'
@@ -59,7 +59,8 @@ class MatFile:
                 with _h5py().File(self.path, 'r') as root:
                     return _from_hdf5(root[name], self.path)
             check_claim(self.path, self.shapes[name], 0 if name in self._sparse else None)
-            return _plain(spio.loadmat(os.fspath(self.path), variable_names=[name], appendmat=False)[name])
+            variables = spio.loadmat(os.fspath(self.path), variable_names=[name], appendmat=False, **SPARSE_ARRAYS)
+            return _plain(variables[name])
 
 
 def _check_complete(file: Any, path: Path) -> None:
