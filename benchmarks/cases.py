@@ -89,12 +89,14 @@ def heat_50k() -> Iterator[Row]:
 def heat_500k() -> Iterator[Row]:
     lti = heat_lti(0.002)
     name = f'heat, N = {lti.order:,}'
-    ours = seconds(lambda: reduce_heat(lti))
+    times = [seconds(lambda: reduce_heat(lti))]
     yield memory(name, 3)
+    ours = float(np.median(times + [seconds(lambda: reduce_heat(lti)) for _ in range(2)]))
     A, *_, E = lti.to_matrices()
     K = (10 * E - A).tocsc()
-    orderings = [{'permc_spec': 'COLAMD'}, {'permc_spec': 'MMD_AT_PLUS_A', 'options': {'SymmetricMode': True}}]
-    lu = min(seconds(lambda options=options: spsla.splu(K, **options)) for options in orderings)
+    orderings = [({'permc_spec': 'COLAMD'}, 1),
+                 ({'permc_spec': 'MMD_AT_PLUS_A', 'options': {'SymmetricMode': True}}, 3)]
+    lu = min(seconds(lambda options=options: spsla.splu(K, **options), repeat) for options, repeat in orderings)
     yield ratio(f"{name}: TLHNOIA / one LU of 10·E − A in SciPy's best ordering", ours, lu, 10)
 
 

@@ -30,17 +30,23 @@ class Factorization:
     def __init__(self, matrix: Matrix) -> None:
         self._real = matrix.dtype.kind != 'c'
         self._sparse = sps.issparse(matrix) and matrix.nnz < 0.25 * matrix.shape[0] ** 2
+        self._symmetric = self._sparse and self._real and is_symmetric(matrix, 0)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter('error', spla.LinAlgWarning)
-                self._lu = _sparse_lu(matrix.tocsc()) if self._sparse else spla.lu_factor(dense(matrix))
+                if self._sparse:
+                    self._lu = _sparse_lu(matrix.tocsc(), self._symmetric)
+                else:
+                    self._lu = spla.lu_factor(dense(matrix))
         except (RuntimeError, spla.LinAlgWarning) as error:
             raise InversionError(str(error)) from error
 
     def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
         if self._real and np.iscomplexobj(X):
             return self.solve(X.real, adjoint) + 1j * self.solve(X.imag, adjoint)
-        if self._sparse:
+        if self._symmetric:  # SuperLU is faster transposed for one right side, and untransposed for several
+            Y = self._lu.solve(X, 'T' if X.size == len(X) else 'N')
+        elif self._sparse:
             Y = self._lu.solve(X, 'H' if adjoint else 'N')
         else:
             Y = spla.lu_solve(self._lu, X, 2 if adjoint else 0, check_finite=False)
@@ -49,13 +55,13 @@ class Factorization:
         return Y
 
 
-def _sparse_lu(matrix: Matrix) -> Any:
+def _sparse_lu(matrix: Matrix, symmetric: bool) -> Any:
     # A minimum-degree ordering of A + Aᵀ fills in far less than COLAMD, provided that the pivots stay on the diagonal.
     options: dict[str, Any] = {}
     diagonal = np.abs(matrix.diagonal())
     if diagonal.all() and (diagonal >= 0.1 * np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])).all():
         pattern = sps.csc_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
-        if (pattern + pattern.T).nnz <= 1.1 * matrix.nnz:
+        if symmetric or (pattern + pattern.T).nnz <= 1.1 * matrix.nnz:
             options = {'permc_spec': 'MMD_AT_PLUS_A', 'diag_pivot_thresh': 0.05, 'options': {'SymmetricMode': True}}
     if matrix.nnz <= 10 * len(diagonal):  # so sparse a matrix has few wide supernodes
         options.update(relax=1, panel_size=4)
