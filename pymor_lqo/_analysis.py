@@ -27,7 +27,8 @@ def _difference(a: LQOModel, b: LQOModel, names: tuple[str, str]) -> LQOModel:
 def _systems(a: LQOModel, b: LQOModel, names: tuple[str, str], mu: Any) -> tuple[System, System]:
     both = _difference(a, b, names)
     mu = parse_mu(both, mu)
-    return system_of(a, mu, has_initial_state(both, mu)), system_of(b, mu, has_initial_state(both, mu))
+    with_initial_state = has_initial_state(both, mu)
+    return system_of(a, mu, with_initial_state), system_of(b, mu, with_initial_state)
 
 
 def h2_inner(a: LQOModel, b: LQOModel, interval: IntervalLike = None, *, mu: Any = None) -> float:

@@ -137,11 +137,12 @@ class DirectGramians(Gramians):
         rom, system = P.rom, self._system
         sources = np.hstack([rom.C.T, *(math.sqrt(2) * M for M in rom.M.values())])
         R = gramian_factor(rom.A.T, expm(rom.A, self.interval.t1).T @ sources, self.interval.length).T
-        T = spla.lapack.dtrtri(_regular(R))[0]  # to coordinates with Ŷ + 2Ẑ = I
+        R = _regular(R)
+        T = spla.lapack.dtrtri(R)[0]  # to coordinates with Ŷ + 2Ẑ = I
         F = system.C.H.apply(system.C.range.from_numpy(rom.C @ T))
         for i in system.M.keys() & rom.M.keys():
             F.axpy(2.0, system.apply_M(i, P.V.lincomb(rom.M[i] @ T)))
-        A = _regular(R) @ rom.A @ T
+        A = R @ rom.A @ T
         return Observability(A, self._solve(A, C=VectorArrayOperator(F, adjoint=True),
                                             Cr=NumpyMatrixOperator(np.eye(rom.order))))
 

@@ -8,7 +8,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo._intervals import Interval
 from pymor_lqo._operators import columns_of
 from pymor_lqo._system import System
-from pymor_lqo.linalg._basis import truncated
+from pymor_lqo.linalg._basis import blocks_of, truncated
 from pymor_lqo.linalg._exponential import propagate
 from pymor_lqo.linalg._geometry import Geometry, choose_geometry
 from pymor_lqo.linalg._krylov import Galerkin
@@ -31,8 +31,7 @@ class LyapunovBasis(Galerkin):
             for Z in pieces(factor):
                 if own_solver:  # nothing is known of the order of its columns
                     Z = truncated(Z, 1e-20)
-                for start in range(0, len(Z), 8):
-                    yield Z[start:min(start + 8, len(Z))]
+                yield from blocks_of(Z, 8)
         except LyapunovError:
             if own_solver:
                 raise
@@ -79,11 +78,10 @@ def _factor(system: System, pencil: Pencil, B: VectorArray, interval: Interval) 
             rank = len(Z)
 
     width = 1 if interval.finite else max(_BLOCK_ENTRIES // B.dim, 1)
-    for start in range(0, len(B), width):
-        x = propagate(geometry, pencil.solve_mass(B[start:min(start + width, len(B))]), interval.t1)
+    for block, length in zip(blocks_of(B, width), lengths[::width], strict=True):
+        x = propagate(geometry, pencil.solve_mass(block), interval.t1)
         if interval.finite:  # a short column adds little, so it needs few digits
-            propagate(geometry, x, interval.length, tol=min(1e-11 * (lengths[0] / lengths[start]) ** 2, 1e-3),
-                      sink=collect)
+            propagate(geometry, x, interval.length, tol=min(1e-11 * (lengths[0] / length) ** 2, 1e-3), sink=collect)
         else:
             for piece in pieces(LyapunovFactor(pencil, pencil.E.apply(x), system.solvers.lyapunov)):
                 collect(piece)

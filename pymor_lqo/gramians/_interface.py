@@ -10,6 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo._intervals import Interval
 from pymor_lqo._small_system import SmallSystem
+from pymor_lqo.linalg._poles import is_stable
 
 # What an iterate or a compressed model can run into, and its caller can recover from.
 BREAKDOWNS = (OverflowError, FloatingPointError, np.linalg.LinAlgError)
@@ -42,6 +43,10 @@ class Gramians(ABC):
     accuracy: float = 0.0  # estimated relative error of the model that stands in for the full-order one
     size: int | None = None  # its order
     rounding: float = 1e-10  # a generous bound on the relative rounding error of a projection
+
+    def admits(self, A: np.ndarray) -> bool:
+        """Whether a small system with this A has a norm on the interval."""
+        return self.interval.finite or is_stable(A)
 
     @abstractmethod
     def shifted(self) -> 'Gramians':

@@ -13,6 +13,7 @@ from pymor_lqo._limits import FACTOR_ENTRIES
 from pymor_lqo._operators import values_of
 from pymor_lqo._runtime import logger
 from pymor_lqo._system import System
+from pymor_lqo.linalg._basis import blocks_of
 from pymor_lqo.linalg._exponential import propagate
 from pymor_lqo.linalg._geometry import Geometry
 from pymor_lqo.linalg._lyapunov import LyapunovFactor
@@ -84,8 +85,7 @@ class _SquaredNorm:
         if self._system.M and (len(self.increments) + len(piece)) * piece.dim > FACTOR_ENTRIES:
             raise AccuracyError(f'The Gramian factor for the norm would pass the limit of {FACTOR_ENTRIES:,} entries. '
                                 'Choose a shorter interval, or fewer inputs.')
-        for start in range(0, len(piece), 128):
-            Z = piece[start:min(start + 128, len(piece))]
+        for Z in blocks_of(piece, 128):
             shares = (values_of(self._system.C, Z) ** 2).sum(axis=0)
             for i in self._system.M:
                 MZ = self._system.apply_M(i, Z)

@@ -3,7 +3,7 @@
 pyMOR's `gram_schmidt` works one pair of vectors at a time, and its `shifted_chol_qr` does not reveal the rank.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import scipy.linalg as spla
@@ -15,6 +15,12 @@ _BLOCK = 32
 
 class IndefiniteProductError(ArithmeticError):
     """A vector has a negative squared norm."""
+
+
+def blocks_of(X: VectorArray, width: int = _BLOCK) -> Iterator[VectorArray]:
+    """Views of at most `width` vectors each."""
+    for start in range(0, len(X), width):
+        yield X[start:min(start + width, len(X))]
 
 
 class Basis:
@@ -36,9 +42,8 @@ class Basis:
     def extend(self, X: VectorArray, tol: float = 1e-13) -> VectorArray:
         """Add what is new in X, but for vectors that shrink below `tol` times their length. Return the new vectors."""
         added = X.space.empty()
-        for start in range(0, len(X), _BLOCK):
-            block = self._orthonormalized(X[start:start + _BLOCK].copy(), tol)
-            block = block[:self._dimension - len(self)]
+        for given in blocks_of(X):
+            block = self._orthonormalized(given.copy(), tol)[:self._dimension - len(self)]
             if len(self) + len(block) > self._capacity:  # pyMOR would copy all vectors at each `append`
                 self._capacity = 3 * (len(self) + len(block)) // 2
                 old, self.U = self.U, X.space.empty(reserve=self._capacity)

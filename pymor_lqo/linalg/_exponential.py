@@ -22,6 +22,7 @@ from pymor_lqo.linalg._geometry import Geometry
 from pymor_lqo.linalg._integrals import NODES, WEIGHTS, gramian_factor
 from pymor_lqo.linalg._krylov import Galerkin
 from pymor_lqo.linalg._pencil import Pencil
+from pymor_lqo.linalg._poles import lasting_frequency
 
 _SIZES = (24, 60)  # the bases that are tried before the step is shortened
 _PARTS = 16  # a step may be cut to any number of sixteenths
@@ -33,17 +34,16 @@ Sink = Callable[[VectorArray], None]
 def propagate(geometry: Geometry, X: VectorArray, t: float, *, tol: float = 1e-12,
               sink: Sink | None = None) -> VectorArray:
     """e^{E⁻¹At} X. Piece by piece, `sink` gets a factor of the Gramian of that response on [0, t]."""
-    result = X.space.empty(reserve=len(X))
+    result, matrix = X.space.empty(reserve=len(X)), _explicit_matrix(geometry.pencil)
     with progress('Exponential', 'vectors', len(X)) as bar:
         for x in X:
-            result.append(_propagate_vector(geometry, x.copy(), t, tol, sink, bar.update))
+            result.append(_propagate_vector(geometry, matrix, x.copy(), t, tol, sink, bar.update))
     return result
 
 
-def _propagate_vector(geometry: Geometry, x: VectorArray, t: float, tol: float, sink: Sink | None,
+def _propagate_vector(geometry: Geometry, matrix: Matrix, x: VectorArray, t: float, tol: float, sink: Sink | None,
                       advance: Callable[[float], object]) -> VectorArray:
     remaining, trial, first, growth = t, t, x.norm().item(), 8.0
-    matrix = _explicit_matrix(geometry.pencil)
     for _ in range(_MOST_STEPS):
         size = x.norm().item()
         if not size < 1e140:
@@ -59,8 +59,10 @@ def _propagate_vector(geometry: Geometry, x: VectorArray, t: float, tol: float, 
         except IndefiniteProductError:
             geometry = Geometry(geometry.pencil)
             continue
-        if parts < _PARTS and matrix is not None and 8 * _frequency(krylov, remaining) > _norm(matrix):
-            return _by_taylor(matrix, x, remaining, sink, lambda step: advance(step / t))
+        if parts < _PARTS and matrix is not None:
+            ritz = np.linalg.eigvals(krylov.matrices()[0])
+            if 8 * lasting_frequency(ritz, remaining, decay=30) > _norm(matrix):
+                return _by_taylor(matrix, x, remaining, sink, lambda step: advance(step / t))
         growth = min(1.5 * growth, 8) if parts == _PARTS else 1.2
         if parts == 0:
             trial /= 4 if remaining < t else _PARTS
@@ -86,12 +88,6 @@ def _explicit_matrix(pencil: Pencil) -> Matrix:
 
 def _norm(matrix: Matrix) -> float:
     return float(abs(matrix).sum(axis=1).max())
-
-
-def _frequency(krylov: Galerkin, duration: float) -> float:
-    """The highest frequency among the oscillations that last."""
-    ritz = np.linalg.eigvals(krylov.matrices()[0])
-    return float(ritz.imag[np.abs(ritz.real) * duration < 30].max(initial=0))
 
 
 def _by_taylor(A: Matrix, start: VectorArray, t: float, sink: Sink | None,

@@ -8,7 +8,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.linalg._basis import Basis, extend_projection
 from pymor_lqo.linalg._geometry import Geometry
-from pymor_lqo.linalg._poles import UnstableError
+from pymor_lqo.linalg._poles import UnstableError, lasting_frequency
 
 _FIRST_POLE = 11.3  # times 1/t2
 _POLE_RATIO = 60.0  # one factorization serves at most this range of time scales
@@ -103,7 +103,7 @@ class RationalKrylov(Galerkin):
             self._base = max(sizes.min(), 1e-14 * sizes.max()) / 2
         # Oscillations that outlast the horizon need about as many vectors as radians with a pole above their
         # frequency, and many times more with a lower one.
-        frequency = ritz.imag[np.abs(ritz.real) * self._horizon < _LASTING].max(initial=0) if self._poles[0] else 0
+        frequency = lasting_frequency(ritz, self._horizon, _LASTING) if self._poles[0] else 0
         if self._base < frequency < _MOST_RADIANS / self._horizon:
             self._base = self._poles[0] = 2 * frequency
         lowest, highest = (math.log(max(size / self._base, 1)) for size in (sizes.min(), sizes.max() / _TOP_POLE))

@@ -33,6 +33,11 @@ def check_stable(A: np.ndarray) -> None:
         raise UnstableError(poles[poles.real.argmax()])
 
 
+def lasting_frequency(poles: np.ndarray, duration: float, decay: float) -> float:
+    """The highest frequency among the poles with |Re λ| · `duration` below `decay`."""
+    return float(poles.imag[np.abs(poles.real) * duration < decay].max(initial=0))
+
+
 def pole_change(old: np.ndarray, new: np.ndarray, floor: float) -> float:
     """The largest relative distance between matched poles. Poles smaller than `floor` count as that large."""
     sizes = np.maximum(np.maximum(np.abs(old)[:, None], np.abs(new)), max(floor, 1e-300))

@@ -44,7 +44,7 @@ class Outcome:
 
 def distance_or_inf(gramians: Gramians, rom: SmallSystem) -> Distance:
     try:
-        if gramians.interval.finite or is_stable(rom.A):
+        if gramians.admits(rom.A):
             return gramians.distance(rom)
     except BREAKDOWNS:
         pass

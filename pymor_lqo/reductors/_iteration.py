@@ -16,7 +16,7 @@ from pymor_lqo._simulation import parse_mu
 from pymor_lqo._small_system import SmallSystem
 from pymor_lqo.gramians._dense import DenseGramians, densified
 from pymor_lqo.gramians._interface import BREAKDOWNS, Gramians, Projection
-from pymor_lqo.linalg._poles import is_stable, move_poles, pole_change, stability_margin
+from pymor_lqo.linalg._poles import move_poles, pole_change, stability_margin
 from pymor_lqo.reductors._balancing import balanced_truncation
 from pymor_lqo.reductors._base import Outcome, Reductor, default_interval, delayed, distance_or_inf
 
@@ -53,7 +53,7 @@ def tlhnoia(gramians: Gramians, rom: SmallSystem, settings: Settings, best: Proj
             settings.observe(rom)
             bar.update()
             if settled := _settled(gramians, rom, history, settings.tol):
-                if gramians.interval.finite or is_stable(rom.A):
+                if gramians.admits(rom.A):
                     return Outcome(projection, gramians, distance_or_inf(gramians, rom), settled, True, tuple(history))
                 reason = 'its fixed point is unstable'
                 break
@@ -82,16 +82,17 @@ def highest_pole(gramians: Gramians) -> float:
 
 def _mirrored(rom: SmallSystem, highest: float) -> SmallSystem:
     margin = 0 if highest else stability_margin(rom.A)
-    if rom.poles().real.max() < highest - margin:
+    poles = rom.poles()
+    if poles.real.max() < highest - margin:
         return rom
-    least = 1e-3 * np.abs(rom.poles()).min() + 1e3 * margin
+    least = 1e-3 * np.abs(poles).min() + 1e3 * margin
     return replace(rom, A=move_poles(rom.A, lambda pole: pole.real >= highest - margin,
                                      lambda real: -np.maximum(real, least)))
 
 
 def _merit(gramians: Gramians, rom: SmallSystem, highest: float = math.inf) -> float:
     try:
-        if rom.poles().real.max() < highest and (gramians.interval.finite or is_stable(rom.A)):
+        if rom.poles().real.max() < highest and gramians.admits(rom.A):
             return gramians.merit(rom)
     except BREAKDOWNS:
         pass

@@ -92,9 +92,10 @@ def _optimum(gramians: DenseGramians, starts: list[SmallSystem], settings: Setti
         fits = []
         for system in systems:
             mirrored = move_poles(system.A, lambda pole: pole.real >= bound, lambda real: np.minimum(-real, 2 * bound))
-            for A in (system.A if bound > 0 else clipped(system.A, bound), mirrored):
+            kept = system.A if bound > 0 else clipped(system.A, bound)
+            for A in [kept] if mirrored is kept else [kept, mirrored]:
                 try:
-                    if interval.finite or is_stable(A):
+                    if gramians.admits(A):
                         fits.append(fit(response, A, system.B))
                 except BREAKDOWNS:
                     continue
