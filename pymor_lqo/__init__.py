@@ -3,9 +3,9 @@
 The names below, `pymor_lqo.examples` and `pymor_lqo.plotting` are public. All else is private.
 """
 
-from pymor_lqo._analysis import h2_inner, optimality_residuals, output_error_bound
-from pymor_lqo._model import LQOModel
-from pymor_lqo._outputs import energy_model, mean_square_model
+from pymor_lqo.models._analysis import h2_inner, optimality_residuals, output_error_bound
+from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._outputs import energy_model, mean_square_model
 from pymor_lqo.reductors._balancing import LQOBTReductor, TLBTReductor
 from pymor_lqo.reductors._iteration import HOMORAReductor, TLHNOIAReductor
 from pymor_lqo.reductors._optimization import TLH2OptimalReductor

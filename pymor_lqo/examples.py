@@ -5,9 +5,9 @@ import scipy.sparse as sps
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models import examples as _pymor
 
-from pymor_lqo._checks import as_count, as_positive
-from pymor_lqo._construction import with_outputs
-from pymor_lqo._model import LQOModel
+from pymor_lqo.core._checks import as_count, as_positive
+from pymor_lqo.models._construction import with_outputs
+from pymor_lqo.models._model import LQOModel
 
 __all__ = ['advection_diffusion_example', 'heat_example', 'mass_spring_damper_example', 'paper_example',
            'paper_initial_rom', 'penzl_example']

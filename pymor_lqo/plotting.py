@@ -12,9 +12,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pymor_lqo._checks import as_count
-from pymor_lqo._intervals import IntervalLike, as_interval
-from pymor_lqo._model import LQOModel, check_model, time_grid
+from pymor_lqo.core._checks import as_count
+from pymor_lqo.core._intervals import IntervalLike, as_interval
+from pymor_lqo.models._model import LQOModel, check_model, time_grid
 from pymor_lqo.reductors._report import Report
 
 __all__ = ['plot_convergence', 'plot_error_vs_order', 'plot_hsv', 'plot_output_errors', 'plot_outputs']

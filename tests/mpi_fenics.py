@@ -5,7 +5,7 @@ import subprocess
 import sys
 
 import oracle
-from models import ROOT
+from zoo import ROOT
 
 from pymor_lqo import LQOModel
 

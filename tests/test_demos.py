@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 import pytest
-from models import ROOT
+from zoo import ROOT
 
 from pymor_lqo import LQOModel
 

@@ -7,23 +7,15 @@ import re
 
 import matplotlib.pyplot as plt
 import pytest
-from models import ROOT
+from zoo import ROOT
 
 import pymor_lqo
 from pymor_lqo import examples, plotting
 
 PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
 # Each module may import from its own layer and from those before it.
-LAYERS = [
-    ('_limits', '_runtime', '_intervals', '_checks', '_operators', '_pickling', 'files'),
-    ('linalg',),
-    ('_small_system', '_system'),
-    ('gramians',),
-    ('_norms', '_construction', '_conversion', '_simulation', '_sums', '_storage'),
-    ('_model', '_analysis', '_outputs'),
-    ('reductors',),
-    ('examples', 'plotting', '__init__'),
-]
+LAYERS = [('core',), ('files',), ('linalg',), ('systems',), ('gramians',), ('simulation',), ('models',), ('reductors',),
+          ('examples', 'plotting', '__init__')]
 
 
 @pytest.mark.parametrize('page', [page for page in PAGES if '```python' in page.read_text()], ids=lambda p: p.name)

@@ -1,7 +1,7 @@
 import numpy as np
 import oracle
 import pytest
-from models import heat, reference_model
+from zoo import heat, reference_model
 
 from pymor_lqo import examples
 

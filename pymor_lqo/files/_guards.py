@@ -8,7 +8,7 @@ from typing import Any
 
 import scipy.io as spio
 
-from pymor_lqo._limits import FILE_DIMENSION, FILE_ENTRIES
+from pymor_lqo.core._limits import FILE_DIMENSION, FILE_ENTRIES
 
 # For SciPy's readers, whose newer versions warn unless they are told which sparse type to return.
 SPARSE_ARRAYS = {'spmatrix': False} if 'spmatrix' in inspect.signature(spio.mmread).parameters else {}

@@ -10,8 +10,8 @@ import numpy as np
 import scipy.io as spio
 import scipy.sparse as sps
 
-from pymor_lqo._checks import Matrix, dense
-from pymor_lqo._limits import check_dense_size
+from pymor_lqo.core._checks import Matrix, dense
+from pymor_lqo.core._limits import check_dense_size
 from pymor_lqo.files._guards import FileError, check_claim, checked_sparse, reading
 from pymor_lqo.files._market import read_market
 from pymor_lqo.files._mat import MatFile, mat_writer

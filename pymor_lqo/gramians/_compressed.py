@@ -10,18 +10,18 @@ from collections.abc import Callable
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo._intervals import Interval
-from pymor_lqo._limits import BASIS_VECTORS, FACTOR_ENTRIES
-from pymor_lqo._runtime import logger, progress
-from pymor_lqo._small_system import SmallSystem
-from pymor_lqo._system import System
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._limits import BASIS_VECTORS, FACTOR_ENTRIES
+from pymor_lqo.core._runtime import logger, progress
 from pymor_lqo.gramians._dense import DenseGramians, Embedding
 from pymor_lqo.gramians._growth import Growth
 from pymor_lqo.gramians._interface import BREAKDOWNS
-from pymor_lqo.linalg._basis import IndefiniteProductError
-from pymor_lqo.linalg._flow import speed
-from pymor_lqo.linalg._geometry import Geometry
-from pymor_lqo.linalg._krylov import Galerkin, RationalKrylov
+from pymor_lqo.linalg.full._basis import IndefiniteProductError
+from pymor_lqo.linalg.full._geometry import Geometry
+from pymor_lqo.linalg.full._krylov import Galerkin, RationalKrylov
+from pymor_lqo.linalg.small._flow import speed
+from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import System
 
 ROUNDING = 1e-12  # no compression is asked to be more accurate
 

@@ -11,17 +11,17 @@ from pymor.core.exceptions import InversionError
 from pymor.operators.constructions import IdentityOperator
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo._checks import dense
-from pymor_lqo._intervals import Interval
-from pymor_lqo._limits import DENSE_ORDER
-from pymor_lqo._operators import matrix_of, unit_vectors
-from pymor_lqo._small_system import SmallSystem
-from pymor_lqo._system import System
+from pymor_lqo.core._checks import dense
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._limits import DENSE_ORDER
+from pymor_lqo.core._operators import matrix_of, unit_vectors
 from pymor_lqo.gramians._interface import Distance, Gramians, Projection, log_growth
 from pymor_lqo.gramians._response import Response
-from pymor_lqo.linalg._flow import expm
-from pymor_lqo.linalg._integrals import GramianFactor, adjoint_integral, square_factor
-from pymor_lqo.linalg._lu import SINGULAR_E, Factorization
+from pymor_lqo.linalg.full._lu import SINGULAR_E, Factorization
+from pymor_lqo.linalg.small._flow import expm
+from pymor_lqo.linalg.small._integrals import GramianFactor, adjoint_integral, square_factor
+from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import System
 
 
 @dataclass(frozen=True)

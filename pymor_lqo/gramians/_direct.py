@@ -21,18 +21,18 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.solvers.matrix_equations.equations import SylvesterEquation
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo._intervals import Interval
-from pymor_lqo._operators import values_of
-from pymor_lqo._small_system import SmallSystem
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._operators import values_of
 from pymor_lqo.gramians._interface import Distance, Gramians, Projection, log_growth
 from pymor_lqo.gramians._response import Response
 from pymor_lqo.gramians._trajectory import Trajectory
-from pymor_lqo.linalg._basis import qr
-from pymor_lqo.linalg._exponential import propagate
-from pymor_lqo.linalg._flow import expm
-from pymor_lqo.linalg._geometry import choose_geometry
-from pymor_lqo.linalg._integrals import gramian_factor
-from pymor_lqo.linalg._sylvester import PairedSylvesterSolver
+from pymor_lqo.linalg.full._basis import qr
+from pymor_lqo.linalg.full._exponential import propagate
+from pymor_lqo.linalg.full._geometry import choose_geometry
+from pymor_lqo.linalg.full._sylvester import PairedSylvesterSolver
+from pymor_lqo.linalg.small._flow import expm
+from pymor_lqo.linalg.small._integrals import gramian_factor
+from pymor_lqo.systems._small_system import SmallSystem
 
 _MOST_CANCELLATION = 1e5  # in S(t₁) − S(t₂), which grows as a reduced pole nears the mirror image of a pole of A
 _NOISE = 1e-10  # relative error of ‖H‖² and ⟨H, Ĥ⟩ without cancellation

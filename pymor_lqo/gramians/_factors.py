@@ -5,15 +5,15 @@ from itertools import count
 
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo._intervals import Interval
-from pymor_lqo._operators import columns_of
-from pymor_lqo._system import System
-from pymor_lqo.linalg._basis import blocks_of, truncated
-from pymor_lqo.linalg._exponential import propagate
-from pymor_lqo.linalg._geometry import Geometry, choose_geometry
-from pymor_lqo.linalg._krylov import Galerkin
-from pymor_lqo.linalg._lyapunov import LyapunovError, LyapunovFactor
-from pymor_lqo.linalg._pencil import Pencil
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._operators import columns_of
+from pymor_lqo.linalg.full._basis import blocks_of, truncated
+from pymor_lqo.linalg.full._exponential import propagate
+from pymor_lqo.linalg.full._geometry import Geometry, choose_geometry
+from pymor_lqo.linalg.full._krylov import Galerkin
+from pymor_lqo.linalg.full._lyapunov import LyapunovError, LyapunovFactor
+from pymor_lqo.linalg.full._pencil import Pencil
+from pymor_lqo.systems._system import System
 
 _BLOCK_ENTRIES = 500_000  # of the right side of one Lyapunov equation; ADI returns some fifty times as many
 

@@ -9,11 +9,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pymor_lqo._checks import symmetric_part
-from pymor_lqo._intervals import Interval
-from pymor_lqo._small_system import SmallSystem
-from pymor_lqo.linalg._krylov import Galerkin
-from pymor_lqo.linalg._poles import UnstableError, move_poles, stability_margin
+from pymor_lqo.core._checks import symmetric_part
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.linalg.full._krylov import Galerkin
+from pymor_lqo.linalg.small._poles import UnstableError, move_poles, stability_margin
+from pymor_lqo.systems._small_system import SmallSystem
 
 _HARMLESS = 3.0  # Re λ · t₂ up to which a spurious pole does not amplify rounding errors much
 _OVERFLOW = 150.0  # Re λ · t₂ at which the response overflows by twice the end time

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo._intervals import Interval
-from pymor_lqo._small_system import SmallSystem
-from pymor_lqo.linalg._poles import is_stable
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.linalg.small._poles import is_stable
+from pymor_lqo.systems._small_system import SmallSystem
 
 # What an iterate or a compressed model can run into, and its caller can recover from.
 BREAKDOWNS = (OverflowError, FloatingPointError, np.linalg.LinAlgError)

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from pymor_lqo._small_system import SmallSystem
 from pymor_lqo.gramians._interface import Distance
-from pymor_lqo.linalg._integrals import Doubling, GramianFactor
+from pymor_lqo.linalg.small._integrals import Doubling, GramianFactor
+from pymor_lqo.systems._small_system import SmallSystem
 
 
 class Response:

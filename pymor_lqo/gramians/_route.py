@@ -9,20 +9,20 @@ import numpy as np
 from pymor.core.exceptions import AccuracyError
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo._checks import check_choice
-from pymor_lqo._intervals import Interval
-from pymor_lqo._operators import is_numpy_space
-from pymor_lqo._runtime import logger, one_blas_thread, warn
-from pymor_lqo._small_system import SmallSystem
-from pymor_lqo._system import Solvers, System
+from pymor_lqo.core._checks import check_choice
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._operators import is_numpy_space
+from pymor_lqo.core._runtime import logger, one_blas_thread, warn
 from pymor_lqo.gramians._compressed import ROUNDING, Compression
 from pymor_lqo.gramians._dense import DenseGramians, densified
 from pymor_lqo.gramians._direct import DirectGramians
 from pymor_lqo.gramians._factors import LyapunovBasis, controllability_factor, observability_factor
 from pymor_lqo.gramians._interface import Distance, Gramians
 from pymor_lqo.gramians._trajectory import Trajectory
-from pymor_lqo.linalg._lyapunov import LyapunovError, LyapunovFactor
-from pymor_lqo.linalg._poles import check_stable
+from pymor_lqo.linalg.full._lyapunov import LyapunovError, LyapunovFactor
+from pymor_lqo.linalg.small._poles import check_stable
+from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import Solvers, System
 
 Result = TypeVar('Result')
 

@@ -8,15 +8,15 @@ import numpy as np
 from pymor.core.exceptions import AccuracyError
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo._intervals import Interval
-from pymor_lqo._limits import FACTOR_ENTRIES
-from pymor_lqo._operators import values_of
-from pymor_lqo._runtime import logger
-from pymor_lqo._system import System
-from pymor_lqo.linalg._basis import blocks_of
-from pymor_lqo.linalg._exponential import propagate
-from pymor_lqo.linalg._geometry import Geometry
-from pymor_lqo.linalg._lyapunov import LyapunovFactor
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._limits import FACTOR_ENTRIES
+from pymor_lqo.core._operators import values_of
+from pymor_lqo.core._runtime import logger
+from pymor_lqo.linalg.full._basis import blocks_of
+from pymor_lqo.linalg.full._exponential import propagate
+from pymor_lqo.linalg.full._geometry import Geometry
+from pymor_lqo.linalg.full._lyapunov import LyapunovFactor
+from pymor_lqo.systems._system import System
 
 
 class Trajectory:

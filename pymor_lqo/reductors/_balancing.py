@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from pymor_lqo._checks import check_choice
-from pymor_lqo._intervals import IntervalLike
-from pymor_lqo._model import LQOModel
-from pymor_lqo._runtime import one_blas_thread
+from pymor_lqo.core._checks import check_choice
+from pymor_lqo.core._intervals import IntervalLike
+from pymor_lqo.core._runtime import one_blas_thread
 from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.models._model import LQOModel
 from pymor_lqo.reductors._base import Outcome, Reductor, default_interval, distance_or_inf
 
 _NEGLIGIBLE = 1e-14  # times the largest Hankel singular value

@@ -11,18 +11,18 @@ from pymor.core.base import BasicObject
 from pymor.core.exceptions import AccuracyError
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo._checks import as_count, as_positive
-from pymor_lqo._conversion import system_of
-from pymor_lqo._intervals import ALL_TIME, Interval, IntervalLike, as_interval
-from pymor_lqo._model import LQOModel, check_model, model_like
-from pymor_lqo._runtime import logger, one_blas_thread, warn
-from pymor_lqo._simulation import parse_mu
-from pymor_lqo._small_system import SmallSystem
+from pymor_lqo.core._checks import as_count, as_positive
+from pymor_lqo.core._intervals import ALL_TIME, Interval, IntervalLike, as_interval
+from pymor_lqo.core._runtime import logger, one_blas_thread, warn
 from pymor_lqo.gramians._interface import BREAKDOWNS, Distance, Gramians, Projection
 from pymor_lqo.gramians._route import Route
-from pymor_lqo.linalg._basis import qr
-from pymor_lqo.linalg._poles import is_stable, move_poles, sorted_schur
+from pymor_lqo.linalg.full._basis import qr
+from pymor_lqo.linalg.small._poles import is_stable, move_poles, sorted_schur
+from pymor_lqo.models._conversion import system_of
+from pymor_lqo.models._model import LQOModel, check_model, model_like
 from pymor_lqo.reductors._report import Report
+from pymor_lqo.simulation._simulation import parse_mu
+from pymor_lqo.systems._small_system import SmallSystem
 
 _MOST_DELAY = 250.0  # |Re λ| · t₁ up to which e^{−Ât₁} B̂, squared, does not overflow
 

@@ -17,12 +17,12 @@ import numpy as np
 import scipy.linalg as spla
 from scipy.optimize import brentq, lsq_linear
 
-from pymor_lqo._runtime import progress
-from pymor_lqo._small_system import SmallSystem
+from pymor_lqo.core._runtime import progress
 from pymor_lqo.gramians._interface import BREAKDOWNS
 from pymor_lqo.gramians._response import Response
-from pymor_lqo.linalg._integrals import gramian_factor, square_factor
-from pymor_lqo.linalg._poles import is_stable, move_poles
+from pymor_lqo.linalg.small._integrals import gramian_factor, square_factor
+from pymor_lqo.linalg.small._poles import is_stable, move_poles
+from pymor_lqo.systems._small_system import SmallSystem
 
 
 @dataclass(frozen=True)

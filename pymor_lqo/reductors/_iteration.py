@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from pymor_lqo._checks import as_count, as_positive
-from pymor_lqo._conversion import has_initial_state, system_of
-from pymor_lqo._intervals import IntervalLike
-from pymor_lqo._model import LQOModel, model_like
-from pymor_lqo._runtime import logger, one_blas_thread, progress
-from pymor_lqo._simulation import parse_mu
-from pymor_lqo._small_system import SmallSystem
+from pymor_lqo.core._checks import as_count, as_positive
+from pymor_lqo.core._intervals import IntervalLike
+from pymor_lqo.core._runtime import logger, one_blas_thread, progress
 from pymor_lqo.gramians._dense import DenseGramians, densified
 from pymor_lqo.gramians._interface import BREAKDOWNS, Gramians, Projection
-from pymor_lqo.linalg._poles import move_poles, pole_change, stability_margin
+from pymor_lqo.linalg.small._poles import move_poles, pole_change, stability_margin
+from pymor_lqo.models._conversion import has_initial_state, system_of
+from pymor_lqo.models._model import LQOModel, model_like
 from pymor_lqo.reductors._balancing import balanced_truncation
 from pymor_lqo.reductors._base import Outcome, Reductor, default_interval, delayed, distance_or_inf
+from pymor_lqo.simulation._simulation import parse_mu
+from pymor_lqo.systems._small_system import SmallSystem
 
 _MOST_GROWTH = 8.0  # Re λ · t₂ that a reduced pole may have beyond the growth of the model
 EXACT = 1e-12  # a relative error that is all rounding

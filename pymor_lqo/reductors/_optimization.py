@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from pymor_lqo._intervals import IntervalLike
-from pymor_lqo._model import LQOModel
-from pymor_lqo._runtime import logger
-from pymor_lqo._small_system import SmallSystem
+from pymor_lqo.core._intervals import IntervalLike
+from pymor_lqo.core._runtime import logger
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import BREAKDOWNS, Projection
-from pymor_lqo.linalg._poles import is_stable, move_poles, stability_margin
+from pymor_lqo.linalg.small._poles import is_stable, move_poles, stability_margin
+from pymor_lqo.models._model import LQOModel
 from pymor_lqo.reductors._base import Outcome, default_interval
 from pymor_lqo.reductors._gauss_newton import Fit, clipped, fit, minimize
 from pymor_lqo.reductors._iteration import IterativeReductor, Settings, highest_pole
+from pymor_lqo.systems._small_system import SmallSystem
 
 _STABLE_MARGIN = 1e-4  # −Re λ · (t₂ − t₁) of the slowest pole with `stable=True`
 _USUAL = Settings(tol=1e-6, maxit=200)  # for the run of TLHNOIA that gives a start

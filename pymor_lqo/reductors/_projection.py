@@ -5,18 +5,18 @@ from typing import Any
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo._checks import as_matrix, check_shape, dense
-from pymor_lqo._conversion import system_of
-from pymor_lqo._intervals import IntervalLike, as_interval
-from pymor_lqo._model import LQOModel, check_model, model_like
-from pymor_lqo._operators import is_numpy_space
-from pymor_lqo._runtime import one_blas_thread
-from pymor_lqo._small_system import SmallSystem
+from pymor_lqo.core._checks import as_matrix, check_shape, dense
+from pymor_lqo.core._intervals import IntervalLike, as_interval
+from pymor_lqo.core._operators import is_numpy_space
+from pymor_lqo.core._runtime import one_blas_thread
 from pymor_lqo.gramians._interface import Gramians, Projection
-from pymor_lqo.linalg._lu import is_regular
-from pymor_lqo.linalg._poles import is_stable
+from pymor_lqo.linalg.full._lu import is_regular
+from pymor_lqo.linalg.small._poles import is_stable
+from pymor_lqo.models._conversion import system_of
+from pymor_lqo.models._model import LQOModel, check_model, model_like
 from pymor_lqo.reductors._base import Outcome, Reductor, distance_or_inf
 from pymor_lqo.reductors._report import Report
+from pymor_lqo.systems._small_system import SmallSystem
 
 _REASON = 'a projection needs no iteration'
 

@@ -7,8 +7,8 @@ import oracle
 import pytest
 import scipy.io as spio
 import scipy.sparse as sps
-from models import ROOT, data_file, random_matrices
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
+from zoo import ROOT, data_file, random_matrices
 
 from pymor_lqo import LQOModel, examples
 

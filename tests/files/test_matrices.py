@@ -5,7 +5,7 @@ import zipfile
 import numpy as np
 import pytest
 import scipy.sparse as sps
-from models import random_matrices
+from zoo import random_matrices
 
 from pymor_lqo import LQOModel
 

@@ -9,12 +9,12 @@ import oracle
 import pytest
 import scipy.sparse as sps
 from backends import CountingLyapunov, CountingSolver, CountingSylvester, opaque
-from models import data_file, heat, oscillators, random_model
 from pymor.core.exceptions import AccuracyError
 from pymor.core.logger import log_levels
 from pymor.models.iosys import SecondOrderModel
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
+from zoo import data_file, heat, oscillators, random_model
 
 from pymor_lqo import (
     HOMORAReductor,
@@ -27,7 +27,7 @@ from pymor_lqo import (
     energy_model,
     examples,
 )
-from pymor_lqo.linalg._lu import Factorization
+from pymor_lqo.linalg.full._lu import Factorization
 
 
 @pytest.mark.parametrize('t2', [10, np.inf])

@@ -1,9 +1,9 @@
 import numpy as np
 import oracle
 import pytest
-from models import heat, random_model, reference_model
 from pymor.core.exceptions import AccuracyError
 from pymor.reductors.bt import BTReductor
+from zoo import heat, random_model, reference_model
 
 from pymor_lqo import HOMORAReductor, LQOBTReductor, LQOModel, TLBTReductor, TLH2OptimalReductor, TLHNOIAReductor
 

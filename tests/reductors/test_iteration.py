@@ -5,9 +5,9 @@ import oracle
 import pytest
 import scipy.linalg as spla
 import scipy.sparse as sps
-from models import heat, oscillators, random_matrices, random_model, reference_model
 from pymor.models.examples import penzl_example
 from pymor.reductors.h2 import IRKAReductor
+from zoo import heat, oscillators, random_matrices, random_model, reference_model
 
 from pymor_lqo import HOMORAReductor, LQOBTReductor, LQOModel, TLBTReductor, TLH2OptimalReductor, TLHNOIAReductor
 from pymor_lqo.examples import paper_example, paper_initial_rom

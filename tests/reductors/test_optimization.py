@@ -4,8 +4,8 @@ import numpy as np
 import oracle
 import pytest
 import scipy.linalg as spla
-from models import random_model, reference_model
 from scipy.optimize import least_squares
+from zoo import random_model, reference_model
 
 from pymor_lqo import (
     HOMORAReductor,
@@ -16,10 +16,10 @@ from pymor_lqo import (
     TLHNOIAReductor,
     optimality_residuals,
 )
-from pymor_lqo._small_system import SmallSystem
 from pymor_lqo.examples import paper_example, paper_initial_rom
 from pymor_lqo.gramians._response import Response
 from pymor_lqo.reductors._gauss_newton import Linearization, fit
+from pymor_lqo.systems._small_system import SmallSystem
 
 
 def quietly(reductor, r):

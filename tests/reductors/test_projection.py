@@ -1,7 +1,7 @@
 import numpy as np
 import oracle
 import pytest
-from models import random_matrices, random_model
+from zoo import random_matrices, random_model
 
 from pymor_lqo import LQOModel, LQOPGReductor, TLBTReductor
 

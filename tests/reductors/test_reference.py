@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 import pytest
-from models import REFERENCE, reference_model
 from oracle import distance
+from zoo import REFERENCE, reference_model
 
 from pymor_lqo import HOMORAReductor, LQOBTReductor, TLBTReductor, TLH2OptimalReductor, TLHNOIAReductor
 

@@ -1,0 +1,1 @@
+"""Checks, limits, intervals, operators and logging, on which all else builds."""

@@ -1,0 +1,154 @@
+"""Between pyMOR's operators and matrices, without densifying what is sparse or of low rank."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.algorithms.to_matrix import to_matrix
+from pymor.operators.block import BlockColumnOperator, BlockOperator, BlockOperatorBase, BlockRowOperator
+from pymor.operators.constructions import (
+    AdjointOperator,
+    ComponentProjectionOperator,
+    ConcatenationOperator,
+    IdentityOperator,
+    LincombOperator,
+    LowRankOperator,
+    VectorArrayOperator,
+    ZeroOperator,
+)
+from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.vectorarrays.block import BlockVectorSpace
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_lqo.core._checks import Matrix, as_matrix, is_standard
+from pymor_lqo.core._limits import check_dense_size
+
+_LEAVES = (NumpyMatrixOperator, IdentityOperator, ZeroOperator, VectorArrayOperator, ComponentProjectionOperator)
+
+
+def is_numpy_space(space: VectorSpace) -> bool:
+    """Whether vectors of this space are NumPy arrays, or blocks of them."""
+    if isinstance(space, BlockVectorSpace):
+        return all(is_numpy_space(subspace) for subspace in space.subspaces)
+    return isinstance(space, NumpyVectorSpace)
+
+
+def has_matrix(op: Operator) -> bool:
+    """Whether an assembled operator is made of matrices, and converts to one without filling in."""
+    if not (is_numpy_space(op.source) and is_numpy_space(op.range)):
+        return False
+    if isinstance(op, ConcatenationOperator) and min(o.source.dim for o in op.operators) < min(shape_of(op)):
+        return False
+    if isinstance(op, LincombOperator | ConcatenationOperator | BlockOperatorBase | AdjointOperator):
+        return all(has_matrix(child) for child in _children(op))
+    return isinstance(op, _LEAVES)
+
+
+def shape_of(op: Operator) -> tuple[int, int]:
+    return op.range.dim, op.source.dim
+
+
+def matrix_of(op: Operator, name: str) -> Matrix:
+    """The matrix of an assembled operator, in standard form. It may be the operator's own array."""
+    if isinstance(op, LowRankOperator) and is_numpy_space(op.source):
+        return _low_rank_matrix(op, name)
+    if has_matrix(op):
+        matrix = to_matrix(op)
+    else:
+        check_dense_size(*shape_of(op), f'The matrix of the operator {name}', 'Work with the operator itself.')
+        matrix = op.apply2(unit_vectors(op.range), unit_vectors(op.source))
+    return matrix if is_standard(matrix) and getattr(matrix, 'format', '') != 'coo' else as_matrix(matrix, name)
+
+
+def _low_rank_matrix(op: LowRankOperator, name: str) -> Matrix:
+    left, right = op.left.to_numpy(), op.right.to_numpy()
+    rows, columns = (int(factor.any(axis=1).sum()) for factor in (left, right))
+    check_dense_size(rows, columns, f'The low-rank {name}', 'Work with the operator itself, or use to_mat_file.')
+    core = np.linalg.inv(op.core) if op.inverted else op.core
+    if 4 * rows * columns > len(left) * len(right):
+        return left @ core @ right.T
+    return sps.csc_array(sps.csc_array(left @ core) @ sps.csc_array(right.T))
+
+
+def unit_vectors(space: VectorSpace) -> VectorArray:
+    try:
+        return space.from_numpy(np.eye(space.dim))
+    except NotImplementedError:
+        raise ValueError(f'Vectors of {type(space).__name__} cannot be made from NumPy arrays, so this model has no '
+                         "dense form. Use strategy='compressed' and low-rank Gramians.") from None
+
+
+def columns_of(op: Operator) -> VectorArray:
+    """As `as_range_array`, for any number of columns."""
+    return op.apply(unit_vectors(op.source))
+
+
+def values_of(op: Operator, U: VectorArray, mu: Any = None) -> np.ndarray:
+    """Apply an operator with a small range."""
+    values = op.apply(U, mu=mu)
+    return values.to_numpy() if is_numpy_space(op.range) else unit_vectors(op.range).inner(values)
+
+
+def operator_on(space: VectorSpace, matrix: Matrix, source: VectorSpace | None = None) -> Operator:
+    """Make a flat matrix act on a NumPy space that may have blocks."""
+    source = space if source is None else source
+    if not isinstance(space, BlockVectorSpace) and not isinstance(source, BlockVectorSpace):
+        return NumpyMatrixOperator(matrix)
+    blocks = [[operator_on(rows, matrix[i, :][:, j], columns) for columns, j in _slices(source)]
+              for rows, i in _slices(space)]
+    blocked = isinstance(space, BlockVectorSpace), isinstance(source, BlockVectorSpace)
+    if all(blocked):
+        return BlockOperator(blocks)
+    return BlockColumnOperator([row[0] for row in blocks]) if blocked[0] else BlockRowOperator(blocks[0])
+
+
+def _slices(space: VectorSpace) -> Iterator[tuple[VectorSpace, slice]]:
+    start = 0
+    for subspace in getattr(space, 'subspaces', [space]):
+        yield subspace, slice(start, start + subspace.dim)
+        start += subspace.dim
+
+
+def _operators_in(value: Any) -> list[Operator]:
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        value = list(value.flat)
+    return [op for op in (value if isinstance(value, list | tuple) else [value]) if isinstance(op, Operator)]
+
+
+def _children(op: Operator) -> list[Operator]:
+    return [child for argument in op._init_arguments for child in _operators_in(getattr(op, argument))]
+
+
+def standardized(owner: Any, name: str | None = None) -> Any:
+    """Check every matrix inside an operator or a model, and cast it to float64. What is in order is returned as is."""
+    if isinstance(owner, NumpyMatrixOperator):
+        return owner if is_standard(owner.matrix) else owner.with_(matrix=as_matrix(owner.matrix, name or owner.name))
+    changes = {}
+    for argument in owner._init_arguments:
+        value = getattr(owner, argument)
+        mended = _standardized_value(value, name or argument)
+        if mended is not value:
+            changes[argument] = mended
+    return owner.with_(**changes) if changes else owner
+
+
+def _standardized_value(value: Any, name: str) -> Any:
+    if isinstance(value, Operator):
+        return standardized(value, name)
+    if isinstance(value, VectorArray):
+        if not is_numpy_space(value.space):
+            as_matrix(value.norm(), name)
+            return value
+        return value if is_standard(value.to_numpy()) else value.space.from_numpy(as_matrix(value.to_numpy(), name))
+    if isinstance(value, complex) or isinstance(value, float) and np.isnan(value):
+        return as_matrix(value, name).item()
+    is_blocks = isinstance(value, np.ndarray) and value.dtype == object
+    if is_blocks or isinstance(value, list | tuple):
+        old = list(value.flat) if is_blocks else value
+        new = [_standardized_value(item, name) for item in old]
+        if any(a is not b for a, b in zip(old, new, strict=True)):
+            return np.array(new, dtype=object).reshape(value.shape) if is_blocks else tuple(new)
+    return value

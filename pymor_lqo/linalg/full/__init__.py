@@ -1,0 +1,1 @@
+"""Full-order solvers and bases."""

@@ -1,0 +1,145 @@
+"""The action of e^{E⁻¹At} on full-order vectors, by a restarted shift-and-invert Krylov method with error control.
+
+`scipy.sparse.linalg.expm_multiply` takes neither E nor pyMOR's vectors, its work grows with the stiffness, and it
+gives no Gramian. Where oscillations keep the Krylov steps short, solves gain nothing, and Taylor steps take over.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as spla
+import scipy.sparse as sps
+from pymor.core.exceptions import AccuracyError
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.core._checks import Matrix
+from pymor_lqo.core._operators import matrix_of
+from pymor_lqo.core._runtime import progress
+from pymor_lqo.linalg.full._basis import IndefiniteProductError, truncated
+from pymor_lqo.linalg.full._geometry import Geometry
+from pymor_lqo.linalg.full._krylov import Galerkin
+from pymor_lqo.linalg.full._pencil import Pencil
+from pymor_lqo.linalg.small._flow import Flow, halvings, taylor_terms
+from pymor_lqo.linalg.small._integrals import NODES, WEIGHTS, gramian_factor
+from pymor_lqo.linalg.small._poles import lasting_frequency
+
+_SIZES = (24, 60)  # the bases that are tried before the step is shortened
+_PARTS = 16  # a step may be cut to any number of sixteenths
+_MOST_STEPS = 20_000
+
+Sink = Callable[[VectorArray], None]
+
+
+def propagate(geometry: Geometry, X: VectorArray, t: float, *, tol: float = 1e-12,
+              sink: Sink | None = None) -> VectorArray:
+    """e^{E⁻¹At} X. Piece by piece, `sink` gets a factor of the Gramian of that response on [0, t]."""
+    result, matrix = X.space.empty(reserve=len(X)), _explicit_matrix(geometry.pencil)
+    with progress('Exponential', 'vectors', len(X)) as bar:
+        for x in X:
+            result.append(_propagate_vector(geometry, matrix, x.copy(), t, tol, sink, bar.update))
+    return result
+
+
+def _propagate_vector(geometry: Geometry, matrix: Matrix, x: VectorArray, t: float, tol: float, sink: Sink | None,
+                      advance: Callable[[float], object]) -> VectorArray:
+    remaining, trial, first, growth = t, t, x.norm().item(), 8.0
+    for _ in range(_MOST_STEPS):
+        size = x.norm().item()
+        if not size < 1e140:
+            raise OverflowError('The response overflows.')
+        if remaining <= 1e-15 * t:
+            return x
+        if size <= 1e-150 * first or size <= 1e-20 * first and sink is not None:
+            return x.zeros()
+        trial = min(trial, remaining)
+        try:
+            krylov = Galerkin(geometry, x)
+            parts, state = _longest_step(krylov, trial, tol)
+        except IndefiniteProductError:
+            geometry = Geometry(geometry.pencil)
+            continue
+        if parts < _PARTS and matrix is not None:
+            ritz = np.linalg.eigvals(krylov.matrices()[0])
+            if 8 * lasting_frequency(ritz, remaining, decay=30) > _norm(matrix):
+                return _by_taylor(matrix, x, remaining, sink, lambda step: advance(step / t))
+        growth = min(1.5 * growth, 8) if parts == _PARTS else 1.2
+        if parts == 0:
+            trial /= 4 if remaining < t else _PARTS
+            continue
+        step = trial * parts / _PARTS
+        if sink is not None:
+            vectors, values, _ = spla.svd(gramian_factor(*krylov.matrices(), step))
+            sink(krylov.basis.U.lincomb((vectors * values)[:, values > 1e-8 * values[0]]))
+        x, remaining = krylov.basis.U.lincomb(state), remaining - step
+        trial = step * growth
+        advance(step / t)
+    raise AccuracyError(f'The Krylov exponential did not cross an interval of length {t:g} in {_MOST_STEPS} steps. '
+                        'Choose a shorter interval.')
+
+
+def _explicit_matrix(pencil: Pencil) -> Matrix:
+    """E⁻¹A where that is as sparse as A, and else `None`."""
+    if not pencil.has_matrices:
+        return None
+    A, E = matrix_of(pencil.A, 'A'), matrix_of(pencil.E, 'E')
+    return sps.csr_array(sps.diags(1 / E.diagonal()) @ A) if (E != 0).sum() == np.count_nonzero(E.diagonal()) else None
+
+
+def _norm(matrix: Matrix) -> float:
+    return float(abs(matrix).sum(axis=1).max())
+
+
+def _by_taylor(A: Matrix, start: VectorArray, t: float, sink: Sink | None,
+               advance: Callable[[float], object]) -> VectorArray:
+    """Taylor steps with ‖A‖h ≤ 4, which are exact to rounding with 32 terms."""
+    steps = math.ceil(t * _norm(A) / 4)
+    h, x, samples = t / steps, start.to_numpy()[:, 0], []
+    at_nodes = np.sqrt(h * WEIGHTS)[:, None] * NODES[:, None] ** np.arange(32)
+    for step in range(1, steps + 1):
+        terms = taylor_terms(A, h, x, 32)
+        x = terms.sum(axis=0)
+        if not np.abs(x).max() < 1e140:
+            raise OverflowError('The response overflows.')
+        if sink is not None:
+            samples.append(at_nodes @ terms)
+            if len(samples) == 24 or step == steps:
+                sink(truncated(start.space.from_numpy(np.vstack(samples).T)))
+                samples.clear()
+        advance(h)
+    return start.space.from_numpy(x)
+
+
+def _longest_step(krylov: Galerkin, trial: float, tol: float) -> tuple[int, np.ndarray]:
+    """How many parts of the trial step two nested bases agree on, and the state there."""
+    pole = 1.03 * 4.0 ** round(math.log(40 / trial, 4))  # on a grid, so that factorizations are used again
+    for size in _SIZES:
+        invariant = False
+        while len(krylov) < size and not invariant:
+            invariant = not krylov.step(pole)
+        A, b = krylov.matrices()
+        k = len(A) if invariant else len(A) - 5
+        levels = max(halvings(matrix, trial / _PARTS) for matrix in (A, A[:k, :k]))
+        fine, coarse = _samples(A, b, trial, levels), _samples(A[:k, :k], b[:k], trial, levels)
+        with np.errstate(all='ignore'):
+            errors = np.linalg.norm(fine - np.pad(coarse, ((0, len(A) - k), (0, 0))), axis=0)
+            errors[:levels] *= np.sqrt(2.0 ** np.arange(-levels, 0))  # an early error counts for as long as it lasts
+            allowed = max(tol, 1e-16 * _PARTS * 2.0**levels)  # rounding alone gives about ε‖A‖t
+            good = errors <= allowed * np.maximum(np.linalg.norm(fine, axis=0), 0.1 * np.linalg.norm(b))
+        parts = max(int(np.logical_and.accumulate(good).sum()) - levels, 0)
+        if parts == _PARTS or invariant:
+            break
+    return parts, fine[:, levels + parts - 1]
+
+
+def _samples(A: np.ndarray, b: np.ndarray, trial: float, levels: int) -> np.ndarray:
+    """e^{At} b at times that double up to one part of the step, and then at each part. NaN where it overflows."""
+    samples = np.full((len(A), levels + _PARTS), np.nan)
+    flow = Flow(A, trial / _PARTS / 2**levels)
+    try:
+        with np.errstate(over='raise'):
+            for k in range(levels + _PARTS):
+                samples[:, k] = flow[k] @ b[:, 0] if k <= levels else flow[levels] @ samples[:, k - 1]
+    except (OverflowError, FloatingPointError):
+        pass
+    return samples

@@ -1,0 +1,113 @@
+"""Galerkin projections of E x' = A x on growing bases, and the block rational Krylov method that grows them."""
+
+import math
+
+import numpy as np
+from pymor.core.exceptions import InversionError
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.linalg.full._basis import Basis, extend_projection
+from pymor_lqo.linalg.full._geometry import Geometry
+from pymor_lqo.linalg.small._poles import UnstableError, lasting_frequency
+
+_FIRST_POLE = 11.3  # times 1/t2
+_POLE_RATIO = 60.0  # one factorization serves at most this range of time scales
+_TOP_POLE = 4.0  # how far the last pole lies below the largest Ritz value
+_MOST_POLES = 10
+_LASTING = 10.0  # |Re λ| · t2 below which an oscillation lasts
+_MOST_RADIANS = 2000.0  # |Im λ| · t2 above which no basis could hold it, so that it must be of little weight
+
+
+class Galerkin:
+    """The projection of x' = E⁻¹A x, x(0) = `start` on a basis that holds `start`."""
+
+    def __init__(self, geometry: Geometry, start: VectorArray) -> None:
+        self.geometry, self.pencil = geometry, geometry.pencil
+        self.basis = Basis(start.space, geometry.product)
+        self._front = self.basis.extend(start)
+        self._start = self.basis.coordinates(start)
+        self._matrix = np.zeros((0, 0))
+        self.stride = max(len(self.basis), 1)  # fewer vectors than this may leave some part of the response untouched
+        self.invariant = not len(self.basis)
+
+    def __len__(self) -> int:
+        return len(self.basis)
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """The projected E⁻¹A and start. Their leading blocks are the projections on the leading vectors."""
+        self._matrix = extend_projection(self._matrix, self.basis.U,
+                                         lambda X: self.geometry.test(self.pencil.A.apply(X)), self.geometry.symmetric)
+        return self._matrix, np.pad(self._start, ((0, len(self) - len(self._start)), (0, 0)))
+
+    def step(self, pole: float) -> bool:
+        """Add (pole·E − A)⁻¹ E times the newest vectors. Those that bring nothing new are not continued."""
+        added = self.basis.extend(self.pencil.solve(pole, self.pencil.E.apply(self._front)))
+        if len(added):
+            self._front = added
+        return bool(len(added))
+
+    def grow(self, size: int) -> bool:
+        """Try to reach `size` vectors. Return whether any were added."""
+        raise NotImplementedError
+
+    def is_pole(self, value: complex, vector: np.ndarray) -> bool:
+        """Whether an eigenpair of the projected matrix is one of the model, rather than an artefact."""
+        y = self.basis.U[:len(vector)].lincomb(np.column_stack([vector.real, vector.imag]))
+        Ey = self.pencil.E.apply(y)
+        residual = self.pencil.A.apply(y) - Ey.lincomb(np.array([[value.real, value.imag], [-value.imag, value.real]]))
+        allowed = 1e-8 * abs(value) + 1e-13 * np.linalg.norm(self._matrix, 1)
+        return bool(np.linalg.norm(residual.norm()) <= allowed * np.linalg.norm(Ey.norm()))
+
+
+class RationalKrylov(Galerkin):
+    """Grows the basis with a few real poles, spaced geometrically over the time scales that the Ritz values show."""
+
+    def __init__(self, geometry: Geometry, start: VectorArray, horizon: float) -> None:
+        super().__init__(geometry, start)
+        self._poles = [_FIRST_POLE / horizon]
+        self._base, self._horizon = self._poles[0], horizon
+        self._spacing = math.log(_POLE_RATIO)
+
+    def grow(self, size: int) -> bool:
+        before = len(self)
+        if self.invariant:
+            return False
+        if before == len(self._front):  # the first vectors tell the range of the spectrum
+            self._cycle()
+            self._cycle()
+        self._choose_poles()
+        while len(self) < size and not self.invariant:
+            self._cycle()
+        return len(self) > before
+
+    def _cycle(self) -> None:
+        grown = [self._step_with(i) for i in range(len(self._poles))]
+        self.stride = len(self._poles) * len(self._front)
+        self.invariant = not any(grown) or len(self) == self.basis.U.dim
+
+    def _step_with(self, i: int) -> bool:
+        try:
+            return self.step(self._poles[i])
+        except InversionError:
+            if self._poles[i] == 0 and self.pencil.has_matrices and not self.pencil.own_solver:
+                raise UnstableError(0) from None
+            self._poles[i] *= 1.1  # it may have hit an unstable pole of the model
+            return self.step(self._poles[i])
+
+    def _choose_poles(self) -> None:
+        ritz = np.linalg.eigvals(self.matrices()[0])
+        sizes = np.abs(ritz)
+        if not sizes.any():
+            return
+        if self._base == 0:  # the pole 0 serves the slowest modes
+            self._base = max(sizes.min(), 1e-14 * sizes.max()) / 2
+        # Oscillations that outlast the horizon need about as many vectors as radians with a pole above their
+        # frequency, and many times more with a lower one.
+        frequency = lasting_frequency(ritz, self._horizon, _LASTING) if self._poles[0] else 0
+        if self._base < frequency < _MOST_RADIANS / self._horizon:
+            self._base = self._poles[0] = 2 * frequency
+        lowest, highest = (math.log(max(size / self._base, 1)) for size in (sizes.min(), sizes.max() / _TOP_POLE))
+        if len(self._poles) == 1:  # later, the spacing stays, so that no factorization is wasted
+            self._spacing = max(highest / max(math.ceil(highest / math.log(_POLE_RATIO)), 1), math.log(_POLE_RATIO) / 2)
+        rungs = range(max(math.floor(lowest / self._spacing), 1), min(round(highest / self._spacing) + 1, _MOST_POLES))
+        self._poles[1:] = [self._base * math.exp(j * self._spacing) for j in rungs]

@@ -1,0 +1,1 @@
+"""Kernels on small dense matrices."""

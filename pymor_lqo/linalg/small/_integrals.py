@@ -1,0 +1,191 @@
+"""Gramians of small matrices as integrals: a Gauss rule on one short step, and then doubling.
+
+The Lyapunov and Sylvester equations for a finite interval subtract nearly equal terms, and are singular where two poles
+sum to zero. The integrals have neither fault, and their factors are accurate to about 1e-14 rather than 1e-8.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import cache, lru_cache
+from itertools import count
+
+import numpy as np
+import scipy.linalg as spla
+from numpy.polynomial import legendre
+
+from pymor_lqo.linalg.small._flow import TAYLOR_TERMS, Flow, expm, halvings, speed, taylor_terms
+
+_POINTS, _WEIGHTS = legendre.leggauss(10)
+NODES, WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
+_RANK_TOL = 1e-14
+
+
+class Doubling:
+    """The flow of A on [0, length], cut so that repeated doubling of one step covers the interval."""
+
+    def __init__(self, A: np.ndarray, length: float) -> None:
+        self.A, self.length = A, length
+        self._count = halvings(A, length) if math.isfinite(length) else None
+        if self._count is None and not A.any():
+            raise OverflowError('The response does not decay.')
+        self.h = 0.5 / speed(A) if self._count is None else length / 2**self._count
+        self.flow = Flow(A, self.h)
+        self._companion: tuple[np.ndarray, Flow, int] | None = None
+
+    def levels(self, *others: tuple[Flow, int]) -> Iterator[int]:
+        """The doublings. Without an end, they go on until this flow and all (flow, offset) have decayed."""
+        if self._count is not None:
+            yield from range(self._count)
+            return
+        for k in count():
+            if all(flow.has_decayed(k + offset) for flow, offset in ((self.flow, 0), *others)):
+                return
+            yield k
+
+    def half_way(self) -> np.ndarray:
+        """e^{At} at half of a finite length."""
+        return self.flow[self._count - 1] if self._count else expm(self.A, self.length / 2)
+
+    def companion(self, A: np.ndarray) -> tuple[Flow, int]:
+        """The flow of another matrix, and how many more halvings of the step it needs."""
+        if self._companion is None or self._companion[0] is not A:
+            finer = halvings(A, self.h)
+            self._companion = A, Flow(A, self.h / 2**finer), finer
+        return self._companion[1:]
+
+    def apply(self, k: int, X: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """e^{A h 2ᵏ} X, also for k < 0."""
+        if k < 0:
+            return taylor_terms(self.A.T if transpose else self.A, self.h * 2.0**k, X).sum(axis=0)
+        return (self.flow[k].T if transpose else self.flow[k]) @ X
+
+
+def gauss_samples(A: np.ndarray, h: float, B: np.ndarray) -> np.ndarray:
+    """The columns √w_j e^{A t_j} B of the Gauss rule on [0, h], node after node."""
+    powers = np.sqrt(h * WEIGHTS)[:, None] * NODES[:, None] ** np.arange(TAYLOR_TERMS)
+    return np.tensordot(powers, taylor_terms(A, h, B), 1).transpose(1, 0, 2).reshape(len(A), -1)
+
+
+class GramianFactor:
+    """L with L Lᵀ = ∫ x xᵀ dt for x(t) = e^{At} B, or e^{Aᵀt} B, on the interval of a `Doubling`.
+
+    The columns of L are the coefficients of x in an orthonormal basis of functions of time. Each doubling
+    L ← [L, e^{Ah} L] Θ is recorded, so that `expand` can write any other response in the same basis.
+    """
+
+    def __init__(self, doubling: Doubling, B: np.ndarray, transpose: bool = False) -> None:
+        self._doubling = doubling
+
+        def step(k: int) -> np.ndarray:
+            return doubling.flow[k].T if transpose else doubling.flow[k]
+
+        samples = gauss_samples(doubling.A.T if transpose else doubling.A, doubling.h, B)
+        self._rotations = [_row_space(samples, step(0))]
+        L = samples @ self._rotations[0]
+        for k in doubling.levels():
+            both = np.hstack([L, step(k) @ L])
+            self._rotations.append(_row_space(both, step(k), L))
+            L = both @ self._rotations[-1]
+        self.L = L
+
+    def expand(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        """X = [X₁, X₂] such that [[L, 0], [X₁, X₂]] is a factor of the joint Gramian of x and e^{At} B."""
+        flow, finer = self._doubling.companion(A)
+        inside, outside = gauss_samples(A, flow.h, B), np.zeros((len(A), 0))
+
+        def rotate(samples: np.ndarray, rotation: np.ndarray, *rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            kept = samples @ rotation
+            return kept, square_factor(np.hstack([samples - kept @ rotation.T, *rest]))
+
+        for k in range(finer):  # below its own step, x is a polynomial
+            inside, outside = rotate(np.hstack([inside, flow[k] @ inside]), _two_scale(B.shape[1]),
+                                     outside, flow[k] @ outside)
+        inside, outside = rotate(inside, self._rotations[0], outside)
+        for k in self._doubling.levels((flow, finer)):
+            step = flow[k + finer]
+            if k + 1 < len(self._rotations):
+                inside, outside = rotate(np.hstack([inside, step @ inside]), self._rotations[k + 1],
+                                         outside, step @ outside)
+            else:  # x has decayed
+                outside = square_factor(np.hstack([outside, step @ outside, step @ inside]))
+        return np.hstack([inside, outside])
+
+
+def _row_space(X: np.ndarray, step: np.ndarray, source: np.ndarray | None = None) -> np.ndarray:
+    """An orthonormal basis of the rows of X, without what lies below the rounding error of each row."""
+    sizes = np.abs(X if source is None else source).max(axis=1, initial=0)
+    sizes = sizes + np.abs(step) @ sizes
+    if not sizes.max() < 1e140:
+        raise OverflowError('The response overflows.')
+    rows = sizes > 1e-280
+    if not rows.any():
+        return np.zeros((X.shape[1], 0))
+    scaled = (X[rows] / sizes[rows, None]).T
+    if source is not None and source.shape[1] > 0.9 * len(source) > 100:  # no rank is left to reveal
+        return spla.qr(scaled, mode='economic', check_finite=False)[0]
+    Q, R, _ = spla.qr(scaled, mode='economic', pivoting=True, check_finite=False)
+    return Q[:, :np.count_nonzero(np.abs(R.diagonal()) > _RANK_TOL)]
+
+
+def square_factor(X: np.ndarray) -> np.ndarray:
+    """A lower triangular S with S Sᵀ = X Xᵀ and no more columns than rows."""
+    factors = spla.lapack.dgeqrf(X.T, lwork=32 * len(X))[0][:len(X)]
+    return (factors * _upper(*factors.shape)).T
+
+
+@lru_cache(16)
+def _upper(rows: int, columns: int) -> np.ndarray:
+    return ~np.tri(rows, columns, -1, dtype=bool)
+
+
+@cache
+def _two_scale(inputs: int) -> np.ndarray:
+    """From the weighted Gauss samples of a polynomial on [0, 2h] to those on its two halves."""
+    degree, root = len(NODES) - 1, np.sqrt(WEIGHTS)[:, None]
+    halves = np.vstack([root * legendre.legvander(NODES + offset, degree) for offset in (-1, 0)]) / np.sqrt(2)
+    return np.kron(halves @ np.linalg.inv(root * legendre.legvander(_POINTS, degree)), np.eye(inputs))
+
+
+def gramian_factor(A: np.ndarray, B: np.ndarray, length: float) -> np.ndarray:
+    """A square, lower triangular factor of ∫ e^{At} B Bᵀ e^{Aᵀt} dt on [0, length], with no rank decision."""
+    doubling = Doubling(A, length)
+    L = square_factor(np.hstack([gauss_samples(A, doubling.h, B), np.zeros_like(A)]))
+    for k in doubling.levels():
+        L = square_factor(np.hstack([L, doubling.flow[k] @ L]))
+    return L
+
+
+def adjoint_integral(doubling: Doubling, F: np.ndarray, Ar: np.ndarray) -> np.ndarray:
+    """∫ e^{Aᵀt} F e^{Ar t} dt on the interval of `doubling`."""
+    flow, finer = doubling.companion(Ar)
+    X = term = F * flow.h
+    for k in range(2, TAYLOR_TERMS + 4):
+        term = (doubling.A.T @ term + term @ Ar) * (flow.h / k)
+        X = X + term
+    for k in (*range(-finer, 0), *doubling.levels((flow, finer))):
+        X = X + doubling.apply(k, X, transpose=True) @ flow[k + finer]
+    return X
+
+
+def cross_gradient(doubling: Doubling, B: np.ndarray, F: np.ndarray, Ar: np.ndarray, Br: np.ndarray) -> np.ndarray:
+    """The gradient of ⟨F, ∫ e^{At} B Brᵀ e^{Arᵀt} dt⟩ with respect to Ar, by running the doubling backwards."""
+    flow, finer = doubling.companion(Ar)
+    samples = gauss_samples(doubling.A, flow.h, B)
+    X, tape = samples @ gauss_samples(Ar, flow.h, Br).T, []
+    for k in (*range(-finer, 0), *doubling.levels((flow, finer))):
+        tape.append((k, doubling.apply(k, X)))
+        X = X + tape[-1][1] @ flow[k + finer].T
+    by_step = np.zeros_like(Ar)
+    for k, moved in reversed(tape):
+        step = flow[k + finer]
+        by_step = F.T @ moved + by_step @ step.T + step.T @ by_step
+        F = F + doubling.apply(k, F, transpose=True) @ step
+    gradient = exponential_gradient(Ar, flow.h, by_step)
+    for t, weight, x in zip(flow.h * NODES, flow.h * WEIGHTS, np.hsplit(samples, len(NODES)), strict=True):
+        gradient += exponential_gradient(Ar, t, np.sqrt(weight) * F.T @ x @ Br.T)
+    return gradient
+
+
+def exponential_gradient(A: np.ndarray, t: float, Y: np.ndarray) -> np.ndarray:
+    """The gradient of ⟨Y, e^{At}⟩ with respect to A."""
+    return spla.expm_frechet(A.T * t, Y * t, compute_expm=False)

@@ -1,0 +1,1 @@
+"""`LQOModel`: its construction, outputs, sums, analysis and saved layout."""

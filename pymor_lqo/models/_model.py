@@ -1,0 +1,293 @@
+"""The linear model with quadratic outputs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.models.interface import Model
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import IdentityOperator, ZeroOperator
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.core import _pickling
+from pymor_lqo.core._checks import Matrix, check_choice, dense, symmetric_part
+from pymor_lqo.core._intervals import IntervalLike, as_interval
+from pymor_lqo.core._limits import check_dense_size
+from pymor_lqo.core._operators import columns_of, matrix_of
+from pymor_lqo.core._runtime import warn
+from pymor_lqo.files._saving import FilePath
+from pymor_lqo.gramians import _norms
+from pymor_lqo.gramians._route import Route
+from pymor_lqo.models import _construction, _storage, _sums
+from pymor_lqo.models._conversion import system_of
+from pymor_lqo.simulation._simulation import check_final_time, parse_input, parse_mu, simulate
+from pymor_lqo.systems._small_system import SmallSystem
+
+_FORMATS = ('dense', 'bsr', 'coo', 'csc', 'csr', 'dia', 'dok', 'lil')
+
+
+class LQOModel(Model):
+    """A continuous-time linear model with quadratic outputs,
+
+        E x' = A x + B u,    yᵢ = (C x + D u)ᵢ + xᵀ Mᵢ x,    i = 1, …, p.
+
+    It is no `LTIModel`, so that pyMOR's reductors and norms cannot drop M unnoticed. Only the symmetric part of each Mᵢ
+    counts. In norms, Gramians and reductions, a nonzero initial state x₀ counts as one more column E x₀ of B.
+
+    Parameters
+    ----------
+    lti
+        The linear part: an `LTIModel`, or a model with `to_lti()`.
+    M
+        One matrix or `Operator`, or one for each output, with `None` for an output that is purely linear.
+    name
+        The name of the model.
+
+    Attributes
+    ----------
+    lti
+        The linear part, as an `LTIModel`.
+    M
+        A tuple with one `Operator` for each output.
+    A, B, C, D, E, T, initial_data, time_stepper, num_values, order, dim_input, dim_output
+        Those of `lti`.
+
+    References
+    ----------
+    Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Equation (1).
+    """
+
+    def __init__(self, lti: Any, M: Any, name: str | None = None) -> None:
+        if isinstance(lti, LQOModel):
+            raise TypeError('The model has quadratic outputs already. To replace them, use model.with_(M=…).')
+        lti = _construction.as_lti(lti)
+        M = [None] * max(lti.dim_output, 1) if M is None else _construction.split_outputs(M)
+        if lti.dim_output == 0:
+            lti = _construction.with_outputs(lti, len(M))
+        self.lti, self.M = lti, _construction.quadratic_operators(M, lti)
+        super().__init__(dim_input=lti.dim_input, visualizer=lti.visualizer,
+                         name=name or (None if lti.name == type(lti).__name__ else lti.name))
+        self.A, self.B, self.C, self.D, self.E, self.T = lti.A, lti.B, lti.C, lti.D, lti.E, lti.T
+        self.initial_data, self.time_stepper, self.num_values = lti.initial_data, lti.time_stepper, lti.num_values
+        self.solution_space, self.dim_output = lti.solution_space, lti.dim_output
+
+    @classmethod
+    def from_lti(cls, lti: Any, M: Any) -> 'LQOModel':
+        """Add the terms xᵀ Mᵢ x to the outputs of an `LTIModel`, or of a model with `to_lti()`."""
+        return cls(lti, M)
+
+    @classmethod
+    def from_matrices(cls, A: Any, B: Any, C: Any, M: Any, D: Any = None, E: Any = None,
+                      **lti_options: Any) -> 'LQOModel':
+        """Make a model from dense or sparse matrices, which are copied and cast to float64.
+
+        `C` may be `None`. `M` is one matrix, or one for each output. The options are those of
+        `LTIModel.from_matrices`; with `T`, the default time stepper is the implicit midpoint rule with 1000 steps.
+        """
+        if _construction.is_absent(C) and M is None:
+            raise ValueError('Both C and M are None, so the model has no output. Give at least one of them.')
+        return cls(_construction.lti_from_matrices(A, B, C, D, E, len(_construction.split_outputs(M)), lti_options), M)
+
+    @classmethod
+    def from_mat_file(cls, file_name: FilePath, M: Any = None, names: Mapping[str, str] | None = None,
+                      **lti_options: Any) -> 'LQOModel':
+        """Load a model from a MATLAB file with the variables A, B, M and, optionally, C, D and E, in either case.
+
+        Parameters
+        ----------
+        file_name
+            The file. Version 7.3 needs h5py.
+        M
+            Quadratic outputs, in place of those in the file.
+        names
+            Other names for the variables, such as `{'C': 'Clin', 'M': 'Mquad'}`. `'T'` and `'initial_data'` work too.
+        lti_options
+            As for `from_matrices`. They override what the file says.
+        """
+        return cls.from_matrices(**_storage.load_mat(file_name, M, names, lti_options))
+
+    @classmethod
+    def from_files(cls, A_file: FilePath, B_file: FilePath, C_file: FilePath | None,
+                   M_file: FilePath | Sequence[FilePath | None] | None, D_file: FilePath | None = None,
+                   E_file: FilePath | None = None, *, initial_data_file: FilePath | None = None,
+                   decimal: str | None = None, **lti_options: Any) -> 'LQOModel':
+        """Load a model from one file for each matrix: `.mat`, `.mtx`, `.mtx.gz`, `.npy`, `.npz` or a text table.
+
+        `M_file` is one file, or one for each output. `decimal` is `'.'` or `','`, for text where that is ambiguous.
+        """
+        files = {'A': A_file, 'B': B_file, 'C': C_file, 'D': D_file, 'E': E_file, 'initial_data': initial_data_file}
+        return cls.from_matrices(**{**_storage.load_files(files, M_file, decimal), **lti_options})
+
+    def to_matrices(self, format: str | None = None, mu: Any = None) -> tuple[Any, ...]:
+        """Return `(A, B, C, M, D, E)`. `M` is a tuple; `D` is `None` if absent, and `E` if it is the identity.
+
+        `format` is `'dense'`, the name of a SciPy sparse format, or `None` to keep each matrix as it is.
+        """
+        if format is not None:
+            check_choice(format, 'format', _FORMATS)
+        mu = parse_mu(self, mu)
+        A, B, C, D, E = _storage.linear_matrices(self.lti, mu)
+        M = [symmetric_part(matrix_of(op.assemble(mu), 'M')) for op in self.M]
+        M = [dense(X) if isinstance(op, ZeroOperator) and not sps.issparse(A) else X
+             for X, op in zip(M, self.M, strict=True)]
+
+        def converted(X: Matrix) -> Matrix:
+            if X is None or format is None:
+                return X
+            if format == 'dense' and sps.issparse(X):
+                check_dense_size(X.shape[0], X.shape[1], 'A sparse matrix of the model', 'Choose a sparse format.')
+            return dense(X) if format == 'dense' else sps.coo_array(X).asformat(format)
+
+        return converted(A), converted(B), converted(C), tuple(map(converted, M)), converted(D), converted(E)
+
+    def to_mat_file(self, file_name: FilePath, mu: Any = None) -> None:
+        """Save the matrices, T, the time stepper and the initial state. A failure leaves an existing file whole."""
+        _storage.save_mat(file_name, self.lti, self.M, self.name, parse_mu(self, mu))
+
+    def to_files(self, A_file: FilePath, B_file: FilePath, C_file: FilePath | None,
+                 M_file: FilePath | Sequence[FilePath | None] | None, D_file: FilePath | None = None,
+                 E_file: FilePath | None = None, mu: Any = None, *, initial_data_file: FilePath | None = None) -> None:
+        """Save each matrix in the format that its file name asks for. Only a zero matrix may go without a file."""
+        files = {'A': A_file, 'B': B_file, 'C': C_file, 'D': D_file, 'E': E_file, 'initial_data': initial_data_file}
+        A, B, C, M, D, E = self.to_matrices(mu=mu)
+        x0 = _construction.initial_state(self.lti, parse_mu(self, mu))
+        _storage.save_files(files, M_file, {'A': A, 'B': B, 'C': C, 'D': D, 'E': E,
+                                            'initial_data': None if x0 is None else x0.to_numpy()}, M)
+
+    def with_(self, new_type: type | None = None, **changes: Any) -> 'LQOModel':
+        """Return a changed copy. Besides `lti`, `M` and `name`, it takes the arguments of `LTIModel`, such as `T`."""
+        own = {key: changes.pop(key) for key in self._init_arguments if key in changes}
+        if changes:
+            lti = own.get('lti', self.lti)
+            if changes.get('T', lti.T) is not None:
+                changes = {'T': lti.T, 'time_stepper': lti.time_stepper, **changes}
+            elif 'T' in changes:
+                changes = {'time_stepper': None, 'initial_data': None, **changes}
+            changes = _construction.checked_options({'presets': None, **changes}, lti.solution_space)
+            own['lti'] = lti.with_(new_type=LTIModel, **changes)
+        return super().with_(new_type, **own)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _pickling.reduction(self)
+
+    def poles(self, mu: Any = None) -> np.ndarray:
+        """Return the eigenvalues of (A, E), from dense matrices."""
+        check_dense_size(self.order, self.order, 'To find all poles, A', 'Use pymor.algorithms.eigs for a few of them.')
+        return self.lti.poles(parse_mu(self, mu))
+
+    def h2_norm(self, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto') -> float:
+        """Return the H2 norm on an interval, by default [0, ∞). D does not count.
+
+        With h₁(t) = C x(t), h₂ᵢ(s, t) = x(s)ᵀ Mᵢ x(t) and x(t) = e^{E⁻¹At} E⁻¹B,
+
+            ‖H‖² = ∫ ‖h₁(t)‖² dt + Σ ∬ ‖h₂ᵢ(s, t)‖² ds dt.
+
+        The norm of `fom - rom` is accurate down to about 1e-11 of that of `fom`. See Zulfiqar et al., Definition 3.1.
+        """
+        mu = parse_mu(self, mu)
+        result = _norms.norm(system_of(self, mu), as_interval(interval), strategy)
+        if columns_of(self.D.assemble(mu)).norm().any():
+            warn('D is not zero. The H2 norm leaves it out, since it would be infinite otherwise.')
+        return result
+
+    def hsv(self, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto') -> np.ndarray:
+        """Return the Hankel singular values √λ(P Eᵀ Q E) on an interval, descending, but for those lost in rounding."""
+        return _norms.singular_values(system_of(self, parse_mu(self, mu)), as_interval(interval), strategy)
+
+    def gramian(self, typ: str, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto') -> Any:
+        """Return the controllability Gramian P or the observability Gramian Q = Y + Z on an interval.
+
+        `typ` is `'c_lr'` or `'o_lr'` for a low-rank factor as a `VectorArray`, or `'c_dense'` or `'o_dense'` for a
+        NumPy array. :class:`TLBTReductor` gives the formulas; E enters as it does in pyMOR.
+        """
+        check_choice(typ, 'Gramian type', ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
+        if typ.endswith('dense'):
+            check_dense_size(self.order, self.order, 'The Gramian', f"Use '{typ[0]}_lr' for a low-rank factor.")
+        route = Route(system_of(self, parse_mu(self, mu)), as_interval(interval), strategy)
+        Z = route.factor(observability=typ.startswith('o'))
+        return Z if typ.endswith('lr') else Z.to_numpy() @ Z.to_numpy().T
+
+    def compute(self, data: dict | None = None, *, mu: Any = None, input: Any = None, **quantities: Any) -> dict:
+        """As `Model.compute`, and so also for `solve` and `output`, `input` may be a plain callable of t."""
+        wanted = {name for name, value in quantities.items() if value} - {'solution', 'output'}
+        if wanted:
+            raise ValueError(f"An LQOModel cannot compute {', '.join(sorted(wanted))}. Ask for solution or output.")
+        check_final_time(self.lti)
+        mu = parse_mu(self, mu, time_dependent=True)
+        if input is not None or 'input' not in {*mu, *mu.time_dependent_values}:
+            mu = Mu({**mu, **mu.time_dependent_values, 'input': parse_input(input, self.dim_input)})
+        return super().compute(data, mu=mu, **quantities)
+
+    def _compute(self, quantities: set, data: dict, mu: Mu) -> None:
+        states, outputs = simulate(self.lti, self.M, mu, keep_states='solution' in quantities)
+        data.update({name: {'solution': states, 'output': outputs}[name] for name in quantities})
+
+    def impulse_resp(self, mu: Any = None, return_solution: bool = False) -> Any:
+        """Return the outputs from x(0) = E⁻¹B eⱼ, indexed by output, time and input j, and optionally the states."""
+        start = system_of(self, parse_mu(self, mu), with_initial_state=False).start
+        return self._responses(mu, return_solution, [(np.zeros(self.dim_input), x0) for x0 in start])
+
+    def step_resp(self, mu: Any = None, return_solution: bool = False) -> Any:
+        """Return the outputs for u = eⱼ, indexed by output, time and input j, and optionally the states."""
+        return self._responses(mu, return_solution, [(u, None) for u in np.eye(self.dim_input)])
+
+    def _responses(self, mu: Any, return_solution: bool, runs: list[tuple[np.ndarray, VectorArray | None]]) -> Any:
+        check_final_time(self.lti)
+        mu = parse_mu(self, mu)
+        states, outputs = zip(*(simulate(self.lti, self.M, mu.with_(input=u), return_solution, x0) for u, x0 in runs),
+                              strict=True)
+        return (np.stack(outputs, axis=-1), states) if return_solution else np.stack(outputs, axis=-1)
+
+    def __neg__(self) -> 'LQOModel':
+        return LQOModel(*_sums.negative(self.lti, self.M))
+
+    def __add__(self, other: Any) -> 'LQOModel':
+        other = LQOModel(other, None) if isinstance(other, LTIModel) else other
+        if not isinstance(other, LQOModel):
+            return NotImplemented
+        return LQOModel(*_sums.total((self.lti, self.M), (other.lti, other.M)))
+
+    def __sub__(self, other: Any) -> 'LQOModel':
+        return self + -other if isinstance(other, LQOModel | LTIModel) else NotImplemented
+
+    __radd__ = __add__
+
+    def __rsub__(self, other: Any) -> 'LQOModel':
+        return -self + other
+
+    def __repr__(self) -> str:
+        fields = {'order': self.order, 'inputs': self.dim_input, 'outputs': self.dim_output, 'T': self.T,
+                  'parameters': dict(self.parameters) or None}
+        return f"LQOModel({', '.join(f'{key}={value}' for key, value in fields.items() if value is not None)})"
+
+    def __str__(self) -> str:
+        quadratic = sum(not isinstance(op, ZeroOperator) for op in self.M)
+        rows = {'order': self.order, 'inputs': self.dim_input, 'outputs': f'{self.dim_output} ({quadratic} quadratic)',
+                'E': 'identity' if isinstance(self.E, IdentityOperator) else 'given', 'final time': self.T,
+                'parameters': self.parameters or None}
+        return '\n'.join([self.name, *(f'    {key:<12}{value}' for key, value in rows.items() if value is not None)])
+
+
+def check_model(model: Any, name: str) -> None:
+    if not isinstance(model, LQOModel):
+        raise TypeError(f'{name} must be an LQOModel, but is {type(model).__name__}. Give it a quadratic output with '
+                        "LQOModel.from_lti(model, M); for purely linear outputs, use pyMOR's reductors, or M=None.")
+
+
+def time_grid(fom: LQOModel) -> dict[str, Any]:
+    """The options that make a small model step through time as `fom` does."""
+    stepper = fom.time_stepper
+    if getattr(stepper, 'solver', None) is not None:  # it was chosen for the full-order operators
+        stepper = stepper.with_(solver=None)
+    return {'T': fom.T, 'time_stepper': stepper, 'num_values': fom.num_values}
+
+
+def model_like(fom: LQOModel, mu: Mu, rom: SmallSystem) -> LQOModel:
+    """The reduced model, with the D, the final time and the time stepper of `fom`."""
+    m = fom.dim_input
+    D = None if isinstance(fom.D, ZeroOperator) else matrix_of(fom.D.assemble(mu), 'D')
+    return LQOModel.from_matrices(rom.A, rom.B[:, :m], rom.C, [rom.M.get(i) for i in range(fom.dim_output)], D,
+                                  name=f'{fom.name}_reduced', **time_grid(fom),
+                                  initial_data=rom.B[:, m] if rom.B.shape[1] > m else None)

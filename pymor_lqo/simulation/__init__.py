@@ -1,0 +1,1 @@
+"""Inputs, time steppers and responses."""
