@@ -5,14 +5,17 @@ The names below, `pymor_lqo.examples` and `pymor_lqo.plotting` are public. All e
 
 from pymor_lqo.models._analysis import h2_inner, optimality_residuals, output_error_bound
 from pymor_lqo.models._model import LQOModel
-from pymor_lqo.models._outputs import energy_model, mean_square_model
+from pymor_lqo.models._outputs import energy_model, mean_square_model, quadratic_cost_model
+from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._balancing import LQOBTReductor, TLBTReductor
 from pymor_lqo.reductors._iteration import HOMORAReductor, TLHNOIAReductor
 from pymor_lqo.reductors._optimization import TLH2OptimalReductor
 from pymor_lqo.reductors._projection import LQOPGReductor
 from pymor_lqo.reductors._report import Report
+from pymor_lqo.simulation._stepper import ExponentialTimeStepper
 
 __all__ = [
+    'ExponentialTimeStepper',
     'HOMORAReductor',
     'LQOBTReductor',
     'LQOModel',
@@ -21,9 +24,11 @@ __all__ = [
     'TLBTReductor',
     'TLH2OptimalReductor',
     'TLHNOIAReductor',
+    'Weights',
     'energy_model',
     'h2_inner',
     'mean_square_model',
     'optimality_residuals',
     'output_error_bound',
+    'quadratic_cost_model',
 ]

@@ -14,7 +14,9 @@ from matplotlib.ticker import MaxNLocator
 
 from pymor_lqo.core._checks import as_count
 from pymor_lqo.core._intervals import IntervalLike, as_interval
-from pymor_lqo.models._model import LQOModel, check_model, time_grid
+from pymor_lqo.models._model import LQOModel, check_model
+from pymor_lqo.models._reduction import time_grid
+from pymor_lqo.models._responses import on_time_grid, with_input
 from pymor_lqo.reductors._report import Report
 
 __all__ = ['plot_convergence', 'plot_error_vs_order', 'plot_hsv', 'plot_output_errors', 'plot_outputs']
@@ -102,11 +104,11 @@ def _labelled(items: Any, name: Any) -> dict[str, Any]:
 def _simulated(fom: LQOModel, roms: Any, input: Any, mu: Any) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """All models run on the time grid of `fom`."""
     check_model(fom, 'fom')
-    y, others = fom.output(mu, input=input), {}
+    (times, y, _), others = on_time_grid(fom, with_input(fom, mu, input)), {}
     for label, rom in _labelled(roms, lambda item: f"order {getattr(item, 'order', '')}").items():
         check_model(rom, 'Each reduced model')
-        others[label] = rom.with_(**time_grid(fom)).output(input=input)
-    return np.linspace(0, fom.T, y.shape[1]), y, others
+        others[label] = rom.with_(**time_grid(fom)).output(mu if rom.parametric else None, input=input)
+    return times, y, others
 
 
 def _finished(ax: Axes, xlabel: str, ylabel: str, interval: IntervalLike = None, end: float | None = None) -> Axes:

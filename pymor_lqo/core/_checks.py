@@ -13,22 +13,27 @@ Matrix: TypeAlias = Any  # a 2-D float64 `ndarray` or SciPy sparse array
 
 def as_matrix(value: Any, name: str, vector: Literal['row', 'column'] = 'row') -> Matrix:
     """Copy anything matrix-like into a finite, real, 2-D float64 `ndarray` or `csc_array`."""
-    if np.ma.is_masked(value):
-        raise ValueError(f'{name} has masked entries. Fill them first, for example with .filled(0).')
     if not sps.issparse(value):
-        value = _numeric_array(value, name)
+        value = as_array(value, name)
     if value.ndim > 2:
         raise ValueError(f'{name} has shape {value.shape}, but must be a matrix. Give a 2-D array.')
     if value.ndim < 2:
         value = value.reshape((1, -1) if vector == 'row' else (-1, 1))
     if not sps.issparse(value):
-        return _real_entries(value, name)
+        return value
     entries = value.tocoo()  # cast before duplicates are summed, which could overflow a small integer type
     index = np.int32 if max(*entries.shape, entries.nnz) < 2**31 else np.int64
     matrix = sps.csc_array((_real_entries(entries.data, name), (entries.row.astype(index), entries.col.astype(index))),
                            shape=entries.shape)
     matrix.eliminate_zeros()
     return matrix
+
+
+def as_array(value: Any, name: str) -> np.ndarray:
+    """Copy numbers of any shape into a finite, real float64 array."""
+    if np.ma.is_masked(value):
+        raise ValueError(f'{name} has masked entries. Fill them first, for example with .filled(0).')
+    return _real_entries(_numeric_array(value, name), name)
 
 
 def _numeric_array(value: Any, name: str) -> np.ndarray:

@@ -12,3 +12,9 @@ def check_dense_size(rows: int, columns: int, what: str, remedy: str) -> None:
     if rows * columns > DENSE_ENTRIES:
         raise ValueError(f'{what} would be a dense {rows}×{columns} matrix ({8e-9 * rows * columns:.1f} GB), above the '
                          f'limit of {DENSE_ENTRIES:,} entries. {remedy}')
+
+
+def check_basis_size(rows: int, columns: int, what: str, remedy: str) -> None:
+    if rows * columns > FACTOR_ENTRIES:
+        raise ValueError(f'{what} would take {8e-9 * rows * columns:.1f} GB, above the limit of {FACTOR_ENTRIES:,} '
+                         f'entries. {remedy}')

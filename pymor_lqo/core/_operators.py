@@ -1,9 +1,10 @@
 """Between pyMOR's operators and matrices, without densifying what is sparse or of low rank."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.algorithms.to_matrix import to_matrix
 from pymor.operators.block import BlockColumnOperator, BlockOperator, BlockOperatorBase, BlockRowOperator
@@ -24,7 +25,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import Matrix, as_matrix, is_standard
-from pymor_lqo.core._limits import check_dense_size
+from pymor_lqo.core._limits import check_basis_size, check_dense_size
 
 _LEAVES = (NumpyMatrixOperator, IdentityOperator, ZeroOperator, VectorArrayOperator, ComponentProjectionOperator)
 
@@ -53,8 +54,8 @@ def shape_of(op: Operator) -> tuple[int, int]:
 
 def matrix_of(op: Operator, name: str) -> Matrix:
     """The matrix of an assembled operator, in standard form. It may be the operator's own array."""
-    if isinstance(op, LowRankOperator) and is_numpy_space(op.source):
-        return _low_rank_matrix(op, name)
+    if (form := low_rank_form(op)) is not None:
+        return _low_rank_matrix(*form, name)
     if has_matrix(op):
         matrix = to_matrix(op)
     else:
@@ -63,11 +64,22 @@ def matrix_of(op: Operator, name: str) -> Matrix:
     return matrix if is_standard(matrix) and getattr(matrix, 'format', '') != 'coo' else as_matrix(matrix, name)
 
 
-def _low_rank_matrix(op: LowRankOperator, name: str) -> Matrix:
-    left, right = op.left.to_numpy(), op.right.to_numpy()
+def low_rank_form(op: Operator) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
+    """(left, core, right) if the assembled operator is left · core · rightᵀ, or a sum of multiples of such."""
+    if isinstance(op, LowRankOperator) and is_numpy_space(op.source):
+        return op.left.to_numpy(), np.linalg.inv(op.core) if op.inverted else op.core, op.right.to_numpy()
+    if not isinstance(op, LincombOperator):
+        return None
+    terms = [(c, form) for c, term in zip(op.coefficients, op.operators, strict=True) if (form := low_rank_form(term))]
+    if len(terms) < len(op.operators):
+        return None
+    return (np.hstack([form[0] for _, form in terms]), spla.block_diag(*(c * form[1] for c, form in terms)),
+            np.hstack([form[2] for _, form in terms]))
+
+
+def _low_rank_matrix(left: np.ndarray, core: np.ndarray, right: np.ndarray, name: str) -> Matrix:
     rows, columns = (int(factor.any(axis=1).sum()) for factor in (left, right))
     check_dense_size(rows, columns, f'The low-rank {name}', 'Work with the operator itself, or use to_mat_file.')
-    core = np.linalg.inv(op.core) if op.inverted else op.core
     if 4 * rows * columns > len(left) * len(right):
         return left @ core @ right.T
     return sps.csc_array(sps.csc_array(left @ core) @ sps.csc_array(right.T))
@@ -83,7 +95,26 @@ def unit_vectors(space: VectorSpace) -> VectorArray:
 
 def columns_of(op: Operator) -> VectorArray:
     """As `as_range_array`, for any number of columns."""
+    check_basis_size(max(shape_of(op)), op.source.dim, f'The {op.source.dim:,} inputs or outputs as full-order vectors',
+                     'Keep only those that you need, or combine them into a few.')
     return op.apply(unit_vectors(op.source))
+
+
+class MapOperator(Operator):
+    """A real linear map between NumPy spaces, given by two functions that act on the columns of an array."""
+
+    linear = True
+
+    def __init__(self, forward: Callable[[np.ndarray], np.ndarray], backward: Callable[[np.ndarray], np.ndarray],
+                 range: VectorSpace, source: VectorSpace, solver: Any = None, name: str | None = None) -> None:
+        self.forward, self.backward, self.range, self.source = forward, backward, range, source
+        self.solver, self.name = solver, name
+
+    def apply(self, U: VectorArray, mu: Any = None) -> VectorArray:
+        return self.range.from_numpy(self.forward(U.to_numpy()))
+
+    def apply_adjoint(self, V: VectorArray, mu: Any = None) -> VectorArray:
+        return self.source.from_numpy(self.backward(V.to_numpy()))
 
 
 def values_of(op: Operator, U: VectorArray, mu: Any = None) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What surrounds a computation: log lines, progress bars, warnings and the BLAS thread count."""
+"""What surrounds a computation: log lines, progress bars and warnings."""
 
 import inspect
 import logging
@@ -6,10 +6,8 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import cache
 
 from pymor.core.logger import getLogger
-from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
 # Inside pyMOR's namespace, so that `set_log_levels({'pymor': ...})` reaches it.
@@ -20,9 +18,9 @@ _BAR_DELAY = 2.0
 
 def progress(description: str, unit: str, total: float | None = None) -> tqdm:
     """A bar that appears after a delay, and only on a terminal or in a notebook."""
-    quiet = not logger.isEnabledFor(logging.INFO)
+    hidden = not logger.isEnabledFor(logging.INFO)
     return tqdm(desc=description, unit=f' {unit}', total=total, delay=_BAR_DELAY, leave=False,
-                disable=True if quiet else None)
+                disable=True if hidden else None)
 
 
 def warn(message: str) -> None:
@@ -35,17 +33,14 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Run BLAS on one thread.
+def quiet(name: str) -> Iterator[None]:
+    """Silence one of pyMOR's loggers. Setting its level and setting it back could go wrong in two threads."""
+    def drop(record: logging.LogRecord) -> bool:
+        return False
 
-    The work alternates between NumPy's and SciPy's BLAS on small matrices. Their two pools of spinning threads then
-    fight for the cores; `benchmarks/run.py threads` measures the cost.
-    """
-    with _thread_pools().limit(limits=1, user_api='blas'):
+    getLogger(name).addFilter(drop)
+    try:
         yield
+    finally:
+        getLogger(name).removeFilter(drop)

@@ -1,35 +1,26 @@
 """The `dense` strategy: Gramians of a small system, which is the model itself or a compression of it."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
-from pymor.core.exceptions import InversionError
-from pymor.operators.constructions import IdentityOperator
-from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import dense
 from pymor_lqo.core._intervals import Interval
-from pymor_lqo.core._limits import DENSE_ORDER
-from pymor_lqo.core._operators import matrix_of, unit_vectors
-from pymor_lqo.gramians._interface import Distance, Gramians, Projection, log_growth
+from pymor_lqo.core._threads import threads_for
+from pymor_lqo.gramians._interface import BREAKDOWNS, Distance, Gramians, Projection, log_growth, padded
 from pymor_lqo.gramians._response import Response
-from pymor_lqo.linalg.full._lu import SINGULAR_E, Factorization
+from pymor_lqo.gramians._rounding import rounding_bound
+from pymor_lqo.gramians._stand_in import StandIn
 from pymor_lqo.linalg.small._flow import expm
 from pymor_lqo.linalg.small._integrals import GramianFactor, adjoint_integral, square_factor
 from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._system import System
 
-
-@dataclass(frozen=True)
-class Embedding:
-    """From the states and the test vectors of a small system to those of the model."""
-
-    states: Callable[[np.ndarray], VectorArray]
-    tests: Callable[[np.ndarray], VectorArray]
+_SAMPLES = 3  # repetitions with other rounding errors
+_SAFETY = 3.0  # times the largest change among them
+_MOST_REPEATED = 2500  # the order above which they would take too long, so that the bound must do
 
 
 class Cross(NamedTuple):
@@ -39,53 +30,41 @@ class Cross(NamedTuple):
     span: np.ndarray
 
 
-def densified(system: System, balance: bool = True) -> tuple[SmallSystem, Embedding]:
-    """The system in dense matrices, with E = I, and by default with its states scaled to balance A."""
-    if system.order > DENSE_ORDER:
-        raise ValueError(f"strategy='dense' is limited to {DENSE_ORDER:,} states, since it keeps some twenty dense N×N "
-                         f"matrices, and the model has {system.order:,}. Use strategy='auto' or 'compressed'.")
-    units = unit_vectors(system.A.source)
-    A, B = dense(matrix_of(system.A, 'A')), units.inner(system.B)
-    mass = None
-    if not isinstance(system.E, IdentityOperator):
-        try:
-            mass = Factorization(matrix_of(system.E, 'E'))
-            A, B = mass.solve(A), mass.solve(B)
-        except InversionError:
-            raise ValueError(SINGULAR_E) from None
-    d = np.ones((len(A), 1))
-    if balance:
-        A, _, _, d[:, 0], _ = spla.lapack.dgebal(A, scale=1, permute=0)
-    units.scal(d[:, 0])
-    space = units.space
-
-    def tests(W: np.ndarray) -> VectorArray:
-        return system.to_model(space.from_numpy(W / d if mass is None else mass.solve(W / d, adjoint=True)), dual=True)
-
-    return (SmallSystem(A, B / d, *system.outputs_on(units)),
-            Embedding(lambda V: system.to_model(space.from_numpy(V * d)), tests))
-
-
 class DenseGramians(Gramians):
-    """Gramian factors and cross Gramians by doubling. On an infinite interval, the system must be stable."""
+    """Gramian factors and cross Gramians by doubling. On an infinite interval, the system must be stable.
 
-    def __init__(self, system: SmallSystem, embedding: Embedding, interval: Interval) -> None:
-        self.system, self.embedding, self.interval = system, embedding, interval
+    With filters, P and P̃ are those of the states behind them. Q and Ỹ + 2Z̃ have these in their right sides, but are
+    those of the system without the filters.
+    """
+
+    def __init__(self, stand_in: StandIn, interval: Interval, bandwidth: np.ndarray | None = None) -> None:
+        self.stand_in, self.system, self.interval, self.bandwidth = stand_in, stand_in.system, interval, bandwidth
+        self.is_filtered = bandwidth is not None
+        self.at_rounding = False  # whether rounding has kept `accuracy` from falling further
         self._expansion: tuple[SmallSystem, np.ndarray] | None = None
+        self._views: dict[str, DenseGramians] = {}
 
-    @cached_property
-    def _shifted(self) -> 'DenseGramians':
-        return DenseGramians(self.system.advanced(self.interval.t1), self.embedding, Interval(0, self.interval.length))
+    def _view(self, name: str, make: Callable[[], 'DenseGramians']) -> 'DenseGramians':
+        if name not in self._views:
+            self._views[name] = make()
+        view = self._views[name]
+        view.accuracy, view.size, view.at_rounding = self.accuracy, self.size, self.at_rounding
+        return view
 
     def shifted(self) -> 'DenseGramians':
-        if not self.interval.t1:
-            return self
-        self._shifted.accuracy, self._shifted.size = self.accuracy, self.size
-        return self._shifted
+        t1, length = self.interval.t1, self.interval.length
+        return self._view('shifted', lambda: DenseGramians(
+            self.stand_in.with_system(self.system.advanced(t1)), Interval(0, length))) if t1 else self
+
+    def from_zero(self) -> 'DenseGramians':
+        return self._view('zero', lambda: DenseGramians(self.stand_in, Interval(0, self.interval.t2), self.bandwidth))
+
+    def of_last_input(self) -> 'DenseGramians':
+        return self._view('last', lambda: DenseGramians(self.stand_in.of_last_input(), self.interval))
 
     @cached_property
     def response(self) -> Response:
-        return self._shifted.response if self.interval.t1 else Response(self.system, self.interval.length)
+        return Response(self.system, self.interval, self.bandwidth)
 
     @cached_property
     def _delay(self) -> np.ndarray:
@@ -99,10 +78,12 @@ class DenseGramians(Gramians):
     @cached_property
     def R(self) -> np.ndarray:
         """A factor of Q = Y + Z."""
-        sources = np.hstack([self.system.C.T, *(M @ self.L for M in self.system.M.values())])
-        if sources.shape[1] > len(sources):
-            sources = square_factor(sources)
-        R = GramianFactor(self.response.doubling, sources, transpose=True).L
+        n, doubling = self.system.order, self.response.doubling
+        with threads_for(n**3):
+            sources = np.hstack([self.system.C.T, *(M @ self.L for M in self.system.M.values())])
+            if sources.shape[1] > n:
+                sources = square_factor(sources)
+            R = GramianFactor(doubling, padded(sources, len(doubling.A)), transpose=True).L[:n]
         return self._delay.T @ R if self.interval.t1 else R
 
     @cached_property
@@ -110,17 +91,20 @@ class DenseGramians(Gramians):
         """The singular value decomposition of Rᵀ L."""
         return np.linalg.svd(self.R.T @ self.L, full_matrices=False)
 
-    def _expand(self, rom: SmallSystem) -> np.ndarray:
+    def expand(self, rom: SmallSystem) -> np.ndarray:
+        """The response of the reduced states, as `Response.expand` gives it."""
         if self._expansion is None or self._expansion[0] is not rom:
-            self._expansion = rom, self.response.expand(rom.A, rom.advanced(self.interval.t1).B)
+            self._expansion = rom, self.response.expand(rom.A, rom.B)
         return self._expansion[1]
 
     def controllability(self, rom: SmallSystem) -> Cross:
-        X, q = self._expand(rom), self.L.shape[1]
+        X, q = self.expand(rom), self.L.shape[1]
         return Cross(self.L @ X[:, :q].T, self.L @ np.linalg.qr(X.T)[0][:q])
 
     def observability(self, rom: SmallSystem, P: Cross) -> Cross:
-        G = adjoint_integral(self.response.doubling, self.system.output_weight(P.matrix, rom), rom.A)
+        doubling = self.response.doubling
+        F = padded(self.system.output_weight(P.matrix, rom), len(doubling.A))
+        G = adjoint_integral(doubling, F, rom.A)[:self.system.order]
         if self.interval.t1:
             G = self._delay.T @ G @ expm(rom.A, self.interval.t1)
         return Cross(G, G)
@@ -137,21 +121,44 @@ class DenseGramians(Gramians):
 
     def projection(self, W: np.ndarray, V: np.ndarray, rom: SmallSystem | None = None) -> Projection:
         """Bases with Wᵀ V = I, and the system projected on them unless `rom` is given."""
-        embedding = self.embedding
-        return Projection(rom or self.system.projected(W, V), lambda: embedding.states(V), lambda: embedding.tests(W))
+        stand_in = self.stand_in
+        return Projection(rom or self.system.projected(W, V), lambda: stand_in.states(V), lambda: stand_in.tests(W))
 
     def norm(self) -> float:
         return self.response.norm
 
     def inner(self, rom: SmallSystem) -> float:
-        return self.response.inner(rom.C, rom.M, self._expand(rom))
+        return self.response.inner(rom.C, rom.M, self.expand(rom))
 
     def distance(self, rom: SmallSystem) -> Distance:
-        return self.response.distance(rom.C, rom.M, self._expand(rom))
+        return self.response.distance(rom.C, rom.M, self.expand(rom))
+
+    @property
+    def rounds_in_compression(self) -> bool:
+        return self.size is not None and not self.stand_in.inherent
+
+    @cached_property
+    def rounding_bound(self) -> float:
+        return rounding_bound(self.stand_in, self.response) * (1 + self.interval.t1 / self.interval.length)
+
+    def perturbed(self, seed: int) -> 'DenseGramians':
+        return self._view(f'seed {seed}', lambda: DenseGramians(self.stand_in.perturbed(seed), self.interval,
+                                                                 self.bandwidth))
+
+    def uncertainty(self, measure: Callable[[Gramians], float], negligible: float) -> float:
+        left = self.accuracy if self.at_rounding else 0.0
+        if self.rounding_bound <= negligible or self.system.order > _MOST_REPEATED:
+            return max(self.rounding_bound, left)
+        try:
+            value = measure(self)
+            change = np.max([abs(measure(self.perturbed(seed)) - value) for seed in range(_SAMPLES)])
+        except BREAKDOWNS:
+            return math.inf
+        return max(_SAFETY * float(change) / self.norm(), left) if math.isfinite(change) else math.inf
 
     def growth(self) -> float:
         if not self.interval.finite:
             return 0.0
         half = self.response.doubling.half_way()
-        x = half @ self.shifted().system.B
-        return log_growth(spla.norm(x), spla.norm(half @ x)) * 2 * self.interval.t2 / self.interval.length
+        x, n = half @ self.response.start, self.system.order
+        return log_growth(spla.norm(x[:n]), spla.norm(half[:n] @ x)) * 2 * self.interval.t2 / self.interval.length

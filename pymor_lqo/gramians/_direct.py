@@ -12,6 +12,7 @@ e^{E⁻¹At} S(τ) = S(τ + t). So x is needed at a few fixed times, and no iter
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.linalg as spla
@@ -23,19 +24,39 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._operators import values_of
-from pymor_lqo.gramians._interface import Distance, Gramians, Projection, log_growth
+from pymor_lqo.gramians._interface import Distance, Gramians, Projection, log_growth, padded
 from pymor_lqo.gramians._response import Response
+from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR, NORM_TOLERANCE
 from pymor_lqo.gramians._trajectory import Trajectory
 from pymor_lqo.linalg.full._basis import qr
 from pymor_lqo.linalg.full._exponential import propagate
-from pymor_lqo.linalg.full._geometry import choose_geometry
+from pymor_lqo.linalg.full._lyapunov import LyapunovError
 from pymor_lqo.linalg.full._sylvester import PairedSylvesterSolver
 from pymor_lqo.linalg.small._flow import expm
 from pymor_lqo.linalg.small._integrals import gramian_factor
 from pymor_lqo.systems._small_system import SmallSystem
 
 _MOST_CANCELLATION = 1e5  # in S(t₁) − S(t₂), which grows as a reduced pole nears the mirror image of a pole of A
+_HOPELESS = 0.3  # the relative rounding error at which an iteration at full order makes no sense
 _NOISE = 1e-10  # relative error of ‖H‖² and ⟨H, Ĥ⟩ without cancellation
+
+Result = TypeVar('Result')
+
+
+@dataclass(frozen=True)
+class Backing:
+    """Small models of the system, for what rounding hides at full order. Both run a task as `Route.with_small` does.
+
+    `insisting` returns its result or raises. `trying` gives up early; it returns the result in a tuple, or `None`.
+    """
+
+    insisting: Callable[[Any], Any]
+    trying: Callable[[Any], Any]
+    rounding: float  # the relative error that the stiffness or the sensitivity of the system may cause at full order
+
+    def viewed(self, view: Callable[[Gramians], Gramians]) -> 'Backing':
+        return Backing(lambda task: self.insisting(lambda small: task(view(small))),
+                       lambda task: self.trying(lambda small: task(view(small))), self.rounding)
 
 
 @dataclass
@@ -46,6 +67,7 @@ class Controllability:
     S: dict[float, VectorArray]
     V: VectorArray
     cancellation: float
+    T: np.ndarray  # from these coordinates to the given ones
 
 
 @dataclass
@@ -57,21 +79,29 @@ class Observability:
 
 
 class DirectGramians(Gramians):
-    """Cross Gramians from the model's Sylvester solver. `precise` gives errors that are too small for them."""
+    """Cross Gramians from the model's Sylvester solver."""
 
-    def __init__(self, trajectory: Trajectory, precise: Callable[[SmallSystem, float], Distance],
-                 origin: float = 0.0) -> None:
-        self._trajectory, self._precise, self._origin = trajectory, precise, origin
+    def __init__(self, trajectory: Trajectory, backing: Backing, origin: float = 0.0) -> None:
+        self._trajectory, self._backing, self._origin = trajectory, backing, origin
         self._system = trajectory.system
         t1, t2 = trajectory.interval
         self.interval = Interval(t1 - origin, t2 - origin)
         self._ends = [(1.0, self.interval.t1)] + ([(-1.0, self.interval.t2)] if math.isfinite(t2) else [])
-        self._solver = self._system.solvers.sylvester or PairedSylvesterSolver(self._system.solvers.shifted)
+        self._solver = self._system.solvers.sylvester or PairedSylvesterSolver(self._system.pencil.solver)
         self._latest: tuple[SmallSystem, Controllability] | None = None
         self._nudge = 0.0
 
     def shifted(self) -> 'DirectGramians':
-        return DirectGramians(self._trajectory, self._precise, self.interval.t1) if self.interval.t1 else self
+        t1 = self.interval.t1
+        return DirectGramians(self._trajectory, self._backing.viewed(lambda small: small.shifted()), t1) if t1 else self
+
+    def from_zero(self) -> 'DirectGramians':
+        return DirectGramians(Trajectory(self._system, Interval(0, self.interval.t2)),
+                              self._backing.viewed(lambda small: small.from_zero()))
+
+    def of_last_input(self) -> 'DirectGramians':
+        return DirectGramians(Trajectory(self._system.of_last_input(), self._trajectory.interval),
+                              self._backing.viewed(lambda small: small.of_last_input()), self._origin)
 
     def _source(self, t: float) -> VectorArray:
         if t == self.interval.t2:  # the sum with the origin may differ from t₂ by rounding
@@ -83,7 +113,7 @@ class DirectGramians(Gramians):
         try:
             return self._solver.solve(equation)
         except InversionError as error:
-            if self._system.pencil.has_matrices:
+            if self._system.pencil.is_ours:
                 raise np.linalg.LinAlgError(str(error)) from error
             raise AccuracyError(f"strategy='direct' needs solves with complex shifts and with their adjoints, and this "
                                 f"backend failed at one ({error}). Use strategy='compressed', or give the model a "
@@ -105,14 +135,14 @@ class DirectGramians(Gramians):
         return self._latest[1]
 
     def _solve_cross(self, rom: SmallSystem) -> Controllability:
-        T, Z = spla.schur(rom.A)
-        rom = replace(rom.projected(Z, Z), A=T)
-        L = gramian_factor(T, rom.advanced(self.interval.t1).B, self.interval.length)
-        rom = rom.in_basis(_regular(spla.rq(L, mode='r')))  # upper triangular, so the poles stay on the diagonal
+        rom, Z = rom.in_schur_form()
+        L = gramian_factor(rom.A, rom.advanced(self.interval.t1).B, self.interval.length)
+        R = regular(spla.rq(L, mode='r'))  # upper triangular, so the poles stay on the diagonal
+        rom = rom.in_basis(R)
         S: dict[float, VectorArray] = {}
         V = self._moved(rom, S, 0.0)
         first = S[self.interval.t1].lincomb(expm(rom.A, self.interval.t1).T) if self.interval.t1 else S[0.0]
-        return Controllability(rom, S, V, max(spla.norm(first.norm()) / max(spla.norm(V.norm()), 1e-300), 1.0))
+        return Controllability(rom, S, V, max(spla.norm(first.norm()) / max(spla.norm(V.norm()), 1e-300), 1.0), Z @ R)
 
     def _sound(self, rom: SmallSystem) -> Controllability | None:
         try:
@@ -122,6 +152,9 @@ class DirectGramians(Gramians):
         return P if P.cancellation < _MOST_CANCELLATION else None
 
     def controllability(self, rom: SmallSystem) -> Controllability:
+        if self._backing.rounding > _HOPELESS:
+            raise AccuracyError("The model is so stiff or so sensitive that rounding spoils the equations of "
+                                "strategy='direct'. Use strategy='compressed'.")
         P = None if self._nudge else self._sound(rom)
         if P is None and self.interval.finite:
             # The equations are singular here, though the integrals are not. From now on, solve for slightly more
@@ -137,7 +170,7 @@ class DirectGramians(Gramians):
         rom, system = P.rom, self._system
         sources = np.hstack([rom.C.T, *(math.sqrt(2) * M for M in rom.M.values())])
         R = gramian_factor(rom.A.T, expm(rom.A, self.interval.t1).T @ sources, self.interval.length).T
-        R = _regular(R)
+        R = regular(R)
         T = spla.lapack.dtrtri(R)[0]  # to coordinates with Ŷ + 2Ẑ = I
         F = system.C.H.apply(system.C.range.from_numpy(rom.C @ T))
         for i in system.M.keys() & rom.M.keys():
@@ -151,55 +184,108 @@ class DirectGramians(Gramians):
         basis, R = qr(V.V)
         E, A, B = np.zeros((r, r)), np.zeros((r, r)), np.zeros(V.rom.B.shape)
         for sign, t in self._ends:
-            moved = self._moved(V.rom, V.S, t).lincomb(np.linalg.inv(R)) if t else basis
+            moved = self._advanced(V, t).lincomb(np.linalg.inv(R)) if t else basis
             weight = sign * expm(W.A, t).T
             E += weight @ system.E.apply2(W.G, moved)
             A += weight @ system.A.apply2(W.G, moved)
-            B += weight @ W.G.inner(self._source(t))
+            B += weight @ W.G.inner(self._unfiltered_source(t))
         rom = SmallSystem(np.linalg.solve(E, A), np.linalg.solve(E, B), *system.outputs_on(basis))
         G, Ar = W.G, W.A
         return Projection(rom, lambda: system.to_model(basis), lambda: self._test_basis(G, Ar, E))
+
+    def _advanced(self, P: Controllability, t: float) -> VectorArray:
+        """e^{E⁻¹At} V."""
+        return self._moved(P.rom, P.S, t)
+
+    def _unfiltered_source(self, t: float) -> VectorArray:
+        return self._source(t)
 
     def _test_basis(self, G: VectorArray, Ar: np.ndarray, Er: np.ndarray) -> VectorArray:
         W = G.space.zeros(len(G))
         for sign, t in self._ends:
             moved = G.lincomb(expm(Ar, t) @ np.linalg.inv(Er).T)
             if t:
-                moved = propagate(choose_geometry(self._system.pencil.H, G, [], 1 / t), moved, t)
+                moved = propagate(self._system.geometry.H, moved, t)
             W.axpy(sign, moved)
         return self._system.to_model(W, dual=True)
 
-    def norm(self) -> float:
-        return math.sqrt(self._trajectory.squared_norm(lambda square, error: error < 1e-9 * square)[0])
+    def _rounding(self) -> float:
+        return self._backing.rounding + self._trajectory.rounding
 
-    def _inner(self, P: Controllability) -> float:
-        system = self._system
-        return float(np.vdot(values_of(system.C, P.V), P.rom.C)
-                     + sum(np.vdot(system.M[i].apply2(P.V, P.V), M) for i, M in P.rom.M.items() if i in system.M))
+    def _measured(self, at_full_order: Callable[[], tuple[Result, float]], task: Callable[[Any], Any]) -> Result:
+        """`at_full_order` also returns the rounding that its result can bear. With more, the task runs on a small model."""
+        if self._backing.rounding > NORM_TOLERANCE and (found := self._backing.trying(task)):
+            return found[0]
+        try:
+            result, bearable = at_full_order()
+        except LyapunovError:
+            if self._system.solvers.lyapunov is None and (found := self._backing.trying(task)):
+                return found[0]
+            raise
+        return found[0] if self._rounding() > bearable and (found := self._backing.trying(task)) else result
+
+    def norm(self) -> float:
+        def at_full_order() -> tuple[float, float]:
+            square = self._trajectory.squared_norm(lambda square, error: error < 1e-9 * square)[0]
+            return math.sqrt(square), NORM_TOLERANCE
+
+        return self._measured(at_full_order, lambda small: (small.norm(), NORM_TOLERANCE))
+
+    def _inner(self, P: Controllability) -> np.ndarray:
+        """Each output's share in ⟨H, Ĥ⟩."""
+        system, rows = self._system, max(self._system.C.range.dim, len(P.rom.C))
+        shares = np.einsum('ij,ij->i', padded(values_of(system.C, P.V), rows), padded(P.rom.C, rows))
+        for i in system.M.keys() & P.rom.M.keys():
+            shares[i] += np.vdot(system.M[i].apply2(P.V, P.V), P.rom.M[i])
+        return shares
 
     def inner(self, rom: SmallSystem) -> float:
         if not self.interval.finite:
             self._trajectory.squared_norm(lambda square, error: error < 1e-3 * square)  # it fails if A is unstable
-        if (P := self._sound(rom)) is None:
+        if (P := self._sound(self._driven(rom))) is None:
             raise AccuracyError('The Sylvester equation for the inner product is singular, since a pole of one model '
                                 "mirrors a pole of the other. Use strategy='compressed' or 'dense'.")
-        return self._inner(P)
+        return float(self._inner(P).sum())
+
+    def _driven(self, rom: SmallSystem) -> SmallSystem:
+        """The small system that the trajectory is compared with."""
+        return rom
 
     def merit(self, rom: SmallSystem) -> float:
-        return self._merit(self.controllability(rom))
+        return float(self._merit(DirectGramians.controllability(self, self._driven(rom))).sum())
 
-    def _merit(self, P: Controllability) -> float:
-        """‖H − Ĥ‖² − ‖H‖²."""
-        return Response(P.rom.advanced(self.interval.t1), self.interval.length).norm ** 2 - 2 * self._inner(P)
+    def _merit(self, P: Controllability) -> np.ndarray:
+        """Each output's share in ‖H − Ĥ‖² − ‖H‖²."""
+        inner = self._inner(P)
+        return padded(Response(P.rom, self.interval).shares, len(inner)) - 2 * inner
 
     def distance(self, rom: SmallSystem) -> Distance:
-        if (P := self._sound(rom)) is not None:
-            merit, noise = self._merit(P), _NOISE * P.cancellation
+        def measure(small: Gramians) -> tuple[Distance, float]:
+            distance = small.distance(rom)
+            return distance, distance.relative
+
+        def at_full_order() -> tuple[Distance, float]:
+            if (P := self._sound(self._driven(rom))) is None:
+                return self._backing.insisting(measure), math.inf
+            shares = self._merit(P)
+            merit, noise = shares.sum(), _NOISE * P.cancellation
             square, uncertainty = self._trajectory.squared_norm(
                 lambda square, error: error < 2e-3 * max(square + merit, 0) or error < noise * square)
-            if square + merit > 200 * (uncertainty + noise * square):
-                return Distance(math.sqrt(square + merit), math.sqrt(square))
-        return self._precise(rom, self._origin)
+            if square + merit <= 2 / ERROR_TOLERANCE * (uncertainty + noise * square):
+                return self._backing.insisting(measure), math.inf
+            norms = padded(self._trajectory.shares, len(shares))
+            distance = Distance(math.sqrt(square + merit), math.sqrt(square),
+                                (np.maximum(norms + shares, noise * norms), norms))
+            return distance, ERROR_TOLERANCE * distance.relative**2  # three terms that round apart are subtracted
+
+        return self._measured(at_full_order, measure)
+
+    def uncertainty(self, measure: Callable[[Gramians], float], negligible: float) -> float:
+        rounding = self._rounding()
+        if rounding > max(negligible, FLOOR) and (found := self._backing.trying(
+                lambda small: (small.uncertainty(measure, negligible), negligible / ERROR_TOLERANCE))):
+            return found[0]
+        return rounding
 
     def growth(self) -> float:
         if not self.interval.finite:
@@ -208,7 +294,7 @@ class DirectGramians(Gramians):
         return log_growth(*(spla.norm(self._source(t).norm()) for t in (t2, 2 * t2)))
 
 
-def _regular(R: np.ndarray) -> np.ndarray:
+def regular(R: np.ndarray) -> np.ndarray:
     """A triangular factor whose diagonal is raised to the level of rounding, for a system that is not minimal."""
     least = max(1e-15 * np.abs(R).max(), 1e-150)
     return R + np.diag(np.where(np.abs(R.diagonal()) < least, 2 * least, 0))

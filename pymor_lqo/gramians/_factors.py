@@ -9,11 +9,11 @@ from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._operators import columns_of
 from pymor_lqo.linalg.full._basis import blocks_of, truncated
 from pymor_lqo.linalg.full._exponential import propagate
-from pymor_lqo.linalg.full._geometry import Geometry, choose_geometry
+from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._krylov import Galerkin
 from pymor_lqo.linalg.full._lyapunov import LyapunovError, LyapunovFactor
-from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.systems._system import System
+from pymor_lqo.systems._weighting import with_filter_states
 
 _BLOCK_ENTRIES = 500_000  # of the right side of one Lyapunov equation; ADI returns some fifty times as many
 
@@ -21,8 +21,8 @@ _BLOCK_ENTRIES = 500_000  # of the right side of one Lyapunov equation; ADI retu
 class LyapunovBasis(Galerkin):
     """Grows the basis with the columns of a Lyapunov factor."""
 
-    def __init__(self, geometry: Geometry, system: System, factor: LyapunovFactor) -> None:
-        super().__init__(geometry, system.start)
+    def __init__(self, system: System, factor: LyapunovFactor) -> None:
+        super().__init__(system.geometry, system.start)
         self.stride *= 4
         self._columns = self._blocks(factor, system.solvers.lyapunov is not None)
 
@@ -40,7 +40,7 @@ class LyapunovBasis(Galerkin):
         before = len(self)
         while len(self) < size and (block := next(self._columns, None)) is not None:
             self.basis.extend(block, tol=1e-11)
-        self.invariant = len(self) == self.basis.U.dim
+        self.invariant = len(self) >= self.pencil.dimension
         return len(self) > before
 
 
@@ -52,7 +52,9 @@ def pieces(factor: LyapunovFactor) -> Iterator[VectorArray]:
 
 
 def controllability_factor(system: System, interval: Interval) -> VectorArray:
-    return _factor(system, system.pencil, system.B, interval)
+    driven = with_filter_states(system, 1 / interval.t2)
+    Z = _factor(driven, driven.geometry, driven.B, interval)
+    return Z if driven is system else truncated(Z.blocks[0])
 
 
 def observability_factor(system: System, interval: Interval) -> VectorArray:
@@ -61,13 +63,12 @@ def observability_factor(system: System, interval: Interval) -> VectorArray:
         L = controllability_factor(system, interval)
         for i in system.M:
             sources.append(system.apply_M(i, L))
-    return _factor(system, system.pencil.H, sources, interval)
+    return _factor(system, system.geometry.H, sources, interval)
 
 
-def _factor(system: System, pencil: Pencil, B: VectorArray, interval: Interval) -> VectorArray:
+def _factor(system: System, geometry: Geometry, B: VectorArray, interval: Interval) -> VectorArray:
     """Z with Z Zᵀ = ∫ x xᵀ dt for x(t) = e^{E⁻¹At} E⁻¹B. It takes few columns of B at a time, to save memory."""
-    B, Z = truncated(B), B.space.empty()
-    geometry = choose_geometry(pencil, B, [], 1 / interval.t2) if len(B) else Geometry(pencil)
+    B, Z, pencil = truncated(B), B.space.empty(), geometry.pencil
     lengths, rank = B.norm(), 0
 
     def collect(piece: VectorArray) -> None:

@@ -26,10 +26,11 @@ class Projection:
 
 
 class Distance(NamedTuple):
-    """‖H − Ĥ‖ and ‖H‖ on the interval."""
+    """‖H − Ĥ‖ and ‖H‖ on the interval, and the shares of each output in their squares."""
 
     absolute: float
     norm: float
+    shares: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def relative(self) -> float:
@@ -42,7 +43,13 @@ class Gramians(ABC):
     interval: Interval
     accuracy: float = 0.0  # estimated relative error of the model that stands in for the full-order one
     size: int | None = None  # its order
+    is_filtered: bool = False  # whether the inputs pass through filters
     rounding: float = 1e-10  # a generous bound on the relative rounding error of a projection
+
+    @property
+    def rounds_in_compression(self) -> bool:
+        """Whether the rounding errors are mainly those of a projection, rather than those in the model's data."""
+        return False
 
     def admits(self, A: np.ndarray) -> bool:
         """Whether a small system with this A has a norm on the interval."""
@@ -50,7 +57,15 @@ class Gramians(ABC):
 
     @abstractmethod
     def shifted(self) -> 'Gramians':
-        """The Gramians of the system with e^{At₁}B in place of B, on [0, t₂ − t₁]."""
+        """The Gramians of the system with e^{At₁}B in place of B, on [0, t₂ − t₁]. It must have no filters."""
+
+    @abstractmethod
+    def from_zero(self) -> 'Gramians':
+        """The Gramians on [0, t₂]."""
+
+    @abstractmethod
+    def of_last_input(self) -> 'Gramians':
+        """The Gramians of the response to the last vector of B, which is the initial state."""
 
     @abstractmethod
     def controllability(self, rom: SmallSystem) -> Any:
@@ -76,6 +91,10 @@ class Gramians(ABC):
     def distance(self, rom: SmallSystem) -> Distance:
         """‖H − Ĥ‖."""
 
+    @abstractmethod
+    def uncertainty(self, measure: Callable[['Gramians'], float], negligible: float) -> float:
+        """How far rounding may move a norm or a distance, over ‖H‖. Below `negligible`, a rough bound will do."""
+
     def merit(self, rom: SmallSystem) -> float:
         """A number that grows with ‖H − Ĥ‖, and whose work a following `controllability` uses again."""
         return self.distance(rom).absolute
@@ -87,3 +106,8 @@ class Gramians(ABC):
 
 def log_growth(before: float, after: float) -> float:
     return float(np.log(after / before)) if after > before > 0 else 0.0
+
+
+def padded(X: np.ndarray, rows: int) -> np.ndarray:
+    """With zero rows added. Two systems may differ in the further outputs of a `Feedthrough`."""
+    return X if len(X) >= rows else np.concatenate([X, np.zeros((rows - len(X), *X.shape[1:]))])

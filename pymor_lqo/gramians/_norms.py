@@ -1,13 +1,18 @@
 """Norms, inner products, singular values and optimality conditions of systems."""
 
+import math
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._operators import is_numpy_space
+from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._interface import Gramians
+from pymor_lqo.gramians._interface import BREAKDOWNS, Distance, Gramians
+from pymor_lqo.gramians._response import Response
+from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR, NORM_TOLERANCE, warn_of_rounding
 from pymor_lqo.gramians._route import Route
 from pymor_lqo.linalg.small._flow import expm
 from pymor_lqo.linalg.small._integrals import Doubling, adjoint_integral, cross_gradient, exponential_gradient
@@ -17,54 +22,87 @@ from pymor_lqo.systems._system import System
 _FINE = 1e-7  # asks a compression for ten digits, and insists on nine
 
 
-def _by_size(system: System) -> list[System]:
-    return sorted(system.terms(), key=lambda term: -term.order)
+def _responding(terms: list[System]) -> list[System]:
+    """Those with a response, the largest first."""
+    return sorted((term for term in terms if term.B.norm().any()), key=lambda term: -term.order)
 
 
-def as_small(terms: list[System], interval: Interval) -> SmallSystem:
-    """The sum of the terms in dense form. A large term is compressed down to rounding errors."""
-    def small(term: System) -> SmallSystem:
+def _as_small(terms: list[System], interval: Interval) -> tuple[SmallSystem, float]:
+    """The sum of the terms in dense form, and how far rounding may move its kernels."""
+    def task(gramians: DenseGramians) -> tuple[DenseGramians, float]:
+        return gramians, _FINE / 100  # a large term is compressed down to rounding errors
+
+    def small(term: System) -> DenseGramians:
         strategy = 'dense' if term.order <= 500 and is_numpy_space(term.A.source) else 'auto'
-        return Route(term, interval, strategy).with_small(lambda gramians: (gramians.system, _FINE / 100))
+        return Route(term, interval, strategy).with_small(task)
 
-    return parallel([small(term) for term in terms])
+    def doubt(gramians: DenseGramians) -> float:
+        with suppress(*BREAKDOWNS):  # which the caller will meet too
+            return gramians.norm() * gramians.uncertainty(lambda other: other.distance(gramians.system).absolute, FLOOR)
+        return 0.0
+
+    found = [small(term) for term in terms]
+    return parallel([gramians.system for gramians in found]), sum(map(doubt, found))
 
 
-def norm(system: System, interval: Interval, strategy: str) -> float:
+def _check_norm(gramians: Gramians, what: str) -> None:
+    uncertainty = gramians.uncertainty(lambda other: other.norm(), NORM_TOLERANCE)
+    if uncertainty > NORM_TOLERANCE:
+        warn_of_rounding(what, uncertainty, gramians)
+
+
+@one_blas_thread()
+def norm(terms: list[System], interval: Interval, strategy: str) -> float:
     """The norm of a sum is taken as the distance of its largest term from the others, so that it may be tiny."""
-    terms = [term for term in _by_size(system) if term.B.norm().any()]
-    if not terms:
+    if not (terms := _responding(terms)):
         return 0.0
     route = Route(terms[0], interval, strategy)
     if len(terms) == 1:
-        return route.with_cross(lambda gramians: (gramians.norm(), _FINE))
-    others = -as_small(terms[1:], interval)
+        value, gramians = route.with_cross(lambda gramians: ((gramians.norm(), gramians), _FINE))
+        _check_norm(gramians, 'the norm')
+        return value
+    others, doubt = _as_small(terms[1:], interval)
+    others = -others
 
-    def measure(gramians: Gramians) -> tuple[float, float]:
+    def measure(gramians: Gramians) -> tuple[tuple[Distance, Gramians], float]:
         distance = gramians.distance(others)
         if not np.isfinite(distance.absolute):
             raise OverflowError
-        return distance.absolute, distance.relative / 10
+        return (distance, gramians), distance.relative / 10
 
-    return route.with_cross(measure)
+    distance, gramians = route.with_cross(measure)
+    negligible = max(ERROR_TOLERANCE * distance.relative, FLOOR)
+    if distance.norm and math.isfinite(negligible):
+        uncertainty = gramians.uncertainty(lambda other: other.distance(others).absolute, negligible)
+        if (uncertainty := uncertainty + doubt / distance.norm) > negligible:
+            warn_of_rounding('the norm', uncertainty / max(distance.relative, FLOOR), gramians)
+    return distance.absolute
 
 
-def inner(a: System, b: System, interval: Interval) -> float:
-    first, second = sorted((_by_size(a), _by_size(b)), key=lambda terms: -terms[0].order)
-    first, second = ([term for term in terms if term.B.norm().any()] for terms in (first, second))
-    if not second:
+@one_blas_thread()
+def inner(a: list[System], b: list[System], interval: Interval) -> float:
+    a, b = _responding(a), _responding(b)
+    if not a or not b:
         return 0.0
-    small = as_small(second, interval)
-    routes = (Route(term, interval) for term in first)
-    return float(sum(route.with_cross(lambda gramians: (gramians.inner(small), _FINE)) for route in routes))
+    first, second = sorted((a, b), key=lambda terms: -terms[0].order)
+    small, total = _as_small(second, interval)[0], 0.0
+    for term in first:
+        value, gramians = Route(term, interval).with_cross(lambda gramians: ((gramians.inner(small), gramians), _FINE))
+        if isinstance(gramians, DenseGramians):
+            _check_norm(gramians, 'the inner product')
+        total += value
+    return total
 
 
+@one_blas_thread()
 def singular_values(system: System, interval: Interval, strategy: str) -> np.ndarray:
-    def task(gramians: DenseGramians) -> tuple[np.ndarray, float]:
+    def task(gramians: DenseGramians) -> tuple[tuple[np.ndarray, DenseGramians], float]:
         values = gramians.hankel[1]
-        return values[values > max(gramians.accuracy, 1e-15) * values.max(initial=0)], _FINE
+        return (values[values > max(gramians.accuracy, 1e-15) * values.max(initial=0)], gramians), _FINE
 
-    return Route(system, interval, strategy).with_small(task)
+    values, gramians = Route(system, interval, strategy).with_small(task)
+    _check_norm(gramians, 'the largest singular value')
+    return values
 
 
 @dataclass(frozen=True)
@@ -77,24 +115,32 @@ class Residuals:
     C: float
 
 
-def residuals(system: System, rom: SmallSystem, interval: Interval) -> Residuals:
-    """Half the gradients of ‖H − Ĥ‖² with respect to Â, M̂ᵢ, B̂ and Ĉ."""
+def residuals(system: System, rom: SmallSystem, interval: Interval, inputs: np.ndarray, outputs: np.ndarray) -> Residuals:
+    """Half the gradients of ‖H − Ĥ‖² with respect to Â, M̂ᵢ, B̂ and Ĉ, before these were weighted by the factors."""
+    r, bandwidth = rom.order, system.bandwidth
+
     def task(gramians: DenseGramians) -> tuple[Residuals, float]:
-        fom, late = gramians.shifted().system, rom.advanced(interval.t1)
-        X = gramians.response.expand(rom.A, late.B)
-        P, Pr = gramians.L @ X[:, :gramians.L.shape[1]].T, X @ X.T
-        by_A, by_late_B = np.zeros_like(rom.A), np.zeros_like(rom.B)
-        for doubling, B, F in ((gramians.response.doubling, fom.B, -fom.output_weight(P, rom)),
-                               (Doubling(rom.A, interval.length), late.B, rom.output_weight(Pr, rom))):
-            by_A += cross_gradient(doubling, B, F, rom.A, late.B)
-            by_late_B += adjoint_integral(doubling, F, rom.A).T @ B
-        by_A += exponential_gradient(rom.A, interval.t1, by_late_B @ rom.B.T)
+        rows = max(len(gramians.system.C), len(rom.C))
+        fom, driven = (small.with_outputs(rows).filtered(bandwidth) for small in (gramians.system, rom))
+        response = Response(fom, interval) if gramians.is_filtered else gramians.response
+        late, X = driven.advanced(interval.t1), response.expand(driven.A, driven.B)
+        P, Pr = response.L @ X[:, :response.L.shape[1]].T, X @ X.T
+        by_A, by_late_B = np.zeros_like(driven.A), np.zeros_like(driven.B)
+        for doubling, B, F in ((response.doubling, response.start, -fom.output_weight(P, driven)),
+                               (Doubling(driven.A, interval.length), late.B, driven.output_weight(Pr, driven))):
+            by_A += cross_gradient(doubling, B, F, driven.A, late.B)
+            by_late_B += adjoint_integral(doubling, F, driven.A).T @ B
+        by_A += exponential_gradient(driven.A, interval.t1, by_late_B @ driven.B.T)
+        by_B = (expm(driven.A, interval.t1).T @ by_late_B)[:r]
+        if bandwidth is not None:  # B̂ couples the filters to the states
+            filtered = np.isfinite(bandwidth)
+            by_B[:, filtered] = by_A[:r, r:] * bandwidth[filtered] / driven.B[r:, filtered].diagonal()
         zero = np.zeros_like(Pr)
-        by_M = [Pr @ rom.M.get(i, zero) @ Pr - (P.T @ fom.M[i] @ P if i in fom.M else zero)
-                for i in fom.M.keys() | rom.M.keys()]
-        by_B, by_C = expm(rom.A, interval.t1).T @ by_late_B, rom.C @ Pr - fom.C @ P
-        return Residuals(A=_spectral(by_A), M=max(map(_spectral, by_M), default=0.0), B=_spectral(by_B),
-                         C=_spectral(by_C)), _FINE
+        by_M = [outputs[i] * (Pr @ driven.M.get(i, zero) @ Pr - (P.T @ fom.M[i] @ P if i in fom.M else zero))[:r, :r]
+                for i in fom.M.keys() | driven.M.keys()]
+        by_C = outputs[:rows, None] * (driven.C @ Pr - fom.C @ P)[:, :r]
+        return Residuals(A=_spectral(by_A[:r, :r]), M=max(map(_spectral, by_M), default=0.0),
+                         B=_spectral(by_B * inputs), C=_spectral(by_C)), _FINE
 
     return Route(system, interval).with_small(task)
 

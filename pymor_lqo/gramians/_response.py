@@ -4,36 +4,55 @@ import math
 
 import numpy as np
 
-from pymor_lqo.gramians._interface import Distance
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._threads import threads_for
+from pymor_lqo.gramians._interface import Distance, padded
+from pymor_lqo.linalg.small._flow import expm
 from pymor_lqo.linalg.small._integrals import Doubling, GramianFactor
-from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._small_system import SmallSystem, with_filters
 
 
 class Response:
-    """With P = L Lᵀ on [0, length], the kernels are `linear` = C L and `quadratic[i]` = Lᵀ Mᵢ L."""
+    """With P = L Lᵀ on the interval, the kernels are `linear` = C L and `quadratic[i]` = Lᵀ Mᵢ L.
 
-    def __init__(self, system: SmallSystem, length: float) -> None:
-        self.doubling = Doubling(system.A, length)
-        self._factor = GramianFactor(self.doubling, system.B)
-        self.expand = self._factor.expand
-        self.L = self._factor.L
+    With a `bandwidth`, P is that of the states behind the filters. `doubling` and `start` have the filters' states too.
+    """
+
+    def __init__(self, system: SmallSystem, interval: Interval, bandwidth: np.ndarray | None = None) -> None:
+        self._delay, self._bandwidth = interval.t1, bandwidth
+        A, self.start = self._driven(system.A, system.B)
+        self.doubling = Doubling(A, interval.length)
+        with threads_for(len(A) ** 3):
+            self._factor = GramianFactor(self.doubling, self.start)
+        self.L = self._factor.L[:system.order]
         self.linear, self.quadratic = kernels(system.C, system.M, self.L)
-        self.norm = _frobenius([self.linear, *self.quadratic.values()])
+        self.shares = _shares(self.linear, self.quadratic)
+        self.norm = math.sqrt(self.shares.sum())
         if not math.isfinite(self.norm):
             raise OverflowError('The response overflows.')
 
+    def _driven(self, A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._bandwidth is not None:
+            A, B = with_filters(A, B, self._bandwidth)
+        return A, expm(A, self._delay) @ B if self._delay else B
+
+    def expand(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        """X = [X₁, X₂] such that [[L, 0], [X₁, X₂]] is a factor of the joint Gramian with the states of (A, B)."""
+        return self._factor.expand(*self._driven(A, B))[:len(A)]
+
     def distance(self, C: np.ndarray, M: dict[int, np.ndarray], X: np.ndarray) -> Distance:
         """The distance to the outputs C, M of a state whose response is X, as `expand` returns it."""
-        linear, quadratic = kernels(C, M, X)
-        q = self.L.shape[1]
-        linear[:, :q] -= self.linear
+        linear, quadratic = kernels(padded(C, len(self.linear)), M, X)
+        p, q = self.linear.shape
+        linear[:p, :q] -= self.linear
         for i, K in self.quadratic.items():
             quadratic.setdefault(i, np.zeros((X.shape[1],) * 2))[:q, :q] -= K
-        error = _frobenius([linear, *quadratic.values()])
-        return Distance(error if math.isfinite(error) else math.inf, self.norm)
+        shares = _shares(linear, quadratic)
+        error = math.sqrt(shares.sum())
+        return Distance(error if math.isfinite(error) else math.inf, self.norm, (shares, self.shares))
 
     def inner(self, C: np.ndarray, M: dict[int, np.ndarray], X: np.ndarray) -> float:
-        linear, quadratic = kernels(C, M, X[:, :self.L.shape[1]])
+        linear, quadratic = kernels(padded(C, len(self.linear))[:len(self.linear)], M, X[:, :self.L.shape[1]])
         product = float(np.vdot(self.linear, linear)
                         + sum(np.vdot(K, quadratic[i]) for i, K in self.quadratic.items() if i in quadratic))
         if not math.isfinite(product):
@@ -46,6 +65,9 @@ def kernels(C: np.ndarray, M: dict[int, np.ndarray], L: np.ndarray) -> tuple[np.
         return C @ L, {i: L.T @ (matrix @ L) for i, matrix in M.items()}
 
 
-def _frobenius(blocks: list[np.ndarray]) -> float:
+def _shares(linear: np.ndarray, quadratic: dict[int, np.ndarray]) -> np.ndarray:
     with np.errstate(over='ignore', invalid='ignore'):
-        return math.hypot(*(np.linalg.norm(block) for block in blocks))
+        shares = np.einsum('ij,ij->i', linear, linear)
+        for i, K in quadratic.items():
+            shares[i] += np.vdot(K, K)
+    return shares

@@ -5,17 +5,24 @@ from typing import Any
 
 import numpy as np
 
-from pymor_lqo.core._checks import as_positive, dense
+from pymor_lqo.core._checks import as_positive
 from pymor_lqo.core._intervals import Interval, IntervalLike, as_interval
-from pymor_lqo.core._operators import matrix_of
-from pymor_lqo.core._runtime import one_blas_thread, warn
+from pymor_lqo.core._parameters import parse_mu
+from pymor_lqo.core._runtime import warn
+from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians import _norms
-from pymor_lqo.gramians._dense import densified
 from pymor_lqo.linalg.small._poles import check_stable
-from pymor_lqo.models._conversion import has_initial_state, system_of
+from pymor_lqo.models._conversion import (
+    direct_terms,
+    has_initial_state,
+    small_of,
+    system_of,
+    terms_of,
+    time_scale,
+    weighting_of,
+)
 from pymor_lqo.models._model import LQOModel, check_model
-from pymor_lqo.simulation._simulation import parse_mu
-from pymor_lqo.systems._system import System
+from pymor_lqo.models._weights import Weights
 
 
 def _difference(a: LQOModel, b: LQOModel, names: tuple[str, str]) -> LQOModel:
@@ -24,14 +31,8 @@ def _difference(a: LQOModel, b: LQOModel, names: tuple[str, str]) -> LQOModel:
     return a - b
 
 
-def _systems(a: LQOModel, b: LQOModel, names: tuple[str, str], mu: Any) -> tuple[System, System]:
-    both = _difference(a, b, names)
-    mu = parse_mu(both, mu)
-    with_initial_state = has_initial_state(both, mu)
-    return system_of(a, mu, with_initial_state), system_of(b, mu, with_initial_state)
-
-
-def h2_inner(a: LQOModel, b: LQOModel, interval: IntervalLike = None, *, mu: Any = None) -> float:
+def h2_inner(a: LQOModel, b: LQOModel, interval: IntervalLike = None, *, mu: Any = None,
+             weights: Weights | None = None) -> float:
     """Return the H2 inner product of two models on an interval, by default [0, ∞).
 
     With the cross Gramian P̃ = ∫ x_a(t) x_b(t)ᵀ dt of their impulse responses,
@@ -40,12 +41,14 @@ def h2_inner(a: LQOModel, b: LQOModel, interval: IntervalLike = None, *, mu: Any
 
     See Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Corollary 3.3.
     """
-    return _norms.inner(*_systems(a, b, ('a', 'b'), mu), as_interval(interval))
+    both, span = _difference(a, b, ('a', 'b')), as_interval(interval)
+    mu = parse_mu(both, mu)
+    return _norms.inner(*(terms_of(model, mu, span, weights, has_initial_state(both, mu)) for model in (a, b)), span)
 
 
 @one_blas_thread()
-def optimality_residuals(fom: LQOModel, rom: LQOModel, interval: IntervalLike = None, *,
-                         mu: Any = None) -> _norms.Residuals:
+def optimality_residuals(fom: LQOModel, rom: LQOModel, interval: IntervalLike = None, *, mu: Any = None,
+                         weights: Weights | None = None) -> _norms.Residuals:
     """Return how far `rom` is from a stationary point of the error on an interval, by default [0, ∞).
 
     The result has the spectral norms of the left sides of the four conditions, in the coordinates of `rom`:
@@ -56,14 +59,19 @@ def optimality_residuals(fom: LQOModel, rom: LQOModel, interval: IntervalLike = 
     Each is half the gradient of ‖H − Ĥ‖² with respect to that reduced matrix, after Ê is divided out. See Zulfiqar,
     Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Theorem 3.4.
     """
-    system, reduced = _systems(fom, rom, ('fom', 'rom'), mu)
-    small, span = densified(reduced, balance=False)[0], as_interval(interval)
+    both, span = _difference(fom, rom, ('fom', 'rom')), as_interval(interval)
+    mu = parse_mu(both, mu)
+    with_initial_state = has_initial_state(both, mu)
+    weighting = weighting_of(fom, span, weights, with_initial_state)
+    small = small_of(rom, mu, with_initial_state)
     if not span.finite:
         check_stable(small.A)
-    return _norms.residuals(system, small, span)
+    return _norms.residuals(system_of(fom, mu, span, weights, with_initial_state), weighting.weighted(small), span,
+                            weighting.inputs, weighting.outputs)
 
 
-def output_error_bound(fom: LQOModel, rom: LQOModel, t_end: float, input_norm: float, *, mu: Any = None) -> float:
+def output_error_bound(fom: LQOModel, rom: LQOModel, t_end: float, input_norm: float, *, mu: Any = None,
+                       weights: Weights | None = None) -> float:
     """Return a bound on ‖y(t) − ŷ(t)‖₂ for all t in [0, `t_end`], from a zero initial state.
 
     With `input_norm` ≥ ‖u‖, the L2 norm of the input on that interval, the Cauchy-Schwarz inequality gives
@@ -71,14 +79,24 @@ def output_error_bound(fom: LQOModel, rom: LQOModel, t_end: float, input_norm: f
         ‖y(t) − ŷ(t)‖₂ ≤ ‖H − Ĥ‖ √(‖u‖² + ‖u‖⁴),
 
     for the H2 norm on [0, `t_end`]. It holds for the exact solutions; a time stepper adds its own error.
+
+    With `weights`, all of this is said of the weighted model. The bound is on (y − ŷ) / `weights.output_size`, and
+    `input_norm` ≥ ‖w‖ for w = (u + u' / `weights.bandwidth`) / `weights.input_norm`. With a bandwidth, u(0) must be 0.
     """
     error = _difference(fom, rom, ('fom', 'rom'))
     mu = parse_mu(error, mu)
     size = as_positive(input_norm, 'input_norm', or_zero=True)
     interval = Interval(0.0, math.inf if t_end == math.inf else as_positive(t_end, 't_end'))
-    if np.any(dense(matrix_of(error.D.assemble(mu), 'D'))):
-        raise ValueError('The two models differ in D, so the L2 norm of the input cannot bound the output error. Give '
-                         'the reduced model the D of the full one.')
+    terms = terms_of(error, mu, interval, weights, with_initial_state=False)
+    if any(direct_terms(error, mu, terms)):
+        raise ValueError('The two models differ in D or in a term uᵀ R u, so the L2 norm of the input cannot bound the '
+                         'output error. Give the reduced model those of the full one.')
+    peak = 0.0  # the most that u(t)² can be, against its mean
+    if any(term.C.range.dim > error.dim_output for term in terms):
+        if (bandwidth := terms[0].bandwidth) is None or np.isinf(bandwidth).any():
+            raise ValueError('The outputs have products of the input and the state, so the L2 norm of the input cannot '
+                             'bound their error. Give weights with a bandwidth, which bounds the input at each time.')
+        peak = bandwidth.max() * time_scale(error, interval) / 2
     if has_initial_state(error, mu):
         warn('The bound holds from a zero initial state, but the models have a nonzero one.')
-    return _norms.norm(system_of(error, mu, with_initial_state=False), interval, 'auto') * math.hypot(size, size**2)
+    return _norms.norm(terms, interval, 'auto') * math.hypot(size, size**2 * math.sqrt(1 + peak))

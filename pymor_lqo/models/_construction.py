@@ -1,11 +1,9 @@
-"""From what users have to a checked `LTIModel` and one operator for each quadratic output."""
+"""From what users have to a checked `LTIModel`."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sps
-from pymor.algorithms.timestepping import DiscreteTimeStepper, ImplicitMidpointTimeStepper, TimeStepper
+from pymor.algorithms.timestepping import DiscreteTimeStepper, TimeStepper
 from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import IdentityOperator, VectorOperator, ZeroOperator
 from pymor.operators.interface import Operator
@@ -20,11 +18,12 @@ from pymor_lqo.core._checks import (
     as_positive,
     check_shape,
     dense,
-    is_symmetric,
-    symmetric_part,
 )
-from pymor_lqo.core._operators import has_matrix, is_numpy_space, matrix_of, operator_on, shape_of, standardized
-from pymor_lqo.linalg.full._lu import check_regular
+from pymor_lqo.core._operators import is_numpy_space, operator_on, shape_of, standardized
+from pymor_lqo.models._instationary import linear_part, with_linear_input
+from pymor_lqo.simulation._stepper import ExponentialTimeStepper
+from pymor_lqo.systems._equations import initial_state
+from pymor_lqo.systems._preparation import check_pencil
 
 DEFAULT_STEPS = 1000
 _DISCRETE = ('Discrete-time models are not supported. Convert the model to continuous time, for example with '
@@ -84,10 +83,10 @@ def checked_options(options: dict[str, Any], space: VectorSpace) -> dict[str, An
         return options
     options['T'] = as_positive(options['T'], 'The final time T')
     if stepper is None:
-        options['time_stepper'] = ImplicitMidpointTimeStepper(DEFAULT_STEPS)
+        options['time_stepper'] = ExponentialTimeStepper(DEFAULT_STEPS)
     elif not isinstance(stepper, TimeStepper):
-        raise TypeError(f"time_stepper must be one of pyMOR's time steppers, such as ImplicitEulerTimeStepper(100), "
-                        f'but is {stepper!r}.')
+        raise TypeError(f"time_stepper must be ExponentialTimeStepper(nt) or one of pyMOR's time steppers, but is "
+                        f'{stepper!r}.')
     if x0 is not None and not isinstance(x0, Operator) and not (isinstance(x0, VectorArray) and x0 in space):
         x0 = dense(as_matrix(x0.to_numpy() if isinstance(x0, VectorArray) else x0, 'initial_data', 'column'))
         x0 = x0.T if len(x0) == 1 else x0
@@ -102,97 +101,68 @@ def as_lti(model: Any) -> LTIModel:
         if not hasattr(model, 'to_lti'):
             raise TypeError(f'Expected an LTIModel, or a model with to_lti(), but got {type(model).__name__}. For '
                             'matrices, use LQOModel.from_matrices.')
-        model = _converted(standardized(model))
+        model = linear_part(standardized(model))
+    model = with_linear_input(model)
     if model.sampling_time:
         raise ValueError(_DISCRETE)
     if not model.dim_input or not model.order:
         raise ValueError('The model has no inputs or no states. Give it an input matrix B with at least one column.')
     model = standardized(model)
-    check_regular(model.E)
+    check_pencil(model.A, model.E)
     return model
 
 
-def _converted(model: Any) -> LTIModel:
-    lti, x0 = model.to_lti(), getattr(model, 'initial_data', None)
-    if x0 is None or lti.T is None:
-        return lti
-    return lti.with_(initial_data=x0)  # which `InstationaryModel.to_lti` drops
+def changed_lti(lti: LTIModel, changes: dict[str, Any]) -> LTIModel:
+    """`LTIModel.with_`, with checks, with matrices for operators, and with a time stepper where T needs one."""
+    if changes.get('T', lti.T) is not None:
+        changes = {'T': lti.T, 'time_stepper': lti.time_stepper, **changes}
+    elif 'T' in changes:
+        changes = {'time_stepper': None, 'initial_data': None, **changes}
+    if changes.keys() & set('ABCDE'):
+        changes = {**changes, **_changed_operators(lti, changes)}
+    space = changes.get('A', lti.A).source
+    if space != lti.solution_space and _starts_at_zero(lti):
+        changes = {'initial_data': None, **changes}
+    return lti.with_(new_type=LTIModel, **checked_options({'presets': None, **changes}, space))
+
+
+def _starts_at_zero(lti: LTIModel) -> bool:
+    return lti.initial_data is None or not lti.initial_data.parametric and initial_state(lti, None) is None
+
+
+def _changed_operators(lti: LTIModel, changes: dict[str, Any]) -> dict[str, Operator | None]:
+    kept = {'A': lti.A, 'B': lti.B, 'C': lti.C, 'D': None if isinstance(lti.D, ZeroOperator) else lti.D,
+            'E': None if isinstance(lti.E, IdentityOperator) else lti.E}
+    given = {name: changes.get(name, op) for name, op in kept.items()}
+    found = {name: value if isinstance(value, Operator) or name in 'CDE' and value is None
+             else as_matrix(value, name, 'column' if name == 'B' else 'row') for name, value in given.items()}
+    shapes = {name: shape_of(X) if isinstance(X, Operator) else X.shape for name, X in found.items() if X is not None}
+    n, m, p = shapes['A'][0], shapes['B'][1], shapes.get('C', (lti.dim_output,))[0]
+    if 'D' in changes and found['D'] is not None and not isinstance(found['D'], Operator):
+        found['D'] = _feedthrough(given['D'], np.zeros((0, m)), np.zeros((p, 0)))
+        del shapes['D']
+    for name, shape in shapes.items():
+        check_shape(name, shape, {'B': (n, m), 'C': (p, n), 'D': (p, m)}.get(name, (n, n)),
+                    f'the model has {n} states, {m} inputs and {p} outputs')
+    space = found['A'].source if isinstance(found['A'], Operator) else (
+        lti.solution_space if n == lti.order else NumpyVectorSpace(n))
+    inputs = found['B'].source if isinstance(found['B'], Operator) else NumpyVectorSpace(m)
+    outputs = found['C'].range if isinstance(found['C'], Operator) else NumpyVectorSpace(p)
+    if found['C'] is None:
+        found['C'] = ZeroOperator(outputs, space)
+    for name, X in found.items():
+        spaces = {'B': (space, inputs), 'C': (outputs, space), 'D': (outputs, inputs)}.get(name, (space, space))
+        if X is not None and not isinstance(X, Operator) and all(map(is_numpy_space, spaces)):
+            found[name] = operator_on(spaces[0], X, spaces[1])
+        elif X is not None and (getattr(X, 'range', None), getattr(X, 'source', None)) != spaces:
+            raise TypeError(f'{name} must be an Operator from {spaces[1]} to {spaces[0]}, to fit the rest of the model.')
+    return found
 
 
 def with_outputs(lti: LTIModel, count: int) -> LTIModel:
     """The same state equation with `count` linear outputs that are zero."""
     C = ZeroOperator(NumpyVectorSpace(count), lti.solution_space)
     return lti.with_(new_type=LTIModel, C=C, D=None, presets=None)
-
-
-def split_outputs(M: Any) -> list[Any]:
-    """One entry for each output, from one matrix, a sequence of matrices or a 3-D array."""
-    if isinstance(M, np.ndarray) and M.dtype == object and M.size and _depth(M.flat[0]) != 0:
-        M = list(M.flat)
-    if isinstance(M, np.ndarray) and M.ndim == 3:
-        return list(M if M.shape[1] == M.shape[2] else np.moveaxis(M, 2, 0))
-    return list(M) if isinstance(M, list | tuple) and _depth(M) in (3, 5) else [M]
-
-
-def _depth(value: Any) -> int:
-    """The number of axes: 2 for a matrix, 4 for nested lists of blocks, and 1 more for a sequence of these."""
-    if value is None or isinstance(value, Operator) or sps.issparse(value):
-        return 2
-    if isinstance(value, list | tuple):
-        return 1 + _depth(next((item for item in value if item is not None), None))
-    return np.ndim(value)
-
-
-def quadratic_operators(M: Sequence[Any], lti: LTIModel) -> tuple[Operator, ...]:
-    if len(M) != lti.dim_output:
-        raise ValueError(f'The model has {lti.dim_output} outputs, but M has {len(M)} '
-                         f"{'matrix' if len(M) == 1 else 'matrices'}. Give a list with one M for each output, and None "
-                         'for an output that is purely linear.')
-    return tuple(_quadratic_operator(item, 'M' if len(M) == 1 else f'M[{i}]', lti.solution_space)
-                 for i, item in enumerate(M))
-
-
-def _quadratic_operator(M: Any, name: str, space: VectorSpace) -> Operator:
-    shape = space.dim, space.dim
-    if is_absent(M):
-        return ZeroOperator(space, space)
-    if isinstance(M, Operator):
-        if not M.linear:
-            raise ValueError(f'{name} is not a linear operator. Give the operator of the form xᵀ M x, not the form.')
-        check_shape(name, shape_of(M), shape, f'A has shape {shape}')
-        M = standardized(M, name)
-        fits = M.source == M.range == space
-        if M.parametric or isinstance(M, IdentityOperator | ZeroOperator) and fits or not has_matrix(M):
-            if not fits:
-                raise ValueError(f'{name} acts on {M.source}, but the states lie in {space}. Give an operator on '
-                                 'lti.solution_space.')
-            return M
-        matrix = matrix_of(M, name)
-        if fits and is_symmetric(matrix, 0):
-            return M
-    else:
-        matrix = as_matrix(_joined(M, name) if isinstance(M, list | tuple) and _depth(M) == 4 else M, name)
-        check_shape(name, matrix.shape, shape, f'A has shape {shape}')
-    if not is_numpy_space(space):
-        raise TypeError(f'{name} is a matrix, but the states lie in {space}. Give an Operator on lti.solution_space.')
-    return operator_on(space, matrix if is_symmetric(matrix, 0) else symmetric_part(matrix))
-
-
-def _joined(blocks: Sequence[Sequence[Any]], name: str) -> Matrix:
-    try:
-        return sps.bmat([[None if block is None else sps.coo_array(matrix_of(block, name) if isinstance(block, Operator)
-                                                                   else as_matrix(block, name)) for block in row]
-                         for row in blocks])
-    except ValueError as error:
-        raise ValueError(f'The blocks of {name} do not form a matrix: {error}') from None
-
-
-def initial_state(lti: LTIModel, mu: Any) -> VectorArray | None:
-    """The initial state, or `None` if it is zero."""
-    if lti.initial_data is None:
-        return None
-    x0 = lti.initial_data.as_range_array(mu)
-    return x0 if x0.norm().any() else None
 
 
 def initial_operator(lti: LTIModel) -> Operator:

@@ -1,36 +1,90 @@
-"""From a model at given parameter values to the system that the numerics work on."""
+"""From a model at given parameter values to the systems that the numerics work on."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import scipy.linalg as spla
 from pymor.operators.constructions import ZeroOperator
 from pymor.parameters.base import Mu
-from pymor.solvers.matrix_equations.default import DefaultLyapunovSolverLR, DefaultSylvesterSolver
 
-from pymor_lqo.core._operators import columns_of, standardized
-from pymor_lqo.linalg.full._lu import check_regular
-from pymor_lqo.models._construction import initial_state
-from pymor_lqo.systems._system import Solvers, System
+from pymor_lqo.core._checks import dense
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._limits import check_dense_size
+from pymor_lqo.core._operators import matrix_of
+from pymor_lqo.gramians._stand_in import densified
+from pymor_lqo.models._weights import Weights
+from pymor_lqo.systems._equations import Equations, Solvers, equations_of, initial_state
+from pymor_lqo.systems._feedthrough import CANCELLED
+from pymor_lqo.systems._preparation import check_pencil, prepare
+from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import System
+from pymor_lqo.systems._weighting import Weighting
 
 
 def has_initial_state(model: Any, mu: Mu) -> bool:
     return initial_state(model.lti, mu) is not None
 
 
-def system_of(model: Any, mu: Mu, with_initial_state: bool | None = None) -> System:
-    """The system of an `LQOModel`. By default, B gets the column E x₀ if x₀ is not zero."""
-    lti = model.lti
+def time_scale(model: Any, interval: Interval) -> float:
+    """The time over which a state counts as much as an input."""
+    return interval.length if interval.finite else model.T or 1.0
 
-    def assembled(op: Any, name: str) -> Any:
-        return standardized(op.assemble(mu), name) if op.parametric else op.assemble()
 
-    A, B, C, E = (assembled(getattr(lti, name), name) for name in 'ABCE')
-    if lti.E.parametric:
-        check_regular(E)
-    B, x0 = columns_of(B), initial_state(lti, mu)
-    if with_initial_state or with_initial_state is None and x0 is not None:
-        B.append(E.range.zeros() if x0 is None else E.apply(x0))
-    lyapunov, sylvester = lti.matrix_equation_solvers.lyapunov_lr, lti.matrix_equation_solvers.sylvester
-    solvers = Solvers(lti.shifted_system_solver, None if type(lyapunov) is DefaultLyapunovSolverLR else lyapunov,
-                      None if type(sylvester) is DefaultSylvesterSolver else sylvester)
-    M = {i: assembled(op, 'M') for i, op in enumerate(model.M) if not isinstance(op, ZeroOperator)}
-    return System(A, E, B, C, M, solvers, energy=lti.Q.assemble(mu) if hasattr(lti, 'Q') else None)
+def weighting_of(model: Any, interval: Interval, weights: Weights | None, with_initial_state: bool) -> Weighting:
+    if weights is not None and not isinstance(weights, Weights):
+        raise TypeError(f'weights must be Weights(…) or Weights.for_input(…), but is {type(weights).__name__}.')
+    norms, bandwidth, sizes = (weights or Weights())._spread(model.dim_input, model.dim_output)
+    mean = 1.0 if weights is None else time_scale(model, interval) ** -0.5
+    outputs = np.r_[1 / sizes, np.outer(mean / sizes, norms).ravel()]
+    if with_initial_state:
+        norms, bandwidth = np.r_[norms, mean], np.r_[bandwidth, np.inf]
+    return Weighting(norms, outputs, bandwidth if np.isfinite(bandwidth).any() else None)
+
+
+def _weighted(model: Any, equations: Equations, interval: Interval, weights: Weights | None) -> System:
+    system = prepare(equations, 1 / interval.t2)
+    if weights is None:
+        return system
+    return weighting_of(model, interval, weights, equations.initial is not None).applied(system)
+
+
+def system_of(model: Any, mu: Mu, interval: Interval, weights: Weights | None = None,
+              with_initial_state: bool | None = None) -> System:
+    """The system of an `LQOModel`. By default, B gets the vector E x₀ if x₀ is not zero."""
+    return _weighted(model, equations_of(model.lti, model.M, mu, with_initial_state), interval, weights)
+
+
+def terms_of(model: Any, mu: Mu, interval: Interval, weights: Weights | None = None,
+             with_initial_state: bool | None = None) -> list[System]:
+    """The same for each summand of a sum of models."""
+    equations = equations_of(model.lti, model.M, mu, with_initial_state)
+    return [_weighted(model, term, interval, weights) for term in equations.terms()]
+
+
+def small_of(model: Any, mu: Mu, with_initial_state: bool) -> SmallSystem:
+    """A small model with E divided out, in those of its own states that have a rate."""
+    system = prepare(replace(equations_of(model.lti, model.M, mu, with_initial_state), solvers=Solvers()), 0.0)
+    stand_in = densified(system)
+    states = stand_in.states(np.eye(stand_in.system.order)).to_numpy()
+    T = states[np.ravel(abs(matrix_of(model.E.assemble(mu), 'E')).sum(axis=0)) > 0]
+    return stand_in.system.projected(T.T, np.linalg.inv(T)) if len(T) == stand_in.system.order else stand_in.system
+
+
+def direct_terms(model: Any, mu: Mu, terms: list[System]) -> tuple[bool, bool]:
+    """Whether the outputs have a term D u, and one uᵀ R u, with what the algebraic states add."""
+    def remains(parts: list[np.ndarray]) -> bool:
+        return bool(parts) and bool((np.abs(sum(parts)) > CANCELLED * sum(np.abs(X).max() for X in parts)).any())
+
+    found = [term.feedthrough for term in terms if term.feedthrough is not None]
+    D = [] if isinstance(model.D, ZeroOperator) else [dense(matrix_of(model.D.assemble(mu), 'D'))]
+    return (remains([*D, *(each.linear for each in found)]),
+            any(remains([each.square[i] for each in found if i in each.square]) for i in range(len(model.M) * bool(found))))
+
+
+def poles_of(model: Any, mu: Mu) -> np.ndarray:
+    check_dense_size(model.order, model.order, 'To find all poles, A', 'Use pymor.algorithms.eigs for a few of them.')
+    if check_pencil(model.A.assemble(mu), model.E.assemble(mu)):
+        return model.lti.poles(mu)
+    return np.concatenate([spla.eigvals(densified(term).system.A)
+                           for term in terms_of(model, mu, Interval(0, np.inf), with_initial_state=False)])

@@ -9,21 +9,23 @@ from pymor.models.interface import Model
 from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import IdentityOperator, ZeroOperator
 from pymor.parameters.base import Mu
-from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core import _pickling
 from pymor_lqo.core._checks import Matrix, check_choice, dense, symmetric_part
 from pymor_lqo.core._intervals import IntervalLike, as_interval
 from pymor_lqo.core._limits import check_dense_size
-from pymor_lqo.core._operators import columns_of, matrix_of
+from pymor_lqo.core._operators import matrix_of
+from pymor_lqo.core._parameters import parse_mu
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.files._saving import FilePath
 from pymor_lqo.gramians import _norms
 from pymor_lqo.gramians._route import Route
-from pymor_lqo.models import _construction, _storage, _sums
-from pymor_lqo.models._conversion import system_of
-from pymor_lqo.simulation._simulation import check_final_time, parse_input, parse_mu, simulate
-from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.models import _construction, _forms, _instationary, _responses, _storage, _sums
+from pymor_lqo.models._conversion import direct_terms, poles_of, system_of, terms_of
+from pymor_lqo.models._weights import Weights
+from pymor_lqo.simulation._harmonic import HarmonicResponse
+from pymor_lqo.simulation._simulator import Simulator
+from pymor_lqo.systems._equations import initial_state
 
 _FORMATS = ('dense', 'bsr', 'coo', 'csc', 'csr', 'dia', 'dok', 'lil')
 
@@ -35,11 +37,12 @@ class LQOModel(Model):
 
     It is no `LTIModel`, so that pyMOR's reductors and norms cannot drop M unnoticed. Only the symmetric part of each Mᵢ
     counts. In norms, Gramians and reductions, a nonzero initial state x₀ counts as one more column E x₀ of B.
+    E may be singular, if the model has index 1 or 2 and is given by matrices.
 
     Parameters
     ----------
     lti
-        The linear part: an `LTIModel`, or a model with `to_lti()`.
+        The linear part: an `LTIModel`, or a model with `to_lti()`. An `InstationaryModel` may bring quadratic outputs.
     M
         One matrix or `Operator`, or one for each output, with `None` for an output that is purely linear.
     name
@@ -59,14 +62,19 @@ class LQOModel(Model):
     Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Equation (1).
     """
 
-    def __init__(self, lti: Any, M: Any, name: str | None = None) -> None:
+    def __init__(self, lti: Any, M: Any = None, name: str | None = None) -> None:
         if isinstance(lti, LQOModel):
             raise TypeError('The model has quadratic outputs already. To replace them, use model.with_(M=…).')
+        lti, own = _instationary.split_quadratic_outputs(lti)
         lti = _construction.as_lti(lti)
-        M = [None] * max(lti.dim_output, 1) if M is None else _construction.split_outputs(M)
+        M = [None] * max(lti.dim_output, 1) if M is None else _forms.split_outputs(M)
         if lti.dim_output == 0:
             lti = _construction.with_outputs(lti, len(M))
-        self.lti, self.M = lti, _construction.quadratic_operators(M, lti)
+        self.lti, self.M = lti, _forms.quadratic_operators(M, lti)
+        if own:
+            self.M = _forms.quadratic_operators([given + op for given, op in zip(self.M, own, strict=True)], lti)
+        _forms.warn_of_dirichlet_rows(lti, self.M)
+        self._simulator = Simulator(lti, self.M)
         super().__init__(dim_input=lti.dim_input, visualizer=lti.visualizer,
                          name=name or (None if lti.name == type(lti).__name__ else lti.name))
         self.A, self.B, self.C, self.D, self.E, self.T = lti.A, lti.B, lti.C, lti.D, lti.E, lti.T
@@ -74,7 +82,7 @@ class LQOModel(Model):
         self.solution_space, self.dim_output = lti.solution_space, lti.dim_output
 
     @classmethod
-    def from_lti(cls, lti: Any, M: Any) -> 'LQOModel':
+    def from_lti(cls, lti: Any, M: Any = None) -> 'LQOModel':
         """Add the terms xᵀ Mᵢ x to the outputs of an `LTIModel`, or of a model with `to_lti()`."""
         return cls(lti, M)
 
@@ -84,11 +92,11 @@ class LQOModel(Model):
         """Make a model from dense or sparse matrices, which are copied and cast to float64.
 
         `C` may be `None`. `M` is one matrix, or one for each output. The options are those of
-        `LTIModel.from_matrices`; with `T`, the default time stepper is the implicit midpoint rule with 1000 steps.
+        `LTIModel.from_matrices`; with `T`, the default time stepper is `ExponentialTimeStepper(1000)`.
         """
         if _construction.is_absent(C) and M is None:
             raise ValueError('Both C and M are None, so the model has no output. Give at least one of them.')
-        return cls(_construction.lti_from_matrices(A, B, C, D, E, len(_construction.split_outputs(M)), lti_options), M)
+        return cls(_construction.lti_from_matrices(A, B, C, D, E, len(_forms.split_outputs(M)), lti_options), M)
 
     @classmethod
     def from_mat_file(cls, file_name: FilePath, M: Any = None, names: Mapping[str, str] | None = None,
@@ -152,7 +160,7 @@ class LQOModel(Model):
         """Save each matrix in the format that its file name asks for. Only a zero matrix may go without a file."""
         files = {'A': A_file, 'B': B_file, 'C': C_file, 'D': D_file, 'E': E_file, 'initial_data': initial_data_file}
         A, B, C, M, D, E = self.to_matrices(mu=mu)
-        x0 = _construction.initial_state(self.lti, parse_mu(self, mu))
+        x0 = initial_state(self.lti, parse_mu(self, mu))
         _storage.save_files(files, M_file, {'A': A, 'B': B, 'C': C, 'D': D, 'E': E,
                                             'initial_data': None if x0 is None else x0.to_numpy()}, M)
 
@@ -160,25 +168,19 @@ class LQOModel(Model):
         """Return a changed copy. Besides `lti`, `M` and `name`, it takes the arguments of `LTIModel`, such as `T`."""
         own = {key: changes.pop(key) for key in self._init_arguments if key in changes}
         if changes:
-            lti = own.get('lti', self.lti)
-            if changes.get('T', lti.T) is not None:
-                changes = {'T': lti.T, 'time_stepper': lti.time_stepper, **changes}
-            elif 'T' in changes:
-                changes = {'time_stepper': None, 'initial_data': None, **changes}
-            changes = _construction.checked_options({'presets': None, **changes}, lti.solution_space)
-            own['lti'] = lti.with_(new_type=LTIModel, **changes)
+            own['lti'] = _construction.changed_lti(_construction.as_lti(own.get('lti', self.lti)), changes)
         return super().with_(new_type, **own)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _pickling.reduction(self)
 
     def poles(self, mu: Any = None) -> np.ndarray:
-        """Return the eigenvalues of (A, E), from dense matrices."""
-        check_dense_size(self.order, self.order, 'To find all poles, A', 'Use pymor.algorithms.eigs for a few of them.')
-        return self.lti.poles(parse_mu(self, mu))
+        """Return the finite eigenvalues of (A, E), from dense matrices."""
+        return poles_of(self, parse_mu(self, mu))
 
-    def h2_norm(self, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto') -> float:
-        """Return the H2 norm on an interval, by default [0, ∞). D does not count.
+    def h2_norm(self, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto',
+                weights: Weights | None = None) -> float:
+        """Return the H2 norm on an interval, by default [0, ∞), with the given :class:`Weights`. D does not count.
 
         With h₁(t) = C x(t), h₂ᵢ(s, t) = x(s)ᵀ Mᵢ x(t) and x(t) = e^{E⁻¹At} E⁻¹B,
 
@@ -186,17 +188,22 @@ class LQOModel(Model):
 
         The norm of `fom - rom` is accurate down to about 1e-11 of that of `fom`. See Zulfiqar et al., Definition 3.1.
         """
-        mu = parse_mu(self, mu)
-        result = _norms.norm(system_of(self, mu), as_interval(interval), strategy)
-        if columns_of(self.D.assemble(mu)).norm().any():
-            warn('D is not zero. The H2 norm leaves it out, since it would be infinite otherwise.')
+        mu, span = parse_mu(self, mu), as_interval(interval)
+        terms = terms_of(self, mu, span, weights)
+        result = _norms.norm(terms, span, strategy)
+        if direct_terms(self, mu, terms)[0]:
+            warn('D is not zero, or algebraic states pass the input on like a D. The H2 norm leaves that out, since it '
+                 'would be infinite otherwise.')
         return result
 
-    def hsv(self, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto') -> np.ndarray:
+    def hsv(self, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto',
+            weights: Weights | None = None) -> np.ndarray:
         """Return the Hankel singular values √λ(P Eᵀ Q E) on an interval, descending, but for those lost in rounding."""
-        return _norms.singular_values(system_of(self, parse_mu(self, mu)), as_interval(interval), strategy)
+        span = as_interval(interval)
+        return _norms.singular_values(system_of(self, parse_mu(self, mu), span, weights), span, strategy)
 
-    def gramian(self, typ: str, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto') -> Any:
+    def gramian(self, typ: str, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto',
+                weights: Weights | None = None) -> Any:
         """Return the controllability Gramian P or the observability Gramian Q = Y + Z on an interval.
 
         `typ` is `'c_lr'` or `'o_lr'` for a low-rank factor as a `VectorArray`, or `'c_dense'` or `'o_dense'` for a
@@ -205,40 +212,56 @@ class LQOModel(Model):
         check_choice(typ, 'Gramian type', ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
         if typ.endswith('dense'):
             check_dense_size(self.order, self.order, 'The Gramian', f"Use '{typ[0]}_lr' for a low-rank factor.")
-        route = Route(system_of(self, parse_mu(self, mu)), as_interval(interval), strategy)
-        Z = route.factor(observability=typ.startswith('o'))
+        span = as_interval(interval)
+        Z = Route(system_of(self, parse_mu(self, mu), span, weights), span, strategy).factor(typ.startswith('o'))
         return Z if typ.endswith('lr') else Z.to_numpy() @ Z.to_numpy().T
+
+    def simulate(self, times: Any, input: Any, *, mu: Any = None) -> np.ndarray:
+        """Return the outputs at the given times, one row for each output, from the initial state at t = 0.
+
+        They are within 1e-6 of the largest output, or there is a warning. Neither T nor the time stepper is used.
+
+        Parameters
+        ----------
+        times
+            Increasing times, none below 0. They need not be evenly spaced.
+        input
+            What `output` takes, or samples at `times`: one row for each input, or a 1-D array for one input. Samples
+            are joined by straight lines, and the first holds from t = 0. A batch of shape (runs, inputs, times) gives
+            outputs of shape (runs, outputs, times).
+        mu
+            Parameter values. They may depend on time.
+        """
+        return _responses.simulate(self, times, input, mu)
+
+    def harmonic_resp(self, w: Any, amplitude: Any, *, mu: Any = None) -> HarmonicResponse:
+        """Return the steady response to u = Re(`amplitude` · e^{iwt}), as the named tuple `(mean, first, second)`.
+
+            y(t) = mean + Re(first · e^{iwt}) + Re(second · e^{2iwt})
+
+        `w` is one angular frequency, or a sequence of them. `amplitude` has one number, which may be complex, for each
+        input. Each field has one entry for each output, or for a sequence one row. At w = 0, all of y is in `mean`.
+        """
+        return _responses.harmonic(self, w, amplitude, mu)
 
     def compute(self, data: dict | None = None, *, mu: Any = None, input: Any = None, **quantities: Any) -> dict:
         """As `Model.compute`, and so also for `solve` and `output`, `input` may be a plain callable of t."""
         wanted = {name for name, value in quantities.items() if value} - {'solution', 'output'}
         if wanted:
             raise ValueError(f"An LQOModel cannot compute {', '.join(sorted(wanted))}. Ask for solution or output.")
-        check_final_time(self.lti)
-        mu = parse_mu(self, mu, time_dependent=True)
-        if input is not None or 'input' not in {*mu, *mu.time_dependent_values}:
-            mu = Mu({**mu, **mu.time_dependent_values, 'input': parse_input(input, self.dim_input)})
-        return super().compute(data, mu=mu, **quantities)
+        return super().compute(data, mu=_responses.with_input(self, mu, input), **quantities)
 
     def _compute(self, quantities: set, data: dict, mu: Mu) -> None:
-        states, outputs = simulate(self.lti, self.M, mu, keep_states='solution' in quantities)
+        _, outputs, states = _responses.on_time_grid(self, mu, keep_states='solution' in quantities)
         data.update({name: {'solution': states, 'output': outputs}[name] for name in quantities})
 
     def impulse_resp(self, mu: Any = None, return_solution: bool = False) -> Any:
         """Return the outputs from x(0) = E⁻¹B eⱼ, indexed by output, time and input j, and optionally the states."""
-        start = system_of(self, parse_mu(self, mu), with_initial_state=False).start
-        return self._responses(mu, return_solution, [(np.zeros(self.dim_input), x0) for x0 in start])
+        return _responses.to_each_input(self, mu, return_solution, impulse=True)
 
     def step_resp(self, mu: Any = None, return_solution: bool = False) -> Any:
         """Return the outputs for u = eⱼ, indexed by output, time and input j, and optionally the states."""
-        return self._responses(mu, return_solution, [(u, None) for u in np.eye(self.dim_input)])
-
-    def _responses(self, mu: Any, return_solution: bool, runs: list[tuple[np.ndarray, VectorArray | None]]) -> Any:
-        check_final_time(self.lti)
-        mu = parse_mu(self, mu)
-        states, outputs = zip(*(simulate(self.lti, self.M, mu.with_(input=u), return_solution, x0) for u, x0 in runs),
-                              strict=True)
-        return (np.stack(outputs, axis=-1), states) if return_solution else np.stack(outputs, axis=-1)
+        return _responses.to_each_input(self, mu, return_solution, impulse=False)
 
     def __neg__(self) -> 'LQOModel':
         return LQOModel(*_sums.negative(self.lti, self.M))
@@ -274,20 +297,3 @@ def check_model(model: Any, name: str) -> None:
     if not isinstance(model, LQOModel):
         raise TypeError(f'{name} must be an LQOModel, but is {type(model).__name__}. Give it a quadratic output with '
                         "LQOModel.from_lti(model, M); for purely linear outputs, use pyMOR's reductors, or M=None.")
-
-
-def time_grid(fom: LQOModel) -> dict[str, Any]:
-    """The options that make a small model step through time as `fom` does."""
-    stepper = fom.time_stepper
-    if getattr(stepper, 'solver', None) is not None:  # it was chosen for the full-order operators
-        stepper = stepper.with_(solver=None)
-    return {'T': fom.T, 'time_stepper': stepper, 'num_values': fom.num_values}
-
-
-def model_like(fom: LQOModel, mu: Mu, rom: SmallSystem) -> LQOModel:
-    """The reduced model, with the D, the final time and the time stepper of `fom`."""
-    m = fom.dim_input
-    D = None if isinstance(fom.D, ZeroOperator) else matrix_of(fom.D.assemble(mu), 'D')
-    return LQOModel.from_matrices(rom.A, rom.B[:, :m], rom.C, [rom.M.get(i) for i in range(fom.dim_output)], D,
-                                  name=f'{fom.name}_reduced', **time_grid(fom),
-                                  initial_data=rom.B[:, m] if rom.B.shape[1] > m else None)

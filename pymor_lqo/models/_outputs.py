@@ -4,14 +4,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pymor.models.iosys import PHLTIModel, SecondOrderModel
-from pymor.operators.block import BlockDiagonalOperator
-from pymor.operators.constructions import IdentityOperator, LowRankOperator
+import scipy.sparse as sps
+from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
+from pymor.operators.block import BlockColumnOperator, BlockDiagonalOperator, BlockOperator
+from pymor.operators.constructions import IdentityOperator, LowRankOperator, ZeroOperator
+from pymor.operators.numpy import NumpyMatrixOperator
 
-from pymor_lqo.core._checks import as_count, as_matrix, check_shape, dense
-from pymor_lqo.core._operators import standardized
-from pymor_lqo.models._construction import as_lti, with_outputs
+from pymor_lqo.core._checks import as_count, as_matrix, check_shape, dense, symmetric_part
+from pymor_lqo.core._limits import check_basis_size
+from pymor_lqo.core._operators import has_matrix, is_numpy_space, matrix_of, operator_on, standardized
+from pymor_lqo.models._construction import as_lti, initial_operator, with_outputs
+from pymor_lqo.models._forms import quadratic_operators
 from pymor_lqo.models._model import LQOModel
+
+_LOW_RANK_ENTRIES = 10_000_000  # of a factor, above which a sparse matrix is taken if it is smaller
 
 
 def energy_model(model: Any) -> LQOModel:
@@ -34,16 +40,17 @@ def energy_model(model: Any) -> LQOModel:
 def mean_square_model(model: Any, outputs: Sequence[int] | None = None, weights: Any = None) -> LQOModel:
     """Return the model with the weighted mean square of linear outputs as the only output.
 
-        y = Σ wⱼ (C x)ⱼ² / Σ wⱼ
+        y = Σ wⱼ (C x + D u)ⱼ² / Σ wⱼ
 
-    M = Cᵀ diag(w) C / Σ wⱼ is held as a `LowRankOperator`, and never as an N×N matrix.
+    M = Cᵀ diag(w) C / Σ wⱼ is held as a `LowRankOperator`, or for many sparse rows as a sparse matrix. Where a row of D
+    is not zero, the model gets algebraic states z = u after its own, as in :func:`quadratic_cost_model`.
 
     Parameters
     ----------
     model
-        An `LTIModel`, or a model with `to_lti()`. Its C must not depend on parameters.
+        An `LTIModel`, or a model with `to_lti()`. Its C and D must not depend on parameters.
     outputs
-        The indices j, counted from 0. The default is all. These rows of D must be zero.
+        The indices j, counted from 0. The default is all.
     weights
         One wⱼ ≥ 0 for each of them. The default is equal weights.
     """
@@ -57,11 +64,57 @@ def mean_square_model(model: Any, outputs: Sequence[int] | None = None, weights:
         raise ValueError('The weights of a mean must not be negative, nor all zero. For other forms, give M yourself.')
     if lti.C.parametric or lti.D.parametric:
         raise ValueError('C or D depends on parameters. Assemble them first, or give M yourself.')
-    units = np.zeros((lti.dim_output, len(chosen)))
-    units[list(chosen), range(len(chosen))] = 1
-    selection = lti.C.range.from_numpy(units)
-    if lti.D.apply_adjoint(selection).norm().any():
-        raise ValueError('A chosen output has a nonzero row in D, so its square is no quadratic form of the state. '
-                         'Choose other outputs, or drop D with model.with_(D=None).')
-    rows = lti.C.H.apply(selection)
-    return LQOModel(with_outputs(lti, 1), LowRankOperator(rows, np.diag(w[0] / w.sum()), rows))
+    selection = sps.csc_array(sps.eye(lti.dim_output, format='csc')[:, list(chosen)])
+    D = selection.T @ sps.csc_array(matrix_of(lti.D.assemble(), 'D'))
+    used = np.unique(sps.coo_array(D).col[sps.coo_array(D).data != 0])
+    extended, C, shares = _with_input_states(with_outputs(lti, 1), used), lti.C.assemble(), w[0] / w.sum()
+    if len(chosen) * lti.order > _LOW_RANK_ENTRIES and has_matrix(C):
+        rows = sps.csr_array(sps.hstack([selection.T @ sps.csc_array(matrix_of(C, 'C')), D[:, used]], 'csr'))
+        if np.sum(np.diff(rows.indptr).astype(float) ** 2) < len(chosen) * lti.order:
+            return LQOModel(extended, operator_on(extended.solution_space, sps.csc_array(rows.T @ sps.diags(shares) @ rows)))
+    check_basis_size(max(lti.order, lti.dim_output), len(chosen), 'The factor of M', 'Choose fewer outputs.')
+    factor = C.H.apply(C.range.from_numpy(selection.toarray()))
+    if len(used):
+        factor = extended.solution_space.from_numpy(np.vstack([factor.to_numpy(), D[:, used].toarray().T]))
+    return LQOModel(extended, LowRankOperator(factor, np.diag(shares), factor))
+
+
+def quadratic_cost_model(model: Any, Q: Any, R: Any = None) -> LQOModel:
+    """Return the model with the running cost y = xᵀ Q x + uᵀ R u as the only output.
+
+    For each input that R weighs, the model gets an algebraic state z = u after its own, so its E is singular. Reduced
+    models keep these states, and so the term uᵀ R u exactly.
+
+    Parameters
+    ----------
+    model
+        An `LTIModel`, a model with `to_lti()`, or an `LQOModel`, whose outputs are dropped.
+    Q
+        A matrix or an `Operator` on the states.
+    R
+        A matrix on the inputs, or `None`.
+    """
+    lti = with_outputs(as_lti(model.lti if isinstance(model, LQOModel) else model), 1)
+    (Q,), m = quadratic_operators([Q], lti, 'Q'), lti.dim_input
+    R = np.zeros((m, m)) if R is None else dense(as_matrix(R, 'R'))
+    check_shape('R', R.shape, (m, m), f'the model has {m} inputs')
+    used = np.flatnonzero((R := symmetric_part(R)).any(axis=0))
+    if not len(used):
+        return LQOModel(lti, Q)
+    return LQOModel(_with_input_states(lti, used),
+                    BlockOperator([[Q, None], [None, NumpyMatrixOperator(R[np.ix_(used, used)])]]))
+
+
+def _with_input_states(lti: LTIModel, used: np.ndarray) -> LTIModel:
+    """A model without linear outputs, with the equations 0 = −z + u for these inputs."""
+    if not len(used):
+        return lti
+    if not is_numpy_space(lti.solution_space):
+        raise ValueError('A term with the input needs algebraic states, and these need NumPy or SciPy matrices. Reduce '
+                         'the model without that term, and add it to the reduced outputs.')
+    picked = NumpyMatrixOperator(sps.csc_array(sps.eye(lti.dim_input, format='csr')[used]))
+    z, none = picked.range, ZeroOperator(picked.range, picked.range)
+    A = BlockOperator([[lti.A, None], [None, -IdentityOperator(z)]])
+    x0 = None if lti.T is None else BlockColumnOperator([initial_operator(lti), NumpyMatrixOperator(np.zeros((z.dim, 1)))])
+    return lti.with_(A=A, B=BlockColumnOperator([lti.B, picked]), C=ZeroOperator(lti.C.range, A.source),
+                     E=BlockOperator([[lti.E, None], [None, none]]), initial_data=x0, visualizer=None)

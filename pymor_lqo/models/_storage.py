@@ -14,17 +14,20 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import Matrix, as_count, as_matrix, check_choice, check_shape, dense, symmetric_part
-from pymor_lqo.core._operators import is_numpy_space, matrix_of
+from pymor_lqo.core._operators import is_numpy_space, low_rank_form, matrix_of
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.files._mat import MatFile, mat_writer
 from pymor_lqo.files._matrices import matrix_writer, read_matrix
 from pymor_lqo.files._saving import FilePath, write_all
-from pymor_lqo.linalg.full._lu import SINGULAR_E, is_regular
-from pymor_lqo.models._construction import initial_state, is_absent
+from pymor_lqo.models._construction import is_absent
+from pymor_lqo.simulation._stepper import ExponentialTimeStepper
+from pymor_lqo.systems._equations import initial_state
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the latest. A model that needs nothing of it is saved in format 1, which more releases read.
 _VERSION_KEY = 'pymor_lqo_format'
-_STEPPERS = ('ImplicitEulerTimeStepper', 'ImplicitMidpointTimeStepper', 'ExplicitEulerTimeStepper')
+_STEPPERS = {cls.__name__: cls for cls in (
+    ExponentialTimeStepper, timestepping.ImplicitEulerTimeStepper, timestepping.ImplicitMidpointTimeStepper,
+    timestepping.ExplicitEulerTimeStepper)}
 
 
 def linear_matrices(lti: LTIModel, mu: Mu) -> tuple[Matrix, ...]:
@@ -44,12 +47,13 @@ def save_mat(path: FilePath, lti: LTIModel, M: Sequence[Operator], name: str, mu
         cells[0, i] = _stored_form(op.assemble(mu))
     x0, stepper = initial_state(lti, mu), lti.time_stepper
     variables.update(T=lti.T, x0=None if x0 is None else x0.to_numpy(), num_values=lti.num_values, name=name)
-    if any(type(stepper) is getattr(timestepping, known) for known in _STEPPERS):
+    if type(stepper) in _STEPPERS.values():
         variables.update(time_stepper=type(stepper).__name__, nt=float(stepper.nt))
     elif stepper is not None:
         warn(f'A file cannot hold the time stepper {type(stepper).__name__}. Give it again when you load the model.')
     # A comes last, so that a file that is cut off between two variables cannot pass for a model.
-    variables.update({'M': cells[0, 0] if len(M) == 1 else cells, _VERSION_KEY: float(FORMAT_VERSION)})
+    version = 2.0 if type(stepper) is ExponentialTimeStepper else 1.0
+    variables.update({'M': cells[0, 0] if len(M) == 1 else cells, _VERSION_KEY: version})
     variables['A'] = variables.pop('A')
     write_all({path: mat_writer({key: value for key, value in variables.items() if value is not None})})
 
@@ -57,9 +61,8 @@ def save_mat(path: FilePath, lti: LTIModel, M: Sequence[Operator], name: str, mu
 def _stored_form(op: Operator) -> Any:
     if isinstance(op, ZeroOperator):
         return np.zeros((0, 0))
-    if isinstance(op, LowRankOperator):
-        return {'left': op.left.to_numpy(), 'core': np.linalg.inv(op.core) if op.inverted else op.core,
-                'right': op.right.to_numpy()}
+    if (form := low_rank_form(op)) is not None:
+        return dict(zip(('left', 'core', 'right'), form, strict=True))
     return symmetric_part(matrix_of(op, 'M'))
 
 
@@ -95,9 +98,6 @@ def load_mat(path: FilePath, M: Any, names: Mapping[str, str] | None, options: d
     if M is not None:
         found.pop('M', None)
     arguments = {role: file.read(name) for role, name in found.items()}
-    E = arguments.get('E')
-    if not is_absent(E) and (E := as_matrix(E, 'E')).shape[0] == E.shape[1] and 'M' not in found and not is_regular(E):
-        raise ValueError(f'In {file}, {SINGULAR_E}')  # of more use than to hear that M is missing
     for role in ('A', 'B') if M is not None else ('A', 'B', 'M'):
         if role not in found:
             raise ValueError(f"{file} has no variable {role!r}. It holds {file.contents()}. Give its name with "
@@ -129,15 +129,15 @@ def _saved_options(file: MatFile, timeless: bool) -> dict[str, Any]:
     if _VERSION_KEY not in file.shapes:
         return {}
     version = _number(file.read(_VERSION_KEY), _VERSION_KEY)
-    if version != FORMAT_VERSION:
-        raise ValueError(f'{file} has format version {version:g}, and this pymor_lqo reads version {FORMAT_VERSION}. '
-                         'Upgrade pymor_lqo.')
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(f'{file} has format version {version:g}, and this pymor_lqo reads versions up to '
+                         f'{FORMAT_VERSION}. Upgrade pymor_lqo.')
     keys = ('name',) if timeless else ('name', 'T', 'x0', 'num_values', 'time_stepper', 'nt')
     saved = {key: file.read(key) for key in keys if key in file.shapes}
     options: dict[str, Any] = {key: _number(saved[key], key) for key in ('T', 'num_values') if key in saved}
     if 'time_stepper' in saved:
-        check_choice(saved['time_stepper'], 'time stepper', _STEPPERS)
-        stepper = getattr(timestepping, saved['time_stepper'])
+        check_choice(saved['time_stepper'], 'time stepper', list(_STEPPERS))
+        stepper = _STEPPERS[saved['time_stepper']]
         options['time_stepper'] = stepper(as_count(_number(saved.get('nt'), 'nt'), 'nt'))
     return {**options, 'initial_data': saved.get('x0'), 'name': saved.get('name')}
 

@@ -7,15 +7,17 @@ import numpy as np
 
 from pymor_lqo.core._checks import check_choice
 from pymor_lqo.core._intervals import IntervalLike
-from pymor_lqo.core._runtime import one_blas_thread
+from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.models._model import LQOModel
-from pymor_lqo.reductors._base import Outcome, Reductor, default_interval, distance_or_inf
+from pymor_lqo.models._weights import Weights
+from pymor_lqo.reductors._base import Reductor, default_interval
+from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 
 _NEGLIGIBLE = 1e-14  # times the largest Hankel singular value
 
 
-def balanced_truncation(gramians: DenseGramians, r: int, delay: float = 0.0) -> Outcome:
+def balanced_truncation(gramians: DenseGramians, r: int) -> Outcome:
     """The square-root method. It gives a lower order than `r` if the system has no more states that matter."""
     U, sigma, Zt = gramians.hankel
     rank = int(np.sum(sigma > _NEGLIGIBLE * sigma.max(initial=0)))
@@ -28,7 +30,7 @@ def balanced_truncation(gramians: DenseGramians, r: int, delay: float = 0.0) -> 
     projection = gramians.projection(np.linalg.solve(W.T @ V, W.T).T, V)
     note = (f'Only {k} states of the model matter on this interval, to working precision, so the reduced model has '
             f'order {k} instead of {r}.')
-    return Outcome(projection, gramians, distance_or_inf(gramians, projection.rom), delay=delay,
+    return Outcome(projection, gramians, distance_or_inf(gramians, projection.rom),
                    reason='balanced truncation needs no iteration', notes=(note,) if k < r else ())
 
 
@@ -74,7 +76,7 @@ class BalancingReductor(Reductor):
         return self._publish(self._smallest(attempt, r, max_error, tol))
 
     def _truncated(self, gramians: DenseGramians, r: int) -> tuple[Outcome, float]:
-        outcome = balanced_truncation(self._working(gramians), r, self._delay)
+        outcome = self._made(gramians, lambda working: balanced_truncation(working, r))
         return outcome, outcome.distance.relative
 
 
@@ -99,6 +101,8 @@ class TLBTReductor(BalancingReductor):
         `'auto'`, `'dense'`, `'compressed'` or `'direct'`.
     shift_origin
         For t1 > 0, whether to move the time origin to t1, which gives better models than the formulas above.
+    weights
+        The :class:`Weights` of the inputs and outputs.
 
     References
     ----------
@@ -106,8 +110,8 @@ class TLBTReductor(BalancingReductor):
     """
 
     def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: Any = None, *, strategy: str = 'auto',
-                 shift_origin: bool = True) -> None:
-        super().__init__(fom, default_interval(fom, interval), mu, strategy, shift_origin)
+                 shift_origin: bool = True, weights: Weights | None = None) -> None:
+        super().__init__(fom, default_interval(fom, interval), mu, strategy, shift_origin, weights)
 
 
 class LQOBTReductor(BalancingReductor):
@@ -122,5 +126,5 @@ class LQOBTReductor(BalancingReductor):
     Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Section 2.2, for τ = ∞.
     """
 
-    def __init__(self, fom: LQOModel, mu: Any = None, *, strategy: str = 'auto') -> None:
-        super().__init__(fom, mu=mu, strategy=strategy)
+    def __init__(self, fom: LQOModel, mu: Any = None, *, strategy: str = 'auto', weights: Weights | None = None) -> None:
+        super().__init__(fom, mu=mu, strategy=strategy, weights=weights)

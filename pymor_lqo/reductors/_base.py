@@ -2,8 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,42 +12,22 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import as_count, as_positive
 from pymor_lqo.core._intervals import ALL_TIME, Interval, IntervalLike, as_interval
-from pymor_lqo.core._runtime import logger, one_blas_thread, warn
-from pymor_lqo.gramians._interface import BREAKDOWNS, Distance, Gramians, Projection
+from pymor_lqo.core._parameters import parse_mu
+from pymor_lqo.core._runtime import logger, warn
+from pymor_lqo.core._threads import one_blas_thread
+from pymor_lqo.gramians._interface import Projection
+from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR, warn_of_rounding
 from pymor_lqo.gramians._route import Route
-from pymor_lqo.linalg.full._basis import qr
-from pymor_lqo.linalg.small._poles import is_stable, move_poles, sorted_schur
-from pymor_lqo.models._conversion import system_of
-from pymor_lqo.models._model import LQOModel, check_model, model_like
+from pymor_lqo.linalg.small._poles import is_stable
+from pymor_lqo.models._model import LQOModel, check_model
+from pymor_lqo.models._reduction import Reduction
+from pymor_lqo.models._weights import Weights
+from pymor_lqo.reductors._coordinates import finished
+from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 from pymor_lqo.reductors._report import Report
-from pymor_lqo.simulation._simulation import parse_mu
-from pymor_lqo.systems._small_system import SmallSystem
 
-_MOST_DELAY = 250.0  # |Re λ| · t₁ up to which e^{−Ât₁} B̂, squared, does not overflow
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A reduced system with its error, and how it came about."""
-
-    projection: Projection
-    gramians: Gramians  # those that it was made for, so with the origin moved if `delay` is not 0
-    distance: Distance
-    reason: str
-    converged: bool = True
-    history: tuple[float, ...] | None = None
-    delay: float = 0.0
-    orthonormal: bool = True  # whether the user gets it in coordinates with an orthonormal V
-    notes: tuple[str, ...] = ()  # warnings for the user
-
-
-def distance_or_inf(gramians: Gramians, rom: SmallSystem) -> Distance:
-    try:
-        if gramians.admits(rom.A):
-            return gramians.distance(rom)
-    except BREAKDOWNS:
-        pass
-    return Distance(math.inf, 1.0)
+_IGNORED = 0.1  # the relative error of the response to the initial state from which it is all but ignored,
+_SURPRISING = 10.0  # if that is also so many times the error in the report
 
 
 def default_interval(fom: LQOModel, interval: IntervalLike) -> Interval:
@@ -70,6 +49,8 @@ class Reductor(BasicObject):
         The interval `(t1, t2)`.
     mu
         The parameter values.
+    weights
+        The :class:`Weights`, or `None`.
     V, W
         The bases of the latest reduced model, or `None` before the first.
     report
@@ -77,37 +58,49 @@ class Reductor(BasicObject):
     """
 
     def __init__(self, fom: LQOModel, interval: Interval = ALL_TIME, mu: Any = None, strategy: str = 'auto',
-                 shift_origin: bool = True) -> None:
+                 shift_origin: bool = True, weights: Weights | None = None) -> None:
         check_model(fom, 'fom')
         self.fom, self.interval, self.strategy, self.shift_origin = fom, interval, strategy, shift_origin
-        self.mu = parse_mu(fom, mu)
+        self.mu, self.weights = parse_mu(fom, mu), weights
         self.V: VectorArray | None = None
         self.report: Report | None = None
         self._W: Callable[[], VectorArray | None] = lambda: None
-        self._route = Route(system_of(fom, self.mu), interval, strategy)
-        self._delay = interval.t1 if shift_origin else 0.0
+        self._order = 0
+        with one_blas_thread():
+            self._reduction = Reduction(fom, self.mu, interval, weights)
+        self._route = Route(self._reduction.system, interval, strategy)
+        self._delay = interval.t1 if shift_origin and self._reduction.system.bandwidth is None else 0.0
 
     @property
     def W(self) -> VectorArray | None:
         with one_blas_thread():
             return self._W()
 
-    def reconstruct(self, u: VectorArray) -> VectorArray:
-        """Return the full-order states V u for reduced states `u`, such as those from `rom.solve`."""
+    def reconstruct(self, u: VectorArray, input: Any = None) -> VectorArray:
+        """Return the full-order states V u for reduced states `u`, such as those from `rom.solve`.
+
+        With a singular E, algebraic states may also depend on the input directly. States from `rom.solve` know their
+        input. For others, `input` gives its values, with one row for each input and one column for each state.
+        """
         if self.V is None:
             raise ValueError('There is no reduced model yet. Call reduce first.')
-        if not isinstance(u, VectorArray):
-            raise TypeError(f'u must be a VectorArray, such as rom.solve returns, but is {type(u).__name__}.')
-        if u.dim != len(self.V):
-            raise ValueError(f'u has dimension {u.dim}, but the latest reduced model has order {len(self.V)}. Give '
-                             'states of that model.')
-        return self.V.lincomb(u.to_numpy())
+        return self._reduction.reconstruct(self.V, self._order, u, input)
 
     def __repr__(self) -> str:
         return f'{type(self).__name__}({self.fom!r}, interval={self.interval}, strategy={self.strategy!r})'
 
-    def _working(self, gramians: Gramians) -> Any:
-        return gramians.shifted() if self._delay else gramians
+    def _made(self, gramians: Any, method: Callable[[Any], Outcome]) -> Outcome:
+        """Run a projection method where it does best: for t1 > 0, with the time origin moved.
+
+        Behind a filter, the response at t1 is no initial state, since the filter goes on driving it. The bases are then
+        made for [0, t2].
+        """
+        if self._delay:
+            return replace(method(gramians.shifted()), delay=self._delay)
+        if not (self.shift_origin and self.interval.t1):
+            return method(gramians)
+        outcome = method(gramians.from_zero())
+        return replace(outcome, gramians=gramians, distance=distance_or_inf(gramians, outcome.projection.rom))
 
     def _check_order(self, r: Any, **targets: float | None) -> int | None:
         for name, target in targets.items():
@@ -147,65 +140,57 @@ class Reductor(BasicObject):
         raise _missed(best, cap if r == cap else None, max_error, tol)
 
     def _finished(self, outcome: Outcome) -> Outcome:
-        """The outcome in the coordinates and with the time origin that the user gets, and its error measured anew."""
-        rom, V, W = outcome.projection.rom, outcome.projection.V(), outcome.projection.W
-        T, notes = np.eye(rom.order), outcome.notes
-        if outcome.orthonormal:
-            try:
-                V, R = qr(V)
-                T = np.linalg.inv(R)
-                rom = rom.projected(R.T, T)
-            except np.linalg.LinAlgError:
-                logger.info('V has numerically dependent columns, and is left as it is')
-        if outcome.delay:
-            rom, Z = delayed(rom, outcome.delay)
-            V, T = V.lincomb(Z), T @ Z
-        try:
-            distance = distance_or_inf(outcome.gramians, rom.advanced(outcome.delay))
-        except OverflowError:
-            distance = Distance(math.inf, 1.0)
-        if outcome.delay and distance.relative > 2 * outcome.distance.relative + 1e-10:
-            notes += (f'Moving the time origin back from t1 = {outcome.delay:g} to 0 raised the relative error from '
-                      f'{outcome.distance.relative:.2e} to {distance.relative:.2e}, since some reduced poles are too '
-                      'fast for so late a start. Try a lower order, a longer interval, or shift_origin=False.',)
-        projection = Projection(rom, lambda: V, cache(lambda: W().lincomb(np.linalg.inv(T).T)))
-        return replace(outcome, projection=projection, distance=distance, notes=notes)
+        with one_blas_thread(), np.errstate(all='ignore'):
+            return finished(outcome)
 
     def _publish(self, outcome: Outcome) -> LQOModel:
         """Set `V`, `W` and `report` from a finished outcome, warn, and return the model."""
-        rom, error = outcome.projection.rom, outcome.distance.relative
-        model = model_like(self.fom, self.mu, rom)
-        self.V, self._W = outcome.projection.V(), outcome.projection.W
+        rom, error, gramians = outcome.projection.rom, outcome.distance.relative, outcome.gramians
+        with one_blas_thread(), np.errstate(all='ignore'):
+            rounding, initial_error = self._rounding(outcome), self._initial_error(outcome)
+        model = self._published(outcome.projection)
         self.report = Report(
             converged=outcome.converged, reason=outcome.reason, error=float(error), stable=is_stable(rom.A),
             iterations=None if outcome.history is None else len(outcome.history), history=outcome.history,
             strategy=self._route.strategy, order=rom.order, interval=self.interval,
-            compressed_order=outcome.gramians.size,
-            compression_error=outcome.gramians.accuracy if outcome.gramians.size else None)
+            compressed_order=gramians.size, compression_error=gramians.accuracy if gramians.size else None,
+            uncertainty=max(rounding, gramians.accuracy), solver=self._route.system.pencil.solver_name,
+            output_errors=self._reduction.output_errors(outcome.distance), initial_state_error=initial_error)
         logger.info(f'{type(self).__name__}: order {rom.order}, relative error {error:.4e} on {self.interval}')
         for note in outcome.notes:
             warn(note)
+        if rounding > max(ERROR_TOLERANCE * error, FLOOR):
+            warn_of_rounding('the reported error', rounding / max(error, FLOOR), gramians)
         if not outcome.converged:
             warn(f'{type(self).__name__} did not converge: {outcome.reason}. It returns its best iterate, with '
                  f'relative error {error:.3e}. Try a larger maxit or another order.')
         if not error < 1:
             warn(f'The reduced model has relative error {error:.3g} on {self.interval}, so it is no better than the '
                  'zero model. Try another order, or TLH2OptimalReductor.')
+        if self.weights is None and (initial_error or 0) > max(_IGNORED, _SURPRISING * error):
+            warn(f'The initial state is all but ignored: the response to it has relative error {initial_error:.2g}, '
+                 'since the norm counts each input as white noise of size 1. Say how large the inputs really are, with '
+                 'weights=Weights.for_input(fom, input).')
         return model
 
+    def _published(self, projection: Projection) -> LQOModel:
+        model = self._reduction.model_of(projection.rom)
+        self.V, self._W, self._order = projection.V(), projection.W, model.order
+        return model
 
-def delayed(rom: SmallSystem, t: float) -> tuple[SmallSystem, np.ndarray]:
-    """The system with e^{−Ât} B̂, in the orthogonal basis Z that is also returned.
+    def _rounding(self, outcome: Outcome) -> float:
+        """How far rounding may move the relative error."""
+        if not math.isfinite(error := outcome.distance.relative):
+            return 0.0
+        rom, norm = outcome.projection.rom.advanced(outcome.delay), outcome.distance.norm
+        return outcome.gramians.uncertainty(lambda other: other.distance(rom).relative * norm,
+                                            max(ERROR_TOLERANCE * error, FLOOR))
 
-    In the Schur form with the fastest poles first, the huge entries of e^{−Ât} B̂ never reach the slower states.
-    """
-    A = move_poles(rom.A, lambda pole: abs(pole.real) * t > _MOST_DELAY, lambda real: np.sign(real) * _MOST_DELAY / t)
-    T, Z = sorted_schur(A)
-    try:
-        return replace(rom.projected(Z, Z), A=T).advanced(-t), Z
-    except OverflowError:
-        raise ValueError(f'Moving the time origin back from t1 = {t:g} to 0 overflows. Try a lower order, a longer '
-                         'interval, or shift_origin=False.') from None
+    def _initial_error(self, outcome: Outcome) -> float | None:
+        if not self._reduction.has_initial_state or not math.isfinite(outcome.distance.relative):
+            return None
+        rom = outcome.projection.rom.advanced(outcome.delay)
+        return distance_or_inf(outcome.gramians.of_last_input(), replace(rom, B=rom.B[:, -1:])).relative
 
 
 def _missed(best: Outcome | None, cap: int | None, max_error: float | None, tol: float | None) -> AccuracyError:

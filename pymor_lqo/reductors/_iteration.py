@@ -9,15 +9,18 @@ import numpy as np
 
 from pymor_lqo.core._checks import as_count, as_positive
 from pymor_lqo.core._intervals import IntervalLike
-from pymor_lqo.core._runtime import logger, one_blas_thread, progress
-from pymor_lqo.gramians._dense import DenseGramians, densified
+from pymor_lqo.core._parameters import parse_mu
+from pymor_lqo.core._runtime import logger, progress
+from pymor_lqo.core._threads import one_blas_thread
+from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import BREAKDOWNS, Gramians, Projection
 from pymor_lqo.linalg.small._poles import move_poles, pole_change, stability_margin
-from pymor_lqo.models._conversion import has_initial_state, system_of
-from pymor_lqo.models._model import LQOModel, model_like
+from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._balancing import balanced_truncation
-from pymor_lqo.reductors._base import Outcome, Reductor, default_interval, delayed, distance_or_inf
-from pymor_lqo.simulation._simulation import parse_mu
+from pymor_lqo.reductors._base import Reductor, default_interval
+from pymor_lqo.reductors._coordinates import delayed
+from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 from pymor_lqo.systems._small_system import SmallSystem
 
 _MOST_GROWTH = 8.0  # Re λ · t₂ that a reduced pole may have beyond the growth of the model
@@ -144,7 +147,8 @@ class IterativeReductor(Reductor):
         if hasattr(r, 'solution_space'):
             if max_error is not None:
                 raise ValueError('max_error chooses the order, so it cannot go with an initial model. Give one only.')
-            start, r = self._initial(r), r.order
+            start = self._initial(r)
+            r = start.order
         r = self._check_order(r, max_error=max_error)
         if max_error is None:
             return self._publish(self._finished(method(r or 0, start, settings)))
@@ -165,16 +169,15 @@ class IterativeReductor(Reductor):
             raise ValueError(f'The initial model has order {model.order}, {model.dim_input} inputs and '
                              f'{model.dim_output} outputs, but must have {fom.dim_input} inputs, {fom.dim_output} '
                              f'outputs and an order of at most {fom.order}. Give a model that fits, or an order.')
-        system = system_of(model, parse_mu(model, self.mu), has_initial_state(fom, self.mu))
-        return densified(system.flattened())[0].advanced(self._delay)
+        return self._reduction.small_of(model, parse_mu(model, self.mu)).advanced(self._delay)
 
     def _as_model(self, rom: SmallSystem) -> LQOModel:
-        return model_like(self.fom, self.mu, delayed(rom, self._delay)[0] if self._delay else rom)
+        return self._reduction.model_of(delayed(rom, self._delay)[0] if self._delay else rom)
 
     def _balanced(self, gramians: Gramians, r: int) -> Outcome:
         """Balanced truncation: of the dense or compressed model, or of a sketch for the `direct` strategy."""
         small = gramians if isinstance(gramians, DenseGramians) else self._route.sketch(r)
-        return balanced_truncation(self._working(small), r, self._delay)
+        return self._made(small, lambda working: balanced_truncation(working, r))
 
     def _start(self, r: int) -> Outcome:
         def task(gramians: Gramians) -> tuple[Outcome, float]:
@@ -184,16 +187,18 @@ class IterativeReductor(Reductor):
         return self._route.with_cross(task)
 
     def _iterate_on(self, gramians: Gramians, r: int, start: SmallSystem | None, settings: Settings) -> Outcome:
-        working = self._working(gramians)
-        outcome = None if start is None else tlhnoia(working, start, settings)
-        if outcome is None:
+        def iterate(working: Gramians) -> Outcome:
+            if start is not None and (outcome := tlhnoia(working, start, settings)):
+                return outcome
             balanced = self._balanced(gramians, r)
-            if balanced.distance.relative > EXACT or balanced.gramians.accuracy > 100 * EXACT:
-                outcome = tlhnoia(working, balanced.projection.rom, settings, balanced.projection)
-            outcome = replace(outcome or replace(balanced, reason='balanced truncation is already exact', history=()),
-                              notes=balanced.notes + (() if start is None else (_BEGAN_AGAIN,)))
+            is_exact = balanced.distance.relative <= EXACT and balanced.gramians.accuracy <= 100 * EXACT
+            outcome = None if is_exact else tlhnoia(working, balanced.projection.rom, settings, balanced.projection)
+            return replace(outcome or replace(balanced, reason='balanced truncation is already exact', history=()),
+                           notes=balanced.notes + (() if start is None else (_BEGAN_AGAIN,)))
+
+        outcome = self._made(gramians, iterate)
         logger.info(f'Iteration at order {r}: {outcome.reason}')
-        return replace(outcome, delay=self._delay)
+        return outcome
 
     def _iterated(self, r: int, start: SmallSystem | None, settings: Settings) -> Outcome:
         def task(gramians: Gramians) -> tuple[Outcome, float]:
@@ -228,6 +233,8 @@ class TLHNOIAReductor(IterativeReductor):
         `'auto'`, `'dense'`, `'compressed'` or `'direct'`.
     shift_origin
         For t1 > 0, whether to move the time origin to t1, which gives better models than the formulas above.
+    weights
+        The :class:`Weights` of the inputs and outputs.
 
     References
     ----------
@@ -235,8 +242,8 @@ class TLHNOIAReductor(IterativeReductor):
     """
 
     def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: Any = None, *, strategy: str = 'auto',
-                 shift_origin: bool = True) -> None:
-        super().__init__(fom, default_interval(fom, interval), mu, strategy, shift_origin)
+                 shift_origin: bool = True, weights: Weights | None = None) -> None:
+        super().__init__(fom, default_interval(fom, interval), mu, strategy, shift_origin, weights)
 
 
 class HOMORAReductor(IterativeReductor):
@@ -254,5 +261,5 @@ class HOMORAReductor(IterativeReductor):
     Section 2.1.
     """
 
-    def __init__(self, fom: LQOModel, mu: Any = None, *, strategy: str = 'auto') -> None:
-        super().__init__(fom, mu=mu, strategy=strategy)
+    def __init__(self, fom: LQOModel, mu: Any = None, *, strategy: str = 'auto', weights: Weights | None = None) -> None:
+        super().__init__(fom, mu=mu, strategy=strategy, weights=weights)

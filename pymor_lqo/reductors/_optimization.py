@@ -14,9 +14,11 @@ from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import BREAKDOWNS, Projection
 from pymor_lqo.linalg.small._poles import is_stable, move_poles, stability_margin
 from pymor_lqo.models._model import LQOModel
-from pymor_lqo.reductors._base import Outcome, default_interval
+from pymor_lqo.models._weights import Weights
+from pymor_lqo.reductors._base import default_interval
 from pymor_lqo.reductors._gauss_newton import Fit, clipped, fit, minimize
 from pymor_lqo.reductors._iteration import IterativeReductor, Settings, highest_pole
+from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.systems._small_system import SmallSystem
 
 _STABLE_MARGIN = 1e-4  # −Re λ · (t₂ − t₁) of the slowest pole with `stable=True`
@@ -45,14 +47,17 @@ class TLH2OptimalReductor(IterativeReductor):
         Parameter values.
     strategy
         `'auto'`, `'dense'`, `'compressed'` or `'direct'`.
+    weights
+        The :class:`Weights` of the inputs and outputs.
 
     References
     ----------
     The conditions are those of Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Theorem 3.4.
     """
 
-    def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: Any = None, *, strategy: str = 'auto') -> None:
-        super().__init__(fom, default_interval(fom, interval), mu, strategy)
+    def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: Any = None, *, strategy: str = 'auto',
+                 weights: Weights | None = None) -> None:
+        super().__init__(fom, default_interval(fom, interval), mu, strategy, weights=weights)
 
     def reduce(self, r: int | LQOModel | None = None, tol: float = 1e-6, maxit: int = 200, *,
                max_error: float | None = None, callback: Callable[[LQOModel], object] | None = None,
@@ -74,7 +79,7 @@ class TLH2OptimalReductor(IterativeReductor):
         def task(gramians: DenseGramians) -> tuple[Outcome, float]:
             others = [] if start else [self._balanced(gramians, r), self._iterate_on(gramians, r, None, _USUAL)]
             starts = [start] if start else [other.projection.rom for other in others]
-            outcome = _optimum(gramians.shifted(), starts, settings, stable)
+            outcome = _optimum(gramians.shifted() if self._delay else gramians, starts, settings, stable)
             logger.info(f'Optimization at order {r}: {outcome.reason}')
             notes = others[0].notes if others else ()
             return replace(outcome, delay=self._delay, notes=notes), outcome.distance.relative
@@ -119,7 +124,7 @@ def _optimum(gramians: DenseGramians, starts: list[SmallSystem], settings: Setti
 
     def test_basis() -> Any:
         G = gramians.observability(rom, gramians.controllability(rom)).matrix
-        return gramians.embedding.tests(np.linalg.solve(G.T @ V, G.T).T)
+        return gramians.stand_in.tests(np.linalg.solve(G.T @ V, G.T).T)
 
-    return Outcome(Projection(rom, lambda: gramians.embedding.states(V), test_basis), gramians, gramians.distance(rom),
+    return Outcome(Projection(rom, lambda: gramians.stand_in.states(V), test_basis), gramians, gramians.distance(rom),
                    reason or f'the error still fell after {settings.maxit} iterations', reason is not None, history)

@@ -7,14 +7,16 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import as_matrix, check_shape, dense
 from pymor_lqo.core._intervals import IntervalLike, as_interval
+from pymor_lqo.core._limits import check_basis_size
 from pymor_lqo.core._operators import is_numpy_space
-from pymor_lqo.core._runtime import one_blas_thread
+from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._interface import Gramians, Projection
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.small._poles import is_stable
-from pymor_lqo.models._conversion import system_of
-from pymor_lqo.models._model import LQOModel, check_model, model_like
-from pymor_lqo.reductors._base import Outcome, Reductor, distance_or_inf
+from pymor_lqo.models._model import LQOModel, check_model
+from pymor_lqo.models._weights import Weights
+from pymor_lqo.reductors._base import Reductor
+from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 from pymor_lqo.reductors._report import Report
 from pymor_lqo.systems._small_system import SmallSystem
 
@@ -28,6 +30,8 @@ class LQOPGReductor(Reductor):
 
         Â = Ê⁻¹ Wᵀ A V,    B̂ = Ê⁻¹ Wᵀ B,    Ĉ = C V,    M̂ᵢ = Vᵀ Mᵢ V,    x̂(0) = Ê⁻¹ Wᵀ E x(0).
 
+    With a singular E, the bases count by their dynamic parts, and their algebraic parts are made to fit these.
+
     Parameters
     ----------
     fom
@@ -38,20 +42,24 @@ class LQOPGReductor(Reductor):
         Parameter values.
     interval
         If given, the report has the error on this interval. `max_error` uses `(0, fom.T)` or [0, ∞) without it.
+    weights
+        The :class:`Weights` for that error.
 
     References
     ----------
     Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Section 1.
     """
 
-    def __init__(self, fom: LQOModel, W: Any, V: Any, mu: Any = None, *, interval: IntervalLike = None) -> None:
+    def __init__(self, fom: LQOModel, W: Any, V: Any, mu: Any = None, *, interval: IntervalLike = None,
+                 weights: Weights | None = None) -> None:
         check_model(fom, 'fom')
-        super().__init__(fom, as_interval(fom.T if interval is None else interval), mu, shift_origin=False)
+        super().__init__(fom, as_interval(fom.T if interval is None else interval), mu, shift_origin=False,
+                         weights=weights)
         self._has_interval = interval is not None
         self._bases = W, V = _as_basis(W, 'W', fom), _as_basis(V, 'V', fom)
         if len(W) != len(V) or not len(V):
             raise ValueError(f'W has {len(W)} vectors and V has {len(V)}. Give equally many, and at least one.')
-        self.V, self._W = V, lambda: W
+        self.V, self._W, self._order = V, lambda: W, len(V)
 
     @one_blas_thread()
     def reduce(self, r: int | None = None, *, max_error: float | None = None) -> LQOModel:
@@ -78,18 +86,15 @@ class LQOPGReductor(Reductor):
         projection = self._projected(r)
         if self._has_interval:
             return self._publish(self._measured(projection))
-        self.V, self._W = projection.V(), projection.W
         self.report = Report(converged=True, reason=_REASON, stable=is_stable(projection.rom.A), order=r)
-        return model_like(self.fom, self.mu, projection.rom)
+        return self._published(projection)
 
     def _projected(self, r: int) -> Projection:
-        system, (W, V) = system_of(self.fom, self.mu), (basis[:r] for basis in self._bases)
-        E = system.E.apply2(W, V)
+        W, V, (E, A, B, *outputs) = self._reduction.projected(*(basis[:r] for basis in self._bases))
         if not is_regular(E):
             raise ValueError(f'Wᵀ E V is singular for the first {r} vectors, so there is no projection. Check that the '
                              'vectors of each basis are independent, and that none of V is orthogonal to all of W.')
-        rom = SmallSystem(np.linalg.solve(E, system.A.apply2(W, V)), np.linalg.solve(E, W.inner(system.B)),
-                          *system.outputs_on(V))
+        rom = SmallSystem(np.linalg.solve(E, A), np.linalg.solve(E, B), *outputs)
         return Projection(rom, lambda: V, lambda: W)
 
     def _measured(self, projection: Projection) -> Outcome:
@@ -107,6 +112,7 @@ def _as_basis(basis: Any, name: str, fom: LQOModel) -> VectorArray:
             raise ValueError(f'{name} lies in {basis.space}, but must lie in fom.solution_space, which is {space}.')
         as_matrix(basis.norm(), name)
         return basis.copy()
-    matrix = dense(as_matrix(basis.to_numpy() if isinstance(basis, VectorArray) else basis, name, 'column'))
+    matrix = as_matrix(basis.to_numpy() if isinstance(basis, VectorArray) else basis, name, 'column')
+    check_basis_size(matrix.shape[0], matrix.shape[1], f'{name} as dense vectors', 'Give only the vectors that you need.')
     check_shape(name, matrix.shape, (fom.order, matrix.shape[1]), f'A has shape {(fom.order, fom.order)}')
-    return space.from_numpy(matrix)
+    return space.from_numpy(dense(matrix))

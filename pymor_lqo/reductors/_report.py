@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from pymor.parameters.base import Mu
+
 
 @dataclass(frozen=True, repr=False)
 class Report:
@@ -30,7 +32,19 @@ class Report:
     compressed_order
         The order of the compressed model that stood in for the full-order one.
     compression_error
-        An estimate of its relative error, and so of the absolute uncertainty of `error`.
+        An estimate of its relative error.
+    uncertainty
+        An estimate of how far `error` may be from the true one, through the compression and through rounding.
+    output_errors
+        The relative error of each output on its own.
+    initial_state_error
+        The relative error of the response to the initial state alone, if that is not zero.
+    solver
+        What solved with sE − A at full order.
+    worst_mu
+        For a parametric model, where `error` was found. It is the worst of the points tried, and no bound.
+    samples, validation_points
+        For a parametric model, the points that shaped the basis, and the others at which the error was measured.
     """
 
     converged: bool
@@ -44,6 +58,13 @@ class Report:
     interval: tuple[float, float] | None = None
     compressed_order: int | None = None
     compression_error: float | None = None
+    uncertainty: float | None = None
+    output_errors: tuple[float, ...] | None = None
+    initial_state_error: float | None = None
+    solver: str | None = None
+    worst_mu: Mu | None = None
+    samples: tuple[Mu, ...] | None = None
+    validation_points: tuple[Mu, ...] | None = None
 
     def __repr__(self) -> str:
         error = None if self.error is None else f'{self.error:.4e}'
@@ -51,13 +72,25 @@ class Report:
                 f'iterations={self.iterations}, stable={self.stable}, strategy={self.strategy!r})')
 
     def __str__(self) -> str:
+        points, several = len(self.samples or ()) + len(self.validation_points or ()), len(self.output_errors or ()) > 1
+        is_doubtful = (self.uncertainty or 0) > 0.01 * (self.error or 0)
+        stability = (('yes', 'no: the reduced model is unstable') if self.worst_mu is None else
+                     ('yes, at every point tried', 'no: the reduced model is unstable at some point tried'))
+        by = f'; solves by {self.solver}' if self.solver else ''
         rows = {
             'order': self.order,
             'relative error': None if self.error is None else f'{self.error:.4e} on {self.interval}',
+            'uncertainty': f'{self.uncertainty:.1e}' if is_doubtful else None,
+            'worst at': None if self.worst_mu is None else
+            f'{self.worst_mu}, of {points} points tried; this is no bound for other parameters',
+            'samples': None if self.samples is None else len(self.samples),
+            'of each output': ', '.join(f'{error:.2e}' for error in self.output_errors or ()) if several else None,
+            'initial state': None if self.initial_state_error is None else f'{self.initial_state_error:.2e}',
             'converged': f"{'yes' if self.converged else 'no'}: {self.reason}",
             'iterations': self.iterations,
-            'stable': 'yes' if self.stable else 'no: the reduced model is unstable',
-            'strategy': self.strategy if self.compressed_order is None else
-            f'{self.strategy} ({self.compressed_order} vectors, estimated error {self.compression_error:.1e})',
+            'stable': stability[not self.stable],
+            'strategy': self.strategy and self.strategy + (f' (solves by {self.solver})' if by else '')
+            if self.compressed_order is None else
+            f'{self.strategy} ({self.compressed_order} vectors, estimated error {self.compression_error:.1e}{by})',
         }
         return '\n'.join(f'{name:<16}{value}' for name, value in rows.items() if value is not None)

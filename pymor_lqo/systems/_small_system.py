@@ -35,12 +35,35 @@ class SmallSystem:
         """The same system in the state z with x = T z."""
         return self.projected(np.linalg.inv(T).T, T)
 
+    def in_schur_form(self) -> tuple['SmallSystem', np.ndarray]:
+        """The same system with a quasi-triangular A, and T with x = T z. Balancing comes first, for states of unlike size."""
+        balanced, _, _, d, _ = spla.lapack.dgebal(self.A, scale=1, permute=0)
+        A, Z = spla.schur(balanced)
+        return replace(self.projected(Z / d[:, None], Z * d[:, None]), A=A), Z * d[:, None]
+
     def leading(self, k: int) -> 'SmallSystem':
         return SmallSystem(self.A[:k, :k], self.B[:k], self.C[:, :k], {i: M[:k, :k] for i, M in self.M.items()})
 
     def advanced(self, t: float) -> 'SmallSystem':
         """The system whose response at time 0 is this one's at time t."""
         return replace(self, B=expm(self.A, t) @ self.B) if t else self
+
+    def scaled(self, inputs: np.ndarray, outputs: np.ndarray) -> 'SmallSystem':
+        return SmallSystem(self.A, self.B * inputs, outputs[:, None] * self.C,
+                           {i: outputs[i] * M for i, M in self.M.items()})
+
+    def with_outputs(self, count: int) -> 'SmallSystem':
+        """With zero rows added to C."""
+        return replace(self, C=np.pad(self.C, ((0, count - len(self.C)), (0, 0)))) if count > len(self.C) else self
+
+    def filtered(self, bandwidth: np.ndarray | None) -> 'SmallSystem':
+        """With a low-pass filter before each input of finite bandwidth. The states of the filters come last."""
+        if bandwidth is None:
+            return self
+        A, B = with_filters(self.A, self.B, bandwidth)
+        more = len(A) - self.order
+        return SmallSystem(A, B, np.pad(self.C, ((0, 0), (0, more))),
+                           {i: np.pad(M, (0, more)) for i, M in self.M.items()})
 
     def output_weight(self, P: np.ndarray, other: 'SmallSystem') -> np.ndarray:
         """F = Cᵀ Ĉ + 2 Σ Mᵢ P M̂ᵢ, for the cross Gramian P with the `other` system."""
@@ -50,8 +73,20 @@ class SmallSystem:
         return replace(self, C=-self.C, M={i: -M for i, M in self.M.items()})
 
 
+def with_filters(A: np.ndarray, B: np.ndarray, bandwidth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A and B of `SmallSystem.filtered`. Each filter state is scaled so that it adds no larger entries than its pole."""
+    n, inputs = len(A), np.flatnonzero(np.isfinite(bandwidth))
+    states, lengths = n + np.arange(len(inputs)), np.linalg.norm(B[:, inputs], axis=0)
+    lengths[lengths == 0] = 1
+    A, B = np.pad(A, (0, len(inputs))), np.pad(B, ((0, len(inputs)), (0, 0)))
+    A[:, states], A[states, states] = B[:, inputs] * (bandwidth[inputs] / lengths), -bandwidth[inputs]
+    B[:, inputs], B[states, inputs] = 0, lengths
+    return A, B
+
+
 def parallel(systems: Sequence[SmallSystem]) -> SmallSystem:
     """The system whose output is the sum of the outputs."""
+    systems = [system.with_outputs(max(len(other.C) for other in systems)) for system in systems]
     quadratic = sorted({i for system in systems for i in system.M})
     return SmallSystem(spla.block_diag(*(s.A for s in systems)), np.vstack([s.B for s in systems]),
                        np.hstack([s.C for s in systems]),

@@ -23,11 +23,11 @@ from pymor_lqo import (
     TLBTReductor,
     TLH2OptimalReductor,
     TLHNOIAReductor,
-    _runtime,
     energy_model,
     examples,
 )
-from pymor_lqo.linalg.full._lu import Factorization
+from pymor_lqo.core import _runtime
+from pymor_lqo.linalg.full._factorization import Factorization
 
 
 @pytest.mark.parametrize('t2', [10, np.inf])
@@ -85,7 +85,7 @@ def test_auto_reports_its_choice():
 
 def test_a_second_reduction_solves_nothing_and_factorizations_are_reused(monkeypatch):
     factorized, original = [], Factorization.__init__
-    monkeypatch.setattr(Factorization, '__init__', lambda self, K: factorized.append(1) or original(self, K))
+    monkeypatch.setattr(Factorization, '__init__', lambda *given: factorized.append(1) or original(*given))
     TLHNOIAReductor(heat(0.02), 0.1).reduce(10)
     assert len(factorized) <= 4
     solver = CountingSolver()

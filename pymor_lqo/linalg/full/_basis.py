@@ -24,10 +24,15 @@ def blocks_of(X: VectorArray, width: int = _BLOCK) -> Iterator[VectorArray]:
 
 
 class Basis:
-    """Vectors `U` that are orthonormal in `product`, by block Gram-Schmidt with reorthogonalization."""
+    """Vectors `U` that are orthonormal in `product`, by block Gram-Schmidt with reorthogonalization.
 
-    def __init__(self, space: VectorSpace, product: Operator | None = None, capacity: int = 64) -> None:
+    `confine` projects on a subspace that they must not leave. Each subtraction magnifies their drift from it.
+    """
+
+    def __init__(self, space: VectorSpace, product: Operator | None = None, capacity: int = 64,
+                 confine: Callable[[VectorArray], VectorArray] | None = None) -> None:
         self.product, self._capacity, self._dimension = product, capacity, space.dim
+        self._confine = confine
         self.U = space.empty(reserve=capacity)
 
     def __len__(self) -> int:
@@ -58,6 +63,8 @@ class Basis:
             lengths = np.sqrt(np.abs(np.diag(X.inner(weighted))))
             if len(self):
                 X.axpy(-1.0, self.U.lincomb(self.U.inner(weighted)))
+            if self._confine and not sweep:
+                X = self._confine(X)
             X, weighted, kept = self._among_themselves(X, lengths, tol if sweep == 0 else 1e-3)
             if sweep and kept > 0.5 or not len(X):  # with one sweep only, errors build up from step to step
                 break

@@ -9,17 +9,14 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg as spla
-import scipy.sparse as sps
 from pymor.core.exceptions import AccuracyError
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.core._operators import matrix_of
 from pymor_lqo.core._runtime import progress
 from pymor_lqo.linalg.full._basis import IndefiniteProductError, truncated
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._krylov import Galerkin
-from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.linalg.small._flow import Flow, halvings, taylor_terms
 from pymor_lqo.linalg.small._integrals import NODES, WEIGHTS, gramian_factor
 from pymor_lqo.linalg.small._poles import lasting_frequency
@@ -34,7 +31,7 @@ Sink = Callable[[VectorArray], None]
 def propagate(geometry: Geometry, X: VectorArray, t: float, *, tol: float = 1e-12,
               sink: Sink | None = None) -> VectorArray:
     """e^{E⁻¹At} X. Piece by piece, `sink` gets a factor of the Gramian of that response on [0, t]."""
-    result, matrix = X.space.empty(reserve=len(X)), _explicit_matrix(geometry.pencil)
+    result, matrix = X.space.empty(reserve=len(X)), geometry.pencil.explicit()
     with progress('Exponential', 'vectors', len(X)) as bar:
         for x in X:
             result.append(_propagate_vector(geometry, matrix, x.copy(), t, tol, sink, bar.update))
@@ -76,14 +73,6 @@ def _propagate_vector(geometry: Geometry, matrix: Matrix, x: VectorArray, t: flo
         advance(step / t)
     raise AccuracyError(f'The Krylov exponential did not cross an interval of length {t:g} in {_MOST_STEPS} steps. '
                         'Choose a shorter interval.')
-
-
-def _explicit_matrix(pencil: Pencil) -> Matrix:
-    """E⁻¹A where that is as sparse as A, and else `None`."""
-    if not pencil.has_matrices:
-        return None
-    A, E = matrix_of(pencil.A, 'A'), matrix_of(pencil.E, 'E')
-    return sps.csr_array(sps.diags(1 / E.diagonal()) @ A) if (E != 0).sum() == np.count_nonzero(E.diagonal()) else None
 
 
 def _norm(matrix: Matrix) -> float:

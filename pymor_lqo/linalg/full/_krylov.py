@@ -23,7 +23,8 @@ class Galerkin:
 
     def __init__(self, geometry: Geometry, start: VectorArray) -> None:
         self.geometry, self.pencil = geometry, geometry.pencil
-        self.basis = Basis(start.space, geometry.product)
+        self.basis = Basis(start.space, geometry.product,
+                           confine=self.pencil.confine if self.pencil.is_constrained else None)
         self._front = self.basis.extend(start)
         self._start = self.basis.coordinates(start)
         self._matrix = np.zeros((0, 0))
@@ -41,10 +42,13 @@ class Galerkin:
 
     def step(self, pole: float) -> bool:
         """Add (pole·E − A)⁻¹ E times the newest vectors. Those that bring nothing new are not continued."""
-        added = self.basis.extend(self.pencil.solve(pole, self.pencil.E.apply(self._front)))
+        added = self.basis.extend(self._solve(pole, self.pencil.E.apply(self._front)))
         if len(added):
             self._front = added
         return bool(len(added))
+
+    def _solve(self, pole: float, V: VectorArray) -> VectorArray:
+        return self.pencil.solve(pole, V)
 
     def grow(self, size: int) -> bool:
         """Try to reach `size` vectors. Return whether any were added."""
@@ -66,13 +70,13 @@ class RationalKrylov(Galerkin):
         super().__init__(geometry, start)
         self._poles = [_FIRST_POLE / horizon]
         self._base, self._horizon = self._poles[0], horizon
-        self._spacing = math.log(_POLE_RATIO)
+        self._spacing, self._first = math.log(_POLE_RATIO), len(self)
 
     def grow(self, size: int) -> bool:
         before = len(self)
         if self.invariant:
             return False
-        if before == len(self._front):  # the first vectors tell the range of the spectrum
+        if before == self._first:  # the first vectors tell the range of the spectrum
             self._cycle()
             self._cycle()
         self._choose_poles()
@@ -83,19 +87,22 @@ class RationalKrylov(Galerkin):
     def _cycle(self) -> None:
         grown = [self._step_with(i) for i in range(len(self._poles))]
         self.stride = len(self._poles) * len(self._front)
-        self.invariant = not any(grown) or len(self) == self.basis.U.dim
+        self.invariant = not any(grown) or len(self) >= self.pencil.dimension
 
     def _step_with(self, i: int) -> bool:
         try:
             return self.step(self._poles[i])
         except InversionError:
-            if self._poles[i] == 0 and self.pencil.has_matrices and not self.pencil.own_solver:
+            if self._poles[i] == 0 and self.pencil.is_ours and not self.pencil.own_solver:
                 raise UnstableError(0) from None
             self._poles[i] *= 1.1  # it may have hit an unstable pole of the model
             return self.step(self._poles[i])
 
+    def _ritz_values(self) -> np.ndarray:
+        return np.linalg.eigvals(self.matrices()[0])
+
     def _choose_poles(self) -> None:
-        ritz = np.linalg.eigvals(self.matrices()[0])
+        ritz = self._ritz_values()
         sizes = np.abs(ritz)
         if not sizes.any():
             return

@@ -3,7 +3,6 @@
 import numpy as np
 import scipy.linalg as spla
 from pymor.core.exceptions import AccuracyError, InversionError
-from pymor.core.logger import log_levels
 from pymor.operators.constructions import IdentityOperator
 from pymor.solvers.interface import Solver
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
@@ -12,7 +11,7 @@ from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._limits import FACTOR_ENTRIES
-from pymor_lqo.core._runtime import logger
+from pymor_lqo.core._runtime import logger, quiet
 from pymor_lqo.linalg.full._basis import Basis
 from pymor_lqo.linalg.full._pencil import Pencil
 
@@ -73,7 +72,7 @@ class LyapunovFactor:
     def _extend(self) -> None:
         E = None if isinstance(self._E, IdentityOperator) else self._E
         try:
-            with log_levels({'pymor.algorithms.gram_schmidt': 'ERROR'}), np.errstate(all='ignore'):
+            with quiet('pymor.algorithms.gram_schmidt.gram_schmidt'), np.errstate(all='ignore'):
                 if self._pieces and not self._own_solver:
                     self._choose_shifts(self._residuals[-1] / self._residuals[-2])
                 Z = self._solver.solve(LyapunovEquation(self._A, E, self._rhs.copy(), trans=self._trans))

@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sps
 from pymor.core.exceptions import InversionError
 from pymor.operators.constructions import IdentityOperator, LincombOperator
 from pymor.operators.interface import Operator
@@ -11,8 +12,13 @@ from pymor.solvers.interface import Solver
 from pymor.solvers.mpi import MPISolver
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._operators import has_matrix, matrix_of
-from pymor_lqo.linalg.full._lu import SINGULAR_E, LUSolver, solve_by_cg
+from pymor_lqo.linalg.full._factorization import Factorizer
+from pymor_lqo.linalg.full._implicit import Combination, Solve
+from pymor_lqo.linalg.full._lu import LUSolver, solve_by_cg
+
+_SINGULAR_E = 'E is singular, which is supported only where A and E are NumPy or SciPy matrices.'
 
 
 class Pencil:
@@ -20,42 +26,81 @@ class Pencil:
 
     primal: 'Pencil | None' = None  # the pencil that this is the adjoint of
 
-    def __init__(self, A: Operator, E: Operator, solver: Solver | None = None) -> None:
+    def __init__(self, A: Operator, E: Operator, solver: Solver | None = None,
+                 factorizer: Factorizer | None = None) -> None:
         self.A, self.E, self.own_solver = A, E, solver
         self.has_matrices = has_matrix(A) and has_matrix(E)
-        self._lu = LUSolver() if self.has_matrices else None
-        self.solver = solver or self._lu
+        self.pair = A.pair if isinstance(A, Combination) else None
+        self.dimension: int = self.pair.dimension if self.pair else A.source.dim
+        self._factorizer = factorizer or Factorizer()
+        self.solver = solver or (LUSolver(self._factorizer) if self.has_matrices else None)
+        self._mass_solver = LUSolver(type(self._factorizer)()) if has_matrix(E) else None
         self._shifted: dict[complex, Operator] = {}
 
     @property
     def H(self) -> 'Pencil':
         return _AdjointPencil(self)
 
+    @property
+    def is_ours(self) -> bool:
+        """Whether our solvers are at hand, which take complex shifts and fail only on a singular matrix."""
+        return self.pair.shifted.is_ours if self.pair else self.has_matrices
+
+    @property
+    def solver_name(self) -> str | None:
+        """What has solved with sE − A, if anything has."""
+        if self.pair:
+            return self.pair.shifted.solver_name
+        if self.own_solver is not None:
+            return type(self.own_solver).__name__
+        return self._factorizer.name if self.has_matrices else "the operators' own"
+
     @cached_property
     def rounding(self) -> float:
         """About how far the rounding of the entries of A moves a pole, or 0 if that is not known."""
         if not self.has_matrices:
-            return 0.0
+            return self.pair.shifted.rounding if self.pair else 0.0
         A, E = (np.abs(matrix_of(op, 'A or E').diagonal()) for op in (self.A, self.E))
         return 2 * float(np.finfo(float).eps) * float(np.median(A[E > 0] / E[E > 0])) if E.any() else 0.0
+
+    def explicit(self) -> Matrix:
+        """E⁻¹A where that is as sparse as A, and else `None`."""
+        if not self.has_matrices:
+            return self.pair.explicit() if self.pair else None
+        A, E = matrix_of(self.A, 'A'), matrix_of(self.E, 'E')
+        is_diagonal = (E != 0).sum() == np.count_nonzero(E.diagonal())
+        return sps.csr_array(sps.diags(1 / E.diagonal()) @ A) if is_diagonal else None
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.dimension < self.A.source.dim
+
+    def confine(self, U: VectorArray) -> VectorArray:
+        """Project states back on the constraints, if there are any."""
+        pair = (self.primal or self).pair
+        return pair.confine(U, self.primal is not None) if pair else U
 
     def solve(self, shift: complex, V: VectorArray, adjoint: bool = False) -> VectorArray:
         """(sE − A)⁻¹ V, or (sE − A)⁻ᴴ V. Conjugate shifts share one factorization."""
         if shift.imag < 0:
             return self.solve(shift.conjugate(), V.conj(), adjoint).conj()
-        operator = self._operator(shift if shift.imag else shift.real)
+        shift = next((known for known in self._shifted if abs(known - shift) <= 1e-14 * abs(shift)), shift)
+        if shift not in self._shifted:
+            self._shifted[shift] = self._operator(shift)
+        return self._solved(self._shifted[shift], V, adjoint)
+
+    def inverse(self, shift: complex) -> Solve:
+        """The same solves for one shift, whose factorization lives only as long as the result."""
+        operator = self._operator(shift)
+        return lambda V, adjoint: self._solved(operator, V, adjoint)
+
+    def _solved(self, operator: Operator, V: VectorArray, adjoint: bool) -> VectorArray:
         return (operator.apply_inverse_adjoint if adjoint else operator.apply_inverse)(V, solver=self.solver)
 
     def _operator(self, shift: complex) -> Operator:
-        for known, operator in self._shifted.items():
-            if abs(known - shift) <= 1e-14 * abs(shift):
-                return operator
-        operator = LincombOperator([self.E, self.A], [shift, -1.0]).assemble()
-        if isinstance(operator, MPIOperator):
-            # It inherits the solver of E, which may keep one factorization only. Let each rank use the operator's own.
-            operator = operator.with_(solver=MPISolver())
-        self._shifted[shift] = operator
-        return operator
+        operator = LincombOperator([self.E, self.A], [shift if shift.imag else shift.real, -1.0]).assemble()
+        # An MPI operator inherits the solver of E, which may keep one factorization only. Let each rank use its own.
+        return operator.with_(solver=MPISolver()) if isinstance(operator, MPIOperator) else operator
 
     def keep_only(self, shifts: np.ndarray) -> None:
         """Free the factorizations of all other shifts."""
@@ -67,16 +112,18 @@ class Pencil:
         E = self.E
         if isinstance(E, IdentityOperator):
             return V.copy()
-        if self.has_matrices and len(V) == 1:
-            x = solve_by_cg(matrix_of(E, 'E'), V.to_numpy()[:, 0])
+        if self.pair:
+            return self.pair.solve_mass(V, adjoint)
+        if self._mass_solver and len(V) == 1 and np.isrealobj(b := V.to_numpy()[:, 0]):
+            x = solve_by_cg(matrix_of(E, 'E'), b)
             if x is not None:
                 return E.source.from_numpy(x)
         try:
-            X = (E.apply_inverse_adjoint if adjoint else E.apply_inverse)(V, solver=self._lu)
+            X = (E.apply_inverse_adjoint if adjoint else E.apply_inverse)(V, solver=self._mass_solver)
         except InversionError as error:
-            raise ValueError(f'Solving with E failed ({error}). Either it needs a solver, or {SINGULAR_E}') from error
-        if not self.has_matrices and not (((E.H if adjoint else E).apply(X) - V).norm() <= 1e-4 * V.norm()).all():
-            raise ValueError(f'Solving with E gave a wrong result. Either its solver is too coarse, or {SINGULAR_E}')
+            raise ValueError(f'Solving with E failed ({error}). Either it needs a solver, or {_SINGULAR_E}') from error
+        if not self._mass_solver and not (((E.H if adjoint else E).apply(X) - V).norm() <= 1e-4 * V.norm()).all():
+            raise ValueError(f'Solving with E gave a wrong result. Either its solver is too coarse, or {_SINGULAR_E}')
         return X
 
 
@@ -86,6 +133,7 @@ class _AdjointPencil(Pencil):
     def __init__(self, primal: Pencil) -> None:
         super().__init__(primal.A.H, primal.E.H, primal.own_solver)
         self.primal: Pencil = primal
+        self.dimension = primal.dimension
 
     def solve(self, shift: complex, V: VectorArray, adjoint: bool = False) -> VectorArray:
         return self.primal.solve(shift.conjugate(), V, not adjoint)

@@ -1,13 +1,58 @@
 """The exponential of a small matrix at the times h, 2h, 4h, …"""
 
 import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+import scipy.linalg as spla
 from scipy.linalg.lapack import dgebal
 
 TAYLOR_TERMS = 16  # exact to rounding where ‖A‖h ≤ 1/2
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TAYLOR_TERMS + 1)])
 _MOST_DOUBLINGS = 250
+_MOST_CANCELLATION = 1e3  # in the diagonal of a square; each further squaring multiplies its rounding errors so much
+
+Result = TypeVar('Result')
+
+
+class _FarFromNormalError(ArithmeticError):
+    """Squaring loses too many digits in these coordinates."""
+
+
+class Frame(NamedTuple):
+    """The coordinates z with x = T z in which a flow is computed. `None` stands for the identity."""
+
+    T: np.ndarray | None = None
+    inverse: np.ndarray | None = None
+
+    @property
+    def dual(self) -> 'Frame':
+        """The frame of the transposed matrix."""
+        return self if self.T is None or self.inverse is None else Frame(self.inverse.T, self.T.T)
+
+    def inward(self, X: np.ndarray) -> np.ndarray:
+        return X if self.inverse is None else self.inverse @ X
+
+    def outward(self, X: np.ndarray) -> np.ndarray:
+        return X if self.T is None else self.T @ X
+
+    def matrix_outward(self, X: np.ndarray) -> np.ndarray:
+        return X if self.T is None else self.T @ X @ self.inverse
+
+
+def in_sound_frame(A: np.ndarray, work: Callable[[np.ndarray, bool], Result]) -> tuple[Result, Frame]:
+    """Run `work(A, guarded)` on A, or on its balanced Schur form if a guarded `Flow` finds A far from normal.
+
+    Squaring does no harm to a triangular matrix. But the Schur form moves slow poles by the rounding of the fast ones,
+    so a stiff or graded matrix is better left as it is.
+    """
+    try:
+        return work(A, True), Frame()
+    except _FarFromNormalError:
+        balanced, _, _, d, _ = dgebal(A, scale=1, permute=0)
+        T, Z = spla.schur(balanced)
+        return work(T, False), Frame(d[:, None] * Z, Z.T / d)
 
 
 def speed(A: np.ndarray) -> float:
@@ -41,8 +86,8 @@ class Flow:
     `scipy.linalg.expm` neither does this nor returns the intermediate squares, which the integrals need.
     """
 
-    def __init__(self, A: np.ndarray, h: float) -> None:
-        self.A, self.h = A, h
+    def __init__(self, A: np.ndarray, h: float, guarded: bool = False) -> None:
+        self.A, self.h, self._guarded = A, h, guarded
         first = _expm1(A * h)
         self._excess = first.diagonal().copy()
         np.fill_diagonal(first, 1 + self._excess)
@@ -63,7 +108,10 @@ class Flow:
         near_one = np.abs(excess) < 0.5
         square.flat[on_diagonal] = np.where(near_one, 1 + excess, value)
         size = np.abs(square)
-        if not size.max() < 1e150 or len(self._powers) > _MOST_DOUBLINGS:
+        largest = size.max()
+        if self._guarded and largest > 3 and _cancellation(square) > _MOST_CANCELLATION:
+            raise _FarFromNormalError
+        if not largest < 1e150 or len(self._powers) > _MOST_DOUBLINGS:
             raise OverflowError('The matrix exponential overflows.')
         square[size < 1e-290] = 0  # subnormal numbers are slow
         self._excess = np.where(near_one, excess, value - 1)
@@ -71,6 +119,13 @@ class Flow:
 
     def has_decayed(self, k: int) -> bool:
         return bool(np.abs(self[k]).max() < 1e-30)
+
+
+def _cancellation(F: np.ndarray) -> float:
+    """How much larger the terms of trace(F²) are than for a normal matrix. No scaling of the states changes it."""
+    with np.errstate(all='ignore'):
+        terms = F * F.T
+        return float(np.abs(terms).sum() / max(len(F), abs(terms.sum())))
 
 
 def _expm1(X: np.ndarray) -> np.ndarray:
@@ -88,5 +143,10 @@ def expm(A: np.ndarray, t: float) -> np.ndarray:
     """e^{At}, for t of either sign. Raises `OverflowError`."""
     if t == 0:
         return np.eye(len(A))
-    k = halvings(A, abs(t))
-    return Flow(A, t / 2**k)[k]
+
+    def squared(A: np.ndarray, guarded: bool) -> np.ndarray:
+        k = halvings(A, abs(t))
+        return Flow(A, t / 2**k, guarded)[k]
+
+    result, frame = in_sound_frame(A, squared)
+    return frame.matrix_outward(result)

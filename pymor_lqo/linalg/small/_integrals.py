@@ -8,29 +8,48 @@ import math
 from collections.abc import Iterator
 from functools import cache, lru_cache
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
 from numpy.polynomial import legendre
 
-from pymor_lqo.linalg.small._flow import TAYLOR_TERMS, Flow, expm, halvings, speed, taylor_terms
+from pymor_lqo.core._threads import threads_for
+from pymor_lqo.linalg.small._flow import TAYLOR_TERMS, Flow, Frame, expm, halvings, in_sound_frame, speed, taylor_terms
 
 _POINTS, _WEIGHTS = legendre.leggauss(10)
 NODES, WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
 _RANK_TOL = 1e-14
 
 
+class Companion(NamedTuple):
+    """The flow of a second matrix in its own frame, and how many more halvings of the step it needs."""
+
+    flow: Flow
+    finer: int
+    frame: Frame
+
+
 class Doubling:
-    """The flow of A on [0, length], cut so that repeated doubling of one step covers the interval."""
+    """The flow of a matrix on [0, length], cut so that repeated doubling of one step covers the interval.
+
+    `A` and `flow` are in the coordinates of `frame`. The functions of this module take and give the original ones.
+    """
 
     def __init__(self, A: np.ndarray, length: float) -> None:
-        self.A, self.length = A, length
-        self._count = halvings(A, length) if math.isfinite(length) else None
-        if self._count is None and not A.any():
+        if not math.isfinite(length) and not A.any():
             raise OverflowError('The response does not decay.')
-        self.h = 0.5 / speed(A) if self._count is None else length / 2**self._count
-        self.flow = Flow(A, self.h)
-        self._companion: tuple[np.ndarray, Flow, int] | None = None
+        self.length = length
+        self._companion: tuple[np.ndarray, Companion] | None = None
+        with threads_for(len(A) ** 3):
+            self.frame = in_sound_frame(A, self._square)[1]
+
+    def _square(self, A: np.ndarray, guarded: bool) -> None:
+        self._count = halvings(A, self.length) if math.isfinite(self.length) else None
+        self.A, self.h = A, 0.5 / speed(A) if self._count is None else self.length / 2**self._count
+        self.flow = Flow(A, self.h, guarded)
+        for k in self.levels():
+            self.flow[k]
 
     def levels(self, *others: tuple[Flow, int]) -> Iterator[int]:
         """The doublings. Without an end, they go on until this flow and all (flow, offset) have decayed."""
@@ -44,14 +63,24 @@ class Doubling:
 
     def half_way(self) -> np.ndarray:
         """e^{At} at half of a finite length."""
-        return self.flow[self._count - 1] if self._count else expm(self.A, self.length / 2)
+        return self.frame.matrix_outward(self.flow[self._count - 1] if self._count else expm(self.A, self.length / 2))
 
-    def companion(self, A: np.ndarray) -> tuple[Flow, int]:
-        """The flow of another matrix, and how many more halvings of the step it needs."""
-        if self._companion is None or self._companion[0] is not A:
+    def persistence(self) -> np.ndarray:
+        """∫ ‖e^{At} eᵢ‖ dt for each state i, about: how long an error in that state lasts."""
+        return self.h + sum((self.h * 2.0**k * np.linalg.norm(self.frame.matrix_outward(self.flow[k]), axis=0)
+                             for k in self.levels()), np.zeros(len(self.A)))
+
+    def companion(self, A: np.ndarray) -> Companion:
+        def square(A: np.ndarray, guarded: bool) -> tuple[Flow, int]:
             finer = halvings(A, self.h)
-            self._companion = A, Flow(A, self.h / 2**finer), finer
-        return self._companion[1:]
+            flow = Flow(A, self.h / 2**finer, guarded)
+            flow[max(finer + max(self.levels((flow, finer)), default=-1), 0)]
+            return flow, finer
+
+        if self._companion is None or self._companion[0] is not A:
+            (flow, finer), frame = in_sound_frame(A, square)
+            self._companion = A, Companion(flow, finer, frame)
+        return self._companion[1]
 
     def apply(self, k: int, X: np.ndarray, transpose: bool = False) -> np.ndarray:
         """e^{A h 2ᵏ} X, also for k < 0."""
@@ -79,19 +108,20 @@ class GramianFactor:
         def step(k: int) -> np.ndarray:
             return doubling.flow[k].T if transpose else doubling.flow[k]
 
-        samples = gauss_samples(doubling.A.T if transpose else doubling.A, doubling.h, B)
+        frame = doubling.frame.dual if transpose else doubling.frame
+        samples = gauss_samples(doubling.A.T if transpose else doubling.A, doubling.h, frame.inward(B))
         self._rotations = [_row_space(samples, step(0))]
         L = samples @ self._rotations[0]
         for k in doubling.levels():
             both = np.hstack([L, step(k) @ L])
             self._rotations.append(_row_space(both, step(k), L))
             L = both @ self._rotations[-1]
-        self.L = L
+        self.L = frame.outward(L)
 
     def expand(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
         """X = [X₁, X₂] such that [[L, 0], [X₁, X₂]] is a factor of the joint Gramian of x and e^{At} B."""
-        flow, finer = self._doubling.companion(A)
-        inside, outside = gauss_samples(A, flow.h, B), np.zeros((len(A), 0))
+        flow, finer, frame = self._doubling.companion(A)
+        inside, outside = gauss_samples(flow.A, flow.h, frame.inward(B)), np.zeros((len(A), 0))
 
         def rotate(samples: np.ndarray, rotation: np.ndarray, *rest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             kept = samples @ rotation
@@ -108,7 +138,7 @@ class GramianFactor:
                                          outside, step @ outside)
             else:  # x has decayed
                 outside = square_factor(np.hstack([outside, step @ outside, step @ inside]))
-        return np.hstack([inside, outside])
+        return frame.outward(np.hstack([inside, outside]))
 
 
 def _row_space(X: np.ndarray, step: np.ndarray, source: np.ndarray | None = None) -> np.ndarray:
@@ -149,27 +179,30 @@ def _two_scale(inputs: int) -> np.ndarray:
 def gramian_factor(A: np.ndarray, B: np.ndarray, length: float) -> np.ndarray:
     """A square, lower triangular factor of ∫ e^{At} B Bᵀ e^{Aᵀt} dt on [0, length], with no rank decision."""
     doubling = Doubling(A, length)
-    L = square_factor(np.hstack([gauss_samples(A, doubling.h, B), np.zeros_like(A)]))
+    L = square_factor(np.hstack([gauss_samples(doubling.A, doubling.h, doubling.frame.inward(B)), np.zeros_like(A)]))
     for k in doubling.levels():
         L = square_factor(np.hstack([L, doubling.flow[k] @ L]))
-    return L
+    return L if doubling.frame.T is None else square_factor(doubling.frame.outward(L))
 
 
 def adjoint_integral(doubling: Doubling, F: np.ndarray, Ar: np.ndarray) -> np.ndarray:
     """∫ e^{Aᵀt} F e^{Ar t} dt on the interval of `doubling`."""
-    flow, finer = doubling.companion(Ar)
-    X = term = F * flow.h
+    flow, finer, frame = doubling.companion(Ar)
+    left, right, Ar = doubling.frame.dual, frame.dual, flow.A
+    X = term = left.inward(right.inward(F.T).T) * flow.h
     for k in range(2, TAYLOR_TERMS + 4):
         term = (doubling.A.T @ term + term @ Ar) * (flow.h / k)
         X = X + term
     for k in (*range(-finer, 0), *doubling.levels((flow, finer))):
         X = X + doubling.apply(k, X, transpose=True) @ flow[k + finer]
-    return X
+    return left.outward(right.outward(X.T).T)
 
 
 def cross_gradient(doubling: Doubling, B: np.ndarray, F: np.ndarray, Ar: np.ndarray, Br: np.ndarray) -> np.ndarray:
     """The gradient of ⟨F, ∫ e^{At} B Brᵀ e^{Arᵀt} dt⟩ with respect to Ar, by running the doubling backwards."""
-    flow, finer = doubling.companion(Ar)
+    flow, finer, frame = doubling.companion(Ar)
+    B, Ar, Br = doubling.frame.inward(B), flow.A, frame.inward(Br)
+    F = doubling.frame.dual.inward(frame.dual.inward(F.T).T)
     samples = gauss_samples(doubling.A, flow.h, B)
     X, tape = samples @ gauss_samples(Ar, flow.h, Br).T, []
     for k in (*range(-finer, 0), *doubling.levels((flow, finer))):
@@ -183,7 +216,7 @@ def cross_gradient(doubling: Doubling, B: np.ndarray, F: np.ndarray, Ar: np.ndar
     gradient = exponential_gradient(Ar, flow.h, by_step)
     for t, weight, x in zip(flow.h * NODES, flow.h * WEIGHTS, np.hsplit(samples, len(NODES)), strict=True):
         gradient += exponential_gradient(Ar, t, np.sqrt(weight) * F.T @ x @ Br.T)
-    return gradient
+    return frame.dual.matrix_outward(gradient)
 
 
 def exponential_gradient(A: np.ndarray, t: float, Y: np.ndarray) -> np.ndarray:

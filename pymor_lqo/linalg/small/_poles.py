@@ -48,7 +48,8 @@ def pole_change(old: np.ndarray, new: np.ndarray, floor: float) -> float:
 def move_poles(A: np.ndarray, selected: Callable[[complex], bool],
                real_part: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Give the selected poles new real parts. The other poles and their residues stay as they are."""
-    T, Z, k = spla.schur(A, sort=lambda re, im: selected(complex(re, im)))
+    balanced, _, _, d, _ = spla.lapack.dgebal(A, scale=1, permute=0)
+    T, Z, k = spla.schur(balanced, sort=lambda re, im: selected(complex(re, im)))
     if k == 0:
         return A
     left = Z[:, :k].T
@@ -56,7 +57,7 @@ def move_poles(A: np.ndarray, selected: Callable[[complex], bool],
         X, scale, _ = spla.lapack.dtrsyl(T[:k, :k], T[k:, k:], T[:k, k:], isgn=-1)
         left = left + X @ Z[:, k:].T / scale
     old = T.diagonal()[:k]  # a 2×2 block of the real Schur form has the real part of its poles on its diagonal
-    return A + (Z[:, :k] * (real_part(old) - old)) @ left
+    return A + (d[:, None] * Z[:, :k] * (real_part(old) - old)) @ (left / d)
 
 
 def sorted_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -12,11 +12,11 @@ from zoo import heat, oscillators, random_matrices
 
 from pymor_lqo.linalg.full._basis import Basis
 from pymor_lqo.linalg.full._exponential import propagate
-from pymor_lqo.linalg.full._geometry import choose_geometry
+from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._krylov import Galerkin
-from pymor_lqo.linalg.full._lu import Factorization
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.linalg.full._sylvester import PairedSylvesterSolver
+from pymor_lqo.systems._energy import find_geometry
 
 
 @pytest.mark.parametrize(('model', 't', 'grid'), [(heat(0.2), 0.3, {'graded': 10}),
@@ -24,7 +24,7 @@ from pymor_lqo.linalg.full._sylvester import PairedSylvesterSolver
 def test_the_krylov_exponential_and_its_gramian(model, t, grid):
     A, B, *_ = oracle.standard_form(model)
     start, pieces = model.solution_space.from_numpy(B), []
-    geometry = choose_geometry(Pencil(model.A.assemble(), model.E), start, [], 1 / t)
+    geometry = find_geometry(Pencil(model.A.assemble(), model.E), [model.M[0].matrix])
     end = propagate(geometry, start, t, sink=lambda Z: pieces.append(Z.to_numpy())).to_numpy()
     assert spla.norm(end - spla.expm(A * t) @ B) < 1e-10 * spla.norm(end)
     Z, X = np.hstack(pieces), oracle.samples(A, B, *oracle.rule(0, t, **grid))
@@ -35,7 +35,7 @@ def test_the_sylvester_solver_is_pymors_with_one_factorization_per_pair(monkeypa
     (A, B, C, _, _, E), (Ar, Br, Cr, _, _, Er) = random_matrices(0, n=20), random_matrices(1, n=7)
     equation = SylvesterEquation.from_matrices(A, Ar, E, Er, B, Br, C, Cr)
     factorized, original = [], Factorization.__init__
-    monkeypatch.setattr(Factorization, '__init__', lambda self, K: factorized.append(1) or original(self, K))
+    monkeypatch.setattr(Factorization, '__init__', lambda *given: factorized.append(1) or original(*given))
     solver = PairedSylvesterSolver()
     ours = solver.solve(equation.with_(C=None, Cr=None)), solver.solve(equation.with_(B=None, Br=None))
     assert len(factorized) == np.count_nonzero(spla.eigvals(Ar, Er).imag >= 0) < 7
@@ -58,7 +58,7 @@ def test_a_long_krylov_basis_stays_orthonormal():
     omega = np.linspace(0.4, 30, 300)
     A = NumpyMatrixOperator(sps.block_diag([[[0, w], [-w, -0.01 * w]] for w in omega], 'csc'))
     start = A.source.from_numpy(np.random.default_rng(0).standard_normal((600, 3)))
-    krylov = Galerkin(choose_geometry(Pencil(A, IdentityOperator(A.source)), start, [], 1), start)
+    krylov = Galerkin(find_geometry(Pencil(A, IdentityOperator(A.source)), []), start)
     while len(krylov) < 450:
         krylov.step(6.3)
     assert np.abs(krylov.basis.U.gramian() - np.eye(450)).max() < 1e-13

@@ -1,0 +1,87 @@
+"""The `direct` strategy for a system whose inputs pass through filters.
+
+Its equations are solved for the system and the reduced system with the filters' states f added. V is the block of the
+cross Gramian without f. Since f does not depend on x, the equation for W has that of the unfiltered system as its first
+block, if its right side has no part for f.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.gramians._direct import Backing, Controllability, DirectGramians, regular
+from pymor_lqo.gramians._trajectory import Trajectory
+from pymor_lqo.linalg.full._lyapunov import LyapunovFactor
+from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import System
+from pymor_lqo.systems._weighting import with_filter_states
+
+
+def direct_gramians(system: System, interval: Interval, backing: Backing,
+                    factor: Callable[[], LyapunovFactor]) -> DirectGramians:
+    if system.bandwidth is None:
+        return DirectGramians(Trajectory(system, interval, factor), backing)
+    return _FilteredGramians(system, interval, backing)
+
+
+@dataclass
+class _Block(Controllability):
+    """V is `whole.V` times Q, with its part `filters` set to zero."""
+
+    whole: Controllability
+    Q: np.ndarray
+    filters: np.ndarray
+
+
+class _FilteredGramians(DirectGramians):
+    is_filtered = True
+
+    def __init__(self, system: System, interval: Interval, backing: Backing) -> None:
+        driven = with_filter_states(system, 1 / interval.t2)
+        super().__init__(Trajectory(driven, interval), backing)
+        self._plain, self._unfiltered = system, Trajectory(system, interval)
+        self._pair: tuple[SmallSystem, SmallSystem, SmallSystem] | None = None
+
+    def from_zero(self) -> DirectGramians:
+        return _FilteredGramians(self._plain, Interval(0, self.interval.t2),
+                                 self._backing.viewed(lambda small: small.from_zero()))
+
+    def of_last_input(self) -> DirectGramians:
+        return DirectGramians(Trajectory(self._plain.of_last_input(), self.interval),
+                              self._backing.viewed(lambda small: small.of_last_input()))
+
+    def _forms(self, rom: SmallSystem) -> tuple[SmallSystem, SmallSystem]:
+        """In Schur form, without and with the filters. Both equations then have the very same poles."""
+        if self._pair is None or self._pair[0] is not rom:
+            schur = rom.in_schur_form()[0]
+            self._pair = rom, schur, schur.filtered(self._plain.bandwidth)
+        return self._pair[1:]
+
+    def _driven(self, rom: SmallSystem) -> SmallSystem:
+        return self._forms(rom)[1]
+
+    def _joined(self, X: VectorArray) -> VectorArray:
+        space = self._system.A.source
+        return space.make_array([X, space.subspaces[1].zeros(len(X))])
+
+    def controllability(self, rom: SmallSystem) -> Controllability:
+        rom, driven = self._forms(rom)
+        whole = super().controllability(driven)
+        rom = replace(rom, A=rom.A - self._nudge * np.eye(rom.order))
+        R, Q = spla.rq(whole.T[:rom.order], mode='economic')
+        V = whole.V.lincomb(Q.T)
+        return _Block(rom.in_basis(regular(R)), whole.S, self._joined(V.blocks[0].copy()), whole.cancellation, R, whole,
+                      Q.T, V.blocks[1].to_numpy())
+
+    def _advanced(self, P: _Block, t: float) -> VectorArray:  # type: ignore[override]
+        """The flow of (V, 0) is that of (V, f) less that of (0, f), which the trajectory has."""
+        gains = self._system.B.blocks[1].to_numpy()
+        moved = self._moved(P.whole.rom, P.S, t).lincomb(P.Q)
+        return moved - self._trajectory.at(t).lincomb((gains != 0).T @ (P.filters / gains.sum(axis=1)[:, None]))
+
+    def _unfiltered_source(self, t: float) -> VectorArray:
+        return self._joined(self._unfiltered.source(t).copy())

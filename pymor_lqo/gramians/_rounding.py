@@ -1,0 +1,39 @@
+"""How much rounding limits a result, and the warning about it."""
+
+import math
+
+import numpy as np
+
+from pymor_lqo.core._runtime import warn
+from pymor_lqo.gramians._interface import Gramians
+from pymor_lqo.gramians._response import Response
+from pymor_lqo.gramians._stand_in import StandIn
+
+NORM_TOLERANCE = 1e-6  # the relative uncertainty of a norm from which the user hears of it
+ERROR_TOLERANCE = 1e-2  # the same for the error of a reduced model
+FLOOR = 1e-10  # of the norm: so small an uncertainty is there in any model, as the manual says
+
+
+def rounding_bound(stand_in: StandIn, response: Response) -> float:
+    """A cheap, generous estimate of how far rounding moves the kernels, over their norm.
+
+    Each error in A acts on the response, and lasts as long as the flow lets it.
+    """
+    if not response.norm:
+        return 0.0
+    system, noise, L = stand_in.system, stand_in.rounding(), response.L
+    sizes, lasting = np.linalg.norm(L, axis=1), response.doubling.persistence()[:system.order]
+    drift = np.linalg.norm(lasting * (noise.A @ sizes)) + np.linalg.norm(np.sqrt(lasting) * noise.B.T)
+    moved = drift * np.linalg.norm(system.C) + np.linalg.norm(noise.C @ sizes)
+    moved += sum(2 * drift * np.linalg.norm(M @ L) + sizes @ noise.M[i] @ sizes for i, M in system.M.items())
+    return float(moved / response.norm)
+
+
+def warn_of_rounding(what: str, uncertainty: float, gramians: Gramians) -> None:
+    """`uncertainty` is relative to `what`."""
+    if uncertainty < math.inf:
+        unit = 10.0 ** math.floor(math.log10(uncertainty))
+        uncertainty = math.ceil(uncertainty / unit) * unit
+    limited = 'its compression, and so ' if compressed else ''
+    warn(f'The model is so stiff or so sensitive that rounding limits {limited}{what} to a relative uncertainty of '
+         f'about {uncertainty:.0e}. A coarser mesh or a shorter interval lowers it.')

@@ -1,0 +1,180 @@
+"""The factors of a dense or sparse matrix, from the direct solver that suits it."""
+
+from typing import Any, Protocol
+
+import numpy as np
+import scipy.linalg as spla
+import scipy.sparse as sps
+import scipy.sparse.linalg as spsla
+from pymor.core.exceptions import InversionError
+
+from pymor_lqo.core._checks import Matrix, dense, is_symmetric
+from pymor_lqo.core._threads import threads_for
+from pymor_lqo.linalg.full import _pardiso
+from pymor_lqo.linalg.full._ordering import fills_heavily, nested_dissection
+
+_SINGULAR = 'The matrix is singular to working precision.'
+
+
+class Factors(Protocol):
+    def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray: ...
+
+
+class Factorizer:
+    """Factorizes matrices of one pattern, such as the shifts of a pencil, and shares the ordering between them.
+
+    `name` tells the solver of the latest one.
+    """
+
+    def __init__(self) -> None:
+        self.name: str | None = None
+        self.known: dict[tuple[str, int], Any] = {}
+
+    def __call__(self, matrix: Matrix) -> Factors:
+        return Factorization(matrix, self)
+
+
+class Factorization:
+    """Solves with a matrix and with its adjoint."""
+
+    def __init__(self, matrix: Matrix, factorizer: Factorizer | None = None) -> None:
+        self._real, self._factorizer, n = matrix.dtype.kind != 'c', factorizer or Factorizer(), matrix.shape[0]
+        self._factors: Any
+        if not sps.issparse(matrix) or matrix.nnz >= 0.25 * n**2:
+            self._use('LAPACK', _DenseLU(dense(matrix)))
+            return
+        matrix, known = matrix.tocsc(), self._factorizer.known
+        if ('heavy', n) not in known:
+            known['heavy', n] = fills_heavily(matrix)
+        symmetric = self._real and is_symmetric(matrix, 0)
+        self._fallback: tuple[Matrix, bool] | None = None
+        if not (known['heavy', n] and _pardiso.library() and self._by_pardiso(matrix, symmetric)):
+            self._by_superlu(matrix, symmetric)
+
+    def _use(self, name: str, factors: Any) -> None:
+        self._factors, self._factorizer.name = factors, name
+
+    def _by_pardiso(self, matrix: Matrix, symmetric: bool) -> bool:
+        known, n = self._factorizer.known, matrix.shape[0]
+        if not np.diff(matrix.indptr).all() or not np.bincount(matrix.indices, minlength=n).all():
+            raise InversionError(_SINGULAR)
+        for definite in (True, False) if symmetric and (matrix.diagonal() > 0).all() else (False,):
+            try:
+                factors = _pardiso.Pardiso(matrix, definite, known.get(('pardiso', n)) if definite else None)
+            except _pardiso.PardisoError:
+                continue
+            if definite:
+                known['pardiso', n] = factors.ordering
+            else:
+                self._fallback = matrix, symmetric
+            self._use('PARDISO', factors)
+            return True
+        return False
+
+    def _by_superlu(self, matrix: Matrix, symmetric: bool) -> None:
+        known, n = self._factorizer.known, matrix.shape[0]
+        heavy, on_diagonal = known['heavy', n], _pivots_on_diagonal(matrix, symmetric)
+        if heavy and on_diagonal and ('ordering', n) not in known:
+            known['ordering', n] = nested_dissection(matrix)
+        ordering = known.get(('ordering', n)) if on_diagonal else None
+        factors = _SuperLU(matrix, symmetric, on_diagonal, ordering, heavy)
+        self._use('SuperLU with METIS' if heavy and ordering is not None else 'SuperLU', factors)
+
+    def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        if self._real and np.iscomplexobj(X):
+            return self.solve(X.real, adjoint) + 1j * self.solve(X.imag, adjoint)
+        if not X.size:
+            return X.copy()
+        try:
+            Y = self._factors.solve(X.reshape(len(X), -1), adjoint).reshape(X.shape)
+        except _pardiso.PardisoError as error:
+            if self._fallback is None:
+                raise InversionError(str(error)) from error
+            self._by_superlu(*self._fallback)
+            return self.solve(X, adjoint)
+        if not np.isfinite(Y).all():
+            raise InversionError(_SINGULAR)
+        return Y
+
+
+class _DenseLU:
+    """`scipy.linalg.lu_factor` reports a singular matrix by a warning, which no thread can catch on its own."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        with threads_for(len(matrix) ** 3):
+            self._lu, self._pivots, singular = spla.get_lapack_funcs('getrf', [matrix])(matrix)
+        if singular:
+            raise InversionError(_SINGULAR)
+
+    def solve(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
+        return spla.lu_solve((self._lu, self._pivots), X, 2 if adjoint else 0, check_finite=False)
+
+
+def _pivots_on_diagonal(matrix: Matrix, symmetric: bool) -> bool:
+    """Whether a symmetric ordering will last. It then fills in far less than SuperLU's default, COLAMD."""
+    diagonal = np.abs(matrix.diagonal())
+    if not diagonal.all() or (diagonal < 0.1 * np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])).any():
+        return False
+    if symmetric:
+        return True
+    pattern = sps.csc_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
+    return bool((pattern + pattern.T).nnz <= 1.1 * matrix.nnz)
+
+
+class _SuperLU:
+    def __init__(self, matrix: Matrix, symmetric: bool, on_diagonal: bool, ordering: np.ndarray | None,
+                 heavy: bool) -> None:
+        self._symmetric, self._ordering = symmetric, ordering
+        options: dict[str, Any] = {}
+        if on_diagonal:
+            options.update(permc_spec='MMD_AT_PLUS_A', diag_pivot_thresh=0.05, options={'SymmetricMode': True})
+        if ordering is not None:
+            matrix, options['permc_spec'] = matrix[:, ordering][ordering].tocsc(), 'NATURAL'
+        if heavy and ordering is not None:  # nested dissection makes wide supernodes
+            options.update(relax=20, panel_size=20)
+        elif matrix.nnz <= 10 * matrix.shape[0]:  # and so sparse a matrix has few
+            options.update(relax=1, panel_size=4)
+        try:
+            self._lu = spsla.splu(matrix, **options)
+        except RuntimeError as error:
+            raise InversionError(str(error)) from error
+
+    def solve(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
+        # SuperLU is faster transposed for one right side, and untransposed for several.
+        trans = ('T' if X.shape[1] == 1 else 'N') if self._symmetric else 'H' if adjoint else 'N'
+        if self._ordering is None:
+            return self._lu.solve(X, trans)
+        permuted = self._lu.solve(X[self._ordering], trans)
+        Y = np.empty_like(permuted)
+        Y[self._ordering] = permuted
+        return Y
+
+
+class SecondOrderFactorizer(Factorizer):
+    """For the shifts of a structure in first-order form, factorizes s²M + sD + K, which has half the order."""
+
+    def __call__(self, matrix: Matrix) -> Factors:
+        return _SecondOrderFactors(sps.csc_array(matrix), self)
+
+
+class _SecondOrderFactors:
+    """Solves with [[aI, diag(b)], [P, Q]], where b has no zeros or only zeros, through S = aQ − P diag(b)."""
+
+    def __init__(self, matrix: Matrix, factorizer: Factorizer) -> None:
+        self._n = n = matrix.shape[0] // 2
+        self._a, self._b = matrix[0, 0], matrix.diagonal(n)[:, None]
+        self._Q = matrix[n:, n:]
+        self._is_mass = not self._b.any()
+        S = self._Q if self._is_mass else self._a * self._Q - matrix[n:, :n] @ sps.diags(self._b[:, 0])
+        self._S = Factorization(S, Factorizer() if self._is_mass else factorizer)
+
+    def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        f, g = X[:self._n], X[self._n:]
+        a, b = (np.conj(self._a), self._b.conj()) if adjoint else (self._a, self._b)
+        if self._is_mass:
+            return np.vstack([f / a, self._S.solve(g, adjoint)])
+        if adjoint:
+            second = self._S.solve(a * g - b * f, True)
+            return np.vstack([(g - (self._Q.T @ second.conj()).conj()) / b, second])
+        q = self._S.solve(self._Q @ (f / b) - g)
+        return np.vstack([b * q, f / b - a * q])

@@ -1,0 +1,40 @@
+"""Which sparse matrices fill in heavily, and the ordering for those."""
+
+import math
+
+import numpy as np
+import scipy.sparse as sps
+from scipy.sparse.csgraph import breadth_first_order
+
+from pymor_lqo.core._checks import Matrix
+
+_SMALL = 5_000  # an order below which any factorization is quick
+_SOLID_ROW = 20  # entries in a row: more than plane scalar elements have
+_PLANE_DEPTH = 0.6  # times √N: a mesh in the plane is deeper than this, and a large one in space is not
+
+
+def fills_heavily(matrix: Matrix) -> bool:
+    """Whether a CSC matrix looks like that of a solid, for which nested dissection and PARDISO are faster."""
+    n = matrix.shape[0]
+    if n < _SMALL or matrix.nnz >= _SOLID_ROW * n:
+        return n >= _SMALL
+    graph = sps.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+    far = breadth_first_order(graph, n // 2, return_predecessors=False)[-1]
+    reached, parents = breadth_first_order(graph, far)
+    node = reached[-1]
+    for _ in range(int(_PLANE_DEPTH * math.sqrt(len(reached)))):
+        if (node := parents[node]) < 0:
+            return len(reached) >= _SMALL
+    return False
+
+
+def nested_dissection(matrix: Matrix) -> np.ndarray | None:
+    """The ordering of METIS, or `None` on a platform for which it has no wheel."""
+    try:
+        import pymetis
+    except ImportError:
+        return None
+    pattern = sps.csc_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
+    upper = sps.triu(pattern + pattern.T, 1, 'csr')
+    graph = sps.csr_array(upper + upper.T)
+    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0])

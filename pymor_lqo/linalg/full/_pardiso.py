@@ -1,0 +1,97 @@
+"""Intel MKL's PARDISO, where the extra `fast` has installed it.
+
+`pypardiso` finds the library. Its own interface has no complex or adjoint solves and cannot pass an ordering on, so we
+call the one C function ourselves.
+"""
+
+import ctypes
+import threading
+import weakref
+from functools import cache
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sps
+
+from pymor_lqo.core._checks import Matrix
+
+_CHOLESKY, _REAL, _COMPLEX = 2, 11, 13  # PARDISO's matrix types
+_FACTORIZE, _SOLVE, _RELEASE = 12, 33, -1  # and its phases
+_OUT_OF_MEMORY = -2
+_RESIDUAL = 1e-10  # relative to the right side
+_BACKWARD_ERROR = 1e-14
+
+
+class PardisoError(ArithmeticError):
+    """PARDISO failed, or its result is not to be trusted."""
+
+
+@cache
+def library() -> Any:
+    """The function `pardiso`, or `None` if it is not installed."""
+    try:
+        from pypardiso import ps
+    except (ImportError, OSError):
+        return None
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 16)(('pardiso', ps.libmkl))
+
+
+def _call(handle: np.ndarray, settings: np.ndarray, kind: int, phase: int, matrix: Matrix, ordering: np.ndarray,
+          B: np.ndarray, X: np.ndarray) -> int:
+    one, kind_, phase_, n, columns, silent, error = (
+        np.array([value], np.int32) for value in (1, kind, phase, len(ordering), B.shape[1], 0, 0))
+    library()(*(array.ctypes.data for array in (handle, one, one, kind_, phase_, n, matrix.data, matrix.indptr,
+                                                matrix.indices, ordering, columns, settings, silent, B, X, error)))
+    return int(error[0])
+
+
+class Pardiso:
+    """The Cholesky factor of a `definite` matrix, or else LU factors whose solves are checked by their residuals."""
+
+    def __init__(self, matrix: Matrix, definite: bool, ordering: np.ndarray | None) -> None:
+        self._kind = _CHOLESKY if definite else _COMPLEX if matrix.dtype.kind == 'c' else _REAL
+        stored = sps.csr_array(sps.triu(matrix, format='csr') if definite else matrix)
+        stored.sort_indices()
+        stored.indices, stored.indptr = stored.indices.astype(np.int32), stored.indptr.astype(np.int32)
+        self._matrix, self._handle, self._settings = stored, np.zeros(64, np.int64), np.zeros(64, np.int32)
+        self._lock = threading.Lock()
+        self.ordering = np.zeros(matrix.shape[0], np.int32) if ordering is None else ordering
+        # No defaults; METIS; take the ordering, or return it; the size of perturbed pivots; indices from 0.
+        self._settings[[0, 1, 4, 9, 34]] = 1, 2, 2 if ordering is None else 1, 13, 1
+        if not definite:  # scale and match, which needs an ordering of its own
+            self._settings[[4, 10, 12]] = 0, 1, 1
+        none = np.zeros((1, 1))
+        weakref.finalize(self, _call, self._handle, self._settings, self._kind, _RELEASE, stored, self.ordering, none,
+                         none)
+        self._run(_FACTORIZE, none, none)
+        self._perturbed = bool(self._settings[13])
+
+    def _run(self, phase: int, B: np.ndarray, X: np.ndarray) -> None:
+        error = _call(self._handle, self._settings, self._kind, phase, self._matrix, self.ordering, B, X)
+        if error == _OUT_OF_MEMORY:
+            raise MemoryError(f'The factors of a sparse matrix of order {len(self.ordering):,} do not fit in memory.')
+        if error:
+            raise PardisoError(f'PARDISO failed with the code {error}.')
+
+    def _substitute(self, B: np.ndarray, adjoint: bool) -> np.ndarray:
+        B = np.asfortranarray(B, self._matrix.dtype)
+        X = np.zeros_like(B)
+        with self._lock:
+            self._settings[11] = adjoint and self._kind != _CHOLESKY
+            self._run(_SOLVE, B, X)
+        return X
+
+    def solve(self, B: np.ndarray, adjoint: bool) -> np.ndarray:
+        X = self._substitute(B, adjoint)
+        if self._kind == _CHOLESKY:  # which never perturbs a pivot
+            return X
+        matrix = self._matrix.conj().T if adjoint else self._matrix
+        for _ in range(3):
+            residual = B - matrix @ X
+            allowed = _RESIDUAL * np.abs(B).max(axis=0)
+            if not self._perturbed:  # else a singular matrix would pass, with a huge X
+                allowed = allowed + _BACKWARD_ERROR * np.abs(matrix.data).max() * np.abs(X).max(axis=0)
+            if (np.abs(residual).max(axis=0) <= allowed).all():
+                return X
+            X += self._substitute(residual, adjoint)
+        raise PardisoError('The residual stays large.')

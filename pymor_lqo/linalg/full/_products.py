@@ -1,0 +1,34 @@
+"""Products with a stiffness matrix that keep their digits.
+
+For a smooth displacement u, the terms of K u cancel: on a beam of 1000 elements, all but 1e-13 of them. So K and u are
+each split into a head of few bits, whose product is exact, and a small rest.
+"""
+
+import numpy as np
+import scipy.sparse as sps
+
+from pymor_lqo.core._checks import Matrix
+
+
+class ExactProduct:
+    """`matrix @ X`, with about seven digits more before the final rounding."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        rows = sps.csr_array(matrix)
+        counts = np.diff(rows.indptr)
+        self._bits = (52 - int(counts.max()).bit_length()) // 2
+        largest = np.zeros(len(counts))
+        largest[counts > 0] = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1][counts > 0])
+        head = self._head(rows.data, np.repeat(largest, counts))
+        self._parts = [sps.csr_array((data, rows.indices, rows.indptr), rows.shape)
+                       for data in (head, rows.data - head)]
+        if rows.nnz > 0.05 * rows.shape[0] ** 2:
+            self._parts = [part.toarray() for part in self._parts]
+
+    def _head(self, values: np.ndarray, largest: np.ndarray) -> np.ndarray:
+        unit = np.ldexp(1.0, np.frexp(largest)[1] - self._bits)
+        return np.round(values / unit) * unit
+
+    def __matmul__(self, X: np.ndarray) -> np.ndarray:
+        head, (large, small) = self._head(X, np.abs(X).max(axis=0)), self._parts
+        return large @ head + (large @ (X - head) + small @ X)

@@ -1,0 +1,120 @@
+"""Scales and pairings of the rows and columns of sparse matrices that do not depend on how these were given."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sps
+from scipy.sparse import csgraph
+
+from pymor_lqo.core._checks import Matrix
+
+_SWEEPS = 40
+_WIDEST = 1e120  # a range of scales that cannot overflow when it is squared
+
+
+def power_of_two(x: np.ndarray) -> np.ndarray:
+    """The nearest ones. Scaling by them is exact."""
+    return 2.0 ** np.round(np.log2(x))
+
+
+def scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
+    """diag(rows) · matrix · diag(columns), which is exactly symmetric if the matrix is and the scales are equal."""
+    if not sps.issparse(matrix):
+        return matrix * (rows[:, None] * columns)
+    matrix = sps.csc_array(matrix)
+    factors = rows[matrix.indices] * np.repeat(columns, np.diff(matrix.indptr))
+    return sps.csc_array((matrix.data * factors, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def equilibration(sizes: Matrix, fixed_rows: np.ndarray | None = None,
+                  fixed_columns: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Powers of two that bring the row and column sums of a nonnegative matrix near 1. Fixed ones are 1."""
+    rows, columns = np.ones(sizes.shape[0]), np.ones(sizes.shape[1])
+    for _ in range(_SWEEPS):
+        sums = [rows * (sizes @ columns), columns * (sizes.T @ rows)]
+        for scale, total, fixed in zip((rows, columns), sums, (fixed_rows, fixed_columns), strict=True):
+            total[total == 0 if fixed is None else (total == 0) | fixed] = 1
+            scale /= np.sqrt(total)
+        if all(np.abs(np.log2(total)).max() < 0.1 for total in sums):
+            break
+    return power_of_two(rows), power_of_two(columns)
+
+
+def pairing(matrix: Matrix) -> np.ndarray | None:
+    """For each column, the row that gives the diagonal the largest product; `None` if that product is zero.
+
+    No scaling changes this choice, and for a shuffled positive definite matrix, it is the original diagonal.
+    """
+    sizes = abs(sps.csc_array(matrix))
+    n = sizes.shape[0]
+    if sizes.shape != (n, n) or not np.diff(sizes.indptr).all():
+        return None
+    if sizes.nnz > n:
+        sizes = scaled(sizes, *equilibration(sizes))
+    columns = np.repeat(np.arange(n), np.diff(sizes.indptr))
+    shares = sizes.data / np.maximum.reduceat(sizes.data, sizes.indptr[:-1])[columns]
+    rows = np.zeros(n, int)
+    rows[columns[shares == 1]] = sizes.indices[shares == 1]
+    if np.bincount(rows).max() == 1:  # each column can have its largest entry
+        return rows
+    costs = sps.csr_array((np.round(1 - 1024 * np.log2(shares)), sizes.indices, sizes.indptr), (n, n))
+    if csgraph.structural_rank(costs) < n:
+        return None
+    return csgraph.min_weight_full_bipartite_matching(costs)[1]
+
+
+def symmetrizing_weights(matrices: Sequence[Matrix]) -> np.ndarray | None:
+    """Row weights w > 0 with wᵢ |xᵢⱼ| = wⱼ |xⱼᵢ| on the strongest couplings, those of the earlier matrices first.
+
+    If any weights make the matrices symmetric, these do. They are `None` if they would overflow.
+    """
+    n = matrices[0].shape[0]
+    costs, ratios = sps.csr_array((n, n)), sps.csr_array((n, n))
+    for rank, matrix in enumerate(matrices):
+        sizes = abs(sps.csr_array(matrix))
+        mirrored = sps.csr_array(sizes.T)
+        mirrored.eliminate_zeros()
+        mirrored.data = 1 / mirrored.data
+        ratio = sps.csr_array(sps.triu(sizes.multiply(mirrored), 1))
+        ratio = sps.coo_array(ratio - ratio.multiply(ratios != 0))
+        if not ratio.nnz:
+            continue
+        i, j, diagonal = ratio.row, ratio.col, np.maximum(sizes.diagonal(), 1e-150)
+        strength = np.log(np.ravel(sizes[i, j]) / diagonal[i]) + np.log(np.ravel(sizes[j, i]) / diagonal[j])
+        # A very weak coupling may be rounding, whichever matrix it is in.
+        costs = costs + sps.csr_array((1 + 40 * rank + np.maximum(-strength, 0), (i, j)), (n, n))
+        ratios = ratios + sps.csr_array(ratio)
+    costs.indices, costs.indptr = costs.indices.astype(np.int32), costs.indptr.astype(np.int32)
+    parents = _forest(csgraph.minimum_spanning_tree(costs))
+    nodes = np.arange(n)
+    steps = np.ravel(ratios[np.minimum(nodes, parents), np.maximum(nodes, parents)]) + (nodes == parents)
+    weights = np.where(parents < nodes, steps, 1 / steps)
+    with np.errstate(all='ignore'):
+        while (parents != parents[parents]).any():
+            weights, parents = weights * weights[parents], parents[parents]
+    return weights if weights.min() > 1 / _WIDEST and weights.max() < _WIDEST else None
+
+
+def _forest(tree: Matrix) -> np.ndarray:
+    """The parent of each node. A root is its own."""
+    n = tree.shape[0]
+    roots = np.unique(csgraph.connected_components(tree, directed=False)[1], return_index=True)[1]
+    edges = sps.coo_array(tree)
+    ends = np.r_[edges.row, np.full(len(roots), n)].astype(np.int32), np.r_[edges.col, roots].astype(np.int32)
+    joined = sps.csr_array((np.ones(len(ends[0])), ends), (n + 1, n + 1))
+    parents = csgraph.breadth_first_order(joined, n, directed=False)[1][:n]
+    parents[roots] = roots
+    return parents
+
+
+def balancing(sizes: Matrix) -> np.ndarray:
+    """Scales d that give diag(d)⁻¹ · sizes · diag(d) like row and column sums, about.
+
+    `scipy.linalg.matrix_balance` does this for dense matrices only. Few sweeps even out neighbours; many would also
+    scale away the direction of a flow, by factors that grow exponentially along it.
+    """
+    d = np.ones(sizes.shape[0])
+    for _ in range(_SWEEPS):
+        rows, columns = sizes @ d / d, sizes.T @ (1 / d) * d
+        d = d * np.divide(rows, columns, out=np.ones_like(d), where=(rows > 0) & (columns > 0)) ** 0.25
+    return d

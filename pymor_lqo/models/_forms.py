@@ -1,0 +1,98 @@
+"""From what users have to one checked operator for each quadratic output."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import IdentityOperator, ZeroOperator
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorSpace
+
+from pymor_lqo.core._checks import Matrix, as_matrix, check_shape, is_symmetric, symmetric_part
+from pymor_lqo.core._operators import has_matrix, is_numpy_space, matrix_of, operator_on, shape_of, standardized
+from pymor_lqo.core._parameters import affine_terms
+from pymor_lqo.core._runtime import warn
+from pymor_lqo.models._construction import is_absent
+
+
+def split_outputs(M: Any) -> list[Any]:
+    """One entry for each output, from one matrix, a sequence of matrices or a 3-D array."""
+    if isinstance(M, np.ndarray) and M.dtype == object and M.size and _depth(M.flat[0]) != 0:
+        M = list(M.flat)
+    if isinstance(M, np.ndarray) and M.ndim == 3:
+        return list(M if M.shape[1] == M.shape[2] else np.moveaxis(M, 2, 0))
+    return list(M) if isinstance(M, list | tuple) and _depth(M) in (3, 5) else [M]
+
+
+def _depth(value: Any) -> int:
+    """The number of axes: 2 for a matrix, 4 for nested lists of blocks, and 1 more for a sequence of these."""
+    if value is None or isinstance(value, Operator) or sps.issparse(value):
+        return 2
+    if isinstance(value, list | tuple):
+        return 1 + _depth(next((item for item in value if item is not None), None))
+    return np.ndim(value)
+
+
+def quadratic_operators(M: Sequence[Any], lti: LTIModel, name: str = 'M') -> tuple[Operator, ...]:
+    if len(M) != lti.dim_output:
+        raise ValueError(f'The model has {lti.dim_output} outputs, but M has {len(M)} '
+                         f"{'matrix' if len(M) == 1 else 'matrices'}. Give a list with one M for each output, and None "
+                         'for an output that is purely linear.')
+    return tuple(_quadratic_operator(item, name if len(M) == 1 else f'{name}[{i}]', lti.solution_space)
+                 for i, item in enumerate(M))
+
+
+def _quadratic_operator(M: Any, name: str, space: VectorSpace) -> Operator:
+    shape = space.dim, space.dim
+    if is_absent(M):
+        return ZeroOperator(space, space)
+    if isinstance(M, Operator):
+        if not M.linear:
+            raise ValueError(f'{name} is not a linear operator. Give the operator of the form xᵀ M x, not the form.')
+        check_shape(name, shape_of(M), shape, f'A has shape {shape}')
+        M = standardized(M, name)
+        fits = M.source == M.range == space
+        if M.parametric or isinstance(M, IdentityOperator | ZeroOperator) and fits or not has_matrix(M):
+            if not fits:
+                raise ValueError(f'{name} acts on {M.source}, but the states lie in {space}. Give an operator on '
+                                 'lti.solution_space.')
+            return M
+        matrix = matrix_of(M, name)
+        if fits and is_symmetric(matrix, 0):
+            return M
+    else:
+        matrix = as_matrix(_joined(M, name) if isinstance(M, list | tuple) and _depth(M) == 4 else M, name)
+        check_shape(name, matrix.shape, shape, f'A has shape {shape}')
+    if not is_numpy_space(space):
+        raise TypeError(f'{name} is a matrix, but the states lie in {space}. Give an Operator on lti.solution_space.')
+    return operator_on(space, matrix if is_symmetric(matrix, 0) else symmetric_part(matrix))
+
+
+def _joined(blocks: Sequence[Sequence[Any]], name: str) -> Matrix:
+    try:
+        return sps.bmat([[None if block is None else sps.coo_array(matrix_of(block, name) if isinstance(block, Operator)
+                                                                   else as_matrix(block, name)) for block in row]
+                         for row in blocks])
+    except ValueError as error:
+        raise ValueError(f'The blocks of {name} do not form a matrix: {error}') from None
+
+
+def warn_of_dirichlet_rows(lti: LTIModel, M: Sequence[Operator]) -> None:
+    """Finite element codes put a 1 on the diagonal of E for each node whose value is given. It is no mass."""
+    def matrices(op: Operator) -> list[Matrix]:
+        return [matrix_of(term, 'A matrix') for _, term in affine_terms(op) or [] if has_matrix(term)]
+
+    if isinstance(lti.E, IdentityOperator) or lti.E.parametric or not (found := matrices(lti.E)):
+        return
+    masses = (E := found[0]).diagonal()
+    if not (ones := masses == 1).any() or not 0 < masses[~ones].max(initial=0) < 1:
+        return
+    for X in (E, *matrices(lti.A)):
+        ones &= np.ravel(abs(X).sum(axis=1)) == np.abs(X.diagonal())
+    for diagonal in (X.diagonal() for op in M if ones.any() and not op.parametric for X in matrices(op)):
+        if diagonal.any() and np.allclose(diagonal, diagonal[ones][0] * masses, rtol=1e-12, atol=0):
+            warn(f'M is a multiple of E, and E has a 1 on {ones.sum()} Dirichlet rows, where no mass belongs. So xᵀ M x '
+                 "is no mean square wherever these states are not zero. Give the model's l2_product as M instead.")
+            return

@@ -1,0 +1,113 @@
+"""Between a model and the reductors: its weighted system, and the way from a reduced system back to a model."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.operators.constructions import ZeroOperator
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.core._checks import as_matrix, check_shape, dense, symmetric_part
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._operators import matrix_of, values_of
+from pymor_lqo.core._runtime import warn
+from pymor_lqo.gramians._interface import Distance
+from pymor_lqo.models._conversion import has_initial_state, small_of, system_of, weighting_of
+from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._responses import inputs_behind
+from pymor_lqo.models._weights import Weights
+from pymor_lqo.systems._equations import equations_of
+from pymor_lqo.systems._small_system import SmallSystem
+
+
+def time_grid(fom: LQOModel) -> dict[str, Any]:
+    """The options that make a small model step through time as `fom` does."""
+    stepper = fom.time_stepper
+    if getattr(stepper, 'solver', None) is not None:  # it was chosen for the full-order operators
+        stepper = stepper.with_(solver=None)
+    return {'T': fom.T, 'time_stepper': stepper, 'num_values': fom.num_values}
+
+
+class Reduction:
+    """A model at one `mu`, to be reduced on an interval. Reduced systems are weighted like `system`."""
+
+    def __init__(self, fom: LQOModel, mu: Mu, interval: Interval, weights: Weights | None) -> None:
+        self._fom, self._mu = fom, mu
+        self.has_initial_state = has_initial_state(fom, mu)
+        self.weighting = weighting_of(fom, interval, weights, self.has_initial_state)
+        self.system = system_of(fom, mu, interval, weights)
+
+    def small_of(self, model: LQOModel, mu: Mu) -> SmallSystem:
+        small, rows = small_of(model, mu, self.has_initial_state), self.system.C.range.dim
+        return self.weighting.weighted(SmallSystem(small.A, small.B, small.with_outputs(rows).C[:rows], small.M))
+
+    def model_of(self, rom: SmallSystem) -> LQOModel:
+        """With the D, the final time and the time stepper of the model, and with states z = u where outputs need them."""
+        fom, rom, feedthrough = self._fom, self.weighting.unweighted(rom), self.system.feedthrough
+        r, m, p = rom.order, fom.dim_input, fom.dim_output
+        D = None if isinstance(fom.D, ZeroOperator) else matrix_of(fom.D.assemble(self._mu), 'D')
+        A, B, C, M, E = rom.A, rom.B, rom.C[:p], rom.M, None
+        if feedthrough is not None:
+            if feedthrough.linear.any():
+                D = feedthrough.linear + (0 if D is None else dense(D))
+            products = rom.with_outputs(p + p * m).C[p:].reshape(p, m, r) / 2
+            used = np.flatnonzero(products.any(axis=(0, 2)) | sum((R.any(axis=0) for R in feedthrough.square.values()),
+                                                                  np.zeros(m)).astype(bool))
+            if k := len(used):
+                A, E = spla.block_diag(A, -np.eye(k)), np.diag(np.arange(r + k) < r)
+                B, C = np.vstack([B, np.eye(B.shape[1])[used]]), np.pad(C, ((0, 0), (0, k)))
+                M = {i: np.block([[X, products[i, used].T], [products[i, used], feedthrough.square[i][used][:, used]]])
+                     for i, X in M.items()}
+        return LQOModel.from_matrices(A, B[:, :m], C, [M.get(i) for i in range(p)], D, E, name=f'{fom.name}_reduced',
+                                      **time_grid(fom), initial_data=B[:, m] if self.has_initial_state else None)
+
+    @property
+    def _is_eliminated(self) -> bool:
+        return self.system.order < self._fom.order
+
+    def _inward(self, X: VectorArray, dual: bool) -> VectorArray:
+        system, E = self.system, self._fom.E.assemble(self._mu)
+        back: Any = system.states if dual else system.tests
+        return system.pencil.solve_mass(back.H.apply((E.H if dual else E).apply(X)), adjoint=dual)
+
+    def projected(self, W: VectorArray, V: VectorArray) -> tuple[VectorArray, VectorArray, tuple[Any, ...]]:
+        """For bases in the model's space: the bases that count, and E, A, B, C and M of the system on them."""
+        system = self.system
+        if self._is_eliminated:
+            left, right = self._inward(W, True), self._inward(V, False)
+            return system.to_model(left, True), system.to_model(right), (
+                system.E.apply2(left, right), system.A.apply2(left, right), left.inner(system.B), *system.outputs_on(right))
+        given = equations_of(self._fom.lti, self._fom.M, self._mu)
+        rom = self.weighting.weighted(SmallSystem(
+            given.A.apply2(W, V), W.inner(given.B), values_of(given.C, V),
+            {i: symmetric_part(M.apply2(V, V)) for i, M in given.M.items()}))
+        return W, V, (given.E.apply2(W, V), rom.A, rom.B, rom.C, rom.M)
+
+    def output_errors(self, distance: Distance) -> tuple[float, ...] | None:
+        if distance.shares is None:
+            return None
+        p, m = self._fom.dim_output, self._fom.dim_input
+        errors, norms = (X[:p] + np.bincount(np.arange(len(X) - p) // m, X[p:], p) for X in distance.shares)
+        return tuple(Distance(*np.sqrt(squares).tolist()).relative for squares in zip(errors, norms, strict=True))
+
+    def reconstruct(self, V: VectorArray, order: int, u: VectorArray, input: Any) -> VectorArray:
+        """V u, and what follows the input at once. `order` is that of the reduced model, with its states z."""
+        if not isinstance(u, VectorArray):
+            raise TypeError(f'u must be a VectorArray, such as rom.solve returns, but is {type(u).__name__}.')
+        if u.dim not in (len(V), order):
+            raise ValueError(f'u has dimension {u.dim}, but the latest reduced model has order {order}. Give states of '
+                             'that model.')
+        states, feedthrough, m = V.lincomb(u.to_numpy()[:len(V)]), self.system.feedthrough, self._fom.dim_input
+        if feedthrough is None:
+            return states
+        inputs: Any
+        if input is not None:
+            inputs = dense(as_matrix(input, 'input', 'row' if m == 1 else 'column'))
+            inputs = np.tile(inputs, len(u)) if inputs.shape == (m, 1) else inputs
+            check_shape('input', inputs.shape, (m, len(u)), f'there are {m} inputs and {len(u)} states')
+        elif (inputs := u.to_numpy()[len(V):] if u.dim == len(V) + m else inputs_behind(u)) is None:
+            warn('Some algebraic states depend on the input directly, and are reconstructed for a zero input. Give its '
+                 'values with input=, or give states as they come from rom.solve.')
+            return states
+        return states + feedthrough.states.lincomb(inputs)

@@ -1,0 +1,111 @@
+"""The responses of an `LQOModel`: its arguments checked, and the results in the shapes that users get."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pymor.operators.constructions import ZeroOperator
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.core._checks import as_array
+from pymor_lqo.core._operators import is_numpy_space, matrix_of
+from pymor_lqo.core._parameters import parse_mu
+from pymor_lqo.core._runtime import warn
+from pymor_lqo.core._threads import one_blas_thread
+from pymor_lqo.models._conversion import poles_of
+from pymor_lqo.simulation._arrays import SMALL_ORDER
+from pymor_lqo.simulation._harmonic import HarmonicResponse, harmonic_response
+from pymor_lqo.simulation._inputs import parse_input, parse_samples, parse_times
+from pymor_lqo.simulation._named import inputs_at
+from pymor_lqo.simulation._outputs import Trace
+from pymor_lqo.simulation._stepper import ExponentialTimeStepper
+from pymor_lqo.systems._equations import equations_of
+
+_REMEMBERED_ORDER = 2000  # up to it, a model may be a reduced one, whose states are to be reconstructed
+
+
+def simulate(model: Any, times: Any, input: Any, mu: Any) -> np.ndarray:
+    times, mu = parse_times(times), parse_mu(model, mu, time_dependent=True)
+    samples = parse_samples(input, model.dim_input, len(times))
+    (trace,) = model._simulator.exact(times, mu, [(parse_input(input, model.dim_input) if samples is None else samples,
+                                                   None)])
+    outputs = np.ascontiguousarray(trace.outputs.transpose(1, 2, 0))
+    return outputs if samples is not None and np.ndim(input) == 3 else outputs[0]
+
+
+def with_input(model: Any, mu: Any, input: Any) -> Mu:
+    """Checked parameter values that hold the input, as pyMOR passes it on."""
+    _check_final_time(model)
+    mu = parse_mu(model, mu, time_dependent=True)
+    values = {**mu, **mu.time_dependent_values}
+    if input is None and 'input' in values:
+        input = values['input']
+    return Mu({**values, 'input': parse_input(input, model.dim_input)})
+
+
+def _check_final_time(model: Any) -> None:
+    if model.T is None:
+        raise ValueError('A simulation needs a final time, and the model has no T. Use model.with_(T=…), or give the '
+                         'times to model.simulate.')
+
+
+def _runs(model: Any, mu: Mu, runs: Sequence[tuple[Any, int | None]], keep_states: bool) -> tuple[np.ndarray, list[Trace]]:
+    if type(model.time_stepper) is ExponentialTimeStepper:
+        times = np.linspace(0, model.T, model.num_values or model.time_stepper.nt + 1)
+        traces = model._simulator.exact(times, mu, runs, keep_states)
+    else:
+        times, traces = model._simulator.stepped(mu, runs, keep_states)
+    if keep_states and model.order <= _REMEMBERED_ORDER and is_numpy_space(model.solution_space):
+        for (u, _), trace in zip(runs, traces, strict=True):
+            states: Any = trace.states
+            states._lqo_inputs = states.to_numpy().copy(), inputs_at(u, np.minimum(times, model.T)).T
+    return times, traces
+
+
+def inputs_behind(states: VectorArray) -> np.ndarray | None:
+    """The inputs at the times of states that come from a simulation, unchanged. Algebraic states may need them."""
+    whole = states.base if states.is_view else states
+    known, inputs = getattr(whole, '_lqo_inputs', (None, None))
+    if known is None or inputs is None or not np.array_equal(known, whole.to_numpy()):
+        return None
+    return inputs[:, states.ind].reshape(len(inputs), -1) if states.is_view else inputs
+
+
+def on_time_grid(model: Any, mu: Mu, keep_states: bool = False) -> tuple[np.ndarray, np.ndarray, VectorArray | None]:
+    """The times, outputs and states that the model's time stepper gives, for the `mu` of `with_input`."""
+    values = {**mu, **mu.time_dependent_values}
+    u = values.pop('input')
+    times, (trace,) = _runs(model, Mu(values), [(u, None)], keep_states)
+    return times, np.ascontiguousarray(trace.outputs[:, 0].T), trace.states
+
+
+def to_each_input(model: Any, mu: Any, keep_states: bool, impulse: bool) -> Any:
+    _check_final_time(model)
+    runs = [(0 * u, j) if impulse else (u, None) for j, u in enumerate(np.eye(model.dim_input))]
+    traces = _runs(model, parse_mu(model, mu), runs, keep_states)[1]
+    outputs = np.stack([trace.outputs[:, 0].T for trace in traces], axis=-1)
+    return (outputs, tuple(trace.states for trace in traces)) if keep_states else outputs
+
+
+@one_blas_thread()
+def harmonic(model: Any, w: Any, amplitude: Any, mu: Any) -> HarmonicResponse:
+    mu, given, m = parse_mu(model, mu), as_array(w, 'w'), model.dim_input
+    if given.ndim > 1 or not given.size or given.min() < 0:
+        raise ValueError('w must be one angular frequency, or a sequence of them, and none may be negative.')
+    a = np.ravel(as_array(np.real(amplitude), 'amplitude') + 1j * as_array(np.imag(amplitude), 'amplitude'))
+    if len(a) != m:
+        raise ValueError(f'amplitude has {len(a)} entries, but the model has {m} inputs. Give one for each.')
+    if model.order <= SMALL_ORDER and is_numpy_space(model.solution_space):
+        poles = poles_of(model, mu)
+        if poles.real.max() > 1e-10 * np.abs(poles).max():
+            warn(f'The model is unstable, with a pole at {poles[poles.real.argmax()]:.4g}, so it never settles into its '
+                 'harmonic response. Reduce on all time, or with stable=True.')
+    frequencies = np.atleast_1d(given)
+    fields = harmonic_response(equations_of(model.lti, model.M, mu, with_initial_state=False), frequencies, a)
+    if not isinstance(model.D, ZeroOperator):
+        fields[1] += (matrix_of(model.D.assemble(mu), 'D') @ a)[:, None]
+    constant = fields[:, :, frequencies == 0]
+    fields[0][:, frequencies == 0], fields[1:, :, frequencies == 0] = constant.real.sum(axis=0), 0
+    mean, first, second = fields if given.ndim else fields[:, :, 0]
+    return HarmonicResponse(mean.real, first, second)

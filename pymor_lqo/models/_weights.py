@@ -1,0 +1,132 @@
+"""What inputs to expect."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from pymor_lqo.core._checks import as_array
+from pymor_lqo.core._intervals import IntervalLike, as_interval
+from pymor_lqo.core._parameters import parse_mu
+from pymor_lqo.simulation._inputs import InputFunction, parse_input, parse_samples
+from pymor_lqo.simulation._named import inputs_at
+from pymor_lqo.simulation._signals import from_input
+from pymor_lqo.systems._equations import equations_of
+
+_SAMPLES = (4096, 2**20)  # the fewest and the most for the spectrum of an input
+_ENERGY = 0.9  # the share of it that lies below the bandwidth
+_IDLE = 1e-3  # the weight of an input that is zero, against the others
+_OUTPUT_TIMES = 2001
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The size and the smoothness of the inputs, and the size of the outputs. Give it as `weights=`.
+
+    Without weights, each input counts as white noise of size 1 and each output in its own unit. With them, norms and
+    errors are those of the model from w to y / `output_size`, where
+
+        u = input_norm · F(s) w,    F(s) = bandwidth / (s + bandwidth).
+
+    An initial state then counts as an input of weight 1/√(t2 − t1), or 1/√T on an infinite interval. Reduced models
+    are still from u to y, in your units.
+
+    Parameters
+    ----------
+    input_norm
+        The L2 norm of a typical input on the interval: its RMS value times √(t2 − t1). One number, or one for each input.
+    bandwidth
+        The angular frequency above which an input has little content, or `None` for white noise. One, or one for each.
+    output_size
+        A typical size of an output. One number, or one for each output.
+    """
+
+    input_norm: Any = 1
+    bandwidth: Any = None
+    output_size: Any = 1
+
+    def __post_init__(self) -> None:
+        for name in ('input_norm', 'bandwidth', 'output_size'):
+            given = getattr(self, name)
+            if name == 'bandwidth' and given is None:
+                continue
+            entries = list(given) if isinstance(given, list | tuple) and name == 'bandwidth' else None
+            values = as_array(given if entries is None else [1 if x is None else x for x in entries], name)
+            if isinstance(given, bool) or values.ndim > 1 or not values.size or values.min() <= 0:
+                raise ValueError(f'{name} must be one positive, finite number or a sequence of them, but is {given!r}.')
+            value = values.item() if not values.ndim else tuple(
+                None if entries and entries[i] is None else x for i, x in enumerate(values.tolist()))
+            object.__setattr__(self, name, value)
+
+    def _spread(self, inputs: int, outputs: int) -> tuple[np.ndarray, ...]:
+        """The three fields with one entry for each input or output, and infinity for no bandwidth."""
+        found = []
+        for name, count in (('input_norm', inputs), ('bandwidth', inputs), ('output_size', outputs)):
+            value = getattr(self, name)
+            if isinstance(value, tuple) and len(value) != count:
+                raise ValueError(f"{name} has {len(value)} entries, but the model has {count} "
+                                 f"{'outputs' if name == 'output_size' else 'inputs'}. Give one number, or one for each.")
+            found.append(np.array([x or math.inf for x in (value if isinstance(value, tuple) else [value] * count)]))
+        return tuple(found)
+
+    @classmethod
+    def for_input(cls, fom: Any, input: Any, interval: IntervalLike = None, *, mu: Any = None) -> 'Weights':
+        """Return weights that suit one typical input, and follow any change of units.
+
+        `input_norm` is its L2 norm on [0, t2], and `bandwidth` the frequency below which 90% of its energy lies.
+        `output_size` is the largest output on the interval, from one simulation of `fom`. An input that is zero gets a
+        thousandth of the weight of the others.
+
+        Parameters
+        ----------
+        fom
+            The :class:`LQOModel`.
+        input
+            What `fom.output` takes, or samples at equal steps on [0, t2], with one row for each input.
+        interval
+            A finite interval. The default is `(0, fom.T)`.
+        mu
+            Parameter values.
+        """
+        if not hasattr(fom, 'simulate'):
+            raise TypeError(f'fom must be an LQOModel, but is {type(fom).__name__}.')
+        t1, t2 = span = as_interval(fom.T if interval is None else interval)
+        if not span.finite:
+            raise ValueError('The size of an input needs a finite interval. Give interval=(t1, t2), or T to the model.')
+        mu, u = parse_mu(fom, mu), _typical(input, fom.dim_input, t2)
+        pieces = len(from_input(np.array([t2]), u).edges)
+        count = int(np.clip(2 ** math.ceil(math.log2(16 * pieces)), *_SAMPLES))
+        samples = inputs_at(u, (np.arange(count) + 0.5) * (t2 / count))
+        norms = np.sqrt((samples**2).mean(axis=0) * t2)
+        bandwidth = [_bandwidth(column if column.any() else column + 1) / t2 for column in samples.T]
+        idle = np.zeros(len(norms))
+        if not norms.all():
+            sizes = equations_of(fom.lti, [], mu, with_initial_state=True).B.norm()
+            if not (total := sizes[:-1] @ norms + sizes[-1] / math.sqrt(span.length)):
+                raise ValueError('The input and the initial state are zero, so they say nothing of what to expect.')
+            idle = _IDLE * (norms == 0) * total / np.where(sizes[:-1] > 0, sizes[:-1], total)
+        offset = idle / math.sqrt(t2)  # so that an output that only such an input drives has a size too
+        driven = u if not idle.any() else u + offset if isinstance(u, np.ndarray) else (
+            lambda t: u.at(np.array([t]))[0] + offset)
+        sizes = np.abs(fom.simulate(np.linspace(t1, t2, _OUTPUT_TIMES), driven, mu=mu)).max(axis=1)
+        return cls(*(values.item() if len(values) == 1 else values
+                     for values in (norms + idle, np.array(bandwidth), np.where(sizes > 0, sizes, 1))))
+
+
+def _typical(input: Any, size: int, end: float) -> InputFunction | np.ndarray:
+    count = np.shape(input)[-1] if isinstance(input, np.ndarray) and input.ndim else 0
+    samples = parse_samples(input, size, count) if count > 1 else None
+    if samples is None:
+        return parse_input(input, size)
+    times = np.linspace(0, end, count)
+    return InputFunction(make_interp_spline(times, samples[0].T, k=1), size)
+
+
+def _bandwidth(samples: np.ndarray) -> float:
+    """In radians over the whole duration of the samples."""
+    padding = 4
+    power = np.abs(np.fft.rfft(samples / np.abs(samples).max(), padding * len(samples))) ** 2
+    energy = np.r_[0, np.cumsum(power[1:] + power[:-1])]
+    return float(np.interp(_ENERGY * energy[-1], energy, np.arange(len(energy)))) * 2 * math.pi / padding

@@ -1,0 +1,102 @@
+"""The last step of a reduction: to the coordinates and the time origin that the user gets, without harm to the model."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.core._operators import is_numpy_space
+from pymor_lqo.gramians._interface import Distance, Projection
+from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR
+from pymor_lqo.linalg.full._basis import qr
+from pymor_lqo.linalg.small._poles import move_poles, sorted_schur
+from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
+from pymor_lqo.systems._small_system import SmallSystem
+
+_MOST_DELAY = 250.0  # |Re λ| · t₁ up to which e^{−Ât₁} B̂, squared, does not overflow
+
+
+def finished(outcome: Outcome) -> Outcome:
+    """The outcome in the first of its possible forms that keeps its error, which is measured anew."""
+    before, found = outcome.distance.relative, []
+
+    def harms(error: float, against: float) -> bool:
+        return error > (1 + ERROR_TOLERANCE) * against + FLOOR
+
+    for projection, is_as_promised in _forms(outcome):
+        distance = Distance(math.inf, 1.0)
+        with suppress(OverflowError):
+            distance = distance_or_inf(outcome.gramians, projection.rom.advanced(outcome.delay))
+        found.append((projection, distance, is_as_promised))
+        if not harms(distance.relative, before):
+            break
+    if not found:
+        raise ValueError(f'Moving the time origin back from t1 = {outcome.delay:g} to 0 overflows. Try a lower order, a '
+                         'longer interval, or shift_origin=False.')
+    least = min(distance.relative for _, distance, _ in found)
+    projection, distance, is_as_promised = next(each for each in found if not harms(each[1].relative, least))
+    notes = outcome.notes
+    if not is_as_promised:
+        notes += ('V is not orthonormal: the states differ so much in size that rounding would spoil the reduced model '
+                  'in such coordinates.',)
+    if harms(distance.relative, before):
+        notes += (f'Moving the time origin back from t1 = {outcome.delay:g} to 0 raised the relative error from '
+                  f'{before:.2e} to {distance.relative:.2e}, since some reduced poles are too fast for so late a '
+                  'start. Try a lower order, a longer interval, or shift_origin=False.',)
+    return replace(outcome, projection=projection, distance=distance, notes=notes)
+
+
+def _forms(outcome: Outcome) -> Iterator[tuple[Projection, bool]]:
+    """Each with whether V is orthonormal if it should be."""
+    V = outcome.projection.V()
+    given = replace(outcome.projection, V=lambda: V, W=cache(outcome.projection.W))
+    bases = [(given, not outcome.orthonormal)]
+    if outcome.orthonormal:
+        with suppress(np.linalg.LinAlgError):
+            bases.insert(0, (_orthonormal(given), True))
+    for projection, is_as_promised in bases:
+        if not outcome.delay:
+            yield projection, is_as_promised
+            continue
+        with suppress(OverflowError):
+            rom, Z = delayed(projection.rom, outcome.delay)
+            yield _transformed(projection, rom, projection.V().lincomb(Z), Z), is_as_promised
+        with suppress(OverflowError):  # the Schur form mixes states of unlike size
+            yield replace(projection, rom=projection.rom.advanced(-outcome.delay)), is_as_promised
+
+
+def _transformed(projection: Projection, rom: SmallSystem, V: VectorArray, dual: np.ndarray) -> Projection:
+    return Projection(rom, lambda: V, cache(lambda: projection.W().lincomb(dual)))
+
+
+def _orthonormal(projection: Projection) -> Projection:
+    """With pivoting, R is a scaling times a well-conditioned matrix, however unlike the states are in size."""
+    V = projection.V()
+    if is_numpy_space(V.space):
+        X = V.to_numpy()
+        rows = np.argsort(-np.abs(X).max(axis=1))  # in this order, Householder's method is accurate in each row
+        Q, R, pivots = spla.qr(X[rows], mode='economic', pivoting=True, check_finite=False)
+        signs, X = np.where(R.diagonal() < 0, -1.0, 1.0), np.empty_like(Q)
+        X[rows] = Q * signs
+        V, R = V.space.from_numpy(X), signs[:, None] * R
+    else:
+        pivots = spla.qr(qr(V)[1], mode='r', pivoting=True)[1]
+        V, R = qr(V[pivots.tolist()])
+    order = np.argsort(pivots)
+    dual, T = R.T[order], spla.solve_triangular(R, np.eye(len(R)))[order]
+    return _transformed(projection, projection.rom.projected(dual, T), V, dual)
+
+
+def delayed(rom: SmallSystem, t: float) -> tuple[SmallSystem, np.ndarray]:
+    """The system with e^{−Ât} B̂, in the orthogonal basis Z that is also returned.
+
+    In the Schur form with the fastest poles first, the huge entries of e^{−Ât} B̂ never reach the slower states.
+    """
+    A = move_poles(rom.A, lambda pole: abs(pole.real) * t > _MOST_DELAY, lambda real: np.sign(real) * _MOST_DELAY / t)
+    T, Z = sorted_schur(A)
+    return replace(rom.projected(Z, Z), A=T).advanced(-t), Z

@@ -1,0 +1,31 @@
+"""What a method hands to its reductor."""
+
+import math
+from dataclasses import dataclass
+
+from pymor_lqo.gramians._interface import BREAKDOWNS, Distance, Gramians, Projection
+from pymor_lqo.systems._small_system import SmallSystem
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A reduced system with its error, and how it came about."""
+
+    projection: Projection
+    gramians: Gramians  # those that it was made for, so with the origin moved if `delay` is not 0
+    distance: Distance
+    reason: str
+    converged: bool = True
+    history: tuple[float, ...] | None = None
+    delay: float = 0.0
+    orthonormal: bool = True  # whether the user gets it in coordinates with an orthonormal V
+    notes: tuple[str, ...] = ()  # warnings for the user
+
+
+def distance_or_inf(gramians: Gramians, rom: SmallSystem) -> Distance:
+    try:
+        if gramians.admits(rom.A):
+            return gramians.distance(rom)
+    except BREAKDOWNS:
+        pass
+    return Distance(math.inf, 1.0)

@@ -1,0 +1,119 @@
+"""The exact response of a small system to a piecewise polynomial input.
+
+The input and its derivatives are further states, so one exponential gives a whole step. The recurrence over the steps
+then runs as a tree, in log₂(steps) rounds of matrix products. `scipy.signal.lsim` loops in Python, and needs equal steps.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from pymor_lqo.linalg.small._flow import TAYLOR_TERMS, Flow, halvings, in_sound_frame
+from pymor_lqo.simulation._signals import Signal
+
+_CHUNK_ENTRIES = 500_000  # of the states that are held at a time
+_TREE_ORDER = 150  # above it, the squarings that the tree needs cost more than a loop over the steps
+
+
+def scan(forced: np.ndarray, advance: Callable[[np.ndarray, int, int], np.ndarray], level: int = 0) -> None:
+    """Turn the gᵢ of xᵢ = Φᵢ xᵢ₋₁ + gᵢ, from x₀ = g₀, into the xᵢ, in place.
+
+    `advance(X, level, first)` moves the states X of every other entry, from `first` on, to the entry after it.
+    """
+    if len(forced) > 1:
+        forced[1::2] += advance(forced[:-1:2], level, 0)
+        scan(forced[1::2], advance, level + 1)
+        forced[2::2] += advance(forced[1:-1:2], level, 1)
+
+
+def linear_recurrence(forced: np.ndarray, power: Callable[[int], np.ndarray]) -> None:
+    """`scan` for one Φ, with `power(k)` = Φ^(2ᵏ)."""
+    if forced.shape[-1] <= _TREE_ORDER:
+        scan(forced, lambda X, level, first: times(X, power(level)))
+        return
+    step = np.ascontiguousarray(power(0))
+    for i in range(1, len(forced)):
+        forced[i] += forced[i - 1] @ step.T
+
+
+def times(X: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """The matrix applied along the last axis, in one product."""
+    return (X.reshape(math.prod(X.shape[:-1]), X.shape[-1]) @ matrix.T).reshape(*X.shape[:-1], len(matrix))
+
+
+class Propagator:
+    """The flow of x' = A x + B u with a polynomial u, for pieces up to the length `step` and any `span` of them."""
+
+    def __init__(self, A: np.ndarray, B: np.ndarray, degree: int, step: float, span: float) -> None:
+        self.key, self._n, self._step = (degree, step, span), len(A), step
+        n, m = B.shape
+        self._gain = np.maximum(np.abs(B).max(axis=0, initial=0), 1e-300) * step
+
+        def squared(A: np.ndarray, guarded: bool) -> None:
+            self._A, self._levels = A, halvings(A, step)
+            self._flow = Flow(A, step / 2**self._levels, guarded)
+            self._flow[self._levels + max(math.floor(math.log2(span / step)), 0)]
+
+        self.frame = in_sound_frame(A, squared)[1]
+        chain = np.diag(np.repeat(np.arange(1.0, degree + 1), m), m) / step if m else np.zeros((0, 0))
+        augmented = np.block([[self._A, self.frame.inward(B / self._gain), np.zeros((n, degree * m))],
+                              [np.zeros((len(chain), n)), chain]])
+        self._driven_levels = halvings(augmented, step)
+        self._driven = Flow(augmented, step / 2**self._driven_levels)
+
+    def states(self, x0: np.ndarray, signal: Signal) -> Iterator[tuple[slice, np.ndarray]]:
+        """Chunks of the output times, and the states there, indexed by time, run and state."""
+        edges, n, runs = signal.edges, self._n, signal.values.shape[1]
+        x, length = np.tile(self.frame.inward(x0), (runs, 1)), max(_CHUNK_ENTRIES // (runs * len(self._driven.A)), 16)
+        for start in range(0, max(len(edges) - 1, 1), length):
+            nodes, powers = edges[start:start + length + 1], signal.powers[start:start + length] * self._gain
+            X = np.empty((len(nodes), runs, n))
+            X[0], steps = x, np.diff(nodes)
+            if np.abs(steps - self._step).max(initial=0) <= 8 * np.spacing(nodes[-1]):
+                gains = self._driven[self._driven_levels][:n, n:]
+                X[1:] = times(powers.reshape(len(steps), runs, gains.shape[1]), gains)
+                linear_recurrence(X, lambda level: self._flow[self._levels + level])
+            else:
+                self._uneven(X, nodes, powers)
+            first, last = np.searchsorted(signal.marks, [start + (start > 0), start + len(nodes)])
+            x, marked = X[-1], X[signal.marks[first:last] - start] if last - first < len(X) else X
+            yield slice(first, last), marked if self.frame.T is None else times(marked, self.frame.T)
+
+    def _uneven(self, X: np.ndarray, nodes: np.ndarray, powers: np.ndarray) -> None:
+        steps = np.diff(nodes)
+        powers = powers * (self._step / steps[:, None, None, None]) ** np.arange(powers.shape[2])[:, None]
+        start = np.concatenate([np.zeros_like(X[1:]), powers.reshape(*X[1:].shape[:2], powers[0, 0].size)], axis=2)
+        X[1:] = _advanced(self._driven, start, steps)[:, :, :self._n]
+
+        def advance(states: np.ndarray, level: int, first: int) -> np.ndarray:
+            gaps = np.diff(nodes[2**level - 1::2**level])[first::2]
+            return _advanced(self._flow, states.copy(), gaps)
+
+        scan(X, advance)
+
+
+def _advanced(flow: Flow, X: np.ndarray, durations: np.ndarray) -> np.ndarray:
+    """Move each X[i] by its own duration: by one square for each binary digit, and by Taylor's series for the rest."""
+    if not len(X):
+        return X
+    rest = durations / flow.h
+    for k in range(int(np.frexp(rest.max())[1]) - 1, -1, -1):
+        if len(chosen := np.flatnonzero(rest >= 2.0**k)):
+            X[chosen] = times(X[chosen], flow[k])
+            rest[chosen] -= 2.0**k
+    term, rest = X, (rest * flow.h)[:, None, None]
+    for k in range(1, TAYLOR_TERMS):
+        term = times(term, flow.A) * (rest / k)
+        X += term
+    return X
+
+
+def propagator_for(A: np.ndarray, B: np.ndarray, signal: Signal, known: Propagator | None = None) -> Propagator:
+    """One for this signal: the `known` one of the same system, if that fits."""
+    steps, end = np.diff(signal.edges), signal.edges[-1] or 1.0
+    step = end / max(len(steps), 1)
+    if len(steps) and steps.max() > step + 8 * np.spacing(end):
+        step = steps.max()
+    key = signal.powers.shape[2] - 1, step, end
+    return known if known is not None and known.key == key else Propagator(A, B, *key)

@@ -1,0 +1,47 @@
+"""What a simulation returns, and the outputs of a prepared system from its states."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.core._operators import values_of
+from pymor_lqo.simulation._exact import times
+from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import Feedthrough, System
+
+
+@dataclass
+class Trace:
+    """Outputs, indexed by time, run and output, without D u. The `states` are those of the first run."""
+
+    outputs: np.ndarray
+    states: VectorArray | None = None
+    doubt: float = 0.0  # an estimate of the largest error of an output
+
+
+def small_outputs(small: SmallSystem, X: np.ndarray) -> np.ndarray:
+    Y = times(X, small.C)
+    for i, M in small.M.items():
+        Y[..., i] += np.einsum('...j,...j->...', times(X, M), X)
+    return Y
+
+
+def full_outputs(system: System, x: VectorArray) -> np.ndarray:
+    y = np.array(values_of(system.C, x)[:, 0])
+    for i, M in system.M.items():
+        y[i] += M.apply2(x, x).item()
+    return y
+
+
+def with_feedthrough(trace: Trace, feedthrough: Feedthrough | None, inputs: np.ndarray) -> Trace:
+    """Add what follows the `inputs` at once, and fold the further outputs into the model's own."""
+    if feedthrough is None:
+        return trace
+    p, m = feedthrough.linear.shape
+    Y = trace.outputs[..., :p] + times(inputs, feedthrough.linear)
+    for i, square in feedthrough.square.items():
+        factors = trace.outputs[..., p + i * m:p + (i + 1) * m]
+        Y[..., i] += np.einsum('...j,...j->...', times(inputs, square) + (factors if factors.size else 0), inputs)
+    states = None if trace.states is None else trace.states + feedthrough.states.lincomb(inputs[:, 0].T)
+    return Trace(Y, states, trace.doubt)

@@ -1,0 +1,74 @@
+"""Time stepping with error control, for parameters that depend on time and for large models that do not compress.
+
+The method is the L-stable SDIRK of order 4 from Hairer and Wanner, Solving Ordinary Differential Equations II, Section
+IV.6. It needs real shifts only, so it runs on any backend. SciPy's solvers take neither E nor pyMOR's vectors.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from pymor_lqo.core._runtime import progress
+from pymor_lqo.simulation._signals import TOLERANCE, Signal
+
+_DIAGONAL = 1 / 4
+_STAGES = ((), (1 / 2,), (17 / 50, -1 / 25), (371 / 1360, -137 / 2720, 15 / 544), (25 / 24, -49 / 48, 125 / 16, -85 / 12))
+_HALVING_GAIN = 2**4 - 1  # the difference between n and 2n steps, over the error of 2n steps
+_GOAL = TOLERANCE / 20  # for the sum of the errors of all pieces, against the largest state
+_MOST_STEPS = 4096  # on one piece
+
+# From t, g, the input u and a state x, the k with (E − g A) k = A x + B u. States are arrays or `VectorArray`s.
+Rate = Callable[[float, float, np.ndarray, Any], Any]
+
+
+class Stepping:
+    """Iterates over the states at the output times. Afterwards, `error` is its estimate against the largest state."""
+
+    def __init__(self, rate: Rate, x0: Any, signal: Signal) -> None:
+        self._rate, self._x0, self._signal = rate, x0, signal
+        self.error = 0.0
+
+    def _across(self, piece: int, x: Any, steps: int) -> Any:
+        (start, end), powers = self._signal.edges[piece:piece + 2], self._signal.powers[piece, 0]
+        h, exponents = (end - start) / steps, np.arange(len(powers))
+        for step in range(steps):
+            rates: list[Any] = []
+            for weights in _STAGES:
+                theta = (step + sum(weights) + _DIAGONAL) / steps
+                base = sum((k * (h * weight) for k, weight in zip(rates, weights, strict=True)), x)
+                rates.append(self._rate(min(start + theta * (end - start), end), h * _DIAGONAL,
+                                        theta**exponents @ powers, base))
+            x = base + rates[-1] * (h * _DIAGONAL)
+        return x
+
+    def __iter__(self) -> Iterator[Any]:
+        edges, marks, x = self._signal.edges, set(self._signal.marks.tolist()), self._x0
+        largest = _norm(x)
+        for piece in range(len(edges) - 1):  # a rough run tells the size of the states
+            largest = max(largest, _norm(x := self._across(piece, x, 1)))
+        x, steps = self._x0, 1
+        if 0 in marks:
+            yield x
+        with progress('Simulation', 'pieces', len(edges) - 1) as bar:
+            for piece in range(len(edges) - 1):
+                allowed = _GOAL * max((edges[piece + 1] - edges[piece]) / edges[-1], 0.1 / len(edges))
+                coarse = self._across(piece, x, steps)
+                while True:
+                    fine = self._across(piece, x, 2 * steps)
+                    if not np.isfinite(largest := max(_norm(fine), largest)):
+                        raise OverflowError
+                    error = _norm(fine - coarse) / _HALVING_GAIN / (largest or 1)
+                    if error <= allowed or 2 * steps >= _MOST_STEPS:
+                        break
+                    coarse, steps = fine, 2 * steps
+                x, self.error = fine, self.error + (error if error <= allowed else _HALVING_GAIN * error)
+                if steps > 1 and 2 * _HALVING_GAIN * error < allowed:
+                    steps //= 2
+                bar.update()
+                if piece + 1 in marks:
+                    yield x
+
+
+def _norm(x: Any) -> float:
+    return float(np.linalg.norm(x) if isinstance(x, np.ndarray) else x.norm()[0])

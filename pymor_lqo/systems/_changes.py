@@ -1,0 +1,104 @@
+"""Sparse changes of the states and the equations, and the tests that tell whether one has done any good."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sps
+
+from pymor_lqo.core._checks import Matrix, is_symmetric, symmetric_part
+from pymor_lqo.linalg.full._scaling import scaled
+
+_ROUNDING = 1e-12  # of an entry against those around it, after assembly and a few scalings
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """The old state is `states` times the new one, and the equations are multiplied by the transpose of `tests`."""
+
+    tests: Matrix
+    states: Matrix
+
+    @classmethod
+    def picking(cls, n: int, rows: np.ndarray, columns: np.ndarray, row_scale: np.ndarray | float = 1.0,
+                column_scale: np.ndarray | float = 1.0) -> 'Change':
+        """Take these of the n equations and states, in this order, and scale them."""
+        return cls(*(sps.csc_array((np.ones(len(index)) * scale, index.astype(np.int32),
+                                    np.arange(len(index) + 1, dtype=np.int32)), (n, len(index)))
+                     for index, scale in ((rows, row_scale), (columns, column_scale))))
+
+    @classmethod
+    def scaling(cls, row_scale: np.ndarray, column_scale: np.ndarray) -> 'Change':
+        every = np.arange(len(row_scale))
+        return cls.picking(len(every), every, every, row_scale, column_scale)
+
+    def then(self, other: 'Change') -> 'Change':
+        return Change(self.tests @ other.tests, self.states @ other.states)
+
+    def __call__(self, matrix: Matrix) -> Matrix:
+        return congruence(self.tests, matrix, self.states)
+
+
+def congruence(left: Matrix, matrix: Matrix, right: Matrix) -> Matrix:
+    """leftᵀ · matrix · right, which is sparse if the matrix is."""
+    if all(X.shape == matrix.shape and X.nnz == np.count_nonzero(X.diagonal()) for X in (left, right)):
+        rows, columns = left.diagonal(), right.diagonal()
+        return matrix if (rows == 1).all() and (columns == 1).all() else scaled(matrix, rows, columns)
+    product = (right.T @ (left.T @ matrix).T).T
+    if not sps.issparse(product):
+        return product
+    product = sps.csc_array(product)
+    product.sort_indices()
+    return product
+
+
+@dataclass(frozen=True, eq=False)
+class Ports:
+    """How strongly the inputs drive each equation, and the `linear` and `quadratic` outputs see each state."""
+
+    driven: np.ndarray
+    linear: np.ndarray
+    quadratic: np.ndarray  # the square roots of the diagonals of the Mᵢ
+
+    def changed(self, change: Change) -> 'Ports':
+        tests, states = abs(change.tests).T, abs(change.states).T
+        return Ports(tests @ self.driven, states @ self.linear, states @ self.quadratic)
+
+
+def _neighbourhood(matrix: Matrix) -> np.ndarray:
+    """For each state, the root of the size of the entries in its row and its column."""
+    sizes = abs(matrix)
+    return (np.ravel(sizes.sum(axis=0)) * np.ravel(sizes.sum(axis=1))) ** 0.25
+
+
+def looks_symmetric(matrix: Matrix) -> bool:
+    """Whether a sparse matrix is symmetric but for rounding. One huge entry does not hide the others."""
+    skew = sps.coo_array(matrix - matrix.T)
+    if not skew.data.any():
+        return True
+    root = _neighbourhood(matrix)
+    return bool((np.abs(skew.data) <= _ROUNDING * root[skew.row] * root[skew.col]).all())
+
+
+def symmetrized(matrix: Matrix) -> Matrix:
+    """The matrix without its asymmetry if that is rounding, so that the solvers for symmetric matrices apply."""
+    return sps.csc_array(symmetric_part(matrix)) if not is_symmetric(matrix, 0) and looks_symmetric(matrix) else matrix
+
+
+def looks_definite(matrix: Matrix) -> bool:
+    return bool((matrix.diagonal() > 0).all()) and looks_symmetric(matrix)
+
+
+def looks_dissipative(A: Matrix) -> bool:
+    """Whether the 1×1 and 2×2 minors allow the symmetric part of a sparse A to be negative semidefinite."""
+    S, around = sps.coo_array(symmetric_part(A)), _neighbourhood(A)
+    root = np.sqrt(np.maximum(-S.diagonal(), 0))
+    return bool((np.abs(S.data) <= root[S.row] * root[S.col] + _ROUNDING * around[S.row] * around[S.col]).all())
+
+
+def is_diagonal(matrix: Matrix) -> bool:
+    return bool(matrix.nnz == np.count_nonzero(matrix.diagonal()))
+
+
+def occupied(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows and which columns of a CSC matrix without stored zeros have entries."""
+    return np.bincount(matrix.indices, minlength=matrix.shape[0]) > 0, np.diff(matrix.indptr) > 0

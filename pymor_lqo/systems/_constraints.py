@@ -1,0 +1,179 @@
+"""A pencil with a singular E, as the ordinary system of its dynamic states.
+
+After a permutation, with an invertible E₁₁ and A₂₂, the equations of index 1 and of index 2 read
+
+    E₁₁ x' = A₁₁ x + A₁₂ z + G λ + B₁ u,    0 = A₂₁ x + A₂₂ z + B₂ u,    0 = H x + B₃ u.
+
+The algebraic states z follow from x by a solve with A₂₂. The multipliers λ keep x on H x = 0, and follow by a solve with
+[[E₁₁, G], [H, 0]]. A shifted solve with the whole sparse pencil is also that of the ordinary system, so no Schur
+complement and no null-space basis is ever formed.
+"""
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.solvers.interface import Solver
+from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_lqo.core._checks import Matrix
+from pymor_lqo.linalg.full._factorization import Factorization
+from pymor_lqo.linalg.full._implicit import ImplicitPair, Solve
+from pymor_lqo.linalg.full._lu import is_regular
+from pymor_lqo.linalg.full._pencil import Pencil
+from pymor_lqo.linalg.full._scaling import equilibration, scaled
+from pymor_lqo.systems._changes import Change, is_diagonal
+from pymor_lqo.systems._null_spaces import cleaned, separated
+from pymor_lqo.systems._units import typical_rate
+
+
+def constrained(A: Matrix, E: Matrix, solver: Solver | None = None) -> 'tuple[ConstrainedPair, Change] | None':
+    """The ordinary system and the change to the form above, or `None` if E is invertible."""
+    n, every = A.shape[0], np.arange(A.shape[0])
+    rows, columns, change = separated(E, every, every, 'E')
+    if len(rows) == n:
+        return None
+    if not len(rows):
+        raise ValueError('E is zero, so the model has no dynamics. Check E; leave it out if it is the identity.')
+    E11 = Change.picking(n, rows, columns)(E)
+    A = A if change is None else cleaned(change, A)
+    *algebraic, second = separated(A, np.setdiff1d(every, rows), np.setdiff1d(every, columns),
+                                   'E is singular, and the algebraic part of A')
+    A = A if second is None else cleaned(second, A)
+    both = [np.r_[first, index] for first, index in zip((rows, columns), algebraic, strict=True)]
+    total = Change.picking(n, *(np.r_[index, np.setdiff1d(every, index)] for index in both))
+    pair = ConstrainedPair(total(A), E11, len(algebraic[0]), solver)
+    for earlier in (second, change):
+        total = total if earlier is None else earlier.then(total)
+    return pair, total
+
+
+class ConstrainedPair(ImplicitPair):
+    """The pair (A, E₁₁) of the dynamic states. A may be applied only to states that meet the constraints."""
+
+    def __init__(self, A: Matrix, E11: Matrix, algebraic: int, solver: Solver | None) -> None:
+        n, self._n = E11.shape[0], A.shape[0]
+        self._x, self._z, self._held = x, z, held = slice(0, n), slice(n, n + algebraic), slice(n + algebraic, None)
+        self.whole, self.mass = A, E11
+        E = sps.csc_array(sps.block_diag([E11, sps.csc_array((self._n - n,) * 2)], 'csc'))
+        self._A11, self._A12, self._A21, self._G, self._H = A[x, x], A[x, z], A[z, x], A[x, held], A[held, x]
+        self.space, self.dimension = NumpyVectorSpace(n), n - self._G.shape[1]
+        self.shifted = Pencil(NumpyMatrixOperator(A), NumpyMatrixOperator(E), solver)
+        self._A22 = Factorization(A[z, z]) if algebraic else None
+        self._saddle = _Saddle(E11, self._G, self._H)
+        if not self._saddle.is_regular:
+            raise ValueError(_cause(A, E))
+        if not self.dimension:
+            raise ValueError('E is singular, and the constraints fix every state, so the model has no dynamics.')
+
+    def _algebraic(self, f: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        return f if self._A22 is None else -self._A22.solve(f, adjoint)
+
+    def _forces(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """(A₁₁ − A₁₂ A₂₂⁻¹ A₂₁) X."""
+        if adjoint:
+            return self._A11.T @ X + self._A21.T @ self._algebraic(self._A12.T @ X, True)
+        return self._A11 @ X + self._A12 @ self._algebraic(self._A21 @ X)
+
+    def _admissible(self, F: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        """The forces without what the multipliers take up."""
+        if not self._G.shape[1]:
+            return F
+        return F - (self._H.T if adjoint else self._G) @ self._saddle.solve(F, None, adjoint)[1]
+
+    def _confined(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        if not self._G.shape[1]:
+            return X
+        return X - self._saddle.solve(0 * X, (self._G.T if adjoint else self._H) @ X, adjoint)[0]
+
+    def apply_A(self, U: VectorArray, adjoint: bool) -> VectorArray:
+        return self.space.from_numpy(self._admissible(self._forces(U.to_numpy(), adjoint), adjoint))
+
+    def apply_E(self, U: VectorArray, adjoint: bool) -> VectorArray:
+        return self.space.from_numpy((self.mass.T if adjoint else self.mass) @ U.to_numpy())
+
+    def solve_mass(self, V: VectorArray, adjoint: bool) -> VectorArray:
+        return self.space.from_numpy(self._saddle.solve(V.to_numpy(), None, adjoint)[0])
+
+    def confine(self, U: VectorArray, adjoint: bool) -> VectorArray:
+        return self.space.from_numpy(self._confined(U.to_numpy(), adjoint))
+
+    def inverse(self, shift: complex) -> Solve:
+        whole = self.shifted.inverse(shift)
+
+        def solve(V: VectorArray, adjoint: bool) -> VectorArray:
+            padded = NumpyVectorSpace.from_numpy(np.pad(V.to_numpy(), ((0, self._n - V.dim), (0, 0))))
+            return self.space.from_numpy(whole(padded, adjoint).to_numpy()[self._x])
+
+        return solve
+
+    def states(self, X: np.ndarray) -> np.ndarray:
+        """(x, z, λ) for u = 0."""
+        X = self._confined(X)
+        Z = self._algebraic(self._A21 @ X)
+        if not self._G.shape[1]:
+            return np.vstack([X, Z])
+        return np.vstack([X, Z, -self._saddle.solve(self._A11 @ X + self._A12 @ Z, None)[1]])
+
+    def states_adjoint(self, Y: np.ndarray) -> np.ndarray:
+        X = Y[self._x] + self._A21.T @ self._algebraic(Y[self._z], True)
+        if Y[self._held].any():
+            X = X - self._forces(self._saddle.solve(0 * X, Y[self._held], True)[0], True)
+        return self._admissible(X, True)
+
+    def tests(self, W: np.ndarray) -> np.ndarray:
+        W = self._confined(W, True)
+        return np.vstack([W, self._algebraic(self._A12.T @ W, True), np.zeros((self._G.shape[1], W.shape[1]))])
+
+    def tests_adjoint(self, F: np.ndarray) -> np.ndarray:
+        return self._admissible(F[self._x] + self._A12 @ self._algebraic(F[self._z]))
+
+    def following(self, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The parts of (x, z, λ) that are proportional to u, and those that are proportional to u'."""
+        X, rates = self._saddle.solve(0 * B[self._x], -B[self._held])
+        Z = self._algebraic(self._A21 @ X + B[self._z])
+        forces = self._A11 @ X + self._A12 @ Z + B[self._x]
+        held = -self._saddle.solve(forces, None)[1]
+        return np.vstack([X, Z, held]), np.vstack([0 * X, 0 * Z, -rates])
+
+
+class _Saddle:
+    """Solves with [[E, G], [H, 0]]; for a diagonal E, through the far smaller H E⁻¹ G if that is sparse."""
+
+    def __init__(self, E: Matrix, G: Matrix, H: Matrix) -> None:
+        self._G, self._H, self._n = G, H, E.shape[0]
+        couplings = np.bincount(G.indices, minlength=self._n) @ np.diff(H.indptr)
+        self._masses = E.diagonal()[:, None] if is_diagonal(E) and couplings <= 50 * (G.nnz + H.nnz) else None
+        if self._masses is not None:
+            matrix = cleaned(Change(sps.csc_array(H.T), G), sps.csc_array(sps.diags(1 / self._masses[:, 0])))
+        else:
+            matrix = sps.csc_array(sps.bmat([[E, G], [H, None]], 'csc')) if G.shape[1] else E
+        self.is_regular = not G.shape[1] or is_regular(matrix)
+        if self.is_regular and matrix.shape[0]:
+            self._rows, self._columns = equilibration(abs(matrix))
+            self._factors = Factorization(scaled(matrix, self._rows, self._columns))
+
+    def _solved(self, F: np.ndarray, adjoint: bool) -> np.ndarray:
+        if not len(F):
+            return F
+        first, last = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
+        return last[:, None] * self._factors.solve(first[:, None] * F, adjoint)
+
+    def solve(self, F: np.ndarray, held: np.ndarray | None, adjoint: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        held = np.zeros((self._G.shape[1], F.shape[1])) if held is None else held
+        if self._masses is None:
+            solution = self._solved(np.vstack([F, held]), adjoint)
+            return solution[:self._n], solution[self._n:]
+        G, H = (self._H.T, self._G.T) if adjoint else (self._G, self._H)
+        multipliers = self._solved(H @ (F / self._masses) - held, adjoint)
+        return (F - G @ multipliers) / self._masses, multipliers
+
+
+def _cause(A: Matrix, E: Matrix) -> str:
+    rate = typical_rate(A, E) or 1.0
+    if not any(is_regular(sps.csc_array(factor * rate * E - A)) for factor in (0.731, 1.37e-4, 1.37e4)):
+        return ('E is singular, and so is the pencil sE − A for every s: the equations do not determine the states. '
+                'Remove equations that repeat others and states that appear in none; fix one pressure, or ground one '
+                'node.')
+    return ('E is singular, and the model has a higher index than 2, as a structure has whose positions are held by '
+            'Lagrange multipliers. Eliminate the constrained states, or constrain the velocities instead.')

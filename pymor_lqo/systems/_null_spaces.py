@@ -1,0 +1,79 @@
+"""Turning the null spaces of a sparse block into zero rows and columns, as for a capacitor between two free nodes."""
+
+import numpy as np
+import scipy.linalg as spla
+import scipy.sparse as sps
+from scipy.sparse.csgraph import connected_components
+
+from pymor_lqo.core._checks import Matrix
+from pymor_lqo.linalg.full._lu import is_regular
+from pymor_lqo.linalg.full._scaling import equilibration, scaled
+from pymor_lqo.systems._changes import Change, occupied
+
+_LARGEST_PART = 2_000  # the states of a connected part whose null space is computed densely
+_RANK = 1e-13  # singular values below this, and what is left of sums that cancel, are rounding
+
+
+def separated(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray,
+                                                                                         Change | None]:
+    """Split a block of a matrix into an invertible one and zeros.
+
+    Return the rows and columns of the invertible part, and the change that makes the rest of the block zero, if it
+    takes any. That change replaces some unit vectors by null vectors, and so leaves the invertible part as it is.
+    """
+    n = matrix.shape[0]
+    has_row, has_column = occupied(Change.picking(n, rows, columns)(matrix))
+    rows, columns = rows[has_row], columns[has_column]
+    block = Change.picking(n, rows, columns)(matrix)
+    if not block.nnz or is_regular(block):
+        return rows, columns, None
+    sides = [_Side(n, index, scale) for index, scale in zip((rows, columns), equilibration(abs(block)), strict=True)]
+    block = sps.csr_array(scaled(block, sides[0].scale, sides[1].scale))
+    labels = connected_components(sps.bmat([[None, block], [block.T, None]]), directed=False)[1]
+    order = np.argsort(labels, kind='stable')
+    for part in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
+        if len(part) == 2:
+            continue
+        i, j = part[part < len(rows)], part[part >= len(rows)] - len(rows)
+        piece = block[i][:, j]
+        if max(piece.shape) <= _LARGEST_PART:
+            left, values, right = spla.svd(piece.toarray())
+            rank = int(np.sum(values > _RANK * values[0]))
+            sides[0].replace(i, left[:, rank:])
+            sides[1].replace(j, right[rank:].T)
+        elif not is_regular(sps.csc_array(piece)):
+            raise ValueError(f'{name} is singular, but not through zero rows and columns: {max(piece.shape):,} coupled '
+                             'states depend on each other, too many to find the null space. Choose the states and '
+                             'equations so that the algebraic ones have zero columns and rows there.')
+    return rows[sides[0].kept], columns[sides[1].kept], Change(*(side.matrix() for side in sides))
+
+
+class _Side:
+    """The rows or the columns of the block, and the null vectors that replace some of them."""
+
+    def __init__(self, n: int, index: np.ndarray, scale: np.ndarray) -> None:
+        self._n, self._index, self.scale, self.kept = n, index, scale, np.ones(len(index), bool)
+        self._entries = [(np.ones(n), np.arange(n), np.arange(n))]
+
+    def replace(self, part: np.ndarray, null: np.ndarray) -> None:
+        if not null.size:
+            return
+        pivots = spla.qr(null.T, mode='r', pivoting=True)[1][:null.shape[1]]
+        null = np.linalg.solve(null[pivots].T, null.T).T
+        null[pivots] = 0  # where the identity has the ones
+        i, j = np.nonzero(np.abs(null) > _RANK)
+        values, i, j = null[i, j], part[i], part[pivots[j]]
+        self._entries.append((values * self.scale[i] / self.scale[j], self._index[i], self._index[j]))
+        self.kept[part[pivots]] = False
+
+    def matrix(self) -> Matrix:
+        values, i, j = map(np.concatenate, zip(*self._entries, strict=True))
+        return sps.csc_array((values, (i.astype(np.int32), j.astype(np.int32))), (self._n, self._n))
+
+
+def cleaned(change: Change, matrix: Matrix) -> Matrix:
+    """The changed matrix, with zeros where its terms cancel."""
+    result, sizes = change(matrix), Change(abs(change.tests), abs(change.states))(abs(matrix))
+    result = sps.csc_array(result.multiply(abs(result) > 10 * _RANK * sizes))
+    result.eliminate_zeros()
+    return result
