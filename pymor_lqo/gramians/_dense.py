@@ -39,7 +39,7 @@ class DenseGramians(Gramians):
 
     def __init__(self, stand_in: StandIn, interval: Interval, bandwidth: np.ndarray | None = None) -> None:
         self.stand_in, self.system, self.interval, self.bandwidth = stand_in, stand_in.system, interval, bandwidth
-        self.is_filtered = bandwidth is not None
+        self.is_filtered, self.rounds_in_data = bandwidth is not None, stand_in.inherent
         self.at_rounding = False  # whether rounding has kept `accuracy` from falling further
         self._expansion: tuple[SmallSystem, np.ndarray] | None = None
         self._views: dict[str, DenseGramians] = {}
@@ -132,10 +132,6 @@ class DenseGramians(Gramians):
 
     def distance(self, rom: SmallSystem) -> Distance:
         return self.response.distance(rom.C, rom.M, self.expand(rom))
-
-    @property
-    def rounds_in_compression(self) -> bool:
-        return self.size is not None and not self.stand_in.inherent
 
     @cached_property
     def rounding_bound(self) -> float:

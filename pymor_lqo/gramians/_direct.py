@@ -26,7 +26,7 @@ from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._operators import values_of
 from pymor_lqo.gramians._interface import Distance, Gramians, Projection, log_growth, padded
 from pymor_lqo.gramians._response import Response
-from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR, NORM_TOLERANCE
+from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR
 from pymor_lqo.gramians._trajectory import Trajectory
 from pymor_lqo.linalg.full._basis import qr
 from pymor_lqo.linalg.full._exponential import propagate
@@ -37,6 +37,7 @@ from pymor_lqo.linalg.small._integrals import gramian_factor
 from pymor_lqo.systems._small_system import SmallSystem
 
 _MOST_CANCELLATION = 1e5  # in S(t₁) − S(t₂), which grows as a reduced pole nears the mirror image of a pole of A
+_TRUSTED = 1e-6  # the relative rounding error up to which a norm at full order is used
 _HOPELESS = 0.3  # the relative rounding error at which an iteration at full order makes no sense
 _NOISE = 1e-10  # relative error of ‖H‖² and ⟨H, Ĥ⟩ without cancellation
 
@@ -89,7 +90,7 @@ class DirectGramians(Gramians):
         self._ends = [(1.0, self.interval.t1)] + ([(-1.0, self.interval.t2)] if math.isfinite(t2) else [])
         self._solver = self._system.solvers.sylvester or PairedSylvesterSolver(self._system.pencil.solver)
         self._latest: tuple[SmallSystem, Controllability] | None = None
-        self._nudge = 0.0
+        self._nudge, self.rounds_in_data = 0.0, self._system.structure is not None
 
     def shifted(self) -> 'DirectGramians':
         t1 = self.interval.t1
@@ -214,7 +215,7 @@ class DirectGramians(Gramians):
 
     def _measured(self, at_full_order: Callable[[], tuple[Result, float]], task: Callable[[Any], Any]) -> Result:
         """`at_full_order` also returns the rounding that its result can bear. With more, the task runs on a small model."""
-        if self._backing.rounding > NORM_TOLERANCE and (found := self._backing.trying(task)):
+        if self._backing.rounding > _TRUSTED and (found := self._backing.trying(task)):
             return found[0]
         try:
             result, bearable = at_full_order()
@@ -227,9 +228,9 @@ class DirectGramians(Gramians):
     def norm(self) -> float:
         def at_full_order() -> tuple[float, float]:
             square = self._trajectory.squared_norm(lambda square, error: error < 1e-9 * square)[0]
-            return math.sqrt(square), NORM_TOLERANCE
+            return math.sqrt(square), _TRUSTED
 
-        return self._measured(at_full_order, lambda small: (small.norm(), NORM_TOLERANCE))
+        return self._measured(at_full_order, lambda small: (small.norm(), _TRUSTED))
 
     def _inner(self, P: Controllability) -> np.ndarray:
         """Each output's share in ⟨H, Ĥ⟩."""

@@ -12,7 +12,7 @@ import numpy as np
 from pymor_lqo.core._checks import symmetric_part
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.linalg.full._krylov import Galerkin
-from pymor_lqo.linalg.small._poles import UnstableError, move_poles, stability_margin
+from pymor_lqo.linalg.small._poles import UnstableError, is_dissipative, move_poles, stability_margin
 from pymor_lqo.systems._small_system import SmallSystem
 
 _HARMLESS = 3.0  # Re λ · t₂ up to which a spurious pole does not amplify rounding errors much
@@ -30,12 +30,9 @@ class Growth:
 
     @cached_property
     def is_harmless(self) -> bool:
-        """Whether neither projection has such poles. For a dissipative one, that takes no eigenvalues."""
-        try:
-            np.linalg.cholesky(self._bound * np.eye(len(self._A)) - symmetric_part(self._A))
-        except np.linalg.LinAlgError:
-            return bool(max(self._eigen[0].real.max(), self._coarse_poles.real.max()) < self._bound)
-        return True
+        """Whether neither projection has such poles."""
+        return is_dissipative(self._A, self._bound) or bool(
+            max(self._eigen[0].real.max(), self._coarse_poles.real.max()) < self._bound)
 
     @cached_property
     def _eigen(self) -> tuple[np.ndarray, np.ndarray]:

@@ -44,12 +44,8 @@ class Gramians(ABC):
     accuracy: float = 0.0  # estimated relative error of the model that stands in for the full-order one
     size: int | None = None  # its order
     is_filtered: bool = False  # whether the inputs pass through filters
+    rounds_in_data: bool = False  # whether the uncertainty is that of the data, rather than that of the computation
     rounding: float = 1e-10  # a generous bound on the relative rounding error of a projection
-
-    @property
-    def rounds_in_compression(self) -> bool:
-        """Whether the rounding errors are mainly those of a projection, rather than those in the model's data."""
-        return False
 
     def admits(self, A: np.ndarray) -> bool:
         """Whether a small system with this A has a norm on the interval."""

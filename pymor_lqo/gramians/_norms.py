@@ -12,7 +12,7 @@ from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import BREAKDOWNS, Distance, Gramians
 from pymor_lqo.gramians._response import Response
-from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR, NORM_TOLERANCE, warn_of_rounding
+from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR, NORM_TOLERANCE, negligible, warn_of_rounding
 from pymor_lqo.gramians._route import Route
 from pymor_lqo.linalg.small._flow import expm
 from pymor_lqo.linalg.small._integrals import Doubling, adjoint_integral, cross_gradient, exponential_gradient
@@ -71,10 +71,10 @@ def norm(terms: list[System], interval: Interval, strategy: str) -> float:
         return (distance, gramians), distance.relative / 10
 
     distance, gramians = route.with_cross(measure)
-    negligible = max(ERROR_TOLERANCE * distance.relative, FLOOR)
-    if distance.norm and math.isfinite(negligible):
-        uncertainty = gramians.uncertainty(lambda other: other.distance(others).absolute, negligible)
-        if (uncertainty := uncertainty + doubt / distance.norm) > negligible:
+    harmless = negligible(distance.relative, gramians)
+    if distance.norm and math.isfinite(harmless):
+        uncertainty = gramians.uncertainty(lambda other: other.distance(others).absolute, harmless)
+        if (uncertainty := uncertainty + doubt / distance.norm) > harmless:
             warn_of_rounding('the norm', uncertainty / max(distance.relative, FLOOR), gramians)
     return distance.absolute
 

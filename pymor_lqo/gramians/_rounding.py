@@ -9,9 +9,15 @@ from pymor_lqo.gramians._interface import Gramians
 from pymor_lqo.gramians._response import Response
 from pymor_lqo.gramians._stand_in import StandIn
 
-NORM_TOLERANCE = 1e-6  # the relative uncertainty of a norm from which the user hears of it
+NORM_TOLERANCE = 1e-5  # the relative uncertainty of a norm from which the user hears of it
 ERROR_TOLERANCE = 1e-2  # the same for the error of a reduced model
 FLOOR = 1e-10  # of the norm: so small an uncertainty is there in any model, as the manual says
+_DATA_FLOOR = 1e-6  # the same where it lies in the last digits of the model's data, not in the computation
+
+
+def negligible(error: float, gramians: Gramians) -> float:
+    """The uncertainty, over the norm, below which a relative error is as good as known."""
+    return max(ERROR_TOLERANCE * error, _DATA_FLOOR if gramians.rounds_in_data else FLOOR)
 
 
 def rounding_bound(stand_in: StandIn, response: Response) -> float:
@@ -34,6 +40,6 @@ def warn_of_rounding(what: str, uncertainty: float, gramians: Gramians) -> None:
     if uncertainty < math.inf:
         unit = 10.0 ** math.floor(math.log10(uncertainty))
         uncertainty = math.ceil(uncertainty / unit) * unit
-    limited = 'its compression, and so ' if compressed else ''
+    limited = 'its compression, and so ' if gramians.size and not gramians.rounds_in_data else ''
     warn(f'The model is so stiff or so sensitive that rounding limits {limited}{what} to a relative uncertainty of '
          f'about {uncertainty:.0e}. A coarser mesh or a shorter interval lowers it.')

@@ -23,7 +23,7 @@ from pymor_lqo.gramians._stand_in import EPS, StandIn, check_dense_order
 from pymor_lqo.gramians._subspaces import Subspace, coarse_size
 from pymor_lqo.linalg.full._basis import Basis, extend_projection
 from pymor_lqo.linalg.full._geometry import Geometry
-from pymor_lqo.linalg.full._krylov import RationalKrylov
+from pymor_lqo.linalg.full._krylov import STEPS_PER_POLE, RationalKrylov
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.linalg.full._products import ExactProduct
 from pymor_lqo.linalg.small._poles import UnstableError
@@ -144,6 +144,9 @@ class _ModalKrylov(RationalKrylov):
         forces = NumpyVectorSpace.from_numpy(np.pad(V.to_numpy(), ((V.dim, 0), (0, 0))))
         positions = self._system.pencil.solve(pole, forces).to_numpy()[:V.dim]
         return V.space.from_numpy(positions / self._structure.speeds[:, None])
+
+    def _price(self) -> int:
+        return STEPS_PER_POLE  # further poles gain little here: the stiff modes carry their energy only briefly
 
     def _ritz_values(self) -> np.ndarray:
         self._damping = extend_projection(self._damping, self.basis.U, NumpyMatrixOperator(self._structure.D).apply,

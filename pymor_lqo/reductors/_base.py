@@ -16,7 +16,7 @@ from pymor_lqo.core._parameters import parse_mu
 from pymor_lqo.core._runtime import logger, warn
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._interface import Projection
-from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR, warn_of_rounding
+from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR, negligible, warn_of_rounding
 from pymor_lqo.gramians._route import Route
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._model import LQOModel, check_model
@@ -159,7 +159,7 @@ class Reductor(BasicObject):
         logger.info(f'{type(self).__name__}: order {rom.order}, relative error {error:.4e} on {self.interval}')
         for note in outcome.notes:
             warn(note)
-        if rounding > max(ERROR_TOLERANCE * error, FLOOR):
+        if rounding > negligible(error, gramians):
             warn_of_rounding('the reported error', rounding / max(error, FLOOR), gramians)
         if not outcome.converged:
             warn(f'{type(self).__name__} did not converge: {outcome.reason}. It returns its best iterate, with '
@@ -184,7 +184,7 @@ class Reductor(BasicObject):
             return 0.0
         rom, norm = outcome.projection.rom.advanced(outcome.delay), outcome.distance.norm
         return outcome.gramians.uncertainty(lambda other: other.distance(rom).relative * norm,
-                                            max(ERROR_TOLERANCE * error, FLOOR))
+                                            negligible(error, outcome.gramians))
 
     def _initial_error(self, outcome: Outcome) -> float | None:
         if not self._reduction.has_initial_state or not math.isfinite(outcome.distance.relative):

@@ -8,11 +8,17 @@ import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
+from typing import Any
+from pymor_lqo.core._threads import threads_for
+from pymor_lqo.linalg.small._poles import is_dissipative
 
 from pymor_lqo.linalg.small._flow import TAYLOR_TERMS, Flow, halvings, in_sound_frame
 from pymor_lqo.simulation._signals import Signal
 
 _CHUNK_ENTRIES = 500_000  # of the states that are held at a time
+_WEAK = 1e-9  # a coupling, times the whole time, that moves no state noticeably
+_GROUP = 40  # states that run together, where the parts are smaller
 _TREE_ORDER = 150  # above it, the squarings that the tree needs cost more than a loop over the steps
 
 
@@ -43,42 +49,71 @@ def times(X: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 
 class Propagator:
-    """The flow of x' = A x + B u with a polynomial u, for pieces up to the length `step` and any `span` of them."""
+    """The flow of x' = A x + B u for one kind of signal. Parts that are not coupled, such as modes, run apart."""
 
     def __init__(self, A: np.ndarray, B: np.ndarray, degree: int, step: float, span: float) -> None:
-        self.key, self._n, self._step = (degree, step, span), len(A), step
+        self.key, self._width = (degree, step, span), len(A) + (degree + 1) * B.shape[1]
+        with threads_for(len(A) ** 3):
+            self._parts = [(part, _Part(A[part][:, part], B[part], degree, step, span)) for part in _parts(A, span)]
+        self.is_normal = all(part.frame.T is None for _, part in self._parts)
+
+    def states(self, x0: np.ndarray, signal: Signal) -> Iterator[tuple[slice, np.ndarray]]:
+        """Chunks of the output times, and the states there, indexed by time, run and state."""
+        edges, runs = signal.edges, signal.values.shape[1]
+        ends = [np.tile(part.frame.inward(x0[index]), (runs, 1)) for index, part in self._parts]
+        length = max(_CHUNK_ENTRIES // (runs * min(self._width, _TREE_ORDER)), 16)
+        for start in range(0, max(len(edges) - 1, 1), length):
+            nodes = edges[start:start + length + 1]
+            first, last = np.searchsorted(signal.marks, [start + (start > 0), start + len(nodes)])
+            chosen = signal.marks[first:last] - start if last - first < len(nodes) else slice(None)
+            marked = np.empty((last - first, runs, len(x0)))
+            for i, (index, part) in enumerate(self._parts):
+                X = part.states(ends[i], nodes, signal.powers[start:start + length])
+                ends[i], marked[..., index] = X[-1], X[chosen] if part.frame.T is None else times(X[chosen], part.frame.T)
+            yield slice(first, last), marked
+
+
+def _parts(A: np.ndarray, span: float) -> list[Any]:
+    """Indices of groups of states between which the coupling is too weak to matter."""
+    if len(A) <= _TREE_ORDER:
+        return [slice(None)]
+    labels = connected_components(np.abs(A) * span > _WEAK, directed=False)[1]
+    groups = (np.cumsum(np.bincount(labels)) // _GROUP)[labels]
+    return [np.flatnonzero(groups == group) for group in np.unique(groups)]
+
+
+class _Part:
+    """The flow with a polynomial input, for pieces up to the length `step` and any `span` of them."""
+
+    def __init__(self, A: np.ndarray, B: np.ndarray, degree: int, step: float, span: float) -> None:
+        self._n, self._step = len(A), step
         n, m = B.shape
         self._gain = np.maximum(np.abs(B).max(axis=0, initial=0), 1e-300) * step
 
         def squared(A: np.ndarray, guarded: bool) -> None:
             self._A, self._levels = A, halvings(A, step)
             self._flow = Flow(A, step / 2**self._levels, guarded)
-            self._flow[self._levels + max(math.floor(math.log2(span / step)), 0)]
+            if n <= _TREE_ORDER or not is_dissipative(A, 1 / span):  # the tree needs the squares, or the guard does
+                self._flow[self._levels + max(math.floor(math.log2(span / step)), 0)]
 
         self.frame = in_sound_frame(A, squared)[1]
-        chain = np.diag(np.repeat(np.arange(1.0, degree + 1), m), m) / step if m else np.zeros((0, 0))
-        augmented = np.block([[self._A, self.frame.inward(B / self._gain), np.zeros((n, degree * m))],
-                              [np.zeros((len(chain), n)), chain]])
+        augmented, chain = np.zeros((n + (degree + 1) * m,) * 2), n + np.arange(degree * m)
+        augmented[:n, :n], augmented[:n, n:n + m] = self._A, self.frame.inward(B / self._gain)
+        augmented[chain, chain + m] = np.repeat(np.arange(1, degree + 1), m) / step
         self._driven_levels = halvings(augmented, step)
         self._driven = Flow(augmented, step / 2**self._driven_levels)
 
-    def states(self, x0: np.ndarray, signal: Signal) -> Iterator[tuple[slice, np.ndarray]]:
-        """Chunks of the output times, and the states there, indexed by time, run and state."""
-        edges, n, runs = signal.edges, self._n, signal.values.shape[1]
-        x, length = np.tile(self.frame.inward(x0), (runs, 1)), max(_CHUNK_ENTRIES // (runs * len(self._driven.A)), 16)
-        for start in range(0, max(len(edges) - 1, 1), length):
-            nodes, powers = edges[start:start + length + 1], signal.powers[start:start + length] * self._gain
-            X = np.empty((len(nodes), runs, n))
-            X[0], steps = x, np.diff(nodes)
-            if np.abs(steps - self._step).max(initial=0) <= 8 * np.spacing(nodes[-1]):
-                gains = self._driven[self._driven_levels][:n, n:]
-                X[1:] = times(powers.reshape(len(steps), runs, gains.shape[1]), gains)
-                linear_recurrence(X, lambda level: self._flow[self._levels + level])
-            else:
-                self._uneven(X, nodes, powers)
-            first, last = np.searchsorted(signal.marks, [start + (start > 0), start + len(nodes)])
-            x, marked = X[-1], X[signal.marks[first:last] - start] if last - first < len(X) else X
-            yield slice(first, last), marked if self.frame.T is None else times(marked, self.frame.T)
+    def states(self, x0: np.ndarray, nodes: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        """At all nodes, in the coordinates of `frame`."""
+        X, steps, powers = np.empty((len(nodes), *x0.shape)), nodes[1:] - nodes[:-1], powers * self._gain
+        X[0] = x0
+        if np.abs(steps - self._step).max(initial=0) <= 8 * np.spacing(nodes[-1]):
+            gains = self._driven[self._driven_levels][:self._n, self._n:]
+            X[1:] = times(powers.reshape(len(steps), len(x0), gains.shape[1]), gains)
+            linear_recurrence(X, lambda level: self._flow[self._levels + level])
+        else:
+            self._uneven(X, nodes, powers)
+        return X
 
     def _uneven(self, X: np.ndarray, nodes: np.ndarray, powers: np.ndarray) -> None:
         steps = np.diff(nodes)

@@ -20,6 +20,14 @@ class Trace:
     doubt: float = 0.0  # an estimate of the largest error of an output
 
 
+def joined(states: list[VectorArray]) -> VectorArray:
+    """pyMOR would copy all vectors at each `append` that it has no room for."""
+    whole = states[0].empty(reserve=len(states))
+    for x in states:
+        whole.append(x, remove_from_other=True)
+    return whole
+
+
 def small_outputs(small: SmallSystem, X: np.ndarray) -> np.ndarray:
     Y = times(X, small.C)
     for i, M in small.M.items():

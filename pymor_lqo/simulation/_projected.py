@@ -2,7 +2,10 @@
 
 import math
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
+from collections.abc import Callable, Iterable
+from pymor.vectorarrays.interface import VectorArray
+from pymor_lqo.simulation._series import products, series
 
 import numpy as np
 
@@ -17,11 +20,12 @@ from pymor_lqo.linalg.full._basis import IndefiniteProductError
 from pymor_lqo.simulation._exact import Propagator, propagator_for
 from pymor_lqo.simulation._outputs import Trace, full_outputs, small_outputs
 from pymor_lqo.simulation._signals import TOLERANCE, Signal
-from pymor_lqo.simulation._stepping import Stepping
+from pymor_lqo.simulation._stepping import Rate, Stepping
 from pymor_lqo.systems._system import System
 
 _FIRST_SIZE, _GROWTH = 16, 1.4
 _MOST_VECTORS = 2000  # beyond them, time stepping is faster
+_MOST_PRODUCTS, _FEW_VECTORS = 300_000, 150  # if Taylor steps take no more products, no more vectors are tried
 _STALLED = 0.1 * TOLERANCE  # a difference that will do if it no longer falls
 _CANCELLED = 1e-7  # an output this small against its terms cannot be asked for more digits than they have
 _STATES_AGREE = 1e-2  # where only the outputs are wanted: they could both be zero while the response is on its way
@@ -53,7 +57,7 @@ class SmallSimulation:
                 states.append(X[kept[(chunk.start <= kept) & (kept < chunk.stop)] - chunk.start, 0])
         if not np.isfinite(Y).all():
             raise OverflowError
-        self._is_normal = propagator.frame.T is None
+        self._is_normal = propagator.is_normal
         return Y, self._gains @ [largest, largest**2], np.vstack(states).T if states else np.zeros((small.order, 0))
 
     def doubt(self, signal: Signal, start: np.ndarray, Y: np.ndarray, terms: np.ndarray) -> float:
@@ -88,22 +92,30 @@ def large_trace(system: System, signal: Signal, start: np.ndarray, keep_states: 
     if not system.B.norm().any():
         return Trace(np.zeros((*signal.values.shape[:2], system.C.range.dim)),
                      system.to_model(system.B.zeros(len(signal.marks))) if keep_states else None)
+    A = system.pencil.explicit()
+    is_mild = A is not None and products(A, signal) * signal.values.shape[1] <= _MOST_PRODUCTS
+    limit = _FEW_VECTORS if is_mild else system.order // 2 if may_be_dense(system) else _MOST_VECTORS
+    arguments = signal, start, keep_states, goal, min(limit, FACTOR_ENTRIES // system.order)
     try:
-        trace = _on_projections(system, signal, start, keep_states, goal)
+        trace = _on_projections(system, *arguments)
     except IndefiniteProductError:
-        trace = _on_projections(euclidean(system), signal, start, keep_states, goal)
+        trace = _on_projections(euclidean(system), *arguments)
     if trace is not None:
         return trace
     logger.info('The projections converge too slowly for this simulation; it runs at full order')
+    if is_mild:
+        X = system.start.to_numpy()
+        return _at_full_order(system, signal, keep_states,
+                              lambda run: map(system.A.source.from_numpy, series(A, X[:, :-1], X[:, -1], run)))
     if may_be_dense(system):
         return SmallSimulation(dense_form(system, 1 / end)).trace(signal, start, keep_states)
-    return _by_steps(system, signal, keep_states)
+    return _at_full_order(system, signal, keep_states, partial(Stepping, _rate(system), system.start[-1].copy()))
 
 
-def _on_projections(system: System, signal: Signal, start: np.ndarray, keep_states: bool, goal: float) -> Trace | None:
+def _on_projections(system: System, signal: Signal, start: np.ndarray, keep_states: bool, goal: float,
+                    limit: int) -> Trace | None:
     interval = Interval(0, signal.edges[-1] or 1.0)
     subspace, size, before = krylov_subspace(system, interval.t2), _FIRST_SIZE, math.inf
-    limit = system.order // 2 if may_be_dense(system) else min(_MOST_VECTORS, FACTOR_ENTRIES // system.order)
     compared = np.unique(np.linspace(0, len(signal.marks) - 1, _COMPARED_STATES).astype(int))
     with progress('Simulation', 'vectors') as bar:
         while len(subspace) < limit:
@@ -148,21 +160,26 @@ def _compared(fine: StandIn, coarse: StandIn, signal: Signal, start: np.ndarray,
     return error, simulation, Y, terms, float(differences.max())
 
 
-def _by_steps(system: System, signal: Signal, keep_states: bool) -> Trace:
+def _rate(system: System) -> Rate:
     """The last vector of B is E x₀."""
-    inverse, B = lru_cache(6)(system.pencil.inverse), system.B[:-1]
+    inverse = lru_cache(6)(system.pencil.inverse)
 
-    def rate(t: float, g: float, u: np.ndarray, x: object) -> object:
+    def rate(t: float, g: float, u: np.ndarray, x: VectorArray) -> VectorArray:
         shift = float(f'{1 / g:.9e}')  # steps that differ by rounding share a factorization
-        return inverse(shift)(system.A.apply(x) + (B.lincomb(u) if len(B) else B.zeros()), False) * shift
+        return inverse(shift)(system.A.apply(x) + system.B.lincomb(np.r_[u, 0]), False) * shift
 
-    Y, states, doubt = [], system.B.empty(), 0.0
+    return rate
+
+
+def _at_full_order(system: System, signal: Signal, keep_states: bool,
+                   method: Callable[[Signal], Iterable[VectorArray]]) -> Trace:
+    Y, states, doubt = [], system.B.empty(reserve=len(signal.marks) * keep_states), 0.0
     for run in range(signal.values.shape[1]):
-        stepping, rows = Stepping(rate, system.start[-1].copy(), signal.run(run)), []
-        for x in stepping:
+        steps, rows = method(signal.run(run)), []
+        for x in steps:
             rows.append(full_outputs(system, x))
             if keep_states:
                 states.append(x)
         Y.append(rows)
-        doubt = max(doubt, 2 * stepping.error * np.abs(rows).max())
+        doubt = max(doubt, 2 * getattr(steps, 'error', 0) * np.abs(rows).max())
     return Trace(np.array(Y).transpose(1, 0, 2), system.to_model(states) if keep_states else None, doubt)

@@ -22,7 +22,7 @@ from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.simulation import _named
 from pymor_lqo.simulation._arrays import SMALL_ORDER, Arrays
 from pymor_lqo.simulation._inputs import InputFunction
-from pymor_lqo.simulation._outputs import Trace, full_outputs, small_outputs, with_feedthrough
+from pymor_lqo.simulation._outputs import Trace, full_outputs, joined, small_outputs, with_feedthrough
 from pymor_lqo.simulation._projected import SmallSimulation, large_trace
 from pymor_lqo.simulation._signals import TOLERANCE, Signal, from_input, from_samples
 from pymor_lqo.simulation._varying import observed, parameter_edges, varying_trace
@@ -152,14 +152,14 @@ class Simulator:
         else:
             system, rows, moments = prepared.system, [], []
             x0 = system.pencil.solve_mass(system.B.lincomb(self._start(impulse)))
-            states = x0.empty()
+            states = []
             for x, t in _named.steps(self._lti, system.A, system.E, VectorArrayOperator(system.B[:-1].copy()), x0,
                                      Mu(input=u), system.pencil.solver):
                 rows.append(full_outputs(system, x))
                 moments.append(t)
                 if keep_states:
-                    states.append(x)
-            times, trace = np.array(moments), Trace(np.array(rows)[:, None], system.to_model(states) if keep_states else None)
+                    states.append(x.copy())
+            times, trace = np.array(moments), Trace(np.array(rows)[:, None], system.to_model(joined(states)) if keep_states else None)
         inputs = _named.inputs_at(u, times)[:, None]
         return times, self._with_d(with_feedthrough(trace, prepared.feedthrough, inputs), mu, inputs)
 

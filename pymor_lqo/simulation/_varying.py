@@ -15,7 +15,7 @@ from pymor_lqo.core._operators import has_matrix, unit_vectors, values_of
 from pymor_lqo.linalg.full._lu import LUSolver
 from pymor_lqo.simulation._arrays import Arrays
 from pymor_lqo.simulation._inputs import InputFunction
-from pymor_lqo.simulation._outputs import Trace
+from pymor_lqo.simulation._outputs import Trace, joined
 from pymor_lqo.simulation._signals import Signal, from_input
 from pymor_lqo.simulation._stepping import Rate, Stepping
 
@@ -66,11 +66,11 @@ def varying_trace(lti: LTIModel, M: Sequence[Operator], arrays: Arrays | None, m
 def observed(lti: LTIModel, M: Sequence[Operator], mu: Mu, steps: Iterable[tuple[VectorArray, float, np.ndarray]],
              keep_states: bool) -> Trace:
     """The outputs, with D u, for states with their times and inputs."""
-    rows, states = [], lti.solution_space.empty()
+    rows, states = [], []
     for x, t, u in steps:
         now = mu.at_time(t) if mu.time_dependent_values else mu
         y = (values_of(lti.C, x, now) + values_of(lti.D, lti.D.source.from_numpy(u), now)).ravel()
         rows.append(y + [0 if isinstance(op, ZeroOperator) else op.apply2(x, x, now).item() for op in M])
         if keep_states:
-            states.append(x)
-    return Trace(np.array(rows)[:, None], states if keep_states else None)
+            states.append(x.copy())
+    return Trace(np.array(rows)[:, None], joined(states) if keep_states else None)

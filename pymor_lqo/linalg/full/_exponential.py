@@ -5,6 +5,7 @@ gives no Gramian. Where oscillations keep the Krylov steps short, solves gain no
 """
 
 import math
+from contextlib import suppress
 from collections.abc import Callable
 
 import numpy as np
@@ -17,7 +18,7 @@ from pymor_lqo.core._runtime import progress
 from pymor_lqo.linalg.full._basis import IndefiniteProductError, truncated
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._krylov import Galerkin
-from pymor_lqo.linalg.small._flow import Flow, halvings, taylor_terms
+from pymor_lqo.linalg.small._flow import Flow, halvings, in_sound_frame, taylor_terms
 from pymor_lqo.linalg.small._integrals import NODES, WEIGHTS, gramian_factor
 from pymor_lqo.linalg.small._poles import lasting_frequency
 
@@ -123,12 +124,16 @@ def _longest_step(krylov: Galerkin, trial: float, tol: float) -> tuple[int, np.n
 
 def _samples(A: np.ndarray, b: np.ndarray, trial: float, levels: int) -> np.ndarray:
     """e^{At} b at times that double up to one part of the step, and then at each part. NaN where it overflows."""
+    def squared(A: np.ndarray, guarded: bool) -> list[np.ndarray]:
+        flow, powers = Flow(A, trial / _PARTS / 2**levels, guarded), []
+        with suppress(OverflowError, FloatingPointError), np.errstate(over='raise'):
+            for k in range(levels + 1):
+                powers.append(flow[k])
+        return powers
+
+    powers, frame = in_sound_frame(A, squared)
     samples = np.full((len(A), levels + _PARTS), np.nan)
-    flow = Flow(A, trial / _PARTS / 2**levels)
-    try:
-        with np.errstate(over='raise'):
-            for k in range(levels + _PARTS):
-                samples[:, k] = flow[k] @ b[:, 0] if k <= levels else flow[levels] @ samples[:, k - 1]
-    except (OverflowError, FloatingPointError):
-        pass
-    return samples
+    with np.errstate(all='ignore'):
+        for k in range(levels + _PARTS if len(powers) > levels else len(powers)):
+            samples[:, k] = powers[k] @ frame.inward(b[:, 0]) if k <= levels else powers[levels] @ samples[:, k - 1]
+        return frame.outward(samples)

@@ -30,6 +30,10 @@ class Factorizer:
         self.name: str | None = None
         self.known: dict[tuple[str, int], Any] = {}
 
+    @property
+    def is_heavy(self) -> bool:
+        return any(value for (key, _), value in self.known.items() if key == 'heavy')
+
     def __call__(self, matrix: Matrix) -> Factors:
         return Factorization(matrix, self)
 

@@ -14,6 +14,7 @@ _FIRST_POLE = 11.3  # times 1/t2
 _POLE_RATIO = 60.0  # one factorization serves at most this range of time scales
 _TOP_POLE = 4.0  # how far the last pole lies below the largest Ritz value
 _MOST_POLES = 10
+STEPS_PER_POLE = 24  # the solves that take as long as the factorization of a solid
 _LASTING = 10.0  # |Re λ| · t2 below which an oscillation lasts
 _MOST_RADIANS = 2000.0  # |Im λ| · t2 above which no basis could hold it, so that it must be of little weight
 
@@ -70,7 +71,7 @@ class RationalKrylov(Galerkin):
         super().__init__(geometry, start)
         self._poles = [_FIRST_POLE / horizon]
         self._base, self._horizon = self._poles[0], horizon
-        self._spacing, self._first = math.log(_POLE_RATIO), len(self)
+        self._spacing, self._first, self._bought = math.log(_POLE_RATIO), len(self), 0
 
     def grow(self, size: int) -> bool:
         before = len(self)
@@ -111,10 +112,20 @@ class RationalKrylov(Galerkin):
         # Oscillations that outlast the horizon need about as many vectors as radians with a pole above their
         # frequency, and many times more with a lower one.
         frequency = lasting_frequency(ritz, self._horizon, _LASTING) if self._poles[0] else 0
-        if self._base < frequency < _MOST_RADIANS / self._horizon:
+        if self._base < frequency < _MOST_RADIANS / self._horizon and self._buy():
             self._base = self._poles[0] = 2 * frequency
         lowest, highest = (math.log(max(size / self._base, 1)) for size in (sizes.min(), sizes.max() / _TOP_POLE))
         if len(self._poles) == 1:  # later, the spacing stays, so that no factorization is wasted
             self._spacing = max(highest / max(math.ceil(highest / math.log(_POLE_RATIO)), 1), math.log(_POLE_RATIO) / 2)
         rungs = range(max(math.floor(lowest / self._spacing), 1), min(round(highest / self._spacing) + 1, _MOST_POLES))
-        self._poles[1:] = [self._base * math.exp(j * self._spacing) for j in rungs]
+        ladder = [self._base * math.exp(j * self._spacing) for j in rungs]
+        self._poles[1:] = [pole for pole in ladder if pole in self._poles or self._buy()]
+
+    def _buy(self) -> bool:
+        """Whether to factorize at one more pole. A costly one has to wait until the solves so far have cost as much."""
+        affordable = len(self) >= self._price() * self._first * (self._bought + 1)
+        self._bought += affordable
+        return affordable
+
+    def _price(self) -> int:
+        return STEPS_PER_POLE if self.pencil.is_costly else 0

@@ -55,6 +55,11 @@ class Pencil:
             return type(self.own_solver).__name__
         return self._factorizer.name if self.has_matrices else "the operators' own"
 
+    @property
+    def is_costly(self) -> bool:
+        """Whether its factorizations have turned out to fill in heavily."""
+        return self.pair.shifted.is_costly if self.pair else self._factorizer.is_heavy
+
     @cached_property
     def rounding(self) -> float:
         """About how far the rounding of the entries of A moves a pole, or 0 if that is not known."""

@@ -27,6 +27,11 @@ def is_stable(A: np.ndarray) -> bool:
     return bool(np.linalg.eigvals(A).real.max() < -stability_margin(A))
 
 
+def is_dissipative(A: np.ndarray, rate: float) -> bool:
+    """Whether no state grows faster than e^{rate·t} in the Euclidean norm. That takes no eigenvalues."""
+    return not spla.lapack.dpotrf(rate * np.eye(len(A)) - (A + A.T) / 2)[1]
+
+
 def check_stable(A: np.ndarray) -> None:
     poles = np.linalg.eigvals(A)
     if not poles.real.max() < -stability_margin(A):
