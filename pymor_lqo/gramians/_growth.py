@@ -12,7 +12,7 @@ import numpy as np
 from pymor_lqo.core._checks import symmetric_part
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.linalg.full._krylov import Galerkin
-from pymor_lqo.linalg.small._poles import UnstableError, is_dissipative, move_poles, stability_margin
+from pymor_lqo.linalg.small._poles import UnstableError, is_dissipative, mirrored, stability_margin
 from pymor_lqo.systems._small_system import SmallSystem
 
 _HARMLESS = 3.0  # Re λ · t₂ up to which a spurious pole does not amplify rounding errors much
@@ -75,6 +75,4 @@ class Growth:
         bound = self._bound
         if self._interval.finite:
             bound = max([bound, *(1.25 * pole.real for pole in (*self._certain, *self._likely))])
-        least = 1e-2 * np.abs(self._eigen[0]).min() + 1e3 * abs(min(bound, 0))
-        return replace(small, A=move_poles(small.A, lambda pole: pole.real >= bound,
-                                           lambda real: -depth * np.maximum(real, least)))
+        return replace(small, A=mirrored(small.A, bound, depth))

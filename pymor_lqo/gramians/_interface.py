@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
@@ -23,6 +23,17 @@ class Projection:
     rom: SmallSystem
     V: Callable[[], VectorArray]
     W: Callable[[], VectorArray]
+    spans: Any = None  # the bases in the strategy's own form; `None` for a blend of projections that is none itself
+
+
+class Chart(Protocol):
+    """Coordinates for the projections near one, in which they can be blended. The `measured` ones are of size 1."""
+
+    measured: slice
+
+    def point(self, projection: Projection) -> np.ndarray: ...
+
+    def iterate(self, point: np.ndarray, near: Projection) -> Projection: ...
 
 
 class Distance(NamedTuple):
@@ -74,6 +85,10 @@ class Gramians(ABC):
     @abstractmethod
     def project(self, W: Any, V: Any) -> Projection:
         """The Petrov-Galerkin projection on the spans of two cross Gramians."""
+
+    @abstractmethod
+    def chart(self, projection: Projection) -> Chart:
+        """Coordinates around a result of `project`."""
 
     @abstractmethod
     def norm(self) -> float:

@@ -14,12 +14,13 @@ from pymor_lqo.core._runtime import logger, progress
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import BREAKDOWNS, Gramians, Projection
-from pymor_lqo.linalg.small._poles import move_poles, pole_change, stability_margin
+from pymor_lqo.linalg.small._poles import mirrored, pole_change, stability_margin
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._balancing import balanced_truncation
 from pymor_lqo.reductors._base import Reductor, default_interval
 from pymor_lqo.reductors._coordinates import delayed
+from pymor_lqo.reductors._mixing import Mixing
 from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 from pymor_lqo.systems._small_system import SmallSystem
 
@@ -32,6 +33,7 @@ _BEGAN_AGAIN = 'The initial model led to no usable iterate, so the iteration beg
 class Settings:
     tol: float
     maxit: int
+    accelerate: bool
     observe: Callable[[SmallSystem], object] = lambda rom: None
 
 
@@ -39,12 +41,13 @@ def tlhnoia(gramians: Gramians, rom: SmallSystem, settings: Settings, best: Proj
     """Algorithm 1 of Zulfiqar et al. from `rom`. If it does not converge, the best of the iterates and of `best`."""
     highest = highest_pole(gramians)
     history: list[float] = []
+    mixing = Mixing(gramians) if settings.accelerate else None
     lowest = _merit(gramians, best.rom) if best else math.inf
     reason = f'the poles still moved after {settings.maxit} iterations'
     with progress('Iteration', 'steps', settings.maxit) as bar:
         for _ in range(settings.maxit):
             try:
-                guess = _mirrored(rom, highest)
+                guess = _tamed(rom, highest)
                 V = gramians.controllability(guess)  # P̃. Only the spans matter, so P̂⁻¹ is left out,
                 W = gramians.observability(guess, V)  # Ỹ + 2Z̃. And so is (Ŷ + 2Ẑ)⁻¹.
                 projection = gramians.project(W, V)  # Â = Wᵀ A V, B̂ = Wᵀ B, Ĉ = C V, M̂ = Vᵀ M V with Wᵀ E V = I
@@ -52,16 +55,18 @@ def tlhnoia(gramians: Gramians, rom: SmallSystem, settings: Settings, best: Proj
             except BREAKDOWNS:
                 reason = f'the projection broke down in iteration {len(history) + 1}'
                 break
-            rom = projection.rom
-            settings.observe(rom)
             bar.update()
-            if settled := _settled(gramians, rom, history, settings.tol):
+            if settled := _settled(gramians, projection.rom, history, settings.tol):
+                settings.observe(rom := projection.rom)
                 if gramians.admits(rom.A):
                     return Outcome(projection, gramians, distance_or_inf(gramians, rom), settled, True, tuple(history))
                 reason = 'its fixed point is unstable'
                 break
-            if (merit := _merit(gramians, rom, highest)) < lowest:
-                best, lowest = projection, merit
+            following = mixing.following(projection, history) if mixing and len(history) < settings.maxit else projection
+            rom, is_projection = following.rom, following.spans is not None
+            settings.observe(rom if is_projection else projection.rom)
+            if is_projection and (merit := _merit(gramians, rom, highest)) < lowest:
+                best, lowest = following, merit
     if best is None:
         return None
     return Outcome(best, gramians, distance_or_inf(gramians, best.rom), reason, False, tuple(history))
@@ -83,14 +88,9 @@ def highest_pole(gramians: Gramians) -> float:
     return (_MOST_GROWTH + 1.5 * gramians.growth()) / gramians.interval.t2
 
 
-def _mirrored(rom: SmallSystem, highest: float) -> SmallSystem:
-    margin = 0 if highest else stability_margin(rom.A)
-    poles = rom.poles()
-    if poles.real.max() < highest - margin:
-        return rom
-    least = 1e-3 * np.abs(poles).min() + 1e3 * margin
-    return replace(rom, A=move_poles(rom.A, lambda pole: pole.real >= highest - margin,
-                                     lambda real: -np.maximum(real, least)))
+def _tamed(rom: SmallSystem, highest: float) -> SmallSystem:
+    A = mirrored(rom.A, highest or -stability_margin(rom.A))
+    return rom if A is rom.A else replace(rom, A=A)
 
 
 def _merit(gramians: Gramians, rom: SmallSystem, highest: float = math.inf) -> float:
@@ -106,7 +106,8 @@ class IterativeReductor(Reductor):
     """The base of the reductors that improve on a first model."""
 
     def reduce(self, r: int | LQOModel | None = None, tol: float = 1e-6, maxit: int = 200, *,
-               max_error: float | None = None, callback: Callable[[LQOModel], object] | None = None) -> LQOModel:
+               max_error: float | None = None, callback: Callable[[LQOModel], object] | None = None,
+               accelerate: bool = True) -> LQOModel:
         """Reduce by the fixed-point iteration. If it does not converge, warn and return the best iterate.
 
         Parameters
@@ -122,6 +123,8 @@ class IterativeReductor(Reductor):
             Choose the lowest order with ‖H − Ĥ‖ ≤ `max_error` · ‖H‖, in the H2 norm on the interval.
         callback
             Called with each iterate as an :class:`LQOModel`.
+        accelerate
+            Whether to blend the latest iterates by Anderson's method. `False` gives the paper's plain iteration.
 
         Returns
         -------
@@ -133,12 +136,12 @@ class IterativeReductor(Reductor):
         AccuracyError
             If no order meets `max_error`.
         """
-        return self._reduce(self._iterated, r, tol, maxit, max_error, callback)
+        return self._reduce(self._iterated, r, tol, maxit, max_error, callback, bool(accelerate))
 
     @one_blas_thread()
     def _reduce(self, method: Callable[[int, SmallSystem | None, Settings], Outcome], r: Any, tol: float, maxit: int,
-                max_error: float | None, callback: Callable[[LQOModel], object] | None) -> LQOModel:
-        settings = Settings(as_positive(tol, 'tol', or_zero=True), as_count(maxit, 'maxit'))
+                max_error: float | None, callback: Callable[[LQOModel], object] | None, accelerate: bool) -> LQOModel:
+        settings = Settings(as_positive(tol, 'tol', or_zero=True), as_count(maxit, 'maxit'), accelerate)
         if callback is not None:
             if not callable(callback):
                 raise TypeError(f'callback must be a function of one LQOModel, but is {callback!r}.')

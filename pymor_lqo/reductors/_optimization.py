@@ -12,7 +12,7 @@ from pymor_lqo.core._intervals import IntervalLike
 from pymor_lqo.core._runtime import logger
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import BREAKDOWNS, Projection
-from pymor_lqo.linalg.small._poles import is_stable, move_poles, stability_margin
+from pymor_lqo.linalg.small._poles import is_stable, mirrored, stability_margin
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._base import default_interval
@@ -22,7 +22,7 @@ from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.systems._small_system import SmallSystem
 
 _STABLE_MARGIN = 1e-4  # −Re λ · (t₂ − t₁) of the slowest pole with `stable=True`
-_USUAL = Settings(tol=1e-6, maxit=200)  # for the run of TLHNOIA that gives a start
+_USUAL = Settings(tol=1e-6, maxit=200, accelerate=True)  # for the run of TLHNOIA that gives a start
 
 
 class TLH2OptimalReductor(IterativeReductor):
@@ -59,12 +59,13 @@ class TLH2OptimalReductor(IterativeReductor):
                  weights: Weights | None = None) -> None:
         super().__init__(fom, default_interval(fom, interval), mu, strategy, weights=weights)
 
-    def reduce(self, r: int | LQOModel | None = None, tol: float = 1e-6, maxit: int = 200, *,
+    def reduce(self, r: int | LQOModel | None = None, tol: float = 1e-6,  # type: ignore[override]
+               maxit: int = 200, *,
                max_error: float | None = None, callback: Callable[[LQOModel], object] | None = None,
                stable: bool = False) -> LQOModel:
         """Reduce by minimizing the error. If that does not converge, warn and return the best iterate.
 
-        The parameters are those of :meth:`TLHNOIAReductor.reduce`, but for these.
+        The parameters are those of :meth:`TLHNOIAReductor.reduce`, but for these, and without `accelerate`.
 
         Parameters
         ----------
@@ -73,7 +74,7 @@ class TLH2OptimalReductor(IterativeReductor):
         stable
             Whether to keep all poles in the open left half-plane. On an infinite interval they always are.
         """
-        return self._reduce(partial(self._optimized, stable=bool(stable)), r, tol, maxit, max_error, callback)
+        return self._reduce(partial(self._optimized, stable=bool(stable)), r, tol, maxit, max_error, callback, True)
 
     def _optimized(self, r: int, start: SmallSystem | None, settings: Settings, stable: bool) -> Outcome:
         def task(gramians: DenseGramians) -> tuple[Outcome, float]:
@@ -96,9 +97,9 @@ def _optimum(gramians: DenseGramians, starts: list[SmallSystem], settings: Setti
     def best_of(systems: list[SmallSystem], bound: float) -> Fit:
         fits = []
         for system in systems:
-            mirrored = move_poles(system.A, lambda pole: pole.real >= bound, lambda real: np.minimum(-real, 2 * bound))
+            reflected = mirrored(system.A, bound)
             kept = system.A if bound > 0 else clipped(system.A, bound)
-            for A in [kept] if mirrored is kept else [kept, mirrored]:
+            for A in [kept] if reflected is kept else [kept, reflected]:
                 try:
                     if gramians.admits(A):
                         fits.append(fit(response, A, system.B))

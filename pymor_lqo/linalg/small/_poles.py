@@ -65,6 +65,18 @@ def move_poles(A: np.ndarray, selected: Callable[[complex], bool],
     return A + (d[:, None] * Z[:, :k] * (real_part(old) - old)) @ (left / d)
 
 
+def mirrored(A: np.ndarray, bound: float, depth: float = 1.0) -> np.ndarray:
+    """Reflect the poles with Re λ ≥ `bound` into the left half-plane, to `depth` times their distance from the axis.
+
+    One that lies on the axis is moved clear of it, and of a negative bound.
+    """
+    poles = np.linalg.eigvals(A)
+    if poles.real.max() < bound:
+        return A
+    least = 1e-3 * np.abs(poles).min() + 1e3 * max(-bound, 0)
+    return move_poles(A, lambda pole: pole.real >= bound, lambda real: -depth * np.maximum(real, least))
+
+
 def sorted_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The real Schur form T = Zᵀ A Z with ascending real parts."""
     T, Z = spla.schur(A)
