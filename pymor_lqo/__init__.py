@@ -10,6 +10,7 @@ from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._balancing import LQOBTReductor, TLBTReductor
 from pymor_lqo.reductors._iteration import HOMORAReductor, TLHNOIAReductor
 from pymor_lqo.reductors._optimization import TLH2OptimalReductor
+from pymor_lqo.reductors._parametric import TLParametricReductor
 from pymor_lqo.reductors._projection import LQOPGReductor
 from pymor_lqo.reductors._report import Report
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
@@ -24,6 +25,7 @@ __all__ = [
     'TLBTReductor',
     'TLH2OptimalReductor',
     'TLHNOIAReductor',
+    'TLParametricReductor',
     'Weights',
     'energy_model',
     'h2_inner',

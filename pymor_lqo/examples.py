@@ -2,15 +2,18 @@
 
 import numpy as np
 import scipy.sparse as sps
-from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.models import examples as _pymor
+from pymor.models.iosys import SecondOrderModel
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ProjectionParameterFunctional
 
 from pymor_lqo.core._checks import as_count, as_positive
 from pymor_lqo.models._construction import with_outputs
 from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._outputs import energy_model
 
-__all__ = ['advection_diffusion_example', 'heat_example', 'mass_spring_damper_example', 'paper_example',
-           'paper_initial_rom', 'penzl_example']
+__all__ = ['advection_diffusion_example', 'damped_beam_example', 'heat_example', 'mass_spring_damper_example',
+           'paper_example', 'paper_initial_rom', 'penzl_example', 'stokes_example']
 
 
 def paper_example() -> LQOModel:
@@ -67,7 +70,7 @@ def advection_diffusion_example(points: int = 300, diffusion: float = 0.01, velo
     A = sps.diags([spread + drift, [-2 * spread - drift] * (n - 1) + [-spread - drift], spread], [-1, 0, 1], (n, n))
     B = sps.coo_array(([spread + drift, n], ([0, n - 1], [0, 1])), shape=(n, 2))
     return LQOModel.from_matrices(A, B, np.full(n, -1 / n), sps.eye(n) / (2 * n), T=1,
-                                  time_stepper=ImplicitEulerTimeStepper(1000), name='advection_diffusion')
+                                  name='advection_diffusion')
 
 
 def penzl_example() -> LQOModel:
@@ -77,3 +80,41 @@ def penzl_example() -> LQOModel:
     """
     lti = _pymor.penzl_example()
     return LQOModel.from_lti(lti, sps.eye(lti.order)).with_(T=0.1, name='penzl')
+
+
+def damped_beam_example(cells: int = 100) -> LQOModel:
+    """A clamped steel beam with its energy in J, a tip force in N, a damper at mid-span, and T = 0.2 s.
+
+    It is 1 m long and 2 cm square, in Euler-Bernoulli elements, with 1% of damping in its first and third modes. The
+    parameter `damper` is in N s/m; its best value lies in [10, 10000].
+    """
+    n, area = as_count(cells, 'cells', 2), 0.02**2
+    h, rigidity, line_mass = 1 / n, 210e9 * area**2 / 12, 7850 * area
+    bending = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]) * rigidity / h**3
+    inertia = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]) * line_mass * h / 420
+    # For each element, the deflections at its ends and the slopes times its length. Those at the clamp are dropped.
+    ends = sps.csc_array((np.tile([1, h], 2 * n), (np.arange(4 * n), (2 * np.arange(n)[:, None] + np.arange(4)).ravel())))
+    K, M = (sps.csc_matrix(ends[:, 2:].T @ sps.kron(sps.eye(n), X) @ ends[:, 2:]) for X in (bending, inertia))
+    first, third = np.array([1.8751, 7.8548]) ** 2 * np.sqrt(rigidity / line_mass)
+    K, M, rayleigh, damper, tip = map(NumpyMatrixOperator, (
+        (K + K.T) / 2, (M + M.T) / 2, 0.01 / (first + third) * (first * third * (M + M.T) + K + K.T),
+        sps.diags(np.eye(1, 2 * n, 2 * (n // 2) - 2)[0], format='csc'), np.eye(2 * n, 1, 2 - 2 * n)))
+    beam = SecondOrderModel(M, rayleigh + ProjectionParameterFunctional('damper') * damper, K, tip, tip.H)
+    return energy_model(beam).with_(T=0.2, name='damped_beam')
+
+
+def stokes_example(cells: int = 12) -> LQOModel:
+    """Stokes flow in the unit square, pushed in one corner, with its kinetic energy, and T = 0.5.
+
+    The state has the 2·cells·(cells − 1) velocities of a staggered grid, and then the pressures but for one. So E is
+    singular, and the index is 2. The viscosity is 0.1.
+    """
+    n = as_count(cells, 'cells', 2)
+    step = sps.diags([-1.0, 1.0], [0, 1], (n - 1, n))
+    along, across = step @ step.T, step.T @ step + sps.diags(np.r_[2.0, np.zeros(n - 2), 2.0])  # no slip at the walls
+    friction = 0.1 * sps.block_diag([sps.kronsum(along, across), sps.kronsum(across, along)])
+    gradient = sps.csc_array(sps.vstack([sps.kron(sps.eye(n), step), sps.kron(step, sps.eye(n))]))[:, 1:] / n
+    E = sps.diags(np.r_[np.full(2 * n * (n - 1), n**-2.0), np.zeros(n * n - 1)])
+    pushed = np.outer(np.arange(n) < n / 3, np.arange(n - 1) < n / 2).ravel() / n**2
+    return LQOModel.from_matrices(sps.bmat([[-friction, -gradient], [gradient.T, None]]),
+                                  np.pad(pushed, (0, E.shape[0] - len(pushed))), None, E / 2, E=E, T=0.5, name='stokes')

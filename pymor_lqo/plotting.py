@@ -12,15 +12,17 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from pymor_lqo.core._checks import as_count
+from pymor_lqo.core._checks import as_count, check_choice
 from pymor_lqo.core._intervals import IntervalLike, as_interval
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._reduction import time_grid
 from pymor_lqo.models._responses import on_time_grid, with_input
 from pymor_lqo.reductors._report import Report
 
-__all__ = ['plot_convergence', 'plot_error_vs_order', 'plot_hsv', 'plot_output_errors', 'plot_outputs']
+__all__ = ['plot_convergence', 'plot_error_vs_order', 'plot_error_vs_parameter', 'plot_harmonic_resp', 'plot_hsv',
+           'plot_output_errors', 'plot_outputs']
 
+_FULL: dict[str, Any] = {'color': '0.15', 'linewidth': 2.5, 'alpha': 0.6}
 _STYLES = ('--', '-.', ':', (0, (6, 2, 1, 2, 1, 2)), '-')
 
 
@@ -31,10 +33,9 @@ def plot_outputs(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapping[st
     The vertical range follows the full model, so that an unstable reduced model leaves the picture.
     """
     times, y, others = _simulated(fom, roms, input, mu)
-    if as_count(output, 'output', 0) >= fom.dim_output:
-        raise ValueError(f'The model has {fom.dim_output} outputs, counted from 0, so there is no output {output}.')
+    _check_output(fom, output)
     ax = ax or plt.gca()
-    ax.plot(times, y[output], color='0.15', linewidth=2.5, alpha=0.6, label=f'full, order {fom.order}')
+    ax.plot(times, y[output], **_FULL, label=f'full, order {fom.order}')
     for label, values in others.items():
         ax.plot(times, values[output], **_style(ax, label))
     if margin := 0.15 * np.ptp(y[output]):
@@ -53,6 +54,42 @@ def plot_output_errors(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapp
         shown = (errors > 0) & (sizes > 0)
         ax.semilogy(times[shown], errors[shown] / sizes[shown], **_style(ax, label))
     return _finished(ax, 'time', 'relative output error' if relative else 'output error', interval, times[-1])
+
+
+def plot_harmonic_resp(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapping[str, LQOModel], w: Any,
+                       amplitude: Any = None, *, output: int = 0, mu: Any = None, ax: Axes | None = None) -> Axes:
+    """Draw the mean of one output in the steady state against the angular frequency, for the full and reduced models.
+
+    For a mean-square output, that is the square of the RMS curve. The default `amplitude` is 1 for each input.
+    """
+    check_model(fom, 'fom')
+    _check_output(fom, output)
+    ax, w, amplitude = ax or plt.gca(), np.atleast_1d(w), np.ones(fom.dim_input) if amplitude is None else amplitude
+    mean = fom.harmonic_resp(w, amplitude, mu=mu).mean[output]
+    ax.plot(w, mean, **_FULL, label=f'full, order {fom.order}')
+    for label, rom in _models(roms).items():
+        ax.plot(w, rom.harmonic_resp(w, amplitude, mu=mu if rom.parametric else None).mean[output], **_style(ax, label))
+    ax.set(xscale='log' if w.min() > 0 else 'linear', yscale='log' if mean.min() > 0 else 'linear')
+    return _labelled_axes(ax, 'angular frequency', 'mean output' if fom.dim_output == 1 else f'mean of output {output}')
+
+
+def plot_error_vs_parameter(report: Report, parameter: str | None = None, index: int = 0, *,
+                            ax: Axes | None = None) -> Axes:
+    """Draw the error at each point that `TLParametricReductor` tried, against one parameter, by default the first."""
+    report = getattr(report, 'report', report)
+    if getattr(report, 'samples', None) is None or report.samples is None:
+        raise ValueError('Give the report of a TLParametricReductor, after reduce.')
+    points = [*report.samples, *(report.validation_points or ())]
+    parameter = next(iter(points[0])) if parameter is None else parameter
+    check_choice(parameter, 'parameter', list(points[0]))
+    if as_count(index, 'index', 0) >= (size := len(points[0][parameter])):
+        raise ValueError(f'{parameter} has {size} entries, counted from 0, so there is no entry {index}.')
+    values, errors = np.array([mu[parameter][index] for mu in points]), np.array(report.point_errors)
+    ax, count = ax or plt.gca(), len(report.samples)
+    ax.semilogy(values[:count], errors[:count], 'o', label='samples')
+    ax.semilogy(values[count:], errors[count:], 'o', markerfacecolor='none', label='validation points')
+    ax.set_xscale('log' if 0 < 10 * values.min() <= values.max() else 'linear')
+    return _labelled_axes(ax, parameter if size == 1 else f'{parameter}[{index}]', 'relative H2 error')
 
 
 def plot_hsv(fom: LQOModel, *, interval: IntervalLike = None, count: int = 40, mu: Any = None,
@@ -101,12 +138,23 @@ def _labelled(items: Any, name: Any) -> dict[str, Any]:
             for i, (label, item) in enumerate(zip(labels, items, strict=True))}
 
 
+def _check_output(fom: LQOModel, output: int) -> None:
+    if as_count(output, 'output', 0) >= fom.dim_output:
+        raise ValueError(f'The model has {fom.dim_output} outputs, counted from 0, so there is no output {output}.')
+
+
+def _models(roms: Any) -> dict[str, LQOModel]:
+    found = _labelled(roms, lambda item: f"order {getattr(item, 'order', '')}")
+    for rom in found.values():
+        check_model(rom, 'Each reduced model')
+    return found
+
+
 def _simulated(fom: LQOModel, roms: Any, input: Any, mu: Any) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """All models run on the time grid of `fom`."""
     check_model(fom, 'fom')
     (times, y, _), others = on_time_grid(fom, with_input(fom, mu, input)), {}
-    for label, rom in _labelled(roms, lambda item: f"order {getattr(item, 'order', '')}").items():
-        check_model(rom, 'Each reduced model')
+    for label, rom in _models(roms).items():
         others[label] = rom.with_(**time_grid(fom)).output(mu if rom.parametric else None, input=input)
     return times, y, others
 
@@ -119,6 +167,10 @@ def _finished(ax: Axes, xlabel: str, ylabel: str, interval: IntervalLike = None,
         if interval is not None:
             t1, t2 = as_interval(interval)
             ax.axvspan(min(t1, end), min(t2, end), color='0.92', zorder=0, label='interval')
+    return _labelled_axes(ax, xlabel, ylabel)
+
+
+def _labelled_axes(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(alpha=0.3)
     ax.legend(fontsize='small')

@@ -74,6 +74,13 @@ def is_symmetric(matrix: Matrix, tol: float = 1e-14) -> bool:
     def largest(X: Matrix) -> float:
         return np.abs(X.data if sps.issparse(X) else X).max(initial=0)
 
+    if getattr(matrix, 'format', '') == 'csc':  # on a symmetric pattern, the entries can be compared as they lie
+        rows = matrix.tocsr()
+        if np.array_equal(rows.indptr, matrix.indptr) and np.array_equal(rows.indices, matrix.indices):
+            if np.array_equal(rows.data, matrix.data):
+                return True
+            if matrix.has_canonical_format:
+                return bool(tol and largest(rows.data - matrix.data) <= tol * largest(matrix))
     return bool(largest(matrix - matrix.T) <= tol * largest(matrix))
 
 

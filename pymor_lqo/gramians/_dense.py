@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import scipy.linalg as spla
@@ -61,6 +62,16 @@ class DenseGramians(Gramians):
 
     def of_last_input(self) -> 'DenseGramians':
         return self._view('last', lambda: DenseGramians(self.stand_in.of_last_input(), self.interval))
+
+    def detached(self) -> 'DenseGramians':
+        """The same Gramians without the way back to the model, so that its basis and factorizations are freed."""
+        def gone(X: np.ndarray) -> NoReturn:
+            raise NotImplementedError
+
+        light = DenseGramians(replace(self.stand_in, states=gone, tests=gone), self.interval, self.bandwidth)
+        light.response, light.accuracy, light.size, light.at_rounding = (self.response, self.accuracy, self.size,
+                                                                         self.at_rounding)
+        return light
 
     @cached_property
     def response(self) -> Response:

@@ -9,7 +9,6 @@ from functools import cached_property
 
 import numpy as np
 
-from pymor_lqo.core._checks import symmetric_part
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.linalg.full._krylov import Galerkin
 from pymor_lqo.linalg.small._poles import UnstableError, is_dissipative, mirrored, stability_margin

@@ -12,7 +12,7 @@ from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import BREAKDOWNS, Distance, Gramians
 from pymor_lqo.gramians._response import Response
-from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR, NORM_TOLERANCE, negligible, warn_of_rounding
+from pymor_lqo.gramians._rounding import FLOOR, NORM_TOLERANCE, negligible, warn_of_rounding
 from pymor_lqo.gramians._route import Route
 from pymor_lqo.linalg.small._flow import expm
 from pymor_lqo.linalg.small._integrals import Doubling, adjoint_integral, cross_gradient, exponential_gradient

@@ -20,8 +20,8 @@ from pymor_lqo.gramians._direct import Backing, DirectGramians
 from pymor_lqo.gramians._factors import LyapunovBasis, controllability_factor, observability_factor
 from pymor_lqo.gramians._filtered import direct_gramians
 from pymor_lqo.gramians._interface import BREAKDOWNS, Gramians
+from pymor_lqo.gramians._modes import modal
 from pymor_lqo.gramians._stand_in import StandIn, densified
-from pymor_lqo.gramians._structural import modal
 from pymor_lqo.gramians._subspaces import GalerkinSubspace
 from pymor_lqo.linalg.full._lyapunov import LyapunovError, LyapunovFactor
 from pymor_lqo.systems._equations import Solvers

@@ -50,9 +50,10 @@ def _weighted(model: Any, equations: Equations, interval: Interval, weights: Wei
 
 
 def system_of(model: Any, mu: Mu, interval: Interval, weights: Weights | None = None,
-              with_initial_state: bool | None = None) -> System:
+              with_initial_state: bool | None = None, needs_all_states: bool = False) -> System:
     """The system of an `LQOModel`. By default, B gets the vector E x₀ if x₀ is not zero."""
-    return _weighted(model, equations_of(model.lti, model.M, mu, with_initial_state), interval, weights)
+    equations = replace(equations_of(model.lti, model.M, mu, with_initial_state), needs_all_states=needs_all_states)
+    return _weighted(model, equations, interval, weights)
 
 
 def terms_of(model: Any, mu: Mu, interval: Interval, weights: Weights | None = None,
@@ -64,8 +65,8 @@ def terms_of(model: Any, mu: Mu, interval: Interval, weights: Weights | None = N
 
 def small_of(model: Any, mu: Mu, with_initial_state: bool) -> SmallSystem:
     """A small model with E divided out, in those of its own states that have a rate."""
-    system = prepare(replace(equations_of(model.lti, model.M, mu, with_initial_state), solvers=Solvers()), 0.0)
-    stand_in = densified(system)
+    equations = replace(equations_of(model.lti, model.M, mu, with_initial_state), solvers=Solvers(), needs_all_states=True)
+    stand_in = densified(prepare(equations, 0.0))
     states = stand_in.states(np.eye(stand_in.system.order)).to_numpy()
     T = states[np.ravel(abs(matrix_of(model.E.assemble(mu), 'E')).sum(axis=0)) > 0]
     return stand_in.system.projected(T.T, np.linalg.inv(T)) if len(T) == stand_in.system.order else stand_in.system

@@ -213,7 +213,8 @@ class LQOModel(Model):
         if typ.endswith('dense'):
             check_dense_size(self.order, self.order, 'The Gramian', f"Use '{typ[0]}_lr' for a low-rank factor.")
         span = as_interval(interval)
-        Z = Route(system_of(self, parse_mu(self, mu), span, weights), span, strategy).factor(typ.startswith('o'))
+        system = system_of(self, parse_mu(self, mu), span, weights, needs_all_states=typ.startswith('o'))
+        Z = Route(system, span, strategy).factor(observability=typ.startswith('o'))
         return Z if typ.endswith('lr') else Z.to_numpy() @ Z.to_numpy().T
 
     def simulate(self, times: Any, input: Any, *, mu: Any = None) -> np.ndarray:

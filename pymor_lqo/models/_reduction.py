@@ -32,11 +32,12 @@ def time_grid(fom: LQOModel) -> dict[str, Any]:
 class Reduction:
     """A model at one `mu`, to be reduced on an interval. Reduced systems are weighted like `system`."""
 
-    def __init__(self, fom: LQOModel, mu: Mu, interval: Interval, weights: Weights | None) -> None:
+    def __init__(self, fom: LQOModel, mu: Mu, interval: Interval, weights: Weights | None,
+                 with_initial_state: bool | None = None) -> None:
         self._fom, self._mu = fom, mu
-        self.has_initial_state = has_initial_state(fom, mu)
+        self.has_initial_state = with_initial_state or has_initial_state(fom, mu)
         self.weighting = weighting_of(fom, interval, weights, self.has_initial_state)
-        self.system = system_of(fom, mu, interval, weights)
+        self.system = system_of(fom, mu, interval, weights, self.has_initial_state)
 
     def small_of(self, model: LQOModel, mu: Mu) -> SmallSystem:
         small, rows = small_of(model, mu, self.has_initial_state), self.system.C.range.dim
@@ -63,19 +64,22 @@ class Reduction:
                                       **time_grid(fom), initial_data=B[:, m] if self.has_initial_state else None)
 
     @property
-    def _is_eliminated(self) -> bool:
-        return self.system.order < self._fom.order
+    def is_eliminated(self) -> bool:
+        """Whether the system has other states than the model, and not just in other units."""
+        return self.system.order < self._fom.order or self.system.pencil.pair is not None
 
-    def _inward(self, X: VectorArray, dual: bool) -> VectorArray:
+    def inward(self, X: VectorArray, dual: bool = False) -> VectorArray:
+        """The states of `system`, or with `dual` its test vectors, for those of the model."""
         system, E = self.system, self._fom.E.assemble(self._mu)
-        back: Any = system.states if dual else system.tests
+        if (back := system.states if dual else system.tests) is None:
+            return X
         return system.pencil.solve_mass(back.H.apply((E.H if dual else E).apply(X)), adjoint=dual)
 
     def projected(self, W: VectorArray, V: VectorArray) -> tuple[VectorArray, VectorArray, tuple[Any, ...]]:
         """For bases in the model's space: the bases that count, and E, A, B, C and M of the system on them."""
         system = self.system
-        if self._is_eliminated:
-            left, right = self._inward(W, True), self._inward(V, False)
+        if self.is_eliminated:
+            left, right = self.inward(W, True), self.inward(V, False)
             return system.to_model(left, True), system.to_model(right), (
                 system.E.apply2(left, right), system.A.apply2(left, right), left.inner(system.B), *system.outputs_on(right))
         given = equations_of(self._fom.lti, self._fom.M, self._mu)

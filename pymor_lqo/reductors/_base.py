@@ -16,7 +16,7 @@ from pymor_lqo.core._parameters import parse_mu
 from pymor_lqo.core._runtime import logger, warn
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._interface import Projection
-from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR, negligible, warn_of_rounding
+from pymor_lqo.gramians._rounding import FLOOR, negligible, warn_of_rounding
 from pymor_lqo.gramians._route import Route
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._model import LQOModel, check_model

@@ -79,11 +79,13 @@ def _orthonormal(projection: Projection) -> Projection:
     V = projection.V()
     if is_numpy_space(V.space):
         X = V.to_numpy()
-        rows = np.argsort(-np.abs(X).max(axis=1))  # in this order, Householder's method is accurate in each row
-        Q, R, pivots = spla.qr(X[rows], mode='economic', pivoting=True, check_finite=False)
-        signs, X = np.where(R.diagonal() < 0, -1.0, 1.0), np.empty_like(Q)
-        X[rows] = Q * signs
-        V, R = V.space.from_numpy(X), signs[:, None] * R
+        # With the largest rows on top, Householder's method is accurate in each row.
+        sizes = np.einsum('ij,ij->i', X, X)
+        rows = np.argsort(-(np.frexp(sizes + 1e-300)[1] // 8).astype(np.int16), kind='stable')
+        Q, R, pivots = spla.qr(X.T[:, rows].T, mode='economic', pivoting=True, check_finite=False)
+        signs, back = np.where(R.diagonal() < 0, -1.0, 1.0), np.empty_like(rows)
+        back[rows] = np.arange(len(rows))
+        V, R = V.space.from_numpy((Q * signs).T[:, back].T), signs[:, None] * R
     else:
         pivots = spla.qr(qr(V)[1], mode='r', pivoting=True)[1]
         V, R = qr(V[pivots.tolist()])

@@ -5,8 +5,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from pymor_lqo.core._checks import as_count, as_positive
 from pymor_lqo.core._intervals import IntervalLike
 from pymor_lqo.core._parameters import parse_mu

@@ -45,6 +45,8 @@ class Report:
         For a parametric model, where `error` was found. It is the worst of the points tried, and no bound.
     samples, validation_points
         For a parametric model, the points that shaped the basis, and the others at which the error was measured.
+    point_errors
+        The relative errors at these, the samples first.
     """
 
     converged: bool
@@ -65,6 +67,7 @@ class Report:
     worst_mu: Mu | None = None
     samples: tuple[Mu, ...] | None = None
     validation_points: tuple[Mu, ...] | None = None
+    point_errors: tuple[float, ...] | None = None
 
     def __repr__(self) -> str:
         error = None if self.error is None else f'{self.error:.4e}'

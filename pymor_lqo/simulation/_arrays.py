@@ -11,13 +11,14 @@ from pymor.operators.constructions import IdentityOperator, ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 
-from pymor_lqo.core._checks import as_array, dense
+from pymor_lqo.core._checks import as_array, dense, is_symmetric, symmetric_part
 from pymor_lqo.core._operators import is_numpy_space, matrix_of
 from pymor_lqo.core._parameters import affine_terms, coefficients
 from pymor_lqo.gramians._stand_in import StandIn
 from pymor_lqo.systems._small_system import SmallSystem
 
 SMALL_ORDER = 200  # up to it, the exponential of the whole model is faster than projections of it
+_MOST_SPREAD = 1e-8  # the slowest pole against the fastest, down to which a symmetric model runs in its modes
 _WELL_CONDITIONED = 1e-6  # the reciprocal condition number of an E that needs no preparing
 
 
@@ -26,6 +27,7 @@ class AffineArray:
 
     def __init__(self, name: str, factors: list[Any], matrices: list[Any]) -> None:
         self._name, self._factors, self.is_sparse = name, factors, any(map(sps.issparse, matrices))
+        self.is_symmetric = all(X.shape[0] == X.shape[1] and is_symmetric(X, 1e-13) for X in matrices)
         self._shape, self._stack = matrices[0].shape, np.array([dense(X).ravel() for X in matrices])
 
     def __call__(self, mu: Mu) -> np.ndarray:
@@ -61,18 +63,30 @@ class Arrays:
         parts, space = self.parts, self._lti.solution_space
         if parts['A'].is_sparse:
             return None
-        A, B = parts['A'](mu), parts['B'](mu)
-        if not isinstance(self._lti.E, IdentityOperator):
-            lu, pivots, singular = spla.lapack.dgetrf(E := parts['E'](mu))
-            if singular or spla.lapack.dgecon(lu, np.abs(E).sum(axis=0).max())[0] < _WELL_CONDITIONED:
-                return None
-            A, B = (spla.lapack.dgetrs(lu, pivots, X)[0] for X in (A, B))
-        A, _, _, d, _ = spla.lapack.dgebal(A, scale=1, permute=0)
+        A, B, C = (parts[name](mu) for name in 'ABC')
+        E = None if isinstance(self._lti.E, IdentityOperator) else parts['E'](mu)
         x0 = parts['initial_data'](mu) if 'initial_data' in parts else np.zeros((len(A), 1))
-        M = {i: part(mu) * d * d[:, None] for i, part in parts.items() if isinstance(i, int)}
+        M = {i: part(mu) for i, part in parts.items() if isinstance(i, int)}
+        if parts['A'].is_symmetric and parts['E'].is_symmetric and (found := _modes(A, E)) is not None:
+            poles, T = found
+            A, B = np.diag(poles), T.T @ np.hstack([B, x0 if E is None else E @ x0])
+        else:
+            if E is not None:
+                lu, pivots, singular = spla.lapack.dgetrf(E)
+                if singular or spla.lapack.dgecon(lu, np.abs(E).sum(axis=0).max())[0] < _WELL_CONDITIONED:
+                    return None
+                A, B = (spla.lapack.dgetrs(lu, pivots, X)[0] for X in (A, B))
+            A, _, _, d, _ = spla.lapack.dgebal(A, scale=1, permute=0)
+            B, T = np.hstack([B, x0]) / d[:, None], np.diag(d)
 
         def states(X: np.ndarray) -> Any:
-            return space.from_numpy(d[:, None] * X)
+            return space.from_numpy(T @ X)
 
-        return StandIn(SmallSystem(A, np.hstack([B, x0]) / d[:, None], parts['C'](mu) * d,
-                                   {i: (X + X.T) / 2 for i, X in M.items()}), states, states)
+        return StandIn(SmallSystem(A, B, C @ T, {i: symmetric_part(T.T @ X @ T) for i, X in M.items()}), states, states)
+
+
+def _modes(A: np.ndarray, E: np.ndarray | None) -> tuple[np.ndarray, np.ndarray] | None:
+    """The poles and the modes of a symmetric pencil, unless rounding would spoil the slow ones."""
+    poles, T, failed = spla.lapack.dsygvd(A, np.eye(len(A)) if E is None else E)
+    sizes = np.abs(poles)
+    return None if failed or not sizes.min() > _MOST_SPREAD * sizes.max() else (poles, T)

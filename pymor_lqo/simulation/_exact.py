@@ -6,17 +6,19 @@ then runs as a tree, in log₂(steps) rounds of matrix products. `scipy.signal.l
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from typing import Any
-from pymor_lqo.core._threads import threads_for
-from pymor_lqo.linalg.small._poles import is_dissipative
+from scipy.special import hyp1f1
 
-from pymor_lqo.linalg.small._flow import TAYLOR_TERMS, Flow, halvings, in_sound_frame
+from pymor_lqo.core._threads import threads_for
+from pymor_lqo.linalg.small._flow import TAYLOR_TERMS, Flow, Frame, PlainFlow, halvings, in_sound_frame
+from pymor_lqo.linalg.small._poles import is_dissipative
 from pymor_lqo.simulation._signals import Signal
 
 _CHUNK_ENTRIES = 500_000  # of the states that are held at a time
+_MILD = 2**24  # shortest steps in the whole time, up to which plain squaring keeps eight digits
 _WEAK = 1e-9  # a coupling, times the whole time, that moves no state noticeably
 _GROUP = 40  # states that run together, where the parts are smaller
 _TREE_ORDER = 150  # above it, the squarings that the tree needs cost more than a loop over the steps
@@ -51,10 +53,11 @@ def times(X: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 class Propagator:
     """The flow of x' = A x + B u for one kind of signal. Parts that are not coupled, such as modes, run apart."""
 
-    def __init__(self, A: np.ndarray, B: np.ndarray, degree: int, step: float, span: float) -> None:
-        self.key, self._width = (degree, step, span), len(A) + (degree + 1) * B.shape[1]
+    def __init__(self, A: np.ndarray, B: np.ndarray, degree: int, step: float, span: float, even: bool) -> None:
+        self.key, self._width = (degree, step, span, even), len(A) + (degree + 1) * B.shape[1]
+        kind = _DiagonalPart if even and np.count_nonzero(A) == np.count_nonzero(A.diagonal()) else _Part
         with threads_for(len(A) ** 3):
-            self._parts = [(part, _Part(A[part][:, part], B[part], degree, step, span)) for part in _parts(A, span)]
+            self._parts = [(part, kind(A[part][:, part], B[part], degree, step, span)) for part in _parts(A, span)]
         self.is_normal = all(part.frame.T is None for _, part in self._parts)
 
     def states(self, x0: np.ndarray, signal: Signal) -> Iterator[tuple[slice, np.ndarray]]:
@@ -86,14 +89,17 @@ class _Part:
     """The flow with a polynomial input, for pieces up to the length `step` and any `span` of them."""
 
     def __init__(self, A: np.ndarray, B: np.ndarray, degree: int, step: float, span: float) -> None:
-        self._n, self._step = len(A), step
+        self._n, self._step, self._rounding = len(A), step, 8 * np.spacing(span)
         n, m = B.shape
         self._gain = np.maximum(np.abs(B).max(axis=0, initial=0), 1e-300) * step
 
-        def squared(A: np.ndarray, guarded: bool) -> None:
-            self._A, self._levels = A, halvings(A, step)
-            self._flow = Flow(A, step / 2**self._levels, guarded)
-            if n <= _TREE_ORDER or not is_dissipative(A, 1 / span):  # the tree needs the squares, or the guard does
+        levels = halvings(A, step)
+        kind = PlainFlow if 2**levels * span / step <= _MILD else Flow
+
+        def squared(matrix: np.ndarray, guarded: bool) -> None:
+            self._A, self._levels = matrix, levels if matrix is A else halvings(matrix, step)
+            self._flow = kind(matrix, step / 2**self._levels, guarded)
+            if n <= _TREE_ORDER or not is_dissipative(matrix, 1 / span):  # the tree needs the squares, or the guard does
                 self._flow[self._levels + max(math.floor(math.log2(span / step)), 0)]
 
         self.frame = in_sound_frame(A, squared)[1]
@@ -101,13 +107,13 @@ class _Part:
         augmented[:n, :n], augmented[:n, n:n + m] = self._A, self.frame.inward(B / self._gain)
         augmented[chain, chain + m] = np.repeat(np.arange(1, degree + 1), m) / step
         self._driven_levels = halvings(augmented, step)
-        self._driven = Flow(augmented, step / 2**self._driven_levels)
+        self._driven = kind(augmented, step / 2**self._driven_levels)
 
     def states(self, x0: np.ndarray, nodes: np.ndarray, powers: np.ndarray) -> np.ndarray:
         """At all nodes, in the coordinates of `frame`."""
         X, steps, powers = np.empty((len(nodes), *x0.shape)), nodes[1:] - nodes[:-1], powers * self._gain
         X[0] = x0
-        if np.abs(steps - self._step).max(initial=0) <= 8 * np.spacing(nodes[-1]):
+        if np.abs(steps - self._step).max(initial=0) <= self._rounding:
             gains = self._driven[self._driven_levels][:self._n, self._n:]
             X[1:] = times(powers.reshape(len(steps), len(x0), gains.shape[1]), gains)
             linear_recurrence(X, lambda level: self._flow[self._levels + level])
@@ -126,6 +132,23 @@ class _Part:
             return _advanced(self._flow, states.copy(), gaps)
 
         scan(X, advance)
+
+
+class _DiagonalPart(_Part):
+    """The same for a diagonal A and equal steps, where each state has a recurrence of its own."""
+
+    def __init__(self, A: np.ndarray, B: np.ndarray, degree: int, step: float, span: float) -> None:
+        self.frame, self._exponents, orders = Frame(), A.diagonal() * step, np.arange(1, degree + 2)[:, None]
+        if self._exponents.max() * span / step > 340:
+            raise OverflowError
+        self._gains = ((step * hyp1f1(1, orders + 1, self._exponents) / orders)[:, None] * B.T).reshape(-1, len(A))
+
+    def states(self, x0: np.ndarray, nodes: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        X = np.empty((len(nodes), *x0.shape))
+        X[0], X[1:] = x0, times(powers.reshape(len(powers), len(x0), len(self._gains)), self._gains.T)
+        factors = np.exp(np.maximum(self._exponents * 2.0 ** np.arange(len(X).bit_length())[:, None], -300))
+        scan(X, lambda states, level, first: states * factors[level])
+        return X
 
 
 def _advanced(flow: Flow, X: np.ndarray, durations: np.ndarray) -> np.ndarray:
@@ -148,7 +171,6 @@ def propagator_for(A: np.ndarray, B: np.ndarray, signal: Signal, known: Propagat
     """One for this signal: the `known` one of the same system, if that fits."""
     steps, end = np.diff(signal.edges), signal.edges[-1] or 1.0
     step = end / max(len(steps), 1)
-    if len(steps) and steps.max() > step + 8 * np.spacing(end):
-        step = steps.max()
-    key = signal.powers.shape[2] - 1, step, end
+    even = bool(np.abs(steps - step).max(initial=0) <= 8 * np.spacing(end))
+    key = signal.powers.shape[2] - 1, step if even else steps.max(), end, even
     return known if known is not None and known.key == key else Propagator(A, B, *key)

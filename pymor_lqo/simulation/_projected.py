@@ -1,13 +1,12 @@
 """Simulating a prepared system: a small one exactly, and a large one on projections that grow until they agree."""
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import lru_cache, partial
-from collections.abc import Callable, Iterable
-from pymor.vectorarrays.interface import VectorArray
-from pymor_lqo.simulation._series import products, series
 
 import numpy as np
+from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._limits import FACTOR_ENTRIES
@@ -19,6 +18,7 @@ from pymor_lqo.gramians._stand_in import EPS, StandIn
 from pymor_lqo.linalg.full._basis import IndefiniteProductError
 from pymor_lqo.simulation._exact import Propagator, propagator_for
 from pymor_lqo.simulation._outputs import Trace, full_outputs, small_outputs
+from pymor_lqo.simulation._series import products, series
 from pymor_lqo.simulation._signals import TOLERANCE, Signal
 from pymor_lqo.simulation._stepping import Rate, Stepping
 from pymor_lqo.systems._system import System
@@ -39,7 +39,7 @@ class SmallSimulation:
     def __init__(self, stand_in: StandIn) -> None:
         self.stand_in = stand_in
         self._known: Propagator | None = None
-        self._drift = float(stand_in.rounding().A.sum(axis=1).max())
+        self._drift = float((EPS * np.abs(stand_in.system.A) + getattr(stand_in.noise, 'A', 0)).sum(axis=1).max())
         self._gains, self._is_normal = _gains(stand_in), True
 
     def run(self, signal: Signal, start: np.ndarray, kept: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

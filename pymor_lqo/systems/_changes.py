@@ -72,10 +72,9 @@ def _neighbourhood(matrix: Matrix) -> np.ndarray:
 
 def looks_symmetric(matrix: Matrix) -> bool:
     """Whether a sparse matrix is symmetric but for rounding. One huge entry does not hide the others."""
-    skew = sps.coo_array(matrix - matrix.T)
-    if not skew.data.any():
+    if is_symmetric(matrix, 0):
         return True
-    root = _neighbourhood(matrix)
+    skew, root = sps.coo_array(matrix - matrix.T), _neighbourhood(matrix)
     return bool((np.abs(skew.data) <= _ROUNDING * root[skew.row] * root[skew.col]).all())
 
 

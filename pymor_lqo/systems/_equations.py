@@ -37,6 +37,7 @@ class Equations:
     solvers: Solvers = Solvers()
     energy: Operator | None = None  # Qᵀ E of a port-Hamiltonian model
     initial: VectorArray | None = None
+    needs_all_states: bool = False  # whether even those that stay zero count, as they do in an observability Gramian
 
     @property
     def order(self) -> int:

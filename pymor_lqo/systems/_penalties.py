@@ -1,4 +1,4 @@
-"""Removing the states that a finite element code holds in place by a huge number on the diagonal."""
+"""The states that a finite element code holds in place: by a huge number on the diagonal, or by a row of their own."""
 
 from typing import NamedTuple
 
@@ -40,3 +40,16 @@ def without_penalties(stiffness: Matrix, mass: Matrix, ports: Ports, rate: float
             change = Change(*(sps.csc_array(picked + response @ X @ picked) for X in (coupling.T, coupling)))
             return Penalties(change, ~held, bool(ports.driven[held].max() > _LOUD * ports.driven[~held].max()))
     return None
+
+
+def without_idle_columns(A: Matrix, E: Matrix, ports: Ports) -> tuple[Matrix, Matrix]:
+    """A state that no input and no other state drives stays zero. Its column, if left in, only hides the symmetry."""
+    both = [np.bincount(X.indices, minlength=X.shape[0]) - (X.diagonal() != 0) for X in (A, E)]
+    idle = (both[0] + both[1] == 0) & (ports.driven == 0) & (E.diagonal() != 0)
+    if not idle.any():
+        return A, E
+    A, E = (sps.csc_array(X @ sps.diags(1.0 - idle) + sps.diags(X.diagonal() * idle)) for X in (A, E))
+    for X in (A, E):
+        X.eliminate_zeros()
+        X.sort_indices()
+    return A, E

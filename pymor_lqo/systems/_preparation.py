@@ -29,7 +29,7 @@ from pymor_lqo.systems._energy import find_geometry, opaque_geometry
 from pymor_lqo.systems._equations import Equations, Solvers
 from pymor_lqo.systems._feedthrough import CANCELLED, check_derivatives, check_initial_state, with_feedthrough
 from pymor_lqo.systems._low_rank import bordered, bordered_pencil
-from pymor_lqo.systems._penalties import without_penalties
+from pymor_lqo.systems._penalties import without_idle_columns, without_penalties
 from pymor_lqo.systems._second_order import Structure, find_structure
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems._units import natural_units, part_scales
@@ -88,7 +88,10 @@ def _of_matrices(equations: Equations, rate: float, regular: bool) -> System:
     A, B, solvers = _sparse(equations.A), equations.B.to_numpy()[:, :equations.inputs], equations.solvers
     forms = {i: _symmetric_matrix(op) for i, op in equations.M.items() if has_matrix(op)}
     ports = _ports(equations, forms)
-    stage, prescribing = _staged(A, _sparse(equations.E), B, ports, rate)
+    pencil = A, _sparse(equations.E)
+    if not equations.needs_all_states:
+        pencil = without_idle_columns(*pencil, ports)
+    stage, prescribing = _staged(*pencil, B, ports, rate)
     known = [_symmetric_matrix(G) for G in [equations.energy] if G is not None and has_matrix(G)]
     if not regular and (found := constrained(stage.A, stage.E, solvers.shifted)) is not None:
         pair, change = found[0], stage.change.then(found[1])

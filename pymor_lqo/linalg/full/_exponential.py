@@ -5,8 +5,8 @@ gives no Gramian. Where oscillations keep the Krylov steps short, solves gain no
 """
 
 import math
-from contextlib import suppress
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 import scipy.linalg as spla

@@ -13,6 +13,7 @@ from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full import _pardiso
 from pymor_lqo.linalg.full._ordering import fills_heavily, nested_dissection
 
+_LARGE_PLANE = 200_000  # from this order, PARDISO's factorizations in the plane make up for its slower solves
 _SINGULAR = 'The matrix is singular to working precision.'
 
 
@@ -52,7 +53,8 @@ class Factorization:
             known['heavy', n] = fills_heavily(matrix)
         symmetric = self._real and is_symmetric(matrix, 0)
         self._fallback: tuple[Matrix, bool] | None = None
-        if not (known['heavy', n] and _pardiso.library() and self._by_pardiso(matrix, symmetric)):
+        is_large = known['heavy', n] or n >= _LARGE_PLANE and matrix.nnz > 4 * n
+        if not (is_large and _pardiso.library() and self._by_pardiso(matrix, symmetric)):
             self._by_superlu(matrix, symmetric)
 
     def _use(self, name: str, factors: Any) -> None:
@@ -79,10 +81,12 @@ class Factorization:
         known, n = self._factorizer.known, matrix.shape[0]
         heavy, on_diagonal = known['heavy', n], _pivots_on_diagonal(matrix, symmetric)
         if heavy and on_diagonal and ('ordering', n) not in known:
-            known['ordering', n] = nested_dissection(matrix)
+            known['ordering', n] = known['metis', n] = nested_dissection(matrix)
         ordering = known.get(('ordering', n)) if on_diagonal else None
         factors = _SuperLU(matrix, symmetric, on_diagonal, ordering, heavy)
-        self._use('SuperLU with METIS' if heavy and ordering is not None else 'SuperLU', factors)
+        self._use('SuperLU with METIS' if heavy and known.get(('metis', n)) is not None else 'SuperLU', factors)
+        if on_diagonal and ordering is None:
+            known['ordering', n] = np.argsort(factors.lu.perm_c)
 
     def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
         if self._real and np.iscomplexobj(X):
@@ -139,7 +143,7 @@ class _SuperLU:
         elif matrix.nnz <= 10 * matrix.shape[0]:  # and so sparse a matrix has few
             options.update(relax=1, panel_size=4)
         try:
-            self._lu = spsla.splu(matrix, **options)
+            self.lu = spsla.splu(matrix, **options)
         except RuntimeError as error:
             raise InversionError(str(error)) from error
 
@@ -147,8 +151,8 @@ class _SuperLU:
         # SuperLU is faster transposed for one right side, and untransposed for several.
         trans = ('T' if X.shape[1] == 1 else 'N') if self._symmetric else 'H' if adjoint else 'N'
         if self._ordering is None:
-            return self._lu.solve(X, trans)
-        permuted = self._lu.solve(X[self._ordering], trans)
+            return self.lu.solve(X, trans)
+        permuted = self.lu.solve(X[self._ordering], trans)
         Y = np.empty_like(permuted)
         Y[self._ordering] = permuted
         return Y

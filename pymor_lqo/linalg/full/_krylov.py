@@ -10,9 +10,9 @@ from pymor_lqo.linalg.full._basis import Basis, extend_projection
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.small._poles import UnstableError, lasting_frequency
 
-_FIRST_POLE = 11.3  # times 1/t2
 _POLE_RATIO = 60.0  # one factorization serves at most this range of time scales
 _TOP_POLE = 4.0  # how far the last pole lies below the largest Ritz value
+_NEAR_TOP = 20.0  # within this factor of it, sE − A is so well conditioned that iterating beats factorizing
 _MOST_POLES = 10
 STEPS_PER_POLE = 24  # the solves that take as long as the factorization of a solid
 _LASTING = 10.0  # |Re λ| · t2 below which an oscillation lasts
@@ -67,10 +67,12 @@ class Galerkin:
 class RationalKrylov(Galerkin):
     """Grows the basis with a few real poles, spaced geometrically over the time scales that the Ritz values show."""
 
+    first_pole = 11.3  # times 1/t2
+
     def __init__(self, geometry: Geometry, start: VectorArray, horizon: float) -> None:
         super().__init__(geometry, start)
-        self._poles = [_FIRST_POLE / horizon]
-        self._base, self._horizon = self._poles[0], horizon
+        self._poles = [self.first_pole / horizon]
+        self._base, self._horizon, self._near_top = self._poles[0], horizon, math.inf
         self._spacing, self._first, self._bought = math.log(_POLE_RATIO), len(self), 0
 
     def grow(self, size: int) -> bool:
@@ -99,6 +101,10 @@ class RationalKrylov(Galerkin):
             self._poles[i] *= 1.1  # it may have hit an unstable pole of the model
             return self.step(self._poles[i])
 
+    def _solve(self, pole: float, V: VectorArray) -> VectorArray:
+        X = self.pencil.solve_nearly_mass(pole, V) if pole >= self._near_top else None
+        return super()._solve(pole, V) if X is None else X
+
     def _ritz_values(self) -> np.ndarray:
         return np.linalg.eigvals(self.matrices()[0])
 
@@ -107,6 +113,8 @@ class RationalKrylov(Galerkin):
         sizes = np.abs(ritz)
         if not sizes.any():
             return
+        if self.geometry.symmetric:
+            self._near_top = sizes.max() / _NEAR_TOP
         if self._base == 0:  # the pole 0 serves the slowest modes
             self._base = max(sizes.min(), 1e-14 * sizes.max()) / 2
         # Oscillations that outlast the horizon need about as many vectors as radians with a pole above their

@@ -45,18 +45,25 @@ class LUSolver(Solver):
         return operator.range.from_numpy(self._factorization(operator, mu).solve(U.to_numpy(), adjoint=True)), {}
 
 
-def solve_by_cg(matrix: Matrix, b: np.ndarray, tol: float = 1e-15) -> np.ndarray | None:
-    """Solve with a finite element mass matrix in a fraction of the time of its LU. `None` for other matrices."""
-    diagonal = matrix.diagonal()
-    if not (sps.issparse(matrix) and len(diagonal) > 2000 and (diagonal > 0).all() and is_symmetric(matrix)):
-        return None
-    root = np.sqrt(diagonal)  # so that the residual does not depend on the units of the states
-    rows = matrix.T if matrix.format == 'csc' else matrix
-    operator = spsla.LinearOperator(matrix.shape, lambda x: rows @ (x / root) / root, dtype=float)
-    with np.errstate(all='ignore'):
-        x, failed = spsla.cg(operator, b / root, rtol=tol, maxiter=150)
-        solved = not failed and np.linalg.norm(operator @ x - b / root) <= 100 * tol * np.linalg.norm(b / root)
-    return x / root if solved else None
+class ConjugateGradients:
+    """Solves with a matrix like a finite element mass matrix in a fraction of the time of its LU."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        diagonal, self._matrix = matrix.diagonal(), None
+        if sps.issparse(matrix) and len(diagonal) > 2000 and (diagonal > 0).all() and is_symmetric(matrix):
+            self._scale = diagonal**-0.5  # so that the residual does not depend on the units of the states
+            self._matrix = scaled(matrix, self._scale, self._scale).T
+
+    def solve(self, b: np.ndarray, tol: float = 1e-15) -> np.ndarray | None:
+        """`None` for any other matrix."""
+        if self._matrix is None:
+            return None
+        with np.errstate(all='ignore'):
+            x, failed = spsla.cg(self._matrix, b := b * self._scale, rtol=tol, maxiter=150)
+            if failed or not np.linalg.norm(self._matrix @ x - b) <= 100 * tol * np.linalg.norm(b):
+                self._matrix = None
+                return None
+        return x * self._scale
 
 
 def is_regular(matrix: Matrix) -> bool:
@@ -65,7 +72,7 @@ def is_regular(matrix: Matrix) -> bool:
         return False
     probe = np.random.default_rng(0).standard_normal(matrix.shape[0])
     # A random vector is not in the range of a singular matrix.
-    if solve_by_cg(matrix, probe * np.sqrt(np.abs(matrix.diagonal())), 1e-6) is not None:
+    if ConjugateGradients(matrix).solve(probe * np.sqrt(np.abs(matrix.diagonal())), 1e-6) is not None:
         return True
     sizes = abs(matrix)
     if not (np.all(sizes.sum(axis=0)) and np.all(sizes.sum(axis=1))):

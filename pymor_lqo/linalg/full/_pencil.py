@@ -16,8 +16,10 @@ from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._operators import has_matrix, matrix_of
 from pymor_lqo.linalg.full._factorization import Factorizer
 from pymor_lqo.linalg.full._implicit import Combination, Solve
-from pymor_lqo.linalg.full._lu import LUSolver, solve_by_cg
+from pymor_lqo.linalg.full._lu import ConjugateGradients, LUSolver
 
+_LARGE = 20_000  # states from which a few iterative solves are cheaper than a factorization
+_ROUGH = 1e-10  # their residual. They only give the vectors of a basis, and a projection is exact on any.
 _SINGULAR_E = 'E is singular, which is supported only where A and E are NumPy or SciPy matrices.'
 
 
@@ -35,7 +37,12 @@ class Pencil:
         self._factorizer = factorizer or Factorizer()
         self.solver = solver or (LUSolver(self._factorizer) if self.has_matrices else None)
         self._mass_solver = LUSolver(type(self._factorizer)()) if has_matrix(E) else None
+        self._iterations: dict[float, ConjugateGradients] = {}
         self._shifted: dict[complex, Operator] = {}
+
+    @cached_property
+    def _mass_iteration(self) -> ConjugateGradients:
+        return ConjugateGradients(matrix_of(self.E, 'E'))
 
     @property
     def H(self) -> 'Pencil':
@@ -94,6 +101,15 @@ class Pencil:
             self._shifted[shift] = self._operator(shift)
         return self._solved(self._shifted[shift], V, adjoint)
 
+    def solve_nearly_mass(self, shift: float, V: VectorArray) -> VectorArray | None:
+        """For a symmetric pencil and a shift near its largest pole, by conjugate gradients; or `None`."""
+        if not self.has_matrices or self.own_solver or len(V) != 1 or V.dim < _LARGE:
+            return None
+        if shift not in self._iterations:
+            self._iterations[shift] = ConjugateGradients(matrix_of(self._operator(shift), 'A'))
+        x = self._iterations[shift].solve(V.to_numpy()[:, 0], _ROUGH)
+        return None if x is None else V.space.from_numpy(x)
+
     def inverse(self, shift: complex) -> Solve:
         """The same solves for one shift, whose factorization lives only as long as the result."""
         operator = self._operator(shift)
@@ -120,7 +136,7 @@ class Pencil:
         if self.pair:
             return self.pair.solve_mass(V, adjoint)
         if self._mass_solver and len(V) == 1 and np.isrealobj(b := V.to_numpy()[:, 0]):
-            x = solve_by_cg(matrix_of(E, 'E'), b)
+            x = self._mass_iteration.solve(b)
             if x is not None:
                 return E.source.from_numpy(x)
         try:

@@ -108,17 +108,28 @@ class Flow:
         near_one = np.abs(excess) < 0.5
         square.flat[on_diagonal] = np.where(near_one, 1 + excess, value)
         size = np.abs(square)
-        largest = size.max()
-        if self._guarded and largest > 3 and _cancellation(square) > _MOST_CANCELLATION:
-            raise _FarFromNormalError
-        if not largest < 1e150 or len(self._powers) > _MOST_DOUBLINGS:
-            raise OverflowError('The matrix exponential overflows.')
+        self._check(square, size.max())
         square[size < 1e-290] = 0  # subnormal numbers are slow
         self._excess = np.where(near_one, excess, value - 1)
         return square
 
+    def _check(self, square: np.ndarray, largest: float) -> None:
+        if self._guarded and largest > 3 and _cancellation(square) > _MOST_CANCELLATION:
+            raise _FarFromNormalError
+        if not largest < 1e150 or len(self._powers) > _MOST_DOUBLINGS:
+            raise OverflowError('The matrix exponential overflows.')
+
     def has_decayed(self, k: int) -> bool:
         return bool(np.abs(self[k]).max() < 1e-30)
+
+
+class PlainFlow(Flow):
+    """Squares without that care, five times as fast on a small matrix. Each squaring may cost slow modes one bit."""
+
+    def _squared(self, power: np.ndarray) -> np.ndarray:
+        square = power @ power
+        self._check(square, np.abs(square).max())
+        return square
 
 
 def _cancellation(F: np.ndarray) -> float:
@@ -131,11 +142,10 @@ def _cancellation(F: np.ndarray) -> float:
 def _expm1(X: np.ndarray) -> np.ndarray:
     """e^X − I by the Paterson-Stockmeyer scheme for the Taylor polynomial."""
     X2 = X @ X
-    powers = np.stack([X, X2, X2 @ X, X2 @ X2])
-    chunks = _INVERSE_FACTORIALS[1:].reshape(-1, 4)
-    total = np.tensordot(chunks[-1], powers, 1)
-    for chunk in chunks[-2::-1]:
-        total = np.tensordot(chunk, powers, 1) + powers[3] @ total
+    powers = np.array([X, X2, X2 @ X, X2 @ X2])
+    *chunks, total = (_INVERSE_FACTORIALS[1:].reshape(-1, 4) @ powers.reshape(4, -1)).reshape(-1, *X.shape)
+    for chunk in reversed(chunks):
+        total = chunk + powers[3] @ total
     return total
 
 

@@ -1,0 +1,135 @@
+"""Projecting each term of a model that depends affinely on its parameters."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import IdentityOperator, LincombOperator, ZeroOperator
+from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.core._checks import dense, symmetric_part
+from pymor_lqo.core._operators import columns_of, matrix_of, values_of
+from pymor_lqo.core._parameters import Term, affine_terms, coefficients
+from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._reduction import time_grid
+from pymor_lqo.systems._equations import initial_state
+from pymor_lqo.systems._small_system import SmallSystem
+
+Terms = list[tuple[Any, np.ndarray]]
+
+
+class AffineModel:
+    """The terms of A, B, C, D, E, the initial state and each Mᵢ."""
+
+    def __init__(self, fom: LQOModel) -> None:
+        self.fom, x0 = fom, fom.initial_data
+        self.has_initial_state = x0 is not None and (x0.parametric or initial_state(fom.lti, None) is not None)
+        self.terms = {name: _terms(getattr(fom, name), name) for name in 'ABCDE'}
+        self.terms['x0'] = _terms(x0, 'The initial state') if self.has_initial_state else []
+        self.M = {i: _terms(op, 'M' if len(fom.M) == 1 else f'M[{i}]') for i, op in enumerate(fom.M)
+                  if not isinstance(op, ZeroOperator)}
+
+    def check_algebraic_part(self, mu: Mu) -> None:
+        """With a singular E, one map to the algebraic states must serve all parameters."""
+        E = abs(matrix_of(self.fom.E.assemble(mu), 'E'))
+        rows = np.ravel(E.sum(axis=1)) == 0
+        for name in 'ABE':
+            if any(hasattr(factor, 'evaluate') and np.ravel(abs(matrix_of(op, name)).sum(axis=1))[rows].any()
+                   for factor, op in self.terms[name]):
+                raise ValueError(f'E is singular, and {name} depends on the parameters in the algebraic equations. '
+                                 'Eliminate those states first, or reduce at each mu with TLHNOIAReductor.')
+
+    def projected(self, W: VectorArray, V: VectorArray, following: VectorArray | None, mu: Mu) -> 'ProjectedModel':
+        """For the state V x + `following` u, and bases with Wᵀ E V = I at `mu`."""
+        terms, r, both = self.terms, len(V), V.copy()
+        if following is not None:
+            both.append(following)
+        A, C = [(f, op.apply2(W, both)) for f, op in terms['A']], [(f, values_of(op, both)) for f, op in terms['C']]
+        B = [(f, W.inner(columns_of(op))) for f, op in terms['B']]
+        D = [(f, dense(matrix_of(op, 'D'))) for f, op in terms['D'] if not isinstance(op, ZeroOperator)]
+        if following is not None:
+            B, D = ([*known, *((f, X[:, r:]) for f, X in more if X[:, r:].any())] for known, more in ((B, A), (D, C)))
+        E = self.fom.E.assemble(mu)
+        M = {i: [(f, symmetric_part(op.apply2(both, both))) for f, op in forms] for i, forms in self.M.items()}
+        used = [j for j in range(len(both) - r) if any(X[r + j].any() for forms in M.values() for _, X in forms)]
+        return ProjectedModel(
+            self.fom, [(f, X[:, :r]) for f, X in A], B, [(f, X[:, :r]) for f, X in C], D,
+            [(f, op.apply2(W, V)) for f, op in terms['E']], [(f, E.apply2(W, columns_of(op))) for f, op in terms['x0']],
+            M, used).on(np.arange(r), len(both) - r)
+
+
+def _terms(op: Operator, name: str) -> list[Term]:
+    if (terms := affine_terms(op)) is None:
+        raise ValueError(f'{name} does not depend affinely on the parameters {op.parameters}: it is no sum of fixed '
+                         "operators times parameter functionals. Write it as pyMOR's LincombOperator, or approximate "
+                         'it so with pymor.algorithms.ei.')
+    return terms
+
+
+def _value(terms: Terms, mu: Mu) -> np.ndarray:
+    return np.tensordot(coefficients([factor for factor, _ in terms], mu), [X for _, X in terms], 1)
+
+
+@dataclass(frozen=True, eq=False)
+class ProjectedModel:
+    """Small terms. Each Mᵢ also has rows and columns for the states z = u of the inputs `used`."""
+
+    fom: LQOModel
+    A: Terms
+    B: Terms
+    C: Terms
+    D: Terms
+    E: Terms
+    x0: Terms
+    M: dict[int, Terms]
+    used: list[int]
+
+    def on(self, states: np.ndarray, inputs: int | None = None) -> 'ProjectedModel':
+        """The projection on some of the vectors. With `inputs`, M still has all so many of them."""
+        order = len(self.A[0][1])
+        both = np.r_[states, order + np.array(range(len(self.used)) if inputs is None else self.used, int)]
+
+        def cut(terms: Terms, rows: Any, columns: Any) -> Terms:
+            return [(factor, X[rows][:, columns]) for factor, X in terms]
+
+        every = slice(None)
+        return replace(self, A=cut(self.A, states, states), B=cut(self.B, states, every), C=cut(self.C, every, states),
+                       E=cut(self.E, states, states), x0=cut(self.x0, states, every),
+                       M={i: cut(terms, both, both) for i, terms in self.M.items()})
+
+    def at(self, mu: Mu) -> SmallSystem:
+        """With the initial state as a column of B, and products with the input as further outputs."""
+        (p, r), m = self.C[0][1].shape, self.fom.dim_input
+        A, B = np.hsplit(np.linalg.solve(_value(self.E, mu), np.hstack([_value(self.A, mu), _value(self.B, mu)])), [r])
+        M, products = {i: _value(terms, mu) for i, terms in self.M.items()}, np.zeros((p if self.used else 0, m, r))
+        for i, X in M.items() if self.used else ():
+            products[i, self.used] = 2 * X[r:, :r]
+        return SmallSystem(A, np.hstack([B, _value(self.x0, mu)]) if self.x0 else B,
+                           np.vstack([_value(self.C, mu), products.reshape(-1, r)]), {i: X[:r, :r] for i, X in M.items()})
+
+    def model(self) -> LQOModel:
+        fom, r, k = self.fom, len(self.A[0][1]), len(self.used)
+
+        def operator(terms: Terms, rows: int = k, columns: int = k, extra: np.ndarray | None = None) -> Operator | None:
+            terms = [(factor, np.pad(X, ((0, rows), (0, columns)))) for factor, X in terms]
+            fixed = [factor * X for factor, X in terms if not hasattr(factor, 'evaluate')]
+            fixed += [extra] if extra is not None and k else []
+            terms = [(1.0, sum(fixed))] * bool(fixed) + [term for term in terms if hasattr(term[0], 'evaluate')]
+            operators = [NumpyMatrixOperator(X) for _, X in terms]
+            if len(terms) == bool(fixed):
+                return operators[0] if operators else None
+            return LincombOperator(operators, [factor for factor, _ in terms])
+
+        E = operator(self.E)
+        if not (fom.E.parametric or k):
+            E = IdentityOperator(E.source)  # type: ignore[union-attr]
+        lti = LTIModel(operator(self.A, extra=spla.block_diag(np.zeros((r, r)), -np.eye(k))),
+                       operator(self.B, k, 0, np.pad(np.eye(fom.dim_input)[self.used], ((r, 0), (0, 0)))),
+                       operator(self.C, 0, k), operator(self.D, 0, 0), E, initial_data=operator(self.x0, k, 0),
+                       **time_grid(fom))
+        return LQOModel(lti, [operator(self.M.get(i, []), 0, 0) for i in range(fom.dim_output)], f'{fom.name}_reduced')

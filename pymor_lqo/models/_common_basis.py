@@ -1,0 +1,58 @@
+"""One basis for the responses of a model at many parameter values."""
+
+import numpy as np
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_lqo.linalg.full._basis import Basis
+from pymor_lqo.models._reduction import Reduction
+
+
+class CommonBasis:
+    """Collects states, and gives bases for a Galerkin projection on their main directions.
+
+    The inner product is the energy of the model at one `reference` value, so a dissipative model stays dissipative. The
+    positions and velocities of a structure share their vectors, so it stays a structure; each vector is then two states.
+    """
+
+    def __init__(self, reference: Reduction) -> None:
+        self._reference, self._system, self._structure = reference, reference.system, reference.system.structure
+        self.states_per_vector = 2 if self._structure else 1
+        if self._structure:
+            self._basis = Basis(NumpyVectorSpace(len(self._structure.speeds)), NumpyMatrixOperator(self._structure.M))
+        else:
+            pencil = self._system.pencil
+            self._basis = Basis(pencil.A.source, self._system.geometry.product,
+                                confine=pencil.confine if pencil.is_constrained else None)
+        self._groups: list[np.ndarray] = []
+
+    def add(self, states: VectorArray) -> None:
+        """The states of one parameter value, whose lengths say how much they matter."""
+        X = self._reference.inward(states)
+        parts = [X]
+        if structure := self._structure:
+            q, v = np.split(X.to_numpy(), 2)
+            parts = [NumpyVectorSpace.from_numpy(half) for half in (v, q / structure.speeds[:, None])]
+        for part in parts:
+            self._basis.extend(part, tol=1e-7)
+        coordinates = [self._basis.coordinates(part) for part in parts]
+        self._groups.append(np.hstack([Y / np.linalg.norm(Y) for Y in coordinates if Y.any()]))
+
+    def bases(self, importance: np.ndarray, most: int) -> tuple[VectorArray, VectorArray]:
+        """W and V in the model's space, from at most so many main directions, with a factor for each group of states."""
+        size, system = len(self._basis), self._system
+        snapshots = np.hstack([factor * np.pad(Y, ((0, size - len(Y)), (0, 0)))
+                               for factor, Y in zip(importance, self._groups, strict=True)])
+        directions, values, _ = np.linalg.svd(snapshots, full_matrices=False)
+        U = self._basis.U.lincomb(np.ascontiguousarray(directions[:, :min(most, np.sum(values > 1e-13 * values[0]))]))
+        if not (structure := self._structure):
+            return system.to_model(system.geometry.test_basis(U), dual=True), system.to_model(U)
+        X, speeds = U.to_numpy(), structure.speeds[:, None]
+        W, V = (NumpyVectorSpace.from_numpy(np.block([[positions, 0 * X], [0 * X, X]]))
+                for positions in (structure.M @ X / speeds, speeds * X))
+        return system.to_model(W, dual=True), system.to_model(V)
+
+    def leading(self, count: int, available: int) -> np.ndarray:
+        """The indices of the states of the first `count` of the `available` vectors."""
+        return np.concatenate([half * available + np.arange(count) for half in range(self.states_per_vector)])

@@ -1,0 +1,314 @@
+"""One reduced model for a range of parameters."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymor.core.base import BasicObject
+from pymor.core.exceptions import AccuracyError
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.core._checks import as_count, as_positive
+from pymor_lqo.core._intervals import IntervalLike
+from pymor_lqo.core._parameters import parse_mu
+from pymor_lqo.core._runtime import logger, progress, warn
+from pymor_lqo.core._threads import one_blas_thread
+from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._interface import BREAKDOWNS, Distance
+from pymor_lqo.gramians._rounding import FLOOR, negligible, warn_of_rounding
+from pymor_lqo.gramians._route import Route
+from pymor_lqo.linalg.small._poles import is_stable
+from pymor_lqo.models._affine import AffineModel
+from pymor_lqo.models._common_basis import CommonBasis
+from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._reduction import Reduction
+from pymor_lqo.models._weights import Weights
+from pymor_lqo.reductors._base import default_interval
+from pymor_lqo.reductors._outcome import distance_or_inf
+from pymor_lqo.reductors._report import Report
+from pymor_lqo.reductors._sampling import batches
+
+_MOST_ORDER = 600
+_MOST_BATCHES = 12
+_KEPT_ENTRIES = 200_000_000  # of the states of points that may become samples; beyond, they are computed again
+_SNAPSHOT = 1e-2  # states that are smaller than this times the error to be reached are left out
+_WITHOUT_TARGET = 1e-6  # the error that the points are resolved for when only an order is given
+_OUTLIER = 1.25  # at a given order, a point with so many times the error of the samples becomes one
+_REWEIGHTINGS = 8  # rounds that shift weight to the samples with the largest errors
+
+
+@dataclass(eq=False)
+class _Point:
+    """A parameter value, with a small model that has the kernels of the full one there."""
+
+    mu: Mu
+    level: float = math.inf  # the error that this model is accurate enough to measure
+    gramians: Any = None
+    states: VectorArray | None = None
+    distance: Distance = Distance(math.inf, 1.0)
+
+    @property
+    def error(self) -> float:
+        return self.distance.relative
+
+
+class TLParametricReductor(BasicObject):
+    """One reduced model for a range of parameters, by a Galerkin projection on greedily chosen samples.
+
+    A, E, B, C, D, M and the initial state may depend affinely on the parameters, and the reduced model does so too.
+    The basis holds the main directions of the impulse responses on the interval at the samples. The next sample is the
+    point tried so far with the largest error, until fresh points bring no larger ones.
+
+    The projection is in the energy of the model. So a dissipative model stays stable at all parameters, and a structure
+    stays one, with an even order.
+
+    Parameters
+    ----------
+    fom
+        The full-order :class:`LQOModel`.
+    parameters
+        A pyMOR `ParameterSpace`, or a list of parameter values, each of which is then tried.
+    interval
+        `(t1, t2)`, or `t2` for `(0, t2)`. The default is `(0, fom.T)`, or with a warning [0, ∞) if there is no `T`.
+    weights
+        The :class:`Weights` of the inputs and outputs.
+
+    Attributes
+    ----------
+    V, W
+        The bases of the latest reduced model, or `None` before the first.
+    report
+        The :class:`Report` on it, or `None` before the first. Its `error` is the worst at any point tried.
+    """
+
+    def __init__(self, fom: LQOModel, parameters: Any, interval: IntervalLike = None, *,
+                 weights: Weights | None = None) -> None:
+        self.fom, self.interval, self.weights = fom, default_interval(fom, interval), weights
+        if not fom.parametric:
+            raise ValueError('The model has no parameters. Use TLHNOIAReductor.')
+        self.V: VectorArray | None = None
+        self.W: VectorArray | None = None
+        self.report: Report | None = None
+        if getattr(getattr(fom.lti, 'Q', None), 'parametric', False):  # in this form, E is the energy
+            fom = fom.with_(lti=fom.lti.to_berlin_form())
+        self._affine, self._more = AffineModel(fom), batches(fom, parameters)
+        self._batches = [[_Point(mu) for mu in next(self._more)]]
+        self._centre, self._order = self._batches[0][0].mu, 0
+        with one_blas_thread():
+            self._reference = self._reduction(self._centre)
+        if self._reference.is_eliminated:
+            self._affine.check_algebraic_part(self._centre)
+
+    def __repr__(self) -> str:
+        return f'{type(self).__name__}({self.fom!r}, interval={self.interval})'
+
+    @one_blas_thread()
+    def reduce(self, r: int | None = None, *, max_error: float | None = None) -> LQOModel:
+        """Return a reduced model with the same parameters, whose cost does not depend on the order of `fom`.
+
+        Parameters
+        ----------
+        r
+            The order, or with `max_error` the largest order allowed.
+        max_error
+            Choose an order with ‖H − Ĥ‖ ≤ `max_error` · ‖H‖ at every point tried, or raise `AccuracyError`.
+        """
+        if r is None and max_error is None:
+            raise ValueError('Give the order r, or max_error to choose the order by the error.')
+        target = None if max_error is None else as_positive(max_error, 'max_error')
+        fit = _Fit(self._affine, self._reference, self._centre, target,
+                   min(self.fom.order, _MOST_ORDER) if r is None else as_count(r, 'The order r'))
+        points: list[_Point] = []
+        with progress('Parameters', 'points') as bar, np.errstate(all='ignore'):
+            for index in range(_MOST_BATCHES):
+                if not (batch := self._batch(index)):
+                    break
+                for point in batch:
+                    self._resolve(point, target or _WITHOUT_TARGET)
+                    bar.update()
+                points += batch
+                if not self._sampled(fit, points, batch) and index:  # fresh points have changed nothing
+                    break
+            return self._publish(fit, points, r, converged=index + 1 < _MOST_BATCHES)
+
+    def reconstruct(self, u: VectorArray, input: Any = None, *, mu: Any = None) -> VectorArray:
+        """Return the full-order states V u for reduced states `u`, such as those from `rom.solve`.
+
+        With a singular E, the algebraic states need `mu`, and `input` is as for the other reductors.
+        """
+        if self.V is None:
+            raise ValueError('There is no reduced model yet. Call reduce first.')
+        if not self._reference.is_eliminated or mu is None and not self._reference.system.pencil.is_constrained:
+            return self._reference.reconstruct(self.V, self._order, u, input)
+        there = self._reduction(parse_mu(self.fom, mu))
+        return there.reconstruct(there.system.to_model(there.inward(self.V)), self._order, u, input)
+
+    def _reduction(self, mu: Mu) -> Reduction:
+        return Reduction(self._affine.fom, mu, self.interval, self.weights, self._affine.has_initial_state)
+
+    def _batch(self, index: int) -> list[_Point]:
+        if index == len(self._batches):
+            self._batches.append([_Point(mu) for mu in next(self._more, [])])
+        return self._batches[index]
+
+    def _resolve(self, point: _Point, level: float, need_states: bool = False) -> None:
+        """Compress the model at a point. Only the small model and its main states are kept."""
+        if point.level <= level and (point.states is not None or not need_states):
+            return
+        try:
+            route = Route(self._reduction(point.mu).system, self.interval)
+            gramians = route.with_small(lambda gramians: (gramians, level))
+        except (ValueError, AccuracyError) as error:
+            raise (AccuracyError if isinstance(error, AccuracyError) else ValueError)(f'At {point.mu}: {error}') from None
+        kept = sum(len(other.states or ()) for batch in self._batches for other in batch) * self.fom.order
+        point.states = _main_states(gramians, level) if need_states or kept < _KEPT_ENTRIES else None
+        point.level, point.gramians = level, gramians.detached()
+
+    def _sampled(self, fit: '_Fit', points: list[_Point], fresh: list[_Point]) -> bool:
+        """Make the worst point a sample until none stands out. Return whether any did."""
+        worst, before = points[0], len(fit.samples)
+        if before:
+            worst = fit.worst(fresh)
+        while worst not in fit.samples and (not fit.samples or worst.error > fit.tolerated):
+            self._resolve(worst, worst.level, need_states=True)
+            fit.add(worst)
+            worst = fit.worst(points)
+        if len(fit.samples) > before and fit.balance(points) and (worst := fit.worst(points)).error > fit.tolerated:
+            self._sampled(fit, points, points)
+        return len(fit.samples) > before
+
+    def _publish(self, fit: '_Fit', points: list[_Point], r: int | None, converged: bool) -> LQOModel:
+        worst, projected, others = fit.worst(points), fit.projected, [each for each in points if each not in fit.samples]
+        if fit.target is not None and worst.error > fit.target:
+            remedy = 'Raise the target or the cap r' if r else 'Raise the target, or split the range'
+            raise AccuracyError(f'No reduced model meets max_error={fit.target:g}: order {fit.order} leaves '
+                                f'{worst.error:.3e} at {worst.mu}. {remedy}.')
+        model, rom = projected.model(), fit.system_at(worst.mu)
+        rounding = worst.gramians.uncertainty(lambda other: other.distance(rom).absolute, negligible(
+            worst.error, worst.gramians)) if math.isfinite(worst.error) else 0.0
+        rounding = max(rounding, worst.gramians.accuracy)
+        self.W, self.V = fit.bases()
+        self._order = model.order
+        self.report = Report(
+            converged=converged, error=worst.error, order=fit.order, interval=self.interval, uncertainty=rounding,
+            reason='no further point stood out by its error' if converged else 'fresh points kept bringing larger errors',
+            stable=all(is_stable(projected.at(point.mu).A) for point in points), worst_mu=worst.mu,
+            samples=tuple(point.mu for point in fit.samples), validation_points=tuple(point.mu for point in others),
+            point_errors=tuple(point.error for point in (*fit.samples, *others)),
+            output_errors=self._reference.output_errors(worst.distance))
+        logger.info(f'{type(self).__name__}: order {fit.order}, worst relative error {worst.error:.4e} at {worst.mu}')
+        if fit.target is None and fit.order != r:
+            warn(f'The reduced model has order {fit.order} instead of {r}: a structure has an even order, and no model '
+                 'has more states than matter.')
+        if rounding > negligible(worst.error, worst.gramians) and fit.order < self.fom.order:
+            warn_of_rounding('the reported error', rounding / max(worst.error, FLOOR), worst.gramians)
+        if not converged:
+            warn('Fresh parameter values kept bringing larger errors, so others may have larger ones still. Split the '
+                 'range, or give a list of the values that you need.')
+        if not worst.error < 1:
+            warn(f'The reduced model has relative error {worst.error:.3g} at {worst.mu}, so it is no better than the '
+                 'zero model there. Try a higher order.')
+        return model
+
+
+def _main_states(gramians: DenseGramians, level: float) -> VectorArray:
+    """A factor of P without its negligible columns. A projection needs the response from t = 0 on."""
+    gramians = gramians.from_zero() if gramians.interval.t1 else gramians
+    _, sizes, Yt = np.linalg.svd(gramians.L, full_matrices=False)
+    return gramians.stand_in.states(gramians.L @ Yt[sizes > _SNAPSHOT * level * sizes[0]].T)
+
+
+class _Fit:
+    """The reduced model for the samples so far: of the given order, or of the lowest that meets the target on them."""
+
+    def __init__(self, affine: AffineModel, reference: Reduction, centre: Mu, target: float | None, cap: int) -> None:
+        self._affine, self._reference, self._centre, self.target = affine, reference, centre, target
+        self._basis = CommonBasis(reference)
+        self._most = cap // self._basis.states_per_vector
+        if not self._most:
+            raise ValueError('A structure needs an order of at least 2.')
+        self.samples: list[_Point] = []
+        self._importance, self._count = np.zeros(0), 1
+
+    @property
+    def order(self) -> int:
+        return self._count * self._basis.states_per_vector
+
+    @property
+    def tolerated(self) -> float:
+        """The error above which a point must become a sample."""
+        reached = max(point.error for point in self.samples)
+        return self.target if self.target is not None and reached <= self.target else _OUTLIER * reached + FLOOR
+
+    def bases(self) -> tuple[VectorArray, VectorArray]:
+        chosen = self._basis.leading(self._count, self._available).tolist()
+        return self._W[chosen].copy(), self._V[chosen].copy()
+
+    def system_at(self, mu: Mu) -> Any:
+        return self._reference.weighting.weighted(self.projected.at(mu))
+
+    def _measure(self, point: _Point) -> float:
+        try:
+            point.distance = distance_or_inf(point.gramians, self.system_at(point.mu))
+        except BREAKDOWNS:
+            point.distance = Distance(math.inf, 1.0)
+        return point.error
+
+    def worst(self, points: list[_Point]) -> _Point:
+        return max(points, key=self._measure)
+
+    def add(self, point: _Point) -> None:
+        self._basis.add(point.states)
+        self.samples.append(point)
+        self._importance = np.r_[self._importance, np.median(self._importance) if len(self._importance) else 1.0]
+        self._project()
+        self._choose_order(self.samples)
+
+    def _project(self, most: int | None = None) -> None:
+        most = self._most if self.target is None else most or min(2 * self._count + 20, self._most)
+        self._W, self._V = self._basis.bases(self._importance, most)
+        self._available, feedthrough = len(self._V) // self._basis.states_per_vector, self._reference.system.feedthrough
+        self._whole = self._affine.projected(self._W, self._V, feedthrough and feedthrough.states, self._centre)
+        self._is_whole = self._available < most or most == self._most
+        self._use(min(self._count if self.target else most, self._available))
+
+    def _use(self, count: int) -> None:
+        self._count, self.projected = count, self._whole.on(self._basis.leading(count, self._available))
+
+    def _meets(self, points: list[_Point]) -> bool:
+        """The worst points are tried first, to fail early."""
+        return all(self._measure(point) <= (self.target or 0) for point in sorted(points, key=lambda p: -p.error))
+
+    def _choose_order(self, points: list[_Point]) -> None:
+        while self.target is not None and not self._meets(points):
+            if self._count == self._available:
+                if self._is_whole:
+                    break
+                self._project()
+            self._use(min(self._count + 1, self._available))
+        if self.target is None:
+            self.worst(points)
+
+    def balance(self, points: list[_Point]) -> bool:
+        """Shift weight to the samples with the largest errors, and use what that gains. Return whether anything changed."""
+        def score() -> tuple[float, float]:
+            error = self.worst(self.samples).error
+            return (self._count if error <= self.target else math.inf) if self.target else 0, error
+
+        best = score(), self._importance, self._count
+        start = best
+        for _ in range(_REWEIGHTINGS):
+            errors = np.clip([point.error for point in self.samples], FLOOR, 1)
+            self._importance = self._importance * np.clip(errors / errors.max(), 0.03, 1) ** 0.3
+            self._project()
+            while self.target and self._count > 1 and self._meets(points):
+                if (found := score()) < best[0]:
+                    best = found, self._importance, self._count
+                self._use(self._count - 1)
+            if (found := score()) < best[0] and not self.target:
+                best = found, self._importance, self._count
+        _, self._importance, self._count = best
+        self._project()
+        return best is not start

@@ -1,0 +1,59 @@
+"""The parameter values at which a parametric model is tried."""
+
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from pymor.parameters.base import Mu, ParameterSpace
+
+from pymor_lqo.core._parameters import parse_mu
+from pymor_lqo.models._model import LQOModel
+
+_MOST_CORNERS = 32
+_DECADE = 10.0  # a positive range of this ratio or more is sampled on a logarithmic scale
+_MOST_DRAWS = 10_000  # for a space whose constraints leave next to nothing
+
+
+def batches(fom: LQOModel, parameters: Any) -> Iterator[list[Mu]]:
+    """A list as one batch; for a space, its centre and corners, and then fresh points without end. Always the same."""
+    if isinstance(parameters, ParameterSpace):
+        if not parameters.parameters >= fom.parameters:
+            raise ValueError(f'The space has the parameters {parameters.parameters}, but the model has {fom.parameters}. '
+                             'Give fom.parameters.space(low, high).')
+        return _from_space(fom, parameters)
+    if isinstance(parameters, str | dict | Mu) or not hasattr(parameters, '__iter__'):
+        raise TypeError('parameters must be a ParameterSpace, such as fom.parameters.space(0.1, 10), or a list of '
+                        f'parameter values, but is {type(parameters).__name__}.')
+    points = list(dict.fromkeys(parse_mu(fom, mu) for mu in parameters))
+    if not points:
+        raise ValueError('parameters is empty. Give at least one value.')
+    return iter([[points.pop(len(points) // 2), *points]])
+
+
+def _from_space(fom: LQOModel, space: ParameterSpace) -> Iterator[list[Mu]]:
+    from scipy.stats import qmc  # which takes long to import
+
+    sizes = space.parameters
+    low, high = np.repeat([space.ranges[name] for name in sizes], list(sizes.values()), axis=0).T.astype(float)
+    if not np.isfinite([low, high]).all():
+        raise ValueError('The ranges of the parameters must be finite.')
+    d, logarithmic, rng = len(low), (low > 0) & (high >= _DECADE * low), np.random.default_rng(0)
+
+    def allowed(shares: Any, linear: Any = False) -> list[Mu]:
+        with np.errstate(all='ignore'):
+            values = np.where(logarithmic & ~np.array(linear), low * (high / low) ** shares, low + (high - low) * shares)
+        points = [sizes.parse(row) for row in np.clip(values, low, high)]
+        return [mu for mu in dict.fromkeys(points) if space.constraints is None or space.constraints(mu)]
+
+    corners = (list(itertools.product((0, 1), repeat=d)) if 2**d <= _MOST_CORNERS
+               else [[0] * d, [1] * d, *rng.integers(0, 2, (_MOST_CORNERS - 2, d))])
+    batch, count, sequence = allowed(np.array([[0.5] * d, *corners])), 6 + 2 * min(d, 8), qmc.Halton(d, seed=0)
+    for draw in range(0, _MOST_DRAWS, count):
+        # Users sample in either way, so every third point is on the linear scale.
+        batch += allowed(sequence.random(count), (np.arange(count) % 3 == 2)[:, None])
+        if len(batch) >= count or (low == high).all():
+            yield batch
+            batch = []
+        elif not batch and draw + count >= _MOST_DRAWS:
+            raise ValueError('Next to no parameter values meet the constraints of the space. Give a list of values.')
