@@ -3,6 +3,7 @@
 The names below, `pymor_lqo.examples` and `pymor_lqo.plotting` are public. All else is private.
 """
 
+from pymor_lqo.files._matrices import read_matrix
 from pymor_lqo.models._analysis import h2_inner, optimality_residuals, output_error_bound
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._outputs import energy_model, mean_square_model, quadratic_cost_model
@@ -33,4 +34,5 @@ __all__ = [
     'optimality_residuals',
     'output_error_bound',
     'quadratic_cost_model',
+    'read_matrix',
 ]

@@ -1,5 +1,7 @@
 """Independent values: plain quadrature with SciPy's exponential, and closed forms from eigenvalues."""
 
+import re
+
 import numpy as np
 import scipy.linalg as spla
 
@@ -94,3 +96,18 @@ def oscillator_error(fom, rom, t2):
     Pr = (modal @ exponential_integral(poles, poles, t2) @ modal.T).real
     inner = (C @ P @ Cr.T).item() + np.vdot(P.T @ (M @ P), Mr)
     return np.sqrt(1 + ((Cr @ Pr @ Cr.T).item() + np.trace(Pr @ Mr @ Pr @ Mr) - 2 * inner) / square)
+
+
+def stated(caught):
+    """The largest uncertainty that the caught warnings state, or 0."""
+    return max((float(number) for warning in caught
+                for number in re.findall(r'uncertainty of about (\S+)\.', str(warning.message))), default=0)
+
+
+def modal_outputs(model, times, forced):
+    """From a zero state, where `forced(poles, times)` is ∫ e^{λ(t − s)} u(s) ds for an input u on all channels."""
+    A, B, C, M = standard_form(model)
+    A, scaling = spla.matrix_balance(A, permute=False)
+    poles, vectors = spla.eig(A)
+    X = scaling @ (vectors @ (np.linalg.solve(scaling @ vectors, B.sum(axis=1))[:, None] * forced(poles[:, None], times))).real
+    return C @ X + [np.einsum('it,it->t', X, Mi @ X) for Mi in M]

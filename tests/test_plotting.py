@@ -1,8 +1,9 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 
-from pymor_lqo import TLBTReductor, TLHNOIAReductor, examples, plotting
+from pymor_lqo import LQOModel, TLBTReductor, TLHNOIAReductor, TLParametricReductor, examples, plotting
 
 
 @pytest.fixture
@@ -41,3 +42,25 @@ def test_error_against_order_and_convergence(axes):
     assert tuple(axes[1].lines[0].get_ydata()) == reductor.report.history
     with pytest.raises(ValueError, match='no history'):
         plotting.plot_convergence(balancing.report)
+
+
+def test_values_are_drawn_at_the_times_of_the_stepper(axes):
+    fom = examples.paper_example().with_(T=1, time_stepper=ImplicitEulerTimeStepper(10), num_values=4)
+    plotting.plot_outputs(fom, [], 1, ax=axes[0])
+    assert axes[0].lines[0].get_xdata() == pytest.approx([0, 0.3, 0.7, 1])
+
+
+def test_the_mean_output_against_frequency(axes):
+    fom, w = LQOModel.from_matrices(-2, 1, None, 1), np.geomspace(0.1, 10, 9)
+    plotting.plot_harmonic_resp(fom, {'half': fom.with_(M=0.5)}, w, 3, ax=axes[0])
+    assert [line.get_ydata() for line in axes[0].lines] == pytest.approx(np.outer([4.5, 2.25], 1 / (4 + w**2)))
+    assert (axes[0].get_xscale(), axes[0].get_yscale()) == ('log', 'log')
+
+
+def test_the_error_over_the_parameters(axes):
+    reductor = TLParametricReductor(examples.damped_beam_example(6), [10, 100, 1000, 3000])
+    reductor.reduce(4)
+    plotting.plot_error_vs_parameter(reductor.report, ax=axes[0])
+    points = np.vstack([line.get_xydata() for line in axes[0].lines])
+    assert sorted(points[:, 0]) == [10, 100, 1000, 3000]
+    assert points[:, 1].max() == reductor.report.error

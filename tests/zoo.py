@@ -10,6 +10,10 @@ import pytest
 import scipy.io as spio
 import scipy.sparse as sps
 from pymor.models import examples as pymor_examples
+from pymor.models.iosys import LTIModel
+from pymor.operators.constructions import LincombOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ProjectionParameterFunctional
 
 from pymor_lqo import LQOModel, examples
 
@@ -78,3 +82,30 @@ def oscillators(modes, top=200.0, damping=0.005, inputs=1, **options):
     B = np.vstack([np.zeros((modes, inputs)), rng.standard_normal((modes, inputs)) / k[:, None]])
     C = np.concatenate([rng.standard_normal(modes) / k, np.zeros(modes)])
     return LQOModel.from_matrices(A, B, C, sps.diags(np.concatenate([omega**2, np.ones(modes)])) / 10, **options)
+
+
+def disguised(parts, seed, decades=5, time_unit=1.0):
+    """The keywords of a model, with states and equations shuffled, negated and rescaled, and a new unit of time.
+
+    The norm on the same physical interval stays.
+    """
+    rng, n = np.random.default_rng(seed), parts['A'].shape[0]
+    L, R = (sps.csc_array(sps.diags(rng.choice([-1, 1], n) * 10 ** rng.uniform(-decades, decades, n)).tocsr()[
+        rng.permutation(n)]) for _ in range(2))
+    E = sps.eye(n) if parts.get('E') is None else sps.csc_array(parts['E'])
+    return {'A': time_unit * L @ sps.csc_array(parts['A']) @ R.T, 'E': L @ E @ R.T, 'B': time_unit**0.5 * L @ parts['B'],
+            'C': None if parts['C'] is None else parts['C'] @ R.T, 'M': R @ sps.csc_array(parts['M']) @ R.T}
+
+
+def parts_of(model):
+    """The keywords of a model with one output."""
+    A, B, C, (M,), _, E = model.to_matrices()
+    return {'A': A, 'B': B, 'C': C, 'M': M, 'E': E}
+
+
+def thermal_block():
+    data = spio.loadmat(data_file('thermal_block.mat'))
+    A = LincombOperator([NumpyMatrixOperator(data[f'A{i}']) for i in range(5)],
+                        [1.0, *(ProjectionParameterFunctional('mu', 4, i) for i in range(4))])
+    B, C, E = (NumpyMatrixOperator(data[name]) for name in 'BCE')
+    return LQOModel(LTIModel(A, B, C, E=E), [E] + [None] * (C.range.dim - 1))

@@ -5,6 +5,7 @@ DENSE_ENTRIES = 100_000_000  # a dense matrix made from a sparse or low-rank one
 BASIS_VECTORS = 3_000  # a compressed model
 FACTOR_ENTRIES = 1_000_000_000  # a full-order basis or Gramian factor
 FILE_ENTRIES = 2_000_000_000  # stored entries of one matrix in a file
+FILE_EMPTY_COLUMNS = 20_000_000  # of a sparse matrix in a text file
 FILE_DIMENSION = 200_000_000  # rows or columns of one matrix in a file
 
 

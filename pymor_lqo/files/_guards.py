@@ -4,11 +4,11 @@ import inspect
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import scipy.io as spio
 
-from pymor_lqo.core._limits import FILE_DIMENSION, FILE_ENTRIES
+from pymor_lqo.core._limits import FILE_DIMENSION, FILE_EMPTY_COLUMNS, FILE_ENTRIES
 
 # For SciPy's readers, whose newer versions warn unless they are told which sparse type to return.
 SPARSE_ARRAYS = {'spmatrix': False} if 'spmatrix' in inspect.signature(spio.mmread).parameters else {}
@@ -18,13 +18,30 @@ class FileError(ValueError):
     """A file cannot be read, and the message says why."""
 
 
-def check_claim(path: object, shape: Sequence[int], entries: int | None = None, room: float = math.inf) -> None:
-    """Check the header of a matrix, in a file that has `room` for so many entries."""
+class Unreadable(NamedTuple):
+    """Stands for a value that is no matrix, cell, struct or text."""
+
+    kind: str
+
+
+def shape_of(value: Any) -> tuple[int, ...]:
+    return (1, len(value)) if isinstance(value, list | str) else getattr(value, 'shape', (1, 1))
+
+
+def check_claim(path: object, shape: Sequence[int], entries: int | None = None, room: float = math.inf,
+                sparse: bool = False) -> None:
+    """Check the header of a matrix, in a file that has `room` for so many entries.
+
+    Each column of a `sparse` one takes memory even if it is empty, so a few bytes of text must not claim too many.
+    """
     entries = math.prod(map(int, shape)) if entries is None else entries
     if entries > FILE_ENTRIES or max(shape, default=0) > FILE_DIMENSION:
         raise FileError(f'{path} claims a matrix of shape {tuple(shape)} with {entries:,} entries, above the limit of '
                         f'{FILE_ENTRIES:,} entries and {FILE_DIMENSION:,} rows or columns. If its header is right, '
                         'save it as a sparse matrix.')
+    if sparse and shape[-1] > FILE_EMPTY_COLUMNS + min(entries, room):
+        raise FileError(f'{path} claims {shape[-1]:,} columns for its few entries, above the limit of '
+                        f'{FILE_EMPTY_COLUMNS:,} empty ones. If that is right, save it as .npz or .mat.')
     if entries > room:
         raise FileError(f'{path} is truncated: its header claims {entries:,} entries, more than the file can hold. '
                         'Copy or save it again.')
@@ -45,5 +62,5 @@ def reading(path: object, kind: str) -> Iterator[None]:
     except (FileError, FileNotFoundError, PermissionError, IsADirectoryError, ImportError, MemoryError):
         raise
     except Exception as error:
-        raise FileError(f'{path} is truncated, damaged or not {kind} ({type(error).__name__}: {error}). '
+        raise FileError(f'{path} is truncated, damaged or not {kind} ({type(error).__name__}: {error!s:.100}). '
                         'Copy or save it again.') from error

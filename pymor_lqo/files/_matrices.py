@@ -1,4 +1,4 @@
-"""One matrix in one file, in the format that the file name tells."""
+"""One matrix in one file, in the format that its content or its name tells."""
 
 import gzip
 import io
@@ -10,16 +10,21 @@ import numpy as np
 import scipy.io as spio
 import scipy.sparse as sps
 
-from pymor_lqo.core._checks import Matrix, dense
+from pymor_lqo.core._checks import Matrix, as_matrix, check_choice, dense
 from pymor_lqo.core._limits import check_dense_size
+from pymor_lqo.files._exports import read_entries, read_harwell_boeing
+from pymor_lqo.files._formats import content, explain_foreign, format_of, opened
 from pymor_lqo.files._guards import FileError, check_claim, checked_sparse, reading
 from pymor_lqo.files._market import read_market
-from pymor_lqo.files._mat import MatFile, mat_writer
+from pymor_lqo.files._matlab import mat_writer
 from pymor_lqo.files._saving import FilePath, Writer
-from pymor_lqo.files._text import Fits, decode, read_table
+from pymor_lqo.files._tables import Fits, read_table
+from pymor_lqo.files._text import decode
+from pymor_lqo.files._variables import KINDS, VariableFile
 
 _TEXT = {'.txt': ' ', '.dat': ' ', '.csv': ',', '.tsv': '\t'}
 _MARKET = ('.mtx', '.mtx.gz', '.mtz.gz')
+_ENTRIES = (*_MARKET, '.sti', '.mas', '.sti.gz', '.mas.gz')
 
 
 def _suffix(path: FilePath) -> str:
@@ -27,30 +32,75 @@ def _suffix(path: FilePath) -> str:
     return ''.join(path.suffixes[-2 if path.suffix.lower() == '.gz' else -1:]).lower()
 
 
-def read_matrix(path: FilePath, name: str, decimal: str | None, fits: Fits) -> Any:
-    """The matrix as it is stored. `name` picks it from a file with several. Nothing is ever unpickled."""
-    suffix = _suffix(path)
-    if suffix == '.mat':
-        file = MatFile(path)
-        return file.read(_only(path, list(file.shapes), file.find(name), name))
+def read_matrix(file_name: FilePath, *, name: str | None = None, decimal: str | None = None) -> Matrix:
+    """Read one matrix from any file that `LQOModel.from_files` reads, for instance to build a `SecondOrderModel`.
+
+    Those are the files of MATLAB, Octave and NumPy, Matrix Market, Harwell-Boeing, the exports of CalculiX and Abaqus,
+    and text tables. Nothing is ever unpickled.
+
+    Parameters
+    ----------
+    file_name
+        The file.
+    name
+        The variable to read, such as `'K'` or `'sys.K'`, where the file has several.
+    decimal
+        `'.'` or `','`, for text where that is ambiguous.
+
+    Returns
+    -------
+    matrix
+        A float64 `csc_array` if the file is sparse, and else a 2-D array. A vector without a shape becomes a column.
+    """
+    if decimal is not None:
+        check_choice(decimal, 'decimal mark', ('.', ','))
+    return as_matrix(stored_matrix(file_name, name or '', decimal, None, exact=bool(name)), f'The matrix in {file_name}',
+                     'column')
+
+
+def stored_matrix(file_name: FilePath, name: str, decimal: str | None, fits: Fits | None, exact: bool = False) -> Any:
+    """The matrix as it is stored. `name` picks it from a file with several, and if `exact`, must be there."""
+    path, suffix = Path(file_name), _suffix(file_name)
     with reading(path, f'a {suffix or "text"} file'):
-        if suffix == '.npy':
-            with open(path, 'rb') as stream:
-                return _read_array(stream, path, Path(path).stat().st_size)
         if suffix == '.npz':
-            return _read_archive(path, name)
-        data = Path(path).read_bytes()
-        if data.startswith(b'\x1f\x8b'):
-            data = gzip.decompress(data)
-        if suffix in _MARKET or decode(data[:256]).lstrip().lower().startswith('%%matrixmarket'):
-            return read_market(data, path)
-        return read_table(data, path, decimal, fits)
+            return _read_archive(path, name, exact)
+        kind = 'matlab' if suffix == '.mat' and not path.exists() else format_of(path)
+        if kind in KINDS or kind == 'binary' and suffix == '.mat':
+            file = VariableFile(path)
+            names = [each for each in file.shapes if each not in file.objects] or list(file.shapes)
+            value = file.read(_only(path, names, file.find(name), name, exact))
+            if isinstance(value, dict) and value.keys() != {'left', 'core', 'right'}:
+                match = next((each for each in file.fields if each.lower().endswith(f'.{name.lower()}')), None)
+                return file.read(_only(path, list(file.fields), match, name, exact))
+            return value
+        if kind == 'npy' or suffix == '.npy':
+            with open(path, 'rb') as stream:
+                return _read_array(stream, path, path.stat().st_size)
+        try:
+            return _read_text(path, kind, suffix, decimal, fits)
+        except (FileError, UnicodeError):
+            explain_foreign(path)
+            raise
 
 
-def _only(path: FilePath, names: list[str], match: str | None, name: str) -> str:
-    if match is None and len(names) != 1:
-        raise FileError(f"{path} holds {', '.join(names) or 'nothing'}, and none of these is named {name}. Save the "
-                        'matrix in a file of its own.')
+def _read_text(path: Path, kind: str, suffix: str, decimal: str | None, fits: Fits | None) -> Any:
+    if kind == 'binary':
+        raise FileError(f'{path} is a binary file in no format that is supported. Save the matrix as .mat, .mtx, .npz '
+                        'or text.')
+    if kind == 'market':
+        with opened(path) as file:
+            return read_market(file, path, decimal)
+    text = decode(content(path))
+    if kind == 'harwell-boeing':
+        return read_harwell_boeing(text, path)
+    return read_entries(text, path) if suffix in _ENTRIES else read_table(text, path, decimal, fits)
+
+
+def _only(path: FilePath, names: list[str], match: str | None, name: str, exact: bool) -> str:
+    if match is None and (exact or len(names) != 1):
+        remedy = (f'and none of these is named {name}. Save the matrix in a file of its own, or correct the name' if name
+                  else 'so say which to read with name=')
+        raise FileError(f"{path} holds {', '.join(names[:12]) or 'nothing'}, {remedy}.")
     return match or names[0]
 
 
@@ -71,7 +121,7 @@ def _read_array(stream: IO[bytes], path: FilePath, size: int) -> np.ndarray:
     return np.lib.format.read_array(stream, allow_pickle=False)
 
 
-def _read_archive(path: FilePath, name: str) -> Matrix:
+def _read_archive(path: FilePath, name: str, exact: bool) -> Matrix:
     with zipfile.ZipFile(path) as archive:
         members = {member.filename.removesuffix('.npy'): member for member in archive.infolist()}
 
@@ -80,7 +130,8 @@ def _read_archive(path: FilePath, name: str) -> Matrix:
                 return _read_array(stream, path, members[key].file_size)
 
         if not {'format', 'shape', 'data'} <= members.keys():
-            return read(_only(path, list(members), next((k for k in (name, name.lower()) if k in members), None), name))
+            match = next((key for key in (name, name.lower()) if key in members), None)
+            return read(_only(path, list(members), match, name, exact))
         for member in members.values():
             with archive.open(member) as stream:
                 _check_header(stream, path, member.file_size)

@@ -119,7 +119,7 @@ class ProjectedModel:
             terms = [(factor, np.pad(X, ((0, rows), (0, columns)))) for factor, X in terms]
             fixed = [factor * X for factor, X in terms if not hasattr(factor, 'evaluate')]
             fixed += [extra] if extra is not None and k else []
-            terms = [(1.0, sum(fixed))] * bool(fixed) + [term for term in terms if hasattr(term[0], 'evaluate')]
+            terms = ([(1.0, np.sum(fixed, axis=0))] if fixed else []) + [term for term in terms if hasattr(term[0], 'evaluate')]
             operators = [NumpyMatrixOperator(X) for _, X in terms]
             if len(terms) == bool(fixed):
                 return operators[0] if operators else None

@@ -101,16 +101,19 @@ class LQOModel(Model):
     @classmethod
     def from_mat_file(cls, file_name: FilePath, M: Any = None, names: Mapping[str, str] | None = None,
                       **lti_options: Any) -> 'LQOModel':
-        """Load a model from a MATLAB file with the variables A, B, M and, optionally, C, D and E, in either case.
+        """Load a model from a MATLAB or Octave file with A, B, M and, optionally, C, D and E, in either case.
+
+        They may be variables, or the fields of one struct.
 
         Parameters
         ----------
         file_name
-            The file. Version 7.3 needs h5py.
+            The file. A file in HDF5, as of version 7.3, needs h5py.
         M
             Quadratic outputs, in place of those in the file.
         names
-            Other names for the variables, such as `{'C': 'Clin', 'M': 'Mquad'}`. `'T'` and `'initial_data'` work too.
+            Other names for the variables, such as `{'C': 'Clin', 'M': 'Mquad'}` or `{'A': 'sys.A'}`. `'T'` and
+            `'initial_data'` work too.
         lti_options
             As for `from_matrices`. They override what the file says.
         """
@@ -121,7 +124,7 @@ class LQOModel(Model):
                    M_file: FilePath | Sequence[FilePath | None] | None, D_file: FilePath | None = None,
                    E_file: FilePath | None = None, *, initial_data_file: FilePath | None = None,
                    decimal: str | None = None, **lti_options: Any) -> 'LQOModel':
-        """Load a model from one file for each matrix: `.mat`, `.mtx`, `.mtx.gz`, `.npy`, `.npz` or a text table.
+        """Load a model from one file for each matrix, in any format that :func:`read_matrix` reads.
 
         `M_file` is one file, or one for each output. `decimal` is `'.'` or `','`, for text where that is ambiguous.
         """

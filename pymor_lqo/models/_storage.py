@@ -16,9 +16,10 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_lqo.core._checks import Matrix, as_count, as_matrix, check_choice, check_shape, dense, symmetric_part
 from pymor_lqo.core._operators import is_numpy_space, low_rank_form, matrix_of
 from pymor_lqo.core._runtime import warn
-from pymor_lqo.files._mat import MatFile, mat_writer
-from pymor_lqo.files._matrices import matrix_writer, read_matrix
+from pymor_lqo.files._matlab import mat_writer
+from pymor_lqo.files._matrices import matrix_writer, stored_matrix
 from pymor_lqo.files._saving import FilePath, write_all
+from pymor_lqo.files._variables import VariableFile
 from pymor_lqo.models._construction import is_absent
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
 from pymor_lqo.systems._equations import initial_state
@@ -83,18 +84,26 @@ def _loaded_form(value: Any) -> Any:
 
 def load_mat(path: FilePath, M: Any, names: Mapping[str, str] | None, options: dict[str, Any]) -> dict[str, Any]:
     """The arguments of `LQOModel.from_matrices`."""
-    file, names = MatFile(path), dict(names or {})
+    file, names = VariableFile(path), dict(names or {})
     for role, name in names.items():
         check_choice(role, 'key of names', (*'ABCDEMT', 'initial_data'))
         if file.find(name) is None:
             raise ValueError(f'{file} has no variable {name!r}. It holds {file.contents()}. Correct the name.')
     claimed = {file.find(name) for name in names.values()}
-    found = {role: match for role in 'ABCDEM' if (match := file.find(role)) is not None and match not in claimed}
+    prefix = _struct_of_model(file, names)
+    # What a model must have may lie beside its struct. A C, D or E there could belong to anything.
+    found = {role: match for role in 'ABCDEM' if (match := file.find(prefix + role) or role in 'BM' and file.find(role))
+             and match not in claimed}
     found.update({role: str(file.find(name)) for role, name in names.items()})
-    if 'A' not in found and file.find('K') and file.find('M'):
+    if 'A' not in found and file.find(prefix + 'K') and file.find(prefix + 'M'):
         raise ValueError(f'{file} holds a second-order model, whose M is a mass matrix and no quadratic output: it has '
                          f"{file.contents()}, and no A. Make pyMOR's SecondOrderModel from these, and give that to "
                          'energy_model or LQOModel.from_lti.')
+    if 'A' not in found and (objects := [name for name, kind in file.objects.items() if 'function' not in kind]):
+        raise file.unreadable(objects[0], file.objects[objects[0]])
+    if prefix and (beside := [role for role in 'CDE' if role not in found and file.find(role)]):
+        warn(f"{file} has {beside[0]} outside the struct {prefix[:-1]}, and it is not read. If it belongs to the model, "
+             f"give names={{'{beside[0]}': '{beside[0]}'}}.")
     if M is not None:
         found.pop('M', None)
     arguments = {role: file.read(name) for role, name in found.items()}
@@ -104,15 +113,26 @@ def load_mat(path: FilePath, M: Any, names: Mapping[str, str] | None, options: d
                              f"names={{'{role}': …}}{', or give the matrix with M=…' if role == 'M' else ''}.")
     arguments['M'] = _loaded_form(arguments['M']) if M is None else M
     if 'C' not in found:
-        _warn_of_unread_outputs(file, set(found.values()), np.shape(arguments['A'])[0])
+        _warn_of_unread_outputs(file, prefix, set(found.values()), (*np.shape(arguments['A']), 1)[0])
     if 'T' in arguments:
         arguments['T'] = _number(arguments['T'], 'T')
     return {'C': None, **_saved_options(file, 'T' in options and options['T'] is None), **arguments, **options}
 
 
-def _warn_of_unread_outputs(file: MatFile, used: set[str], order: int) -> None:
-    rows = [name for name, shape in file.shapes.items()
-            if name not in used and len(shape) == 2 and 0 < shape[0] < shape[1] == order]
+def _struct_of_model(file: VariableFile, names: Mapping[str, str]) -> str:
+    """The name of the struct that holds A, with a dot; or nothing if A is a variable itself."""
+    if 'A' in names or file.find('A'):
+        return ''.join(str(file.find(names.get('A', 'A'))).rpartition('.')[:2])
+    found, second_order = (sorted({name[:-1] for name in file.fields if name.lower().endswith(end)}) for end in ('.a', '.k'))
+    if len(found) > 1:
+        raise ValueError(f"{file} holds several models: {', '.join(name[:-1] for name in found[:12])}. Choose one, as "
+                         f"with names={{'A': '{found[0]}A'}}.")
+    return (*found, *second_order, '')[0]
+
+
+def _warn_of_unread_outputs(file: VariableFile, prefix: str, used: set[str], order: int) -> None:
+    rows = [name for name in (file.fields if prefix else file.shapes) if name.startswith(prefix) and name not in used
+            and len(shape := file.shape(name)) == 2 and 0 < shape[0] < shape[1] == order]
     if rows:
         warn(f"{file} has no C, so the outputs are purely quadratic. If {' or '.join(rows)} is the linear output, give "
              f"names={{'C': '{rows[0]}'}}.")
@@ -124,7 +144,7 @@ def _number(value: Any, name: str) -> float:
     return matrix.item()
 
 
-def _saved_options(file: MatFile, timeless: bool) -> dict[str, Any]:
+def _saved_options(file: VariableFile, timeless: bool) -> dict[str, Any]:
     """What `save_mat` stores beside the matrices. In other files, such names could mean anything."""
     if _VERSION_KEY not in file.shapes:
         return {}
@@ -152,7 +172,7 @@ def load_files(files: Mapping[str, FilePath | None], M_file: Any, decimal: str |
         check_choice(decimal, 'decimal mark', ('.', ','))
     if files['A'] is None or files['B'] is None:
         raise ValueError('A model needs the files of A and of B.')
-    A = read_matrix(files['A'], 'A', decimal, lambda shape: shape[0] == shape[1])
+    A = stored_matrix(files['A'], 'A', decimal, lambda shape: shape[0] == shape[1])
     n = np.shape(A)[0] if np.ndim(A) else 1
 
     def read(path: FilePath | None, name: str) -> Any:
@@ -160,8 +180,8 @@ def load_files(files: Mapping[str, FilePath | None], M_file: Any, decimal: str |
             return None
         fits = {'B': lambda shape: shape[0] == n, 'C': lambda shape: shape[1] == n, 'D': lambda shape: True,
                 'initial_data': lambda shape: shape[0] * shape[1] == n}.get(name, lambda shape: shape == (n, n))
-        matrix = read_matrix(path, name, decimal, fits)
-        if name == 'M' and os.fspath(path).lower().endswith('.mat'):
+        matrix = stored_matrix(path, name, decimal, fits)
+        if name == 'M' and (os.fspath(path).lower().endswith('.mat') or isinstance(matrix, list | dict)):
             return _loaded_form(matrix)
         vector_shape = {'B': (1, n), 'C': (n, 1)}.get(name)
         return matrix.T if np.shape(matrix) == vector_shape else matrix  # a vector, saved the other way round

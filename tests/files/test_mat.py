@@ -1,5 +1,7 @@
 import os
+import struct
 import sys
+import zlib
 
 import h5py
 import numpy as np
@@ -10,7 +12,7 @@ import scipy.sparse as sps
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from zoo import ROOT, data_file, random_matrices
 
-from pymor_lqo import LQOModel, examples
+from pymor_lqo import ExponentialTimeStepper, LQOModel, examples, mean_square_model, read_matrix
 
 A, B, C, M, _, E = random_matrices(0, n=4)
 CLEAN = LQOModel.from_matrices(A, B, C, M)
@@ -30,6 +32,10 @@ def save_v73(path, variables):
             node, value = group.create_group(name), sps.csc_array(value)
             node.attrs['MATLAB_sparse'] = np.uint64(value.shape[0])
             node['data'], node['ir'], node['jc'] = value.data, *(x.astype('u8') for x in (value.indices, value.indptr))
+        elif isinstance(value, dict):
+            node = group.create_group(name)
+            for field, entry in value.items():
+                write(node, field, entry)
         elif (value := np.atleast_2d(value)).dtype == object:
             references = [write(group.require_group('#refs#'), f'{name}{i}', x).ref for i, x in enumerate(value.flat)]
             node = group.create_dataset(name, data=np.array(references, dtype=h5py.ref_dtype)[:, None])
@@ -52,6 +58,9 @@ def save_v73(path, variables):
     ({'a': A, 'b': B, 'c': C, 'm': np.stack(M, axis=2), 'e': [], 'd': 0, 't': np.arange(5)}, {}),
     ({'A': A, 'B': B, 'Clin': C, 'Mquad': cell(*M), 'M': np.eye(4), 'E': []}, {'names': {'C': 'Clin', 'M': 'mquad'}}),
     ({'A': A, 'B': B, 'C': C}, {'M': M}),
+    ({'sys': {'A': A, 'B': B, 'C': C, 'M': cell(*M)}, 'other': {'x': 1}}, {}),
+    ({'data': {'sys': {'a': A, 'b': B, 'c': C}}, 'M': cell(*M)}, {}),
+    ({'one': {'A': 2 * A, 'B': B}, 'two': {'A': A, 'B': B, 'C': C, 'Q': cell(*M)}}, {'names': {'A': 'two.A', 'M': 'two.Q'}}),
 ])
 def test_the_forms_of_a_mat_file(variables, options, save, tmp_path):
     save(tmp_path / 'model.mat', variables)
@@ -70,8 +79,9 @@ def test_as_many_outputs_as_states_in_a_3d_array(tmp_path):
     ({'A': A, 'B': B, 'M': M[0]}, {'names': {'C': 'Cl'}}, r"no variable 'Cl'. It holds A \(4×4\)"),
     ({'A': A, 'B': B, 'M': M[0]}, {'names': {'Q': 'M'}}, 'Unknown key'),
     ({'A': A, 'B': B, 'Mq': M[0], 'MQ': M[1]}, {'names': {'M': 'mq'}}, 'could mean Mq or MQ'),
+    ({'one': {'A': A}, 'two': {'A': A}}, {}, r"several models: one, two.*'one.A'"),
     ({'A': A * 1j, 'B': B, 'M': M[0]}, {}, 'complex'),
-    ({'A': A, 'B': B, 'M': M[0], 'pymor_lqo_format': 2}, {}, 'version 2.*Upgrade'),
+    ({'A': A, 'B': B, 'M': M[0], 'pymor_lqo_format': 3}, {}, 'version 3.*Upgrade'),
 ])
 def test_faulty_mat_files(variables, options, message, tmp_path):
     spio.savemat(tmp_path / 'model.mat', variables)
@@ -127,11 +137,12 @@ def test_the_benchmark_files_load(name, order, outputs):
     assert (fom.order, fom.dim_output, fom.A.sparse, fom.B.matrix.dtype) == (order, outputs, True, float)
 
 
-@pytest.mark.parametrize(('name', 'order', 'cause'), [('MNA_1', 578, 'E is singular'), ('LF10', 18, 'mass matrix')])
-def test_the_benchmark_files_that_are_refused(name, order, cause):
-    for M in (None, sps.eye(order)):
-        with pytest.raises(ValueError, match=cause):
-            LQOModel.from_mat_file(data_file(f'{name}.mat'), M=M)
+def test_a_second_order_model_is_told_apart(tmp_path):
+    for variables in ({'M': E, 'K': A, 'B': B}, {'sys': {'M': E, 'K': A, 'B': B}}):
+        spio.savemat(tmp_path / 'model.mat', variables)
+        for given in (None, M[0]):
+            with pytest.raises(ValueError, match='mass matrix'):
+                LQOModel.from_mat_file(tmp_path / 'model.mat', M=given)
 
 
 def test_saving_keeps_the_simulation(tmp_path):
@@ -168,3 +179,57 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match='No space'):
         examples.paper_example().to_mat_file(path)
     assert (path.read_bytes(), os.listdir(tmp_path)) == (before, ['model.mat'])
+
+
+def test_the_default_stepper_is_saved_in_format_2(tmp_path):
+    LQOModel.from_matrices(A, B, C, M, T=2, time_stepper=ExponentialTimeStepper(7)).to_mat_file(tmp_path / 'model.mat')
+    stepper = LQOModel.from_mat_file(tmp_path / 'model.mat').time_stepper
+    assert (type(stepper), stepper.nt) == (ExponentialTimeStepper, 7)
+    assert spio.loadmat(tmp_path / 'model.mat')['pymor_lqo_format'] == 2
+
+
+def test_a_file_of_format_2_still_opens():
+    """x' = −x + u, 0 = x + 2u − z, y = z², from x = 3. The file is never written again."""
+    fom = LQOModel.from_mat_file(ROOT / 'tests' / 'files' / 'format_2.mat')
+    assert fom.output(input=1)[0] == pytest.approx((3 + 2 * np.exp(-np.linspace(0, 1.5, 13))) ** 2, rel=1e-12)
+    assert fom.name == 'format two'
+
+
+def test_a_multiple_of_a_low_rank_output_is_saved_in_low_rank(tmp_path):
+    n = 30_000
+    fom = mean_square_model(LQOModel.from_matrices(-sps.eye(n), np.ones(n), np.full(n, 1 / n), None).lti)
+    fom.with_(M=fom.M[0] * 3).to_mat_file(tmp_path / 'model.mat')
+    assert LQOModel.from_mat_file(tmp_path / 'model.mat').h2_norm() == pytest.approx(1.5)
+
+
+def matlab_object(name, kind):
+    """An instance of a MATLAB class, in the layout of version 7."""
+    def element(number, data):
+        return struct.pack('<II', number, len(data)) + data + bytes(-len(data) % 8)
+
+    handle = element(14, element(6, struct.pack('<II', 13, 0)) + element(5, struct.pack('<ii', 6, 1)) + element(1, b'')
+                     + element(6, struct.pack('<6I', 0xdd000000, 2, 1, 1, 1, 1)))
+    packed = zlib.compress(element(14, element(6, struct.pack('<II', 17, 0)) + element(1, name) + element(1, b'MCOS')
+                                   + element(1, kind) + handle))
+    return struct.pack('<II', 15, len(packed)) + packed
+
+
+def test_objects_beside_the_model_and_in_its_place(tmp_path):
+    spio.savemat(path := tmp_path / 'model.mat', {'A': A, 'B': B, 'C': C, 'M': cell(*M)})
+    data = path.read_bytes()
+    path.write_bytes(data[:128] + matlab_object(b'sys', b'ss') + data[128:] + matlab_object(b'when', b'datetime'))
+    np.testing.assert_equal(LQOModel.from_mat_file(path).to_matrices(), CLEAN.to_matrices())
+    path.write_bytes(data[:128] + matlab_object(b'plant', b'ss'))
+    for read in (LQOModel.from_mat_file, read_matrix):
+        with pytest.raises(ValueError, match=r'plant is an object \(ss\).*dssdata\(plant\)'):
+            read(path)
+    save_v73(path, {'plant': np.ones(6)})
+    with h5py.File(path, 'r+') as root:
+        root['plant'].attrs.update(MATLAB_class=np.bytes_('sparss'), MATLAB_object_decode=3)
+    with pytest.raises(ValueError, match='sparssdata'):
+        LQOModel.from_mat_file(path)
+
+
+def test_version_4(tmp_path):
+    spio.savemat(tmp_path / 'model.mat', {'A': sps.csc_matrix(A), 'B': B, 'M': M[0]}, format='4')
+    assert (LQOModel.from_mat_file(tmp_path / 'model.mat').to_matrices('dense')[0] == A).all()

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sps
 from zoo import random_matrices
 
-from pymor_lqo import LQOModel
+from pymor_lqo import LQOModel, read_matrix
 
 A = np.array([[-1.5, 0.001], [2, -30.25]])
 MARKET = '%%MatrixMarket matrix coordinate real general\n% a comment\n2 2 4\n1 1 -1.5\n1 2 1e-3\n2 1 2\n2 2 -30.25\n'
@@ -33,6 +33,10 @@ def load(tmp_path):
     '  -1.5D+00   1D-3\n  2.d0  -3.025D1\n', 'Matrix A, 2 by 2\nx1,x2\n\n-1.5, 0.001\n,\n2, -30.25\n\n',
     'sep=;\n-1.5;0.001\n2;-30.25', '# by hand\n−1.5 0.001 % first\n+2 −30.25\n',
     '2024 model data\n-1.5 .001\n2 -30.25', '－１.５ 0.001\n2 -30.25',
+    ',a,b\n0,-1.5,0.001\n1,2,-30.25\n', ',0,1\n0,-1.5,0.001\n1,2,-30.25\n', '0,1\n-1.5,0.001\n2,-30.25\n',
+    '"","V1","V2"\n"1",-1.5,0.001\n"2",2,-30.25\n', '"V1" "V2"\n"1" -1.5 0.001\n"2" 2 -30.25\n',
+    '"";"V1";"V2"\n"1";-1,5;0,001\n"2";2;-30,25\n', '\ta\tb\nx\t-1.5\t0.001\ny\t2\t-30.25\n',
+    'index,a,b\n0,-1.5,0.001\n1,2,-30.25\n', 'Matrix 2\n-1.5 0.001\n2 -30.25',
     '-1.5 0.001;\n2 -30.25;\n', 'Größe\n-1.5 0.001\n2 -30.25'.encode('cp1252'),
     *('-1.5 0.001\r\n2 -30.25\r\n'.encode(code)
       for code in ('utf-8-sig', 'utf-16', 'utf-16-le', 'utf-16-be', 'utf-32')),
@@ -44,14 +48,16 @@ def test_text_tables(content, load):
 @pytest.mark.parametrize(('content', 'suffix'), [
     (MARKET, '.mtx'), (gzip.compress(MARKET.encode()), '.mtx.gz'), (MARKET.encode('utf-16'), '.MTX'), (MARKET, '.A'),
     (MARKET.replace('\n', '\r\n\r\n').encode('utf-8-sig'), '.mtx'), (MARKET.replace('1e-3', '1D-3'), '.mtx'),
-    (MARKET.replace('.', ','), '.mtx'),
+    (MARKET.replace('.', ','), '.mtx'), (MARKET.replace('2 1 2', '2 1.0 2'), '.mtx'), (MARKET.replace(' 2\n', ' +2\n'), '.mtx'),
+    ('%%MatrixMarket matrix array real general\n2 2\n-1.5 2 1E-3\n-30.25', '.mtx'),
     ('%%MatrixMarket matrix array real general\n2 2\n-1.5\n2\n1E-3\n-30.25', '.mtx')])
 def test_matrix_market(content, suffix, load):
     assert (load(content, suffix) == A).all()
 
 
 def test_symmetric_storage(load):
-    for layout, body in (('coordinate', '2 2 3\n1 1 -4\n2 1 1\n2 2 -3'), ('array', '2 2\n-4\n1\n-3')):
+    for layout, body in (('coordinate', '2 2 3\n1 1 -4\n2 1 1\n2 2 -3'), ('array', '2 2\n-4\n1\n-3'),
+                         ('coordinate', '2 2 4\n1 1 -4\n2 1 1\n1 2 1\n2 2 -3')):
         assert load(f'%%MatrixMarket matrix {layout} integer symmetric\n{body}', '.mtx').tolist() == [[-4, 1], [1, -3]]
 
 
@@ -96,6 +102,19 @@ def npz(**members):
     ('n/a,1,2\n1,2,3\n4,5,6', '.csv', "line 1 has 'n/a'"),
     ('#DIV/0!,1,2\n1,2,3\n4,5,6', '.csv', 'line 1 has'),
     ('1 5%\n2 3', '.txt', "'5%'"),
+    ('n/a,0.5\n1,2', '.csv', "line 1 has 'n/a'"),
+    ('NA,NA\n1,2', '.csv', "line 1 has 'na'"),
+    (',a,b\n0,1,\n1,2,3', '.csv', 'NaN'),
+    (MARKET.replace('general', 'symmetric'), '.mtx', 'both triangles, and they differ'),
+    (MARKET.replace('2 1 2', '2 1.5 2'), '.mtx', 'index 1.5'),
+    (MARKET.replace('2 1 2', '2 1 2 7'), '.mtx', 'entry 3 has 4 numbers'),
+    (MARKET.replace('1e-3', '1e-3x'), '.mtx', "'1e-3x'"),
+    (MARKET.replace('real', 'integer').replace('-1.5', '5,500'), '.mtx', 'thousands'),
+    (MARKET.partition('comment')[2], '.mtx', 'lacks a line such as'),
+    (b'Octave-1-L\x00', '.mat', "Octave's binary format"),
+    (b'PK\x03\x04', '.xlsx', 'spreadsheet'),
+    ('DMIG    KAAX    0       6', '.txt', 'Nastran'),
+    (bytes(range(256)), '.full', 'Ansys'),
     (MARKET[:-11], '.mtx', 'truncated'),
     (MARKET[:-7], '.mtx', 'truncated'),
     (MARKET.replace('1e-3', '1e-'), '.mtx', "'1e-'"),
@@ -139,3 +158,31 @@ def test_nothing_is_lost_or_half_written(tmp_path):
         with pytest.raises(kind, match=message):
             fom.to_files(*files)
         assert not list(tmp_path.iterdir())
+
+
+def test_an_index_is_no_input(load):
+    for content in (',u\n0,5.0\n1,7.0', ',0\n0,5\n1,7', '"","u"\n"1",5\n"2",7', 'u\n5\n7'):
+        assert load(content, '.csv', role='B').tolist() == [[5], [7]]
+
+
+def test_a_missing_first_value_is_no_title(load, tmp_path):
+    with pytest.raises(ValueError, match="line 1 has 'n/a'"):
+        load('n/a,1\n3,4\n', '.csv', role='C')
+    (path := tmp_path / 'b.txt').write_text('n/a\n1\n2\n')
+    with pytest.raises(ValueError, match="line 1 has 'n/a'"):
+        read_matrix(path)
+
+
+def test_a_column_that_counts_the_rows_without_a_header(tmp_path):
+    (path := tmp_path / 'b.csv').write_text('0,5.5\n1,7.0\n2,1.5\n')
+    with pytest.warns(match='counts the rows'):
+        assert read_matrix(path).shape == (3, 2)
+
+
+def test_a_long_market_file_is_checked_to_its_end(tmp_path):
+    n = 40_000
+    lines = [f'{i} {i} {i}.25e-3' for i in range(1, n + 1)]
+    for last, value in (('7.5', 7.5), ('75D-1', 7.5)):
+        (path := tmp_path / 'A.mtx').write_text('\n'.join(['%%MatrixMarket matrix coordinate real general', f'{n} {n} {n}',
+                                                           *lines[:-1], f'{n} {n} {last}']))
+        assert read_matrix(path).diagonal() == pytest.approx(np.r_[(np.arange(1, n) + 0.25) / 1000, value])

@@ -30,6 +30,7 @@ from pymor_lqo.core import _runtime
 from pymor_lqo.linalg.full._factorization import Factorization
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('t2', [10, np.inf])
 def test_a_large_lightly_damped_model(t2):
     fom = oscillators(10_000)
@@ -44,6 +45,7 @@ def test_a_large_lightly_damped_model(t2):
     assert reductor.report.error == pytest.approx(oracle.oscillator_error(fom, rom, t2), rel=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('strategy', ['auto', 'direct'])
 def test_the_norm_on_which_adi_stops_short(strategy):
     fom = LQOModel.from_mat_file(data_file('iss12a.mat'), M=[None] * 3)

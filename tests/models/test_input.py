@@ -88,7 +88,7 @@ def test_a_scalar_d():
     assert LQOModel.from_matrices(A, B, C, M, 2.5, T=1).output(input=2)[0, 0] == 5
 
 
-@pytest.mark.parametrize('n', [20, 2600])
+@pytest.mark.parametrize('n', [20, pytest.param(2600, marks=pytest.mark.slow)])
 def test_150_inputs(n):
     poles, B = -np.linspace(1, 5, n), sps.random(n, 150, 0.2, random_state=0)
     fom = LQOModel.from_matrices(sps.diags(poles), B, np.ones(n), sps.eye(n), T=0.2, num_values=2)
@@ -117,13 +117,18 @@ def test_scales_of_state_and_time(size, rate, strategy):
 def test_rounding_in_a_compression_is_not_silent():
     poles = np.r_[-1e-9, -np.linspace(1e3, 2e3, 449)]
     fom = LQOModel.from_matrices(sps.diags(poles), np.ones(450), np.ones(450), None)
-    scales = np.r_[1e-14, np.ones(449)]
-    scaled = LQOModel.from_matrices(sps.diags(poles - 1), scales, 1 / scales, None)
-    for model, shift in ((fom, 0), (scaled, 1)):
-        exact = np.sqrt(oracle.exponential_integral(poles - shift, poles - shift, np.inf).sum())
-        assert model.h2_norm() == pytest.approx(exact, rel=1e-9)
-        with pytest.warns(match='rounding limits its compression'):
-            assert model.h2_norm(strategy='compressed') == pytest.approx(exact, rel=0.1)
+    exact = np.sqrt(oracle.exponential_integral(poles, poles, np.inf).sum())
+    assert fom.h2_norm() == pytest.approx(exact, rel=1e-9)
+    with pytest.warns(match='rounding limits its compression') as caught:
+        deviation = abs(fom.h2_norm(strategy='compressed') / exact - 1)
+    assert deviation <= oracle.stated(caught) <= 0.1
+
+
+def test_the_scale_of_an_uncoupled_state_costs_no_digits():
+    poles, scales = -np.r_[1, np.linspace(1e3, 2e3, 449)], np.r_[1e-14, np.ones(449)]
+    fom = LQOModel.from_matrices(sps.diags(poles), scales, 1 / scales, None)
+    exact = np.sqrt(oracle.exponential_integral(poles, poles, np.inf).sum())
+    assert fom.h2_norm(strategy='compressed') == pytest.approx(exact, rel=1e-9)
 
 
 def test_very_slow_poles_count_as_stable():
@@ -224,8 +229,7 @@ def singular(n):
     ({'A': [[1, 2], [3]]}, ValueError, 'differ in length'),
     ({'A': 'A.mtx'}, TypeError, 'matrix of numbers'),
     ({'A': np.ma.masked_less(A, 0)}, ValueError, 'masked'),
-    ({'E': np.diag([1, 1, 0])}, ValueError, 'E is singular'),
-    ({'E': singular(3).toarray()}, ValueError, 'E is singular'),
+    ({'E': np.zeros((3, 3))}, ValueError, 'no dynamics'),
     ({'sampling_time': 0.1}, ValueError, 'Discrete-time'),
     ({'T': -1}, ValueError, 'final time'),
     ({'initial_data': np.ones(3)}, ValueError, 'Give T'),
@@ -238,11 +242,9 @@ def test_bad_matrices(changes, kind, message):
         LQOModel.from_matrices(**{**CLEAN, **changes})
 
 
-@pytest.mark.parametrize('E', [singular(50_000), sps.diags(np.r_[np.ones(49_999), 0]),
-                               sps.block_diag([sps.eye(49_998), [[1, 1], [1, 1]]])])
-def test_a_singular_e_at_large_order(E):
-    with pytest.raises(ValueError, match='E is singular'):
-        LQOModel.from_matrices(-sps.eye(50_000), np.ones(50_000), None, sps.eye(50_000), E=E)
+def test_a_large_e_that_is_singular_as_a_whole():
+    with pytest.raises(ValueError, match='E is singular, but not through zero rows'):
+        LQOModel.from_matrices(-sps.eye(50_000), np.ones(50_000), None, sps.eye(50_000), E=singular(50_000))
 
 
 def test_a_badly_scaled_e_is_not_singular():

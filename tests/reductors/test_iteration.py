@@ -76,7 +76,7 @@ def test_homora_on_the_papers_example_is_stable_and_truthful():
     fom = paper_example()
     reductor = HOMORAReductor(fom)
     with pytest.warns(match='did not converge'):
-        rom = reductor.reduce(3)
+        rom = reductor.reduce(3, accelerate=False)
     report = reductor.report
     assert rom.poles().real.max() < 0
     assert report.stable
@@ -176,3 +176,30 @@ def test_an_origin_that_cannot_be_moved_back_gives_a_warning_and_the_true_error(
         rom = reductor.reduce(5)
     assert any('time origin' in str(warning.message) for warning in caught)
     assert reductor.report.error == pytest.approx(oracle.distance(fom, rom, (2000, 2001)), rel=1e-2)
+
+
+@pytest.mark.parametrize('strategy', ['dense', 'direct'])
+@pytest.mark.parametrize('r', [1, 3, 5])
+def test_acceleration_finds_the_fixed_point_that_the_plain_iteration_circles(r, strategy):
+    fom = paper_example()
+    reductor = HOMORAReductor(fom, strategy=strategy)
+    with pytest.warns(match='did not converge'):
+        plain = reductor.reduce(r, accelerate=False)
+    rom = reductor.reduce(r)
+    assert oracle.distance(fom, rom, None) < oracle.distance(fom, plain, None)
+    assert oracle.same_poles(reductor.reduce(rom, tol=1, accelerate=False).poles(), rom.poles(), 1e-3)
+
+
+@pytest.mark.filterwarnings('ignore:.*did not converge')
+@pytest.mark.parametrize(('name', 't2'), [('msd', 10), *(pytest.param(*case, marks=pytest.mark.slow) for case in (
+    ('msd', np.inf), ('heat', 0.1), ('beam', 20), ('iss', 10), ('advection', np.inf)))])
+def test_acceleration_converges_soon_and_loses_nothing(name, t2):
+    reductor, steps = TLHNOIAReductor(reference_model(name), t2), []
+    for r in range(1, 17):
+        reductor.reduce(r, accelerate=False)
+        plain = reductor.report
+        reductor.reduce(r)
+        assert reductor.report.converged
+        assert reductor.report.error <= 1.02 * plain.error
+        steps.append(reductor.report.iterations)
+    assert np.mean(steps) <= 30

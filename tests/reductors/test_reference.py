@@ -11,6 +11,7 @@ from pymor_lqo import HOMORAReductor, LQOBTReductor, TLBTReductor, TLH2OptimalRe
 
 # These take many seconds, so only the iteration is tried, at one order.
 SLOW = {('dense', 'rail'): 12, ('dense', 'iss12a'): 20, ('direct', 'beam'): 16, ('direct', 'rail'): 12}
+ROWS = [row if row['model'] in ('paper', 'msd') else pytest.param(row, marks=pytest.mark.slow) for row in REFERENCE]
 
 
 def label(row):
@@ -28,7 +29,7 @@ def reductors(fom, row, strategy):
     return found
 
 
-@pytest.mark.parametrize('row', REFERENCE, ids=label)
+@pytest.mark.parametrize('row', ROWS, ids=label)
 def test_all_strategies_meet_the_reference_and_agree(row):
     fom, interval = reference_model(row['model']), row['interval']
     roms = {}
@@ -51,7 +52,7 @@ def test_all_strategies_meet_the_reference_and_agree(row):
                 assert distance(first, rom, interval) <= 1e-2 * min(expected[key], 1e-1)
 
 
-@pytest.mark.parametrize('row', REFERENCE, ids=label)
+@pytest.mark.parametrize('row', ROWS, ids=label)
 def test_the_optimum_is_reached_and_beats_the_other_methods(row):
     fom, (t1, t2) = reference_model(row['model']), row['interval']
     reductor = TLH2OptimalReductor(fom, (t1, t2 or np.inf))

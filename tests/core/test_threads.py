@@ -1,0 +1,43 @@
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from pymor_lqo import TLHNOIAReductor, examples
+from pymor_lqo.core._threads import one_blas_thread, threads_for
+
+
+def counts():
+    return {pool['num_threads'] for pool in threadpool_info() if pool['internal_api'] == 'openblas'}
+
+
+def test_only_small_work_is_held_to_one_thread():
+    with threadpool_limits(2):
+        before = counts()
+        with one_blas_thread():
+            with threads_for(1e3):
+                assert counts() <= {1}
+            with threads_for(1e12):
+                assert counts() == before
+            assert counts() <= {1}
+        assert counts() == before
+
+
+def test_overlapping_reductions_leave_the_process_as_it_was():
+    both_inside, first_done = threading.Barrier(2, timeout=60), threading.Event()
+
+    def reduce(is_first):
+        def meet(rom):
+            both_inside.wait()
+            assert is_first or first_done.wait(60)
+
+        reductor = TLHNOIAReductor(examples.heat_example(0.2), 0.1, strategy='direct')
+        reductor.reduce(4, tol=1e9, callback=meet)
+        first_done.set()
+        return reductor.report.error
+
+    with threadpool_limits(2), ThreadPoolExecutor(2) as pool:
+        before = counts(), list(warnings.filters)
+        assert len(set(pool.map(reduce, [True, False]))) == 1
+        assert (counts(), list(warnings.filters)) == before

@@ -1,0 +1,112 @@
+"""Files of other programs. Those in `samples` were written by Octave 7.3, and by CalculiX 2.20 from `bar.inp`."""
+
+import gzip
+import tracemalloc
+import warnings
+
+import numpy as np
+import pytest
+import scipy.io as spio
+import scipy.linalg as spla
+import scipy.sparse as sps
+from pymor.models.iosys import SecondOrderModel
+from zoo import ROOT
+
+from pymor_lqo import LQOModel, TLHNOIAReductor, energy_model, read_matrix
+
+SAMPLES = ROOT / 'tests' / 'files' / 'samples'
+A = [[-1.5, 0.001, 0], [2, -30.25, 0], [0, 1, -4]]
+K = [[4, -1.5, 0], [-1.5, 2e3, 7], [0, 7, 1e-100]]
+ABAQUS = '** stiffness\n3,1, 3,1, 4.\n3,2, 3,1, -1.5e+00\n3,2, 3,2, 2e3\n10,1, 3,2, 7\n10,1, 10,1, 1.0-100\n'
+HARWELL_BOEING = f"""{'A symmetric matrix':72}KEY
+             4             1             1             2             0
+RSA                        3             3             5             0
+(4I1)           (5I1)           (1P,3D10.3)
+1356
+12233
+ 4.000D+00-1.500D+00 2.000D+03
+    70.000 1.000-100
+"""
+
+
+@pytest.mark.parametrize('name', ['octave_text.mat', 'octave_hdf5.mat', 'octave_struct.mat'])
+def test_octaves_files(name):
+    clean = LQOModel.from_matrices(A, [[1, 0], [0, 2], [3, 0]], [[1, 2, 3], [0, 0, 1]],
+                                   [[[1, 2, 0], [2, 5, 0], [0, 0, 1]], np.diag([1, 2, 3])], E=2 * np.eye(3))
+    fom = LQOModel.from_mat_file(SAMPLES / name)
+    np.testing.assert_equal(fom.to_matrices('dense'), clean.to_matrices('dense'))
+    assert fom.A.sparse
+
+
+def test_one_variable_of_octaves(tmp_path):
+    text = (SAMPLES / 'octave_sparse.txt').read_bytes()
+    for content in (text, gzip.compress(text), text.replace(b'\n', b'\r'), text.replace(b'\n', b'\r\n')):
+        (path := tmp_path / 'A.txt').write_bytes(content)
+        assert read_matrix(path).toarray().tolist() == A
+    for name in ('octave_text.mat', 'octave_hdf5.mat'):
+        assert read_matrix(SAMPLES / name, name='k').tolist() == [[1, 2], [3, 4]]
+        with pytest.raises(ValueError, match='name='):
+            read_matrix(SAMPLES / name)
+    assert read_matrix(SAMPLES / 'octave_struct.mat', name='sys.A').toarray().tolist() == A
+
+
+def test_from_calculix_to_a_reduced_energy():
+    stiffness, mass = read_matrix(SAMPLES / 'bar.sti'), read_matrix(SAMPLES / 'bar.mas')
+    frequencies = np.sqrt(spla.eigvalsh(stiffness.toarray(), mass.toarray())[:4])
+    assert frequencies == pytest.approx([3790.493, 3790.493, 16987.72, 25585.36], rel=1e-6)  # as CalculiX finds them
+    force = np.eye(36, 1, -35)
+    fom = energy_model(SecondOrderModel.from_matrices(mass, 1e-5 * stiffness, stiffness, force, force.T))
+    rom = TLHNOIAReductor(fom, np.inf).reduce(max_error=1e-4)
+    static = 100**2 / 2 * force.T @ np.linalg.solve(stiffness.toarray(), force)
+    assert rom.simulate([1], 100) == pytest.approx(static, rel=1e-3)
+
+
+@pytest.mark.parametrize(('content', 'name'), [
+    (ABAQUS, 'K.mtx'), ('1, 1, 4\n1, 2, -1.5\n2, 2, 2e3\n2, 3, 7\n3, 3, 1e-100\n', 'K.mtx'),
+    ('1 1 4\n1 2 -1.5\n2 1 -1.5\n2 2 2e3\n2 3 7\n3 2 7\n3 3 1e-100\n', 'K.mtx'), (HARWELL_BOEING, 'K.rsa'),
+    (HARWELL_BOEING, 'K.txt')])
+def test_exports_with_one_triangle_or_both(content, name, tmp_path):
+    (tmp_path / name).write_text(content)
+    assert read_matrix(tmp_path / name).toarray().tolist() == K
+
+
+def test_scipys_harwell_boeing(tmp_path):
+    spio.hb_write(str(tmp_path / 'A.rua'), sps.csc_matrix(A))
+    assert read_matrix(tmp_path / 'A.rua').toarray().tolist() == A
+
+
+SEEDS = {
+    'a.csv': 'title\n,a,b\n0,1.5,2e3\n1,"3",-4\n', 'a.txt': '1,5 2\n3 4D1 % c\n', 'a.rsa': HARWELL_BOEING, 'k.mtx': ABAQUS,
+    'a.mtx': '%%MatrixMarket matrix coordinate real symmetric\n% c\n3 3 3\n1 1 1.5\n3 2 -2e-3\n3 3 4\n',
+    'b.mtx': '%%MatrixMarket matrix array real skew-symmetric\n3 3\n1\n2.5\n-3\n', 'a.sti': '1 1 2.5\n1 2 -1\n2 2 3\n',
+    'a.mat': (SAMPLES / 'octave_text.mat').read_text(), 'b.mat': (SAMPLES / 'octave_struct.mat').read_text(),
+}
+PIECES = ['9' * 9, '9' * 30, '1' * 20_000 + 'x', ' ' * 20_000, '-', '.', 'e', 'e999', 'nan', ',', ';', '"', '\n', '\r', '\0',
+          '%', '#', '(', 'é', '١', '# name: A\n# type: cell\n', '\n1' * 3000, '#A' * 10_000]
+
+
+@pytest.mark.parametrize('name', SEEDS)
+def test_any_text_gives_a_matrix_or_our_own_short_error(name, tmp_path):
+    rng, path, outcomes = np.random.default_rng(0), tmp_path / name, set()
+    tracemalloc.start()
+    for _ in range(150):
+        text = SEEDS[name]
+        for _ in range(rng.integers(1, 4)):
+            at = rng.integers(len(text) + 1)
+            text = text[:at] + ('', PIECES[rng.integers(len(PIECES))])[rng.integers(2)] + text[at + rng.integers(4):]
+        path.write_text(text[:rng.integers(len(text) + 1)] if rng.random() < 0.1 else text, encoding='utf-8')
+        with warnings.catch_warnings():
+            warnings.filterwarnings('ignore', 'The first column')
+            try:
+                matrix = read_matrix(path, name={'a.mat': 'A', 'b.mat': 'sys.A'}.get(name))
+                outcomes.add('matrix')
+                assert matrix.ndim == 2
+                assert np.isfinite(matrix.data if sps.issparse(matrix) else matrix).all()
+            except (ValueError, TypeError) as error:
+                outcomes.add('error')
+                assert name in str(error)
+                assert len(str(error).replace(str(path), '')) < 400
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert outcomes == {'matrix', 'error'}
+    assert peak < 5e8

@@ -1,0 +1,82 @@
+"""The direct solvers. `.ci/run` runs these with and without the extra `fast`."""
+
+import importlib.util
+
+import engineering
+import numpy as np
+import pytest
+import scipy.sparse as sps
+from pymor.core.exceptions import InversionError
+
+from pymor_lqo import LQOModel, TLHNOIAReductor, examples
+from pymor_lqo.linalg.full import _factorization
+from pymor_lqo.linalg.full._factorization import Factorizer, SecondOrderFactorizer
+from pymor_lqo.linalg.full._ordering import fills_heavily
+from pymor_lqo.linalg.full._products import ExactProduct
+from pymor_lqo.systems._second_order import Structure
+
+FAST, METIS = (importlib.util.find_spec(name) is not None for name in ('pypardiso', 'pymetis'))
+BEST = 'PARDISO' if FAST else 'SuperLU with METIS' if METIS else 'SuperLU'
+CUBE = engineering.cube(17)
+
+
+def assert_solves(factors, matrix):
+    B = np.random.default_rng(0).standard_normal((matrix.shape[0], 2)) @ [[1, 1j], [2, 0]]
+    for X in (B, B.real[:, :1]):
+        for adjoint, op in ((False, matrix), (True, matrix.conj().T)):
+            assert op @ factors.solve(X, adjoint) == pytest.approx(X, abs=1e-8)
+
+
+@pytest.mark.parametrize('kind', ['definite', 'indefinite', 'complex', 'nonsymmetric'])
+def test_a_solid_gets_the_best_solver(kind):
+    A, E = CUBE['A'], CUBE['E']
+    matrix = {'definite': 10 * E - A, 'indefinite': -30 * E - A, 'complex': (3 + 20j) * E - A,
+              'nonsymmetric': 10 * E - A + 20 * sps.triu(E)}[kind]
+    factorizer = Factorizer()
+    assert_solves(factorizer(matrix.tocsc()), matrix)
+    assert factorizer.name == BEST
+
+
+def test_the_ordering_is_shared_between_shifts(monkeypatch):
+    calls, original, factorizer = [], _factorization.nested_dissection, Factorizer()
+    monkeypatch.setattr(_factorization, 'nested_dissection', lambda matrix: calls.append(1) or original(matrix))
+    for shift in (1, 100):
+        assert_solves(factorizer(matrix := (shift * CUBE['E'] - CUBE['A']).tocsc()), matrix)
+    assert len(calls) == (0 if FAST else 1)
+
+
+def test_a_singular_solid_is_not_solved_by_perturbed_pivots():
+    matrix = sps.block_diag([CUBE['E'] - CUBE['A'], [[1, 2], [3, 6]]], 'csc')
+    with pytest.raises(InversionError):
+        Factorizer()(matrix).solve(np.ones((matrix.shape[0], 1)))
+
+
+def test_space_is_told_from_the_plane():
+    line = sps.diags([-1.0, 2, -1], [-1, 0, 1], (100, 100))
+    short = line.tocsc()[:35, :35]
+    assert fills_heavily(sps.kronsum(sps.kronsum(short, short), short, 'csc'))
+    assert not fills_heavily(sps.kronsum(line, line, 'csc'))
+    assert not fills_heavily(sps.diags([-1.0, 2, -1], [-1, 0, 1], (10**5, 10**5), 'csc'))
+
+
+def test_the_report_names_the_solver():
+    for fom, name in ((LQOModel.from_matrices(**CUBE), BEST), (examples.heat_example(), 'SuperLU'),
+                      (examples.paper_example(), None)):
+        reductor = TLHNOIAReductor(fom, 0.1)
+        reductor.reduce(3)
+        assert reductor.report.solver == name
+        assert name is None or name in str(reductor.report)
+
+
+@pytest.mark.parametrize(('a', 'e'), [(-1, 3), (-1, 0), (1, -2 + 5j), (0, 1)])
+def test_second_order_solves(a, e):
+    M, D, K = (sps.csc_array(X + 6 * np.eye(6)) for X in np.random.default_rng(0).standard_normal((3, 6, 6)))
+    A, E = Structure(M, D, K, 2.0 ** np.arange(6)).first_order()
+    assert_solves(SecondOrderFactorizer()(a * A + e * E), a * A + e * E)
+
+
+def test_products_that_cancel_keep_their_digits():
+    x = np.arange(1, 2001) * 2.0**-11
+    K = sps.diags([1.0, -4, 6, -4, 1], range(-2, 3), (2000, 2000)) * (2**30 + 1)
+    assert (ExactProduct(K) @ (x**4)[:, None])[2:-2] == pytest.approx(24 * 2.0**-44 * (2**30 + 1), rel=1e-9)
+    assert (K @ x**4)[2:-2] != pytest.approx(24 * 2.0**-44 * (2**30 + 1), rel=1e-6)
