@@ -32,8 +32,9 @@ def read_table(text: str, path: object, decimal: str | None, fits: Fits | None) 
     rows = [(number, plain_exponents(line)) for number, line in lines[first:]]
     table = _reading(rows, path, decimal, fits or (lambda shape: True))
     height, width = table.shape
-    if first and not (fits and fits((height, width)) and not fits((height + 1, width))):
-        _check_is_title(lines[first - 1], _delimiter(rows[0][1]), width, path)
+    if first:
+        is_complete = fits is not None and fits((height, width)) and not fits((height + 1, width))
+        _check_is_title(lines[first - 1], rows[0][1], is_complete, path)
     is_numbered = (table[0] == np.arange(width)).all() and '.' not in rows[0][1]  # as pandas names its columns
     if fits and is_numbered and not fits((height, width)) and fits((height - 1, width)):
         return table[1:]
@@ -88,10 +89,15 @@ def _without_index(lines: Lines) -> Lines:
     return lines
 
 
-def _check_is_title(line: tuple[int, str], delimiter: str | None, width: int, path: object) -> None:
-    """A line as wide as the table, with a number or with the mark of a missing one, is a row with a bad cell."""
-    cells = _cells(line[1], delimiter)
-    if len(cells) == width and (any(map(_NUMBER.fullmatch, cells)) or all(map(_MISSING.fullmatch, cells))):
+def _check_is_title(line: tuple[int, str], row: str, is_complete: bool, path: object) -> None:
+    """A line as wide as the next `row`, with numbers or marks of missing ones, is a row with a bad cell.
+
+    Where the table `is_complete` without it, a word beside a number, or a dash, may still be a title.
+    """
+    cells = _cells(line[1], _delimiter(row))
+    known = [bool(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell)) for cell in cells]
+    is_row = all(known) and '-' not in cells if is_complete else all(known) or any(map(_NUMBER.fullmatch, cells))
+    if is_row and len(cells) == len(_cells(row, _delimiter(row))):
         for cell in cells:
             _value(cell, '.', path, line[0])
 

@@ -30,6 +30,7 @@ _FIRST_SIZE = 12
 _GROWTH = (1.125, 1.5)  # the least and the most by which one round multiplies the size
 _STALL = 0.5  # a round that leaves more than this share of the error may have run into rounding,
 _NEAR_ROUNDING = 30.0  # and has, if the error is within this factor of what other rounding errors would change
+_BELOW_DATA = 1e-4  # nor is there any use in an error this far below what the last digits of the data change
 _NEARLY_THERE = 10.0  # within this factor of the goal, the estimate also looks past the end of the interval
 
 
@@ -116,7 +117,7 @@ class Compression:
         error, gramians = self._judged(subspace, accuracy)
         if subspace.invariant:
             self._end = Stop.INVARIANT
-        elif gramians is not None and error > _STALL * self.accuracy and _is_rounding(gramians, error):
+        elif gramians is not None and _is_rounding(gramians, error, stalled=error > _STALL * self.accuracy):
             self._end, gramians.at_rounding = Stop.ROUNDING, True
         if gramians is not None:
             gramians.accuracy, gramians.size = error, len(subspace)
@@ -160,13 +161,18 @@ class Compression:
         return error
 
 
-def _is_rounding(gramians: DenseGramians, error: float) -> bool:
-    if error <= 10 * ROUNDING or not math.isfinite(error):
-        return error <= 10 * ROUNDING
-    if gramians.stand_in.inherent:
-        gramians = DenseGramians(replace(gramians.stand_in, noise=None), gramians.interval, gramians.bandwidth)
-    try:
-        return (error <= _NEAR_ROUNDING * gramians.rounding_bound
-                and error <= _NEAR_ROUNDING * gramians.distance(gramians.perturbed(1).system).relative)
-    except BREAKDOWNS:
+def _is_rounding(gramians: DenseGramians, error: float, stalled: bool) -> bool:
+    """Whether more vectors would be of no use."""
+    def is_within(factor: float, of: DenseGramians) -> bool:
+        try:
+            return error <= factor * of.rounding_bound and error <= factor * of.distance(of.perturbed(1).system).relative
+        except BREAKDOWNS:
+            return False
+
+    if not math.isfinite(error):
         return False
+    if gramians.rounds_in_data:
+        if is_within(_BELOW_DATA, gramians):
+            return True
+        gramians = DenseGramians(replace(gramians.stand_in, noise=None), gramians.interval, gramians.bandwidth)
+    return stalled and (error <= 10 * ROUNDING or is_within(_NEAR_ROUNDING, gramians))

@@ -105,6 +105,9 @@ class DirectGramians(Gramians):
                               self._backing.viewed(lambda small: small.of_last_input()), self._origin)
 
     def _source(self, t: float) -> VectorArray:
+        if self._backing.rounding > _HOPELESS:
+            raise AccuracyError("The model is so stiff or so sensitive that rounding spoils the equations of "
+                                "strategy='direct'. Use strategy='compressed'.")
         if t == self.interval.t2:  # the sum with the origin may differ from t₂ by rounding
             return self._trajectory.source(self._trajectory.interval.t2)
         return self._trajectory.source(self._origin + t)
@@ -153,9 +156,6 @@ class DirectGramians(Gramians):
         return P if P.cancellation < _MOST_CANCELLATION else None
 
     def controllability(self, rom: SmallSystem) -> Controllability:
-        if self._backing.rounding > _HOPELESS:
-            raise AccuracyError("The model is so stiff or so sensitive that rounding spoils the equations of "
-                                "strategy='direct'. Use strategy='compressed'.")
         P = None if self._nudge else self._sound(rom)
         if P is None and self.interval.finite:
             # The equations are singular here, though the integrals are not. From now on, solve for slightly more

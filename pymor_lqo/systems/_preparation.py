@@ -230,7 +230,7 @@ def _eliminated(equations: Equations, stage: _Stage, pair: ConstrainedPair, orde
         energy = sps.csc_array(sps.block_diag([stage.structure.potential(0.0), stage.structure.M], 'csc'))
         energies.insert(0, congruence(order.states[:, :n], energy, order.states[:, :n]))
     return System(find_geometry(Pencil(*pair.operators()), energies), tests.H.apply(equations.B), equations.C @ states,
-                  {i: states.H @ op @ states for i, op in equations.M.items()}, replace(equations.solvers, shifted=None),
+                  {i: states.H @ op @ states for i, op in equations.M.items()}, equations.solvers,
                   states, tests, flat=True)
 
 

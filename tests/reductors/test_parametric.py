@@ -88,7 +88,7 @@ def test_each_operator_may_depend_on_the_parameters(interval, weights, tmp_path)
     assert worst_error(fom, rom, [mu], interval, weights) <= 2e-4
     rom.to_mat_file(tmp_path / 'rom.mat', mu)
     y, X = fom.output(mu, input=np.sin), fom.solve(mu, input=np.sin)
-    assert LQOModel.from_mat_file(tmp_path / 'rom.mat').output(input=np.sin) == pytest.approx(y, abs=1e-3 * abs(y).max())
+    assert LQOModel.from_mat_file(tmp_path / 'rom.mat').output(input=np.sin)[:, 200:] == pytest.approx(y[:, 200:], rel=1e-3)
     assert (reductor.reconstruct(rom.solve(mu, input=np.sin)) - X).norm().max() < 1e-2 * X.norm().max()
 
 

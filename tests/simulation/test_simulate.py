@@ -42,8 +42,8 @@ MODELS = {
     'random': lambda: (random_model(0), 3),
     'symmetric': lambda: (LQOModel.from_matrices(*heat(0.3).to_matrices('dense')), 1),
     'stiff': lambda: (LQOModel.from_matrices(np.diag([-1, -1e5, -1e10]), [1, 1e5, 1e10], [1, 1, 1], np.eye(3)), 2),
-    'heat': lambda: (heat(0.08), 1),
-    'ladder': lambda: (LQOModel.from_matrices(**engineering.ladder(120)), 1e-8),
+    'heat': lambda: (heat(0.09), 1),
+    'ladder': lambda: (LQOModel.from_matrices(**engineering.ladder(105)), 1e-8),
     'oscillators': lambda: (oscillators(150, top=60), 20),
 }
 
@@ -58,7 +58,8 @@ def test_against_closed_forms(name):
             (even, lambda t: (t > even[50]) * ones, lambda p, t: step(p, t - even[50])),
             (np.r_[0, uneven], np.outer(ones, np.r_[0, uneven]), lambda p, t: (step(p, t) - t) / p)):
         assert_close(fom.simulate(times, u), oracle.modal_outputs(fom, times, forced))
-    merged = fom.with_(T=T, num_values=101, B=fom.B.as_range_array().lincomb(ones).to_numpy())
+    merged = fom.with_(T=T, time_stepper=ExponentialTimeStepper(100),
+                       B=fom.B.as_range_array().lincomb(ones).to_numpy())
     assert_close(merged.impulse_resp()[..., 0], oracle.modal_outputs(fom, even, lambda p, t: np.exp(p * t)))
 
 

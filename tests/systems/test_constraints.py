@@ -159,8 +159,8 @@ def test_nodes_without_mass(viscous, strategy):
     K = np.linalg.inv(np.linalg.inv(K)[heavy][:, heavy])
     condensed = LQOModel.from_matrices(**engineering.with_energy(
         *map(sps.csc_array, (0.15 * np.eye(20), 15 * np.eye(20) + viscous * K, K)), b[heavy]))
-    reductor = TLBTReductor(fom, 1e-3, strategy=strategy)
-    assert oracle.distance(condensed, reductor.reduce(6), 1e-3) == pytest.approx(reductor.report.error, rel=1e-4)
+    reductor = TLBTReductor(fom, 2e-4, strategy=strategy)
+    assert oracle.distance(condensed, reductor.reduce(12), 2e-4) == pytest.approx(reductor.report.error, rel=1e-4)
 
 
 def test_a_capacitor_between_two_free_nodes():
