@@ -3,11 +3,16 @@
 import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
+from pathlib import Path
 
-from cases import CASES, Row
+import pytest
 from cyclopts import App
+from measure import Row
 from pymor.core.logger import set_log_levels
 
+sys.path.append(str(Path(__file__).resolve().parents[1] / 'tests'))  # for the models
+CASES = {case.__name__: case for name in ('cases', 'solids', 'usage') for case in import_module(name).CASES}
 app = App(help_on_error=True)
 
 
@@ -15,7 +20,7 @@ def measure(name: str) -> list[Row]:
     set_log_levels({'pymor': 'ERROR'})
     try:
         return list(CASES[name]())
-    except FileNotFoundError:
+    except pytest.skip.Exception:
         return [(name, 'skipped: set PYMOR_LQO_DATA to the folder of benchmark files', '', None)]
 
 
@@ -26,7 +31,8 @@ def main(*cases: str) -> None:
     Parameters
     ----------
     cases
-        Some of heat_50k, heat_500k, heat_1m, rail, optimizer, direct, lightly_damped and threads. The default is all.
+        Some of heat_50k, heat_500k, heat_1m, rail, optimizer, direct, lightly_damped, threads, convergence,
+        cantilever, cube, cube_500k, cantilever_500k, stokes, simulation, parametric and files. The default is all.
     """
     if unknown := set(cases) - CASES.keys():
         sys.exit(f"Unknown case {unknown.pop()!r}. Choose from {', '.join(CASES)}.")

@@ -27,6 +27,7 @@ EXAMPLES = {
     'msd': examples.mass_spring_damper_example,
     'advection': examples.advection_diffusion_example,
     'penzl': examples.penzl_example,
+    'stokes': examples.stokes_example,
 }
 
 
@@ -38,7 +39,7 @@ def main(model: str = 'msd', order: int | None = None, *, t_start: float = 0, t_
     Parameters
     ----------
     model
-        paper, heat, msd, advection or penzl, or a .mat file with A, B, M and, optionally, C, D and E.
+        paper, heat, msd, advection, penzl or stokes, or a .mat file with A, B, M and, optionally, C, D and E.
     order
         The order of the reduced models. The default is 10, or half the order of a small model.
     t_start

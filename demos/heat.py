@@ -5,11 +5,10 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 from common import finish, run
-from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 from pymor.core.logger import set_log_levels
 from pymor.models.examples import heat_equation_non_parametric_example
 
-from pymor_lqo import LQOModel, TLHNOIAReductor
+from pymor_lqo import ExponentialTimeStepper, LQOModel, TLHNOIAReductor
 from pymor_lqo.plotting import plot_output_errors, plot_outputs
 
 
@@ -31,8 +30,8 @@ def main(*, diameter: float = 0.02, order: int = 10, t_end: float = 0.1, picture
         Also open them in a window.
     """
     set_log_levels({'pymor': 'WARNING', 'pymor.lqo': 'INFO'})
-    lti = heat_equation_non_parametric_example(diameter=diameter).to_lti()
-    fom = LQOModel.from_lti(lti, M=lti.E).with_(T=2 * t_end, time_stepper=ImplicitEulerTimeStepper(200))
+    heat = heat_equation_non_parametric_example(diameter=diameter)
+    fom = LQOModel.from_lti(heat, M=heat.l2_product).with_(T=2 * t_end, time_stepper=ExponentialTimeStepper(200))
     start = time.perf_counter()
     reductor = TLHNOIAReductor(fom, interval=(0, t_end))
     rom = reductor.reduce(order)

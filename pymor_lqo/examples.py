@@ -91,9 +91,11 @@ def damped_beam_example(cells: int = 100) -> LQOModel:
     n, area = as_count(cells, 'cells', 2), 0.02**2
     h, rigidity, line_mass = 1 / n, 210e9 * area**2 / 12, 7850 * area
     bending = np.array([[12, 6, -12, 6], [6, 4, -6, 2], [-12, -6, 12, -6], [6, 2, -6, 4]]) * rigidity / h**3
-    inertia = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22], [-13, -3, -22, 4]]) * line_mass * h / 420
+    inertia = np.array([[156, 22, 54, -13], [22, 4, 13, -3], [54, 13, 156, -22],
+                        [-13, -3, -22, 4]]) * line_mass * h / 420
     # For each element, the deflections at its ends and the slopes times its length. Those at the clamp are dropped.
-    ends = sps.csc_array((np.tile([1, h], 2 * n), (np.arange(4 * n), (2 * np.arange(n)[:, None] + np.arange(4)).ravel())))
+    ends = sps.csc_array((np.tile([1, h], 2 * n),
+                          (np.arange(4 * n), (2 * np.arange(n)[:, None] + np.arange(4)).ravel())))
     K, M = (sps.csc_matrix(ends[:, 2:].T @ sps.kron(sps.eye(n), X) @ ends[:, 2:]) for X in (bending, inertia))
     first, third = np.array([1.8751, 7.8548]) ** 2 * np.sqrt(rigidity / line_mass)
     K, M, rayleigh, damper, tip = map(NumpyMatrixOperator, (

@@ -109,5 +109,6 @@ def modal_outputs(model, times, forced):
     A, B, C, M = standard_form(model)
     A, scaling = spla.matrix_balance(A, permute=False)
     poles, vectors = spla.eig(A)
-    X = scaling @ (vectors @ (np.linalg.solve(scaling @ vectors, B.sum(axis=1))[:, None] * forced(poles[:, None], times))).real
+    X = scaling @ (vectors
+                   @ (np.linalg.solve(scaling @ vectors, B.sum(axis=1))[:, None] * forced(poles[:, None], times))).real
     return C @ X + [np.einsum('it,it->t', X, Mi @ X) for Mi in M]

@@ -2,7 +2,9 @@ import os
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+import scipy.io as spio
 from zoo import ROOT
 
 from pymor_lqo import LQOModel
@@ -19,15 +21,17 @@ def test_the_papers_experiment_is_as_documented(tmp_path):
     errors = {row.split()[0]: row.split()[1] for row in run.stdout.splitlines()[1:6]}
     assert (errors['TLHNOIA'], errors['optimum']) == ('8.2512e-04', '1.8247e-05')
     documented = (ROOT / 'docs' / 'benchmarks.md').read_text()
-    assert all(f'| {name} | {errors[name]} |' in documented for name in ('BT', 'TLBT', 'TLHNOIA', 'optimum'))
+    assert all(f'| {name} | {errors[name]} |' in documented for name in ('BT', 'HOMORA', 'TLBT', 'TLHNOIA', 'optimum'))
     assert (tmp_path / 'paper.png').stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_the_heat_demo(tmp_path):
     assert '1.4205e-04' in demo('heat', '--diameter', '0.06', cwd=tmp_path).stdout
     assert (tmp_path / 'heat.png').exists()
 
 
+@pytest.mark.slow
 def test_comparing_on_an_unstable_model_from_a_file(tmp_path):
     fom = LQOModel.from_matrices([[0.5, 1, 0], [0, -1, 1], [0, 0, -4]], [0, 0, 1], [1, 0, 0], [[1, 0, 0]] * 3)
     fom.to_mat_file(tmp_path / 'mine.mat')
@@ -42,3 +46,20 @@ def test_comparing_on_an_unstable_model_from_a_file(tmp_path):
 @pytest.mark.parametrize('name', ['compare', 'fenics_mpi'])
 def test_help(name, tmp_path):
     assert '--save' in demo(name, '--help', cwd=tmp_path).stdout
+
+
+@pytest.mark.slow
+def test_the_best_damper_is_confirmed_on_the_full_model(tmp_path):
+    run = demo('damper', '--cells', '12', cwd=tmp_path)
+    assert run.returncode == 0, run.stderr
+    rows = [[float(cell) for cell in row.split()] for row in run.stdout.splitlines()[-4:-1]]
+    assert rows[1][2] < min(rows[0][2], rows[2][2])
+    assert [row[1] for row in rows] == pytest.approx([row[2] for row in rows], rel=1e-2)
+
+
+def test_the_power_grid_demo_on_a_small_file(tmp_path):
+    spio.savemat(tmp_path / 'grid.mat', {'A': [[-1, 1, 0], [1, -2, 1], [0, 1, -3]], 'E': np.diag([1, 0, 1]),
+                                         'b': [[1], [0], [0]], 'c': [[0, 1, 0]]})
+    run = demo('grid', 'grid.mat', '--order', '1', cwd=tmp_path)
+    assert '3 states, of which 2 are dynamic' in run.stdout, run.stderr
+    assert (tmp_path / 'grid.png').exists()

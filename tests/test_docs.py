@@ -4,6 +4,7 @@ import ast
 import doctest
 import inspect
 import re
+import shutil
 
 import matplotlib.pyplot as plt
 import pytest
@@ -21,6 +22,7 @@ LAYERS = [('core',), ('files',), ('linalg',), ('systems',), ('gramians',), ('sim
 @pytest.mark.parametrize('page', [page for page in PAGES if '```python' in page.read_text()], ids=lambda p: p.name)
 def test_the_code_prints_what_the_page_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / 'tests' / 'files' / 'samples', tmp_path / 'tests' / 'files' / 'samples')
     namespace = {'__name__': 'page'}
     for code, printed in re.findall(r'```python\n(.*?)```\s*(?:```text\n(.*?)```)?', page.read_text(), re.DOTALL):
         exec(code, namespace)
@@ -56,3 +58,7 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith('pymor_lqo'):
                 for name in node.module.split('.')[1:2] or [alias.name for alias in node.names]:
                     assert layer[name] <= own, f'{path.name} imports {name}'
+
+
+def test_the_top_of_the_package_has_only_public_modules():
+    assert {path.stem for path in (ROOT / 'pymor_lqo').glob('*.py')} == {'__init__', 'examples', 'plotting'}

@@ -93,7 +93,8 @@ def disguised(parts, seed, decades=5, time_unit=1.0):
     L, R = (sps.csc_array(sps.diags(rng.choice([-1, 1], n) * 10 ** rng.uniform(-decades, decades, n)).tocsr()[
         rng.permutation(n)]) for _ in range(2))
     E = sps.eye(n) if parts.get('E') is None else sps.csc_array(parts['E'])
-    return {'A': time_unit * L @ sps.csc_array(parts['A']) @ R.T, 'E': L @ E @ R.T, 'B': time_unit**0.5 * L @ parts['B'],
+    return {'A': time_unit * L @ sps.csc_array(parts['A']) @ R.T, 'E': L @ E @ R.T,
+            'B': time_unit**0.5 * L @ parts['B'],
             'C': None if parts['C'] is None else parts['C'] @ R.T, 'M': R @ sps.csc_array(parts['M']) @ R.T}
 
 

@@ -1,7 +1,7 @@
 """The number of BLAS threads.
 
 Work on small matrices alternates between NumPy's and SciPy's OpenBLAS. Their two pools of spinning threads then fight
-for the cores, so it runs on one thread; `benchmarks/run.py threads` measures the gain. Large work gets all threads back.
+for the cores, so it runs on one thread; `benchmarks/run.py threads` measures the gain. Large work gets them back.
 The setting belongs to the process, so the wishes of all Python threads are kept in one place.
 """
 

@@ -59,7 +59,7 @@ def has_one_triangle(matrix: Any) -> bool:
 
 
 def mirrored(matrix: Any, sign: int, path: object) -> Any:
-    """The whole of a symmetric COO matrix, or with the sign −1 of a skew one. Pairs that are stored twice must agree."""
+    """The whole of a symmetric COO matrix, or with the sign −1 of a skew one. Pairs stored twice must agree."""
     if matrix.shape[0] != matrix.shape[1]:
         raise FileError(f'{path} calls its matrix symmetric, but that has shape {matrix.shape}. Correct the header.')
     if has_one_triangle(matrix):

@@ -24,7 +24,8 @@ _FOREIGN_STARTS = {
 }
 _FOREIGN_SUFFIXES = {
     **dict.fromkeys(('.op2', '.op4', '.pch', '.bdf'), ('a Nastran file', _EXPORT)),
-    **dict.fromkeys(('.full', '.sub', '.emat', '.rst'), ('a binary Ansys file', 'Export the matrix with HBMAT or *EXPORT.')),
+    **dict.fromkeys(('.full', '.sub', '.emat', '.rst'),
+                    ('a binary Ansys file', 'Export the matrix with HBMAT or *EXPORT.')),
     **dict.fromkeys(('.odb', '.sim'), ('an Abaqus database', 'Write the matrix with *MATRIX OUTPUT.')),
     **dict.fromkeys(('.inp', '.frd'), ('an input or result file of CalculiX or Abaqus',
                                        'Write the matrices with SOLVER=MATRIXSTORAGE or *MATRIX OUTPUT.')),

@@ -8,7 +8,7 @@ import scipy.sparse as sps
 
 from pymor_lqo.files._guards import FileError, Unreadable, check_claim, checked_sparse
 
-_NUMERIC = ('matrix', 'scalar', 'bool')  # how the names of Octave's numeric types end
+_PLAIN = ('matrix', 'scalar', 'bool', 'cell', 'string')  # how the names of the Octave types that we read end
 
 
 def _h5py() -> Any:
@@ -52,12 +52,13 @@ class Hdf5:
         if 0 in shape:
             return np.zeros((0, 0))
         if octave == 'cell':
-            return [self._value(content[key]) for key in sorted(content.keys() - {'dims'}, key=lambda key: int(key[1:]))]
+            return [self._value(content[key])
+                    for key in sorted(content.keys() - {'dims'}, key=lambda key: int(key[1:]))]
         data = self._array(content)
         if data.dtype == object:
             return [self._value(node.file[reference]) for reference in data.T.flat]
         if _text(node.attrs.get('MATLAB_class')) == 'char' or octave.endswith('string'):
-            return data.astype(np.uint8).tobytes().decode() if octave else ''.join(map(chr, data.T.ravel().tolist()))
+            return data.astype(np.uint8).tobytes().decode() if octave else ''.join(chr(int(x)) for x in data.T.flat)
         return np.atleast_2d(data)
 
     def _array(self, dataset: Any) -> np.ndarray:
@@ -77,7 +78,7 @@ def _octave_type(node: Any) -> str:
 def _kind(node: Any) -> str:
     """'plain', 'struct', or the name of a class that we do not read."""
     if octave := _octave_type(node):
-        return 'struct' if octave == 'scalar struct' else 'plain' if octave.endswith((*_NUMERIC, 'cell', 'string')) else octave
+        return 'struct' if octave == 'scalar struct' else 'plain' if octave.endswith(_PLAIN) else octave
     name = _text(node.attrs.get('MATLAB_class'))
     if 'MATLAB_object_decode' in node.attrs or name == 'function_handle':
         return name or 'object'

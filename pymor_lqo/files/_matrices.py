@@ -54,7 +54,8 @@ def read_matrix(file_name: FilePath, *, name: str | None = None, decimal: str | 
     """
     if decimal is not None:
         check_choice(decimal, 'decimal mark', ('.', ','))
-    return as_matrix(stored_matrix(file_name, name or '', decimal, None, exact=bool(name)), f'The matrix in {file_name}',
+    return as_matrix(stored_matrix(file_name, name or '', decimal, None, exact=bool(name)),
+                     f'The matrix in {file_name}',
                      'column')
 
 
@@ -98,7 +99,8 @@ def _read_text(path: Path, kind: str, suffix: str, decimal: str | None, fits: Fi
 
 def _only(path: FilePath, names: list[str], match: str | None, name: str, exact: bool) -> str:
     if match is None and (exact or len(names) != 1):
-        remedy = (f'and none of these is named {name}. Save the matrix in a file of its own, or correct the name' if name
+        remedy = (f'and none of these is named {name}. Save the matrix in a file of its own, or correct the name'
+                  if name
                   else 'so say which to read with name=')
         raise FileError(f"{path} holds {', '.join(names[:12]) or 'nothing'}, {remedy}.")
     return match or names[0]

@@ -19,7 +19,7 @@ def is_octave_text(start: str) -> bool:
 
 
 class OctaveText:
-    """Each value, also inside a cell or a struct, begins with a line `# name:`, and has its sizes in further comments."""
+    """Each value, also in a cell or a struct, begins with a line `# name:`, and has its sizes in comments."""
 
     def __init__(self, text: str, path: object) -> None:
         self._path, parts = path, _NAME.split('\n'.join(text.splitlines()) + '\n')[1:]
@@ -45,7 +45,8 @@ class OctaveText:
         return name.strip(), self._value(keys['type'].strip().removeprefix('global '), keys, text[position:])
 
     def _value(self, kind: str, keys: dict[str, Any], body: str) -> Any:
-        shape = tuple(map(int, keys['sizes'].split() if 'sizes' in keys else (keys.get('rows', 1), keys.get('columns', 1))))
+        shape = tuple(map(int,
+                          keys['sizes'].split() if 'sizes' in keys else (keys.get('rows', 1), keys.get('columns', 1))))
         if kind == 'cell':
             return [self._next()[1] for _ in range(math.prod(shape))]
         if kind.endswith('string'):
@@ -63,7 +64,8 @@ class OctaveText:
             check_claim(self._path, (1, count := max(int((last - first) / step + 1e-10) + 1, 0)), 0, sparse=True)
             return first + step * np.arange(count)[None]
         if kind == 'permutation matrix':
-            ones = assembled(values, np.arange(1, len(values) + 1), 1 + 0 * values, (int(keys['size']),) * 2, self._path)
+            ones = assembled(values, np.arange(1, len(values) + 1), 1 + 0 * values, (int(keys['size']),) * 2,
+                             self._path)
             return ones if keys['orient'].strip() == 'c' else ones.T
         if kind.startswith('sparse'):
             table = self._reshaped(values, int(keys['nnz']), 3 + is_complex)

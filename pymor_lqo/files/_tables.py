@@ -113,8 +113,8 @@ def _reading(lines: Lines, path: object, decimal: str | None, fits: Fits) -> np.
         raise errors[-1 if ';' in lines[0][1] or '\t' in lines[0][1] else 0]
     fitting = [table for table in readings if fits(table.shape)] or readings[:1]
     if len(fitting) > 1 and not np.array_equal(fitting[0], fitting[1]):
-        raise FileError(f'{path} is ambiguous: in line {lines[0][0]}, {shortened(lines[0][1])}, a comma may separate columns or '
-                        "be a decimal mark. Give decimal='.' for the first, or decimal=',' for the second.")
+        raise FileError(f'{path} is ambiguous: in line {lines[0][0]}, {shortened(lines[0][1])}, a comma may separate '
+                        "columns or be a decimal mark. Give decimal='.' for the first, or decimal=',' for the second.")
     return fitting[0]
 
 
@@ -154,13 +154,14 @@ def _parse(lines: list[tuple[int, str]], mark: str, path: object, strict: bool) 
 def _check_thousands(rows: list[tuple[int, list[str]]], path: object) -> None:
     commas = [(number, cell) for number, cells in rows for cell in cells if ',' in cell]
     if commas and all(THOUSANDS.fullmatch(cell) for _, cell in commas):
-        raise FileError(f'{path} is ambiguous: in line {commas[0][0]}, the comma in {shortened(commas[0][1])} may be a decimal '
-                        "mark or separate thousands. Save it without thousands separators, or give decimal=','.")
+        raise FileError(f'{path} is ambiguous: in line {commas[0][0]}, the comma in {shortened(commas[0][1])} may be a '
+                        "decimal mark or separate thousands. Save it without thousands separators, or give "
+                        "decimal=','.")
 
 
 def _value(cell: str, mark: str, path: object, line: int) -> float:
     plain = cell.replace(',', '.') if mark == ',' and '.' not in cell else cell
     if not _NUMBER.fullmatch(plain) or mark == ',' and '.' in cell:
-        raise FileError(f"In {path}, line {line} has {shortened(cell) if cell else 'an empty cell'} where a real number "
-                        'should be. Correct it; use one decimal mark throughout, and no thousands separators.')
+        raise FileError(f"In {path}, line {line} has {shortened(cell) if cell else 'an empty cell'} where a real "
+                        'number should be. Correct it; use one decimal mark throughout, and no thousands separators.')
     return float(plain)

@@ -58,7 +58,8 @@ class VariableFile:
 
     def contents(self) -> str:
         names = [name for name in (*self.shapes, *self.fields) if name not in self._source.structs]
-        listed = [f"{name:.40} ({self.objects.get(name) or '×'.join(map(str, self.shape(name))):.40})" for name in names[:_LISTED]]
+        listed = [f"{name:.40} ({self.objects.get(name) or '×'.join(map(str, self.shape(name))):.40})"
+                  for name in names[:_LISTED]]
         return ', '.join(listed + ['…'] * (len(names) > _LISTED)) or 'nothing'
 
     def find(self, name: str) -> str | None:
@@ -79,5 +80,6 @@ class VariableFile:
 
     def unreadable(self, name: str, kind: str) -> FileError:
         export = 'sparssdata' if kind == 'sparss' else 'dssdata'
-        return FileError(f'In {self}, {name} is an object ({kind:.40}) that only MATLAB or Octave can open. Export its matrices '
-                         f"there: [A, B, C, D, E] = {export}({name}); save('model.mat', 'A', 'B', 'C', 'D', 'E', '-v7')")
+        return FileError(f'In {self}, {name} is an object ({kind:.40}) that only MATLAB or Octave can open. Export its '
+                         f"matrices there: [A, B, C, D, E] = {export}({name}); save('model.mat', 'A', 'B', 'C', 'D', "
+                         "'E', '-v7')")

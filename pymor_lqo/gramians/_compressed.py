@@ -165,7 +165,8 @@ def _is_rounding(gramians: DenseGramians, error: float, stalled: bool) -> bool:
     """Whether more vectors would be of no use."""
     def is_within(factor: float, of: DenseGramians) -> bool:
         try:
-            return error <= factor * of.rounding_bound and error <= factor * of.distance(of.perturbed(1).system).relative
+            return (error <= factor * of.rounding_bound
+                    and error <= factor * of.distance(of.perturbed(1).system).relative)
         except BREAKDOWNS:
             return False
 

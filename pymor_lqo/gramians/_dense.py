@@ -11,6 +11,7 @@ import scipy.linalg as spla
 
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._threads import threads_for
+from pymor_lqo.gramians._charts import BasisChart
 from pymor_lqo.gramians._interface import BREAKDOWNS, Chart, Distance, Gramians, Projection, log_growth, padded
 from pymor_lqo.gramians._response import Response
 from pymor_lqo.gramians._rounding import rounding_bound
@@ -137,7 +138,7 @@ class DenseGramians(Gramians):
                           (V, W))
 
     def chart(self, projection: Projection) -> Chart:
-        return _BasisChart(self, projection)
+        return BasisChart(projection, lambda W, V: self.project(Cross(W, W), Cross(V, V)))
 
     def norm(self) -> float:
         return self.response.norm
@@ -173,19 +174,3 @@ class DenseGramians(Gramians):
         half = self.response.doubling.half_way()
         x, n = half @ self.response.start, self.system.order
         return log_growth(spla.norm(x[:n]), spla.norm(half[:n] @ x)) * 2 * self.interval.t2 / self.interval.length
-
-
-class _BasisChart:
-    """The bases V and W, each normalized by V₀ᵀ V = I."""
-
-    measured = slice(None)
-
-    def __init__(self, gramians: DenseGramians, centre: Projection) -> None:
-        self._gramians, self._centres = gramians, [np.linalg.qr(X)[0] for X in centre.spans]
-
-    def point(self, projection: Projection) -> np.ndarray:
-        return np.ravel([X @ np.linalg.inv(Q.T @ X) for Q, X in zip(self._centres, projection.spans, strict=True)])
-
-    def iterate(self, point: np.ndarray, near: Projection) -> Projection:
-        V, W = point.reshape(2, -1, near.rom.order)
-        return self._gramians.project(Cross(W, W), Cross(V, V))

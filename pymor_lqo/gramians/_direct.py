@@ -24,6 +24,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._operators import values_of
+from pymor_lqo.gramians._charts import ModelChart
 from pymor_lqo.gramians._interface import Chart, Distance, Gramians, Projection, log_growth, padded
 from pymor_lqo.gramians._response import Response
 from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR
@@ -195,7 +196,7 @@ class DirectGramians(Gramians):
         return Projection(rom, lambda: system.to_model(basis), lambda: self._test_basis(G, Ar, E), basis)
 
     def chart(self, projection: Projection) -> Chart:
-        return _ModelChart(projection)
+        return ModelChart(projection)
 
     def _advanced(self, P: Controllability, t: float) -> VectorArray:
         """e^{E⁻¹At} V."""
@@ -217,7 +218,7 @@ class DirectGramians(Gramians):
         return self._backing.rounding + self._trajectory.rounding
 
     def _measured(self, at_full_order: Callable[[], tuple[Result, float]], task: Callable[[Any], Any]) -> Result:
-        """`at_full_order` also returns the rounding that its result can bear. With more, the task runs on a small model."""
+        """`at_full_order` also returns the rounding that it can bear. With more, the task runs on a small model."""
         if self._backing.rounding > _TRUSTED and (found := self._backing.trying(task)):
             return found[0]
         try:
@@ -296,30 +297,6 @@ class DirectGramians(Gramians):
             return 0.0
         t2 = self.interval.t2
         return log_growth(*(spla.norm(self._source(t).norm()) for t in (t2, 2 * t2)))
-
-
-class _ModelChart:
-    """W is never formed, so the reduced matrices themselves are blended, in the coordinates with V₀ᵀ V = I."""
-
-    def __init__(self, centre: Projection) -> None:
-        rom, self._V = centre.rom, centre.spans
-        root = np.sqrt(np.linalg.norm(rom.A, axis=0) + np.linalg.norm(rom.A, axis=1))
-        self._sizes = np.r_[np.outer(root, root).ravel(), np.tile(np.linalg.norm(rom.B, axis=0) + 1e-300, rom.order)]
-        self.measured = slice(len(self._sizes))
-
-    def point(self, projection: Projection) -> np.ndarray:
-        T = self._V.inner(projection.spans)
-        rom = projection.rom.projected(T.T, np.linalg.inv(T))
-        point = np.concatenate([X.ravel() for X in (rom.A, rom.B, rom.C, *rom.M.values())])
-        point[self.measured] /= self._sizes
-        return point
-
-    def iterate(self, point: np.ndarray, near: Projection) -> Projection:
-        like = [near.rom.A, near.rom.B, near.rom.C, *near.rom.M.values()]
-        entries = np.split(np.r_[point[self.measured] * self._sizes, point[len(self._sizes):]],
-                           np.cumsum([X.size for X in like])[:-1])
-        A, B, C, *M = (part.reshape(X.shape) for part, X in zip(entries, like, strict=True))
-        return replace(near, rom=SmallSystem(A, B, C, dict(zip(near.rom.M, M, strict=True))), spans=None)
 
 
 def regular(R: np.ndarray) -> np.ndarray:

@@ -102,7 +102,8 @@ class Modes:
         if isinstance(op, NumpyMatrixOperator):
             M = sps.csc_array(op.matrix)
             mixed = scaled(M[:n, n:], speeds, np.ones(n))
-            return _StiffForm(scaled(M[:n, :n], speeds, speeds)), _Form(mixed, False) if mixed.nnz else None, _Form(M[n:, n:])
+            potential = _StiffForm(scaled(M[:n, :n], speeds, speeds))
+            return potential, _Form(mixed, False) if mixed.nnz else None, _Form(M[n:, n:])
 
         def block(rows: int, columns: int) -> _Form:
             def apply(U: np.ndarray) -> np.ndarray:
@@ -127,7 +128,8 @@ class Modes:
         for i, (potential, mixed, kinetic) in self._M.items():
             top, noise = potential.on_modes(U, X, np.zeros(k))
             corner = X.T @ mixed.on(U) @ X / omega[:, None] if mixed else zero
-            M[i] = symmetric_part(np.block([[top / omega / omega[:, None], corner], [corner.T, X.T @ kinetic.on(U) @ X]]))
+            M[i] = symmetric_part(np.block([[top / omega / omega[:, None], corner],
+                                            [corner.T, X.T @ kinetic.on(U) @ X]]))
             M_noise[i] = np.diag(np.r_[noise / omega**2, np.zeros(k)])
 
         def spanned(Y: np.ndarray) -> np.ndarray:
@@ -153,7 +155,8 @@ def modal(system: System, structure: Structure, rate: float) -> StandIn:
     check_dense_order(system)
     with threads_for(structure.M.shape[0] ** 3):
         U = spla.eigh(dense(structure.K), dense(structure.M))[1][:, ::-1]
-        return Modes(system, structure, rate).stand_in(NumpyVectorSpace.from_numpy(np.asfortranarray(U)), np.eye(len(U)))
+        return Modes(system, structure, rate).stand_in(NumpyVectorSpace.from_numpy(np.asfortranarray(U)),
+                                                       np.eye(len(U)))
 
 
 def on_modes(fine: StandIn, Y: np.ndarray) -> StandIn:

@@ -115,7 +115,8 @@ class Residuals:
     C: float
 
 
-def residuals(system: System, rom: SmallSystem, interval: Interval, inputs: np.ndarray, outputs: np.ndarray) -> Residuals:
+def residuals(system: System, rom: SmallSystem, interval: Interval, inputs: np.ndarray,
+              outputs: np.ndarray) -> Residuals:
     """Half the gradients of ‖H − Ĥ‖² with respect to Â, M̂ᵢ, B̂ and Ĉ, before these were weighted by the factors."""
     r, bandwidth = rom.order, system.bandwidth
 

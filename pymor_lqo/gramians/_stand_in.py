@@ -50,14 +50,16 @@ class StandIn:
             return X + sizes * (rng.choice([-1.0, 1.0], X.shape) if seed else 1)
 
         M = {i: moved(X, noise.M[i]) for i, X in system.M.items()}
-        return self.with_system(SmallSystem(moved(system.A, noise.A), moved(system.B, noise.B), moved(system.C, noise.C),
+        return self.with_system(SmallSystem(moved(system.A, noise.A), moved(system.B, noise.B),
+                                            moved(system.C, noise.C),
                                             {i: np.triu(X) + np.triu(X, 1).T for i, X in M.items()}))
 
     def rounding(self) -> SmallSystem:
         """The sizes of all rounding errors."""
         system, noise = self.system, self.noise
         A, B, C = (0.6 * EPS * np.abs(getattr(system, name)) + getattr(noise, name, 0) for name in 'ABC')
-        return SmallSystem(A, B, C, {i: 0.6 * EPS * np.abs(M) + (noise.M[i] if noise else 0) for i, M in system.M.items()})
+        return SmallSystem(A, B, C,
+                           {i: 0.6 * EPS * np.abs(M) + (noise.M[i] if noise else 0) for i, M in system.M.items()})
 
 
 def check_dense_order(system: System) -> None:

@@ -110,7 +110,8 @@ class ProjectedModel:
         for i, X in M.items() if self.used else ():
             products[i, self.used] = 2 * X[r:, :r]
         return SmallSystem(A, np.hstack([B, _value(self.x0, mu)]) if self.x0 else B,
-                           np.vstack([_value(self.C, mu), products.reshape(-1, r)]), {i: X[:r, :r] for i, X in M.items()})
+                           np.vstack([_value(self.C, mu), products.reshape(-1, r)]),
+                           {i: X[:r, :r] for i, X in M.items()})
 
     def model(self) -> LQOModel:
         fom, r, k = self.fom, len(self.A[0][1]), len(self.used)
@@ -119,9 +120,10 @@ class ProjectedModel:
             terms = [(factor, np.pad(X, ((0, rows), (0, columns)))) for factor, X in terms]
             fixed = [factor * X for factor, X in terms if not hasattr(factor, 'evaluate')]
             fixed += [extra] if extra is not None and k else []
-            terms = ([(1.0, np.sum(fixed, axis=0))] if fixed else []) + [term for term in terms if hasattr(term[0], 'evaluate')]
+            varying = [(factor, X) for factor, X in terms if hasattr(factor, 'evaluate')]
+            terms = [(1.0, np.sum(fixed, axis=0)), *varying] if fixed else varying
             operators = [NumpyMatrixOperator(X) for _, X in terms]
-            if len(terms) == bool(fixed):
+            if not varying:
                 return operators[0] if operators else None
             return LincombOperator(operators, [factor for factor, _ in terms])
 

@@ -13,7 +13,7 @@ class CommonBasis:
     """Collects states, and gives bases for a Galerkin projection on their main directions.
 
     The inner product is the energy of the model at one `reference` value, so a dissipative model stays dissipative. The
-    positions and velocities of a structure share their vectors, so it stays a structure; each vector is then two states.
+    positions and velocities of a structure share their vectors, so it stays one; each vector is then two states.
     """
 
     def __init__(self, reference: Reduction) -> None:
@@ -40,7 +40,7 @@ class CommonBasis:
         self._groups.append(np.hstack([Y / np.linalg.norm(Y) for Y in coordinates if Y.any()]))
 
     def bases(self, importance: np.ndarray, most: int) -> tuple[VectorArray, VectorArray]:
-        """W and V in the model's space, from at most so many main directions, with a factor for each group of states."""
+        """W and V in the model's space, from at most so many main directions, with a factor for each group."""
         size, system = len(self._basis), self._system
         snapshots = np.hstack([factor * np.pad(Y, ((0, size - len(Y)), (0, 0)))
                                for factor, Y in zip(importance, self._groups, strict=True)])

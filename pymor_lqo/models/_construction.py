@@ -155,7 +155,8 @@ def _changed_operators(lti: LTIModel, changes: dict[str, Any]) -> dict[str, Oper
         if X is not None and not isinstance(X, Operator) and all(map(is_numpy_space, spaces)):
             found[name] = operator_on(spaces[0], X, spaces[1])
         elif X is not None and (getattr(X, 'range', None), getattr(X, 'source', None)) != spaces:
-            raise TypeError(f'{name} must be an Operator from {spaces[1]} to {spaces[0]}, to fit the rest of the model.')
+            raise TypeError(f'{name} must be an Operator from {spaces[1]} to {spaces[0]}, to fit the rest of the '
+                            'model.')
     return found
 
 

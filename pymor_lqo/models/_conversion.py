@@ -65,7 +65,8 @@ def terms_of(model: Any, mu: Mu, interval: Interval, weights: Weights | None = N
 
 def small_of(model: Any, mu: Mu, with_initial_state: bool) -> SmallSystem:
     """A small model with E divided out, in those of its own states that have a rate."""
-    equations = replace(equations_of(model.lti, model.M, mu, with_initial_state), solvers=Solvers(), needs_all_states=True)
+    equations = replace(equations_of(model.lti, model.M, mu, with_initial_state), solvers=Solvers(),
+                        needs_all_states=True)
     stand_in = densified(prepare(equations, 0.0))
     states = stand_in.states(np.eye(stand_in.system.order)).to_numpy()
     T = states[np.ravel(abs(matrix_of(model.E.assemble(mu), 'E')).sum(axis=0)) > 0]
@@ -79,8 +80,9 @@ def direct_terms(model: Any, mu: Mu, terms: list[System]) -> tuple[bool, bool]:
 
     found = [term.feedthrough for term in terms if term.feedthrough is not None]
     D = [] if isinstance(model.D, ZeroOperator) else [dense(matrix_of(model.D.assemble(mu), 'D'))]
+    quadratic = {i for each in found for i in each.square}
     return (remains([*D, *(each.linear for each in found)]),
-            any(remains([each.square[i] for each in found if i in each.square]) for i in range(len(model.M) * bool(found))))
+            any(remains([each.square[i] for each in found if i in each.square]) for i in quadratic))
 
 
 def poles_of(model: Any, mu: Mu) -> np.ndarray:

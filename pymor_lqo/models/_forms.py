@@ -93,6 +93,6 @@ def warn_of_dirichlet_rows(lti: LTIModel, M: Sequence[Operator]) -> None:
         ones &= np.ravel(abs(X).sum(axis=1)) == np.abs(X.diagonal())
     for diagonal in (X.diagonal() for op in M if ones.any() and not op.parametric for X in matrices(op)):
         if diagonal.any() and np.allclose(diagonal, diagonal[ones][0] * masses, rtol=1e-12, atol=0):
-            warn(f'M is a multiple of E, and E has a 1 on {ones.sum()} Dirichlet rows, where no mass belongs. So xᵀ M x '
-                 "is no mean square wherever these states are not zero. Give the model's l2_product as M instead.")
+            warn(f'M is a multiple of E, and E has a 1 on {ones.sum()} Dirichlet rows, where no mass belongs. So xᵀ M '
+                 "x is no mean square wherever these states are not zero. Give the model's l2_product as M instead.")
             return

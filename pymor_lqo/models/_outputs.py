@@ -71,7 +71,8 @@ def mean_square_model(model: Any, outputs: Sequence[int] | None = None, weights:
     if len(chosen) * lti.order > _LOW_RANK_ENTRIES and has_matrix(C):
         rows = sps.csr_array(sps.hstack([selection.T @ sps.csc_array(matrix_of(C, 'C')), D[:, used]], 'csr'))
         if np.sum(np.diff(rows.indptr).astype(float) ** 2) < len(chosen) * lti.order:
-            return LQOModel(extended, operator_on(extended.solution_space, sps.csc_array(rows.T @ sps.diags(shares) @ rows)))
+            return LQOModel(extended,
+                            operator_on(extended.solution_space, sps.csc_array(rows.T @ sps.diags(shares) @ rows)))
     check_basis_size(max(lti.order, lti.dim_output), len(chosen), 'The factor of M', 'Choose fewer outputs.')
     factor = C.H.apply(C.range.from_numpy(selection.toarray()))
     if len(used):
@@ -115,6 +116,7 @@ def _with_input_states(lti: LTIModel, used: np.ndarray) -> LTIModel:
     picked = NumpyMatrixOperator(sps.csc_array(sps.eye(lti.dim_input, format='csr')[used]))
     z, none = picked.range, ZeroOperator(picked.range, picked.range)
     A = BlockOperator([[lti.A, None], [None, -IdentityOperator(z)]])
-    x0 = None if lti.T is None else BlockColumnOperator([initial_operator(lti), NumpyMatrixOperator(np.zeros((z.dim, 1)))])
+    x0 = None if lti.T is None else BlockColumnOperator([initial_operator(lti),
+                                                         NumpyMatrixOperator(np.zeros((z.dim, 1)))])
     return lti.with_(A=A, B=BlockColumnOperator([lti.B, picked]), C=ZeroOperator(lti.C.range, A.source),
                      E=BlockOperator([[lti.E, None], [None, none]]), initial_data=x0, visualizer=None)

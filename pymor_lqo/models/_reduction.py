@@ -44,7 +44,7 @@ class Reduction:
         return self.weighting.weighted(SmallSystem(small.A, small.B, small.with_outputs(rows).C[:rows], small.M))
 
     def model_of(self, rom: SmallSystem) -> LQOModel:
-        """With the D, the final time and the time stepper of the model, and with states z = u where outputs need them."""
+        """With the D, T and time stepper of the model, and with states z = u where outputs need them."""
         fom, rom, feedthrough = self._fom, self.weighting.unweighted(rom), self.system.feedthrough
         r, m, p = rom.order, fom.dim_input, fom.dim_output
         D = None if isinstance(fom.D, ZeroOperator) else matrix_of(fom.D.assemble(self._mu), 'D')
@@ -81,7 +81,8 @@ class Reduction:
         if self.is_eliminated:
             left, right = self.inward(W, True), self.inward(V, False)
             return system.to_model(left, True), system.to_model(right), (
-                system.E.apply2(left, right), system.A.apply2(left, right), left.inner(system.B), *system.outputs_on(right))
+                system.E.apply2(left, right), system.A.apply2(left, right), left.inner(system.B),
+                *system.outputs_on(right))
         given = equations_of(self._fom.lti, self._fom.M, self._mu)
         rom = self.weighting.weighted(SmallSystem(
             given.A.apply2(W, V), W.inner(given.B), values_of(given.C, V),

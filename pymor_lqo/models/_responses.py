@@ -50,7 +50,8 @@ def _check_final_time(model: Any) -> None:
                          'times to model.simulate.')
 
 
-def _runs(model: Any, mu: Mu, runs: Sequence[tuple[Any, int | None]], keep_states: bool) -> tuple[np.ndarray, list[Trace]]:
+def _runs(model: Any, mu: Mu, runs: Sequence[tuple[Any, int | None]], keep_states: bool) -> tuple[np.ndarray,
+                                                                                                  list[Trace]]:
     if type(model.time_stepper) is ExponentialTimeStepper:
         times = np.linspace(0, model.T, model.num_values or model.time_stepper.nt + 1)
         traces = model._simulator.exact(times, mu, runs, keep_states)
@@ -99,8 +100,8 @@ def harmonic(model: Any, w: Any, amplitude: Any, mu: Any) -> HarmonicResponse:
     if model.order <= SMALL_ORDER and is_numpy_space(model.solution_space):
         poles = poles_of(model, mu)
         if poles.real.max() > 1e-10 * np.abs(poles).max():
-            warn(f'The model is unstable, with a pole at {poles[poles.real.argmax()]:.4g}, so it never settles into its '
-                 'harmonic response. Reduce on all time, or with stable=True.')
+            warn(f'The model is unstable, with a pole at {poles[poles.real.argmax()]:.4g}, so it never settles into '
+                 'its harmonic response. Reduce on all time, or with stable=True.')
     frequencies = np.atleast_1d(given)
     fields = harmonic_response(equations_of(model.lti, model.M, mu, with_initial_state=False), frequencies, a)
     if not isinstance(model.D, ZeroOperator):

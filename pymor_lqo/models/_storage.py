@@ -102,8 +102,8 @@ def load_mat(path: FilePath, M: Any, names: Mapping[str, str] | None, options: d
     if 'A' not in found and (objects := [name for name, kind in file.objects.items() if 'function' not in kind]):
         raise file.unreadable(objects[0], file.objects[objects[0]])
     if prefix and (beside := [role for role in 'CDE' if role not in found and file.find(role)]):
-        warn(f"{file} has {beside[0]} outside the struct {prefix[:-1]}, and it is not read. If it belongs to the model, "
-             f"give names={{'{beside[0]}': '{beside[0]}'}}.")
+        warn(f"{file} has {beside[0]} outside the struct {prefix[:-1]}, and it is not read. If it belongs to the "
+             f"model, give names={{'{beside[0]}': '{beside[0]}'}}.")
     if M is not None:
         found.pop('M', None)
     arguments = {role: file.read(name) for role, name in found.items()}
@@ -123,7 +123,8 @@ def _struct_of_model(file: VariableFile, names: Mapping[str, str]) -> str:
     """The name of the struct that holds A, with a dot; or nothing if A is a variable itself."""
     if 'A' in names or file.find('A'):
         return ''.join(str(file.find(names.get('A', 'A'))).rpartition('.')[:2])
-    found, second_order = (sorted({name[:-1] for name in file.fields if name.lower().endswith(end)}) for end in ('.a', '.k'))
+    found, second_order = (sorted({name[:-1] for name in file.fields if name.lower().endswith(end)})
+                           for end in ('.a', '.k'))
     if len(found) > 1:
         raise ValueError(f"{file} holds several models: {', '.join(name[:-1] for name in found[:12])}. Choose one, as "
                          f"with names={{'A': '{found[0]}A'}}.")

@@ -36,7 +36,7 @@ class Weights:
     Parameters
     ----------
     input_norm
-        The L2 norm of a typical input on the interval: its RMS value times √(t2 − t1). One number, or one for each input.
+        The L2 norm of a typical input on the interval: its RMS value times √(t2 − t1). One, or one for each input.
     bandwidth
         The angular frequency above which an input has little content, or `None` for white noise. One, or one for each.
     output_size
@@ -67,7 +67,8 @@ class Weights:
             value = getattr(self, name)
             if isinstance(value, tuple) and len(value) != count:
                 raise ValueError(f"{name} has {len(value)} entries, but the model has {count} "
-                                 f"{'outputs' if name == 'output_size' else 'inputs'}. Give one number, or one for each.")
+                                 f"{'outputs' if name == 'output_size' else 'inputs'}. Give one number, or one for "
+                                 "each.")
             found.append(np.array([x or math.inf for x in (value if isinstance(value, tuple) else [value] * count)]))
         return tuple(found)
 

@@ -126,5 +126,6 @@ class LQOBTReductor(BalancingReductor):
     Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Section 2.2, for τ = ∞.
     """
 
-    def __init__(self, fom: LQOModel, mu: Any = None, *, strategy: str = 'auto', weights: Weights | None = None) -> None:
+    def __init__(self, fom: LQOModel, mu: Any = None, *, strategy: str = 'auto',
+                 weights: Weights | None = None) -> None:
         super().__init__(fom, mu=mu, strategy=strategy, weights=weights)

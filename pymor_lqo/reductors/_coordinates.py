@@ -1,4 +1,4 @@
-"""The last step of a reduction: to the coordinates and the time origin that the user gets, without harm to the model."""
+"""The last step of a reduction: to the coordinates and the time origin that the user gets, without harm."""
 
 import math
 from collections.abc import Iterator
@@ -36,8 +36,8 @@ def finished(outcome: Outcome) -> Outcome:
         if not harms(distance.relative, before):
             break
     if not found:
-        raise ValueError(f'Moving the time origin back from t1 = {outcome.delay:g} to 0 overflows. Try a lower order, a '
-                         'longer interval, or shift_origin=False.')
+        raise ValueError(f'Moving the time origin back from t1 = {outcome.delay:g} to 0 overflows. Try a lower order, '
+                         'a longer interval, or shift_origin=False.')
     least = min(distance.relative for _, distance, _ in found)
     projection, distance, is_as_promised = next(each for each in found if not harms(each[1].relative, least))
     notes = outcome.notes

@@ -60,7 +60,8 @@ def tlhnoia(gramians: Gramians, rom: SmallSystem, settings: Settings, best: Proj
                     return Outcome(projection, gramians, distance_or_inf(gramians, rom), settled, True, tuple(history))
                 reason = 'its fixed point is unstable'
                 break
-            following = mixing.following(projection, history) if mixing and len(history) < settings.maxit else projection
+            is_last = len(history) == settings.maxit
+            following = mixing.following(projection, history) if mixing and not is_last else projection
             rom, is_projection = following.rom, following.spans is not None
             settings.observe(rom if is_projection else projection.rom)
             if is_projection and (merit := _merit(gramians, rom, highest)) < lowest:
@@ -262,5 +263,6 @@ class HOMORAReductor(IterativeReductor):
     Section 2.1.
     """
 
-    def __init__(self, fom: LQOModel, mu: Any = None, *, strategy: str = 'auto', weights: Weights | None = None) -> None:
+    def __init__(self, fom: LQOModel, mu: Any = None, *, strategy: str = 'auto',
+                 weights: Weights | None = None) -> None:
         super().__init__(fom, mu=mu, strategy=strategy, weights=weights)

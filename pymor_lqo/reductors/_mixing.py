@@ -74,7 +74,7 @@ class Mixing:
             return self._fork
         z = y - moves @ _least_squares((moves - steps)[chart.measured], (y - x)[chart.measured], 1e-8)
         if (z - x)[chart.measured] @ (y - x)[chart.measured] < 0:
-            # The fixed point lies behind, so it is a saddle point of the error, which the plain iteration leaves slowly.
+            # The fixed point lies behind, so it is a saddle point, which the plain iteration leaves only slowly.
             z = y + (x - z) * min(1, _ESCAPE / np.linalg.norm((x - z)[chart.measured]))
         self._points.append(z)
         return chart.iterate(z, projection)

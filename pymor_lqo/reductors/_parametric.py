@@ -1,7 +1,6 @@
 """One reduced model for a range of parameters."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,17 +15,15 @@ from pymor_lqo.core._parameters import parse_mu
 from pymor_lqo.core._runtime import logger, progress, warn
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._interface import BREAKDOWNS, Distance
 from pymor_lqo.gramians._rounding import FLOOR, negligible, warn_of_rounding
 from pymor_lqo.gramians._route import Route
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._affine import AffineModel
-from pymor_lqo.models._common_basis import CommonBasis
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._reduction import Reduction
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._base import default_interval
-from pymor_lqo.reductors._outcome import distance_or_inf
+from pymor_lqo.reductors._greedy import Fit, Point
 from pymor_lqo.reductors._report import Report
 from pymor_lqo.reductors._sampling import batches
 
@@ -35,23 +32,6 @@ _MOST_BATCHES = 12
 _KEPT_ENTRIES = 200_000_000  # of the states of points that may become samples; beyond, they are computed again
 _SNAPSHOT = 1e-2  # states that are smaller than this times the error to be reached are left out
 _WITHOUT_TARGET = 1e-6  # the error that the points are resolved for when only an order is given
-_OUTLIER = 1.25  # at a given order, a point with so many times the error of the samples becomes one
-_REWEIGHTINGS = 8  # rounds that shift weight to the samples with the largest errors
-
-
-@dataclass(eq=False)
-class _Point:
-    """A parameter value, with a small model that has the kernels of the full one there."""
-
-    mu: Mu
-    level: float = math.inf  # the error that this model is accurate enough to measure
-    gramians: Any = None
-    states: VectorArray | None = None
-    distance: Distance = Distance(math.inf, 1.0)
-
-    @property
-    def error(self) -> float:
-        return self.distance.relative
 
 
 class TLParametricReductor(BasicObject):
@@ -94,7 +74,7 @@ class TLParametricReductor(BasicObject):
         if getattr(getattr(fom.lti, 'Q', None), 'parametric', False):  # in this form, E is the energy
             fom = fom.with_(lti=fom.lti.to_berlin_form())
         self._affine, self._more = AffineModel(fom), batches(fom, parameters)
-        self._batches = [[_Point(mu) for mu in next(self._more)]]
+        self._batches = [[Point(mu) for mu in next(self._more)]]
         self._centre, self._order = self._batches[0][0].mu, 0
         with one_blas_thread():
             self._reference = self._reduction(self._centre)
@@ -118,9 +98,9 @@ class TLParametricReductor(BasicObject):
         if r is None and max_error is None:
             raise ValueError('Give the order r, or max_error to choose the order by the error.')
         target = None if max_error is None else as_positive(max_error, 'max_error')
-        fit = _Fit(self._affine, self._reference, self._centre, target,
+        fit = Fit(self._affine, self._reference, self._centre, target,
                    min(self.fom.order, _MOST_ORDER) if r is None else as_count(r, 'The order r'))
-        points: list[_Point] = []
+        points: list[Point] = []
         with progress('Parameters', 'points') as bar, np.errstate(all='ignore'):
             for index in range(_MOST_BATCHES):
                 if not (batch := self._batch(index)):
@@ -148,12 +128,12 @@ class TLParametricReductor(BasicObject):
     def _reduction(self, mu: Mu) -> Reduction:
         return Reduction(self._affine.fom, mu, self.interval, self.weights, self._affine.has_initial_state)
 
-    def _batch(self, index: int) -> list[_Point]:
+    def _batch(self, index: int) -> list[Point]:
         if index == len(self._batches):
-            self._batches.append([_Point(mu) for mu in next(self._more, [])])
+            self._batches.append([Point(mu) for mu in next(self._more, [])])
         return self._batches[index]
 
-    def _resolve(self, point: _Point, level: float, need_states: bool = False) -> None:
+    def _resolve(self, point: Point, level: float, need_states: bool = False) -> None:
         """Compress the model at a point. Only the small model and its main states are kept."""
         if point.level <= level and (point.states is not None or not need_states):
             return
@@ -161,12 +141,13 @@ class TLParametricReductor(BasicObject):
             route = Route(self._reduction(point.mu).system, self.interval)
             gramians = route.with_small(lambda gramians: (gramians, level))
         except (ValueError, AccuracyError) as error:
-            raise (AccuracyError if isinstance(error, AccuracyError) else ValueError)(f'At {point.mu}: {error}') from None
+            kind = AccuracyError if isinstance(error, AccuracyError) else ValueError
+            raise kind(f'At {point.mu}: {error}') from None
         kept = sum(len(other.states or ()) for batch in self._batches for other in batch) * self.fom.order
         point.states = _main_states(gramians, level) if need_states or kept < _KEPT_ENTRIES else None
         point.level, point.gramians = level, gramians.detached()
 
-    def _sampled(self, fit: '_Fit', points: list[_Point], fresh: list[_Point]) -> bool:
+    def _sampled(self, fit: Fit, points: list[Point], fresh: list[Point]) -> bool:
         """Make the worst point a sample until none stands out. Return whether any did."""
         worst, before = points[0], len(fit.samples)
         if before:
@@ -179,8 +160,9 @@ class TLParametricReductor(BasicObject):
             self._sampled(fit, points, points)
         return len(fit.samples) > before
 
-    def _publish(self, fit: '_Fit', points: list[_Point], r: int | None, converged: bool) -> LQOModel:
-        worst, projected, others = fit.worst(points), fit.projected, [each for each in points if each not in fit.samples]
+    def _publish(self, fit: Fit, points: list[Point], r: int | None, converged: bool) -> LQOModel:
+        worst, projected = fit.worst(points), fit.projected
+        others = [point for point in points if point not in fit.samples]
         if fit.target is not None and worst.error > fit.target:
             remedy = 'Raise the target or the cap r' if r else 'Raise the target, or split the range'
             raise AccuracyError(f'No reduced model meets max_error={fit.target:g}: order {fit.order} leaves '
@@ -193,7 +175,7 @@ class TLParametricReductor(BasicObject):
         self._order = model.order
         self.report = Report(
             converged=converged, error=worst.error, order=fit.order, interval=self.interval, uncertainty=rounding,
-            reason='no further point stood out by its error' if converged else 'fresh points kept bringing larger errors',
+            reason='no further point stood out' if converged else 'fresh points kept bringing larger errors',
             stable=all(is_stable(projected.at(point.mu).A) for point in points), worst_mu=worst.mu,
             samples=tuple(point.mu for point in fit.samples), validation_points=tuple(point.mu for point in others),
             point_errors=tuple(point.error for point in (*fit.samples, *others)),
@@ -218,97 +200,3 @@ def _main_states(gramians: DenseGramians, level: float) -> VectorArray:
     gramians = gramians.from_zero() if gramians.interval.t1 else gramians
     _, sizes, Yt = np.linalg.svd(gramians.L, full_matrices=False)
     return gramians.stand_in.states(gramians.L @ Yt[sizes > _SNAPSHOT * level * sizes[0]].T)
-
-
-class _Fit:
-    """The reduced model for the samples so far: of the given order, or of the lowest that meets the target on them."""
-
-    def __init__(self, affine: AffineModel, reference: Reduction, centre: Mu, target: float | None, cap: int) -> None:
-        self._affine, self._reference, self._centre, self.target = affine, reference, centre, target
-        self._basis = CommonBasis(reference)
-        self._most = cap // self._basis.states_per_vector
-        if not self._most:
-            raise ValueError('A structure needs an order of at least 2.')
-        self.samples: list[_Point] = []
-        self._importance, self._count = np.zeros(0), 1
-
-    @property
-    def order(self) -> int:
-        return self._count * self._basis.states_per_vector
-
-    @property
-    def tolerated(self) -> float:
-        """The error above which a point must become a sample."""
-        reached = max(point.error for point in self.samples)
-        return self.target if self.target is not None and reached <= self.target else _OUTLIER * reached + FLOOR
-
-    def bases(self) -> tuple[VectorArray, VectorArray]:
-        chosen = self._basis.leading(self._count, self._available).tolist()
-        return self._W[chosen].copy(), self._V[chosen].copy()
-
-    def system_at(self, mu: Mu) -> Any:
-        return self._reference.weighting.weighted(self.projected.at(mu))
-
-    def _measure(self, point: _Point) -> float:
-        try:
-            point.distance = distance_or_inf(point.gramians, self.system_at(point.mu))
-        except BREAKDOWNS:
-            point.distance = Distance(math.inf, 1.0)
-        return point.error
-
-    def worst(self, points: list[_Point]) -> _Point:
-        return max(points, key=self._measure)
-
-    def add(self, point: _Point) -> None:
-        self._basis.add(point.states)
-        self.samples.append(point)
-        self._importance = np.r_[self._importance, np.median(self._importance) if len(self._importance) else 1.0]
-        self._project()
-        self._choose_order(self.samples)
-
-    def _project(self, most: int | None = None) -> None:
-        most = self._most if self.target is None else most or min(2 * self._count + 20, self._most)
-        self._W, self._V = self._basis.bases(self._importance, most)
-        self._available, feedthrough = len(self._V) // self._basis.states_per_vector, self._reference.system.feedthrough
-        self._whole = self._affine.projected(self._W, self._V, feedthrough and feedthrough.states, self._centre)
-        self._is_whole = self._available < most or most == self._most
-        self._use(min(self._count if self.target else most, self._available))
-
-    def _use(self, count: int) -> None:
-        self._count, self.projected = count, self._whole.on(self._basis.leading(count, self._available))
-
-    def _meets(self, points: list[_Point]) -> bool:
-        """The worst points are tried first, to fail early."""
-        return all(self._measure(point) <= (self.target or 0) for point in sorted(points, key=lambda p: -p.error))
-
-    def _choose_order(self, points: list[_Point]) -> None:
-        while self.target is not None and not self._meets(points):
-            if self._count == self._available:
-                if self._is_whole:
-                    break
-                self._project()
-            self._use(min(self._count + 1, self._available))
-        if self.target is None:
-            self.worst(points)
-
-    def balance(self, points: list[_Point]) -> bool:
-        """Shift weight to the samples with the largest errors, and use what that gains. Return whether anything changed."""
-        def score() -> tuple[float, float]:
-            error = self.worst(self.samples).error
-            return (self._count if error <= self.target else math.inf) if self.target else 0, error
-
-        best = score(), self._importance, self._count
-        start = best
-        for _ in range(_REWEIGHTINGS):
-            errors = np.clip([point.error for point in self.samples], FLOOR, 1)
-            self._importance = self._importance * np.clip(errors / errors.max(), 0.03, 1) ** 0.3
-            self._project()
-            while self.target and self._count > 1 and self._meets(points):
-                if (found := score()) < best[0]:
-                    best = found, self._importance, self._count
-                self._use(self._count - 1)
-            if (found := score()) < best[0] and not self.target:
-                best = found, self._importance, self._count
-        _, self._importance, self._count = best
-        self._project()
-        return best is not start

@@ -113,6 +113,7 @@ def _as_basis(basis: Any, name: str, fom: LQOModel) -> VectorArray:
         as_matrix(basis.norm(), name)
         return basis.copy()
     matrix = as_matrix(basis.to_numpy() if isinstance(basis, VectorArray) else basis, name, 'column')
-    check_basis_size(matrix.shape[0], matrix.shape[1], f'{name} as dense vectors', 'Give only the vectors that you need.')
+    check_basis_size(matrix.shape[0], matrix.shape[1], f'{name} as dense vectors',
+                     'Give only the vectors that you need.')
     check_shape(name, matrix.shape, (fom.order, matrix.shape[1]), f'A has shape {(fom.order, fom.order)}')
     return space.from_numpy(dense(matrix))

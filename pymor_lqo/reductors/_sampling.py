@@ -19,8 +19,8 @@ def batches(fom: LQOModel, parameters: Any) -> Iterator[list[Mu]]:
     """A list as one batch; for a space, its centre and corners, and then fresh points without end. Always the same."""
     if isinstance(parameters, ParameterSpace):
         if not parameters.parameters >= fom.parameters:
-            raise ValueError(f'The space has the parameters {parameters.parameters}, but the model has {fom.parameters}. '
-                             'Give fom.parameters.space(low, high).')
+            raise ValueError(f'The space has the parameters {parameters.parameters}, but the model has '
+                             f'{fom.parameters}. Give fom.parameters.space(low, high).')
         return _from_space(fom, parameters)
     if isinstance(parameters, str | dict | Mu) or not hasattr(parameters, '__iter__'):
         raise TypeError('parameters must be a ParameterSpace, such as fom.parameters.space(0.1, 10), or a list of '
@@ -42,7 +42,8 @@ def _from_space(fom: LQOModel, space: ParameterSpace) -> Iterator[list[Mu]]:
 
     def allowed(shares: Any, linear: Any = False) -> list[Mu]:
         with np.errstate(all='ignore'):
-            values = np.where(logarithmic & ~np.array(linear), low * (high / low) ** shares, low + (high - low) * shares)
+            values = np.where(logarithmic & ~np.array(linear), low * (high / low) ** shares,
+                              low + (high - low) * shares)
         points = [sizes.parse(row) for row in np.clip(values, low, high)]
         return [mu for mu in dict.fromkeys(points) if space.constraints is None or space.constraints(mu)]
 

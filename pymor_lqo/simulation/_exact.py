@@ -1,7 +1,7 @@
 """The exact response of a small system to a piecewise polynomial input.
 
 The input and its derivatives are further states, so one exponential gives a whole step. The recurrence over the steps
-then runs as a tree, in log₂(steps) rounds of matrix products. `scipy.signal.lsim` loops in Python, and needs equal steps.
+then runs as a tree, in log₂(steps) rounds of products. `scipy.signal.lsim` loops in Python, and needs equal steps.
 """
 
 import math
@@ -21,7 +21,7 @@ _CHUNK_ENTRIES = 500_000  # of the states that are held at a time
 _MILD = 2**24  # shortest steps in the whole time, up to which plain squaring keeps eight digits
 _WEAK = 1e-9  # a coupling, times the whole time, that moves no state noticeably
 _GROUP = 40  # states that run together, where the parts are smaller
-_TREE_ORDER = 150  # above it, the squarings that the tree needs cost more than a loop over the steps
+_TREE_ORDER = 200  # above it, the squarings that the tree needs cost more than a loop over the steps
 
 
 def scan(forced: np.ndarray, advance: Callable[[np.ndarray, int, int], np.ndarray], level: int = 0) -> None:
@@ -72,7 +72,8 @@ class Propagator:
             marked = np.empty((last - first, runs, len(x0)))
             for i, (index, part) in enumerate(self._parts):
                 X = part.states(ends[i], nodes, signal.powers[start:start + length])
-                ends[i], marked[..., index] = X[-1], X[chosen] if part.frame.T is None else times(X[chosen], part.frame.T)
+                ends[i] = X[-1]
+                marked[..., index] = X[chosen] if part.frame.T is None else times(X[chosen], part.frame.T)
             yield slice(first, last), marked
 
 
@@ -91,7 +92,7 @@ class _Part:
     def __init__(self, A: np.ndarray, B: np.ndarray, degree: int, step: float, span: float) -> None:
         self._n, self._step, self._rounding = len(A), step, 8 * np.spacing(span)
         n, m = B.shape
-        self._gain = np.maximum(np.abs(B).max(axis=0, initial=0), 1e-300) * step
+        self._units = np.maximum(np.abs(B).max(axis=0, initial=0), 1e-300) * step
 
         levels = halvings(A, step)
         kind = PlainFlow if 2**levels * span / step <= _MILD else Flow
@@ -99,23 +100,23 @@ class _Part:
         def squared(matrix: np.ndarray, guarded: bool) -> None:
             self._A, self._levels = matrix, levels if matrix is A else halvings(matrix, step)
             self._flow = kind(matrix, step / 2**self._levels, guarded)
-            if n <= _TREE_ORDER or not is_dissipative(matrix, 1 / span):  # the tree needs the squares, or the guard does
+            if n <= _TREE_ORDER or not is_dissipative(matrix, 1 / span):  # for the tree, or for the guard
                 self._flow[self._levels + max(math.floor(math.log2(span / step)), 0)]
 
         self.frame = in_sound_frame(A, squared)[1]
         augmented, chain = np.zeros((n + (degree + 1) * m,) * 2), n + np.arange(degree * m)
-        augmented[:n, :n], augmented[:n, n:n + m] = self._A, self.frame.inward(B / self._gain)
+        augmented[:n, :n], augmented[:n, n:n + m] = self._A, self.frame.inward(B / self._units)
         augmented[chain, chain + m] = np.repeat(np.arange(1, degree + 1), m) / step
         self._driven_levels = halvings(augmented, step)
         self._driven = kind(augmented, step / 2**self._driven_levels)
+        self._gains = self._driven[self._driven_levels][:n, n:]  # with that, threads can share a small part
 
     def states(self, x0: np.ndarray, nodes: np.ndarray, powers: np.ndarray) -> np.ndarray:
         """At all nodes, in the coordinates of `frame`."""
-        X, steps, powers = np.empty((len(nodes), *x0.shape)), nodes[1:] - nodes[:-1], powers * self._gain
+        X, steps, powers = np.empty((len(nodes), *x0.shape)), nodes[1:] - nodes[:-1], powers * self._units
         X[0] = x0
         if np.abs(steps - self._step).max(initial=0) <= self._rounding:
-            gains = self._driven[self._driven_levels][:self._n, self._n:]
-            X[1:] = times(powers.reshape(len(steps), len(x0), gains.shape[1]), gains)
+            X[1:] = times(powers.reshape(len(steps), len(x0), self._gains.shape[1]), self._gains)
             linear_recurrence(X, lambda level: self._flow[self._levels + level])
         else:
             self._uneven(X, nodes, powers)

@@ -28,7 +28,7 @@ class InputFunction(Function):
             values = function(times[:, None])
             if np.size(values) != len(times) * self.size:  # it takes one time only
                 values = [function(t) for t in times[:, None]]
-        elif self.size == 1 and (isinstance(function, np.ufunc) or type(function).__module__.startswith('scipy.interp')):
+        elif self.size == 1 and (isinstance(function, np.ufunc) or 'scipy.interpolate' in type(function).__module__):
             values = function(times)
         else:
             values = list(map(function, times.tolist()))
@@ -91,7 +91,7 @@ def parse_samples(value: Any, size: int, count: int) -> np.ndarray | None:
     samples = as_array(value, 'The input')
     if samples.ndim == 0 or samples.shape == (size,):
         return None
-    if samples.ndim <= 3 and samples.size and (samples.shape[-2:] == (size, count) or samples.shape == (count,) and size == 1):
+    if samples.ndim <= 3 and samples.size and np.atleast_2d(samples).shape[-2:] == (size, count):
         return samples.reshape(-1, size, count)
     remedy = 'Transpose it.' if samples.shape == (count, size) else f'For a batch, give (runs, {size}, {count}).'
     raise ValueError(f'The input has shape {samples.shape}, but samples of {size} inputs at {count} times must have '

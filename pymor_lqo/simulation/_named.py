@@ -35,7 +35,8 @@ def small_steps(lti: LTIModel, A: np.ndarray, B: np.ndarray, x0: np.ndarray,
     (theta, offset), nt = KNOWN[type(lti.time_stepper)], lti.time_stepper.nt
     h, eye, count = lti.T / nt, np.eye(len(A)), lti.num_values or nt + 1
     times, spacing = np.r_[0, np.cumsum(np.full(nt, h))], lti.T / (count - 1)
-    step, gains = np.hsplit(np.linalg.solve(eye - theta * h * A, np.hstack([eye + (1 - theta) * h * A, h * B])), [len(A)])
+    step, gains = np.hsplit(np.linalg.solve(eye - theta * h * A, np.hstack([eye + (1 - theta) * h * A, h * B])),
+                            [len(A)])
     X, powers = np.vstack([x0, inputs_at(u, times[:-1] + offset * h) @ gains.T])[:, None], [step]
 
     def power(level: int) -> np.ndarray:

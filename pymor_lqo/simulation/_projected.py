@@ -148,7 +148,8 @@ def _compared(fine: StandIn, coarse: StandIn, signal: Signal, start: np.ndarray,
     """The relative difference of two projections; the finer one with its outputs and their terms; the absolute one."""
     simulation = SmallSimulation(fine)
     try:
-        (Y, terms, X), (other, _, Z) = (each.run(signal, start, times) for each in (simulation, SmallSimulation(coarse)))
+        (Y, terms, X), (other, _, Z) = (each.run(signal, start, times)
+                                        for each in (simulation, SmallSimulation(coarse)))
     except BREAKDOWNS:
         return math.inf, simulation, np.zeros(0), np.zeros(0), math.inf
     differences, sizes = np.abs(Y - other).max(axis=(0, 1)), np.abs(Y).max(axis=(0, 1))

@@ -1,4 +1,4 @@
-"""Taylor steps on a sparse E⁻¹A, for a large model that oscillates without being stiff. No projection holds such a one."""
+"""Taylor steps on a sparse E⁻¹A, for a large model that no projection holds since it oscillates throughout."""
 
 import math
 from collections.abc import Iterator

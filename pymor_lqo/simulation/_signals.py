@@ -19,7 +19,8 @@ _MOST_PANELS = 300_000
 
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
-_TO_POWERS = np.column_stack([np.pad(chebyshev.cheb2poly(np.eye(k + 1)[k]), (0, _DEGREE - k)) for k in range(_DEGREE + 1)])
+_TO_POWERS = np.column_stack([np.pad(chebyshev.cheb2poly(np.eye(k + 1)[k]), (0, _DEGREE - k))
+                              for k in range(_DEGREE + 1)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +76,8 @@ def from_input(times: np.ndarray, u: InputFunction | np.ndarray) -> Signal:
     edges = np.union1d(grid, starts)
     panel = np.searchsorted(starts, edges[:-1], 'right') - 1
     half = np.diff(starts, append=edges[-1])[panel, None] / 2
-    powers, origin = np.tensordot(_TO_POWERS, coefficients, (1, 1))[:, panel], (edges[:-1] - starts[panel])[:, None] / half - 1
+    powers = np.tensordot(_TO_POWERS, coefficients, (1, 1))[:, panel]
+    origin = (edges[:-1] - starts[panel])[:, None] / half - 1
     for i in range(_DEGREE):  # Horner's scheme moves each polynomial to the start of its piece
         for k in range(_DEGREE - 1, i - 1, -1):
             powers[k] += origin * powers[k + 1]

@@ -12,6 +12,7 @@ from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import VectorArrayOperator, ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._operators import has_matrix, is_numpy_space, matrix_of, unit_vectors
 from pymor_lqo.core._runtime import warn
@@ -99,6 +100,13 @@ class Simulator:
         start[-1 if impulse is None else impulse] = 1
         return start
 
+    def _at_zero(self, mu: Mu, u: np.ndarray) -> VectorArray:
+        """The initial state for parameters that depend on time, with algebraic states that fit the first input."""
+        lti, now = self._lti, mu.at_time(0)
+        if check_pencil(lti.A.assemble(now), lti.E.assemble(now)):
+            return lti.solution_space.zeros() if lti.initial_data is None else lti.initial_data.as_range_array(now)
+        return self._prepared(now, 1.0).trace(from_input(np.zeros(1), u), self._start(None), True).states
+
     def _with_d(self, trace: Trace, mu: Mu, inputs: np.ndarray) -> Trace:
         if not isinstance(self._lti.D, ZeroOperator):
             trace.outputs += (matrix_of(self._lti.D.assemble(mu), 'D') @ inputs.reshape(-1, inputs.shape[-1]).T
@@ -110,8 +118,9 @@ class Simulator:
         """At any times, to `TOLERANCE`."""
         with _explained():
             if mu.time_dependent_values:
-                traces = [varying_trace(self._lti, self._M, self._arrays, mu, _signal(times, u, parameter_edges(mu, times)),
-                                        keep_states) for u, _ in runs]
+                signals = [_signal(times, u, parameter_edges(mu, times)) for u, _ in runs]
+                traces = [varying_trace(self._lti, self._M, self._arrays, mu, signal, partial(self._at_zero, mu),
+                                        keep_states) for signal in signals]
             else:
                 prepared, traces = self._prepared(mu, times[-1] or 1.0), []
                 for u, impulse in runs:
@@ -120,12 +129,14 @@ class Simulator:
                                                signal.values))
         for trace in traces:
             if trace.doubt > TOLERANCE * (largest := max(trace.outputs.max(), -trace.outputs.min())):
-                warn(f'The simulated outputs may be off by {trace.doubt / max(largest, 1e-300):.0e} of the largest. The '
-                     'model is too stiff or too sensitive, or its outputs too small against its states, for more digits.')
+                warn(f'The simulated outputs may be off by {trace.doubt / max(largest, 1e-300):.0e} of the largest. '
+                     'The model is too stiff or too sensitive for more digits, or its outputs are too small against '
+                     'its states. A coarser mesh or another final time may help.')
                 break
         return traces
 
-    def stepped(self, mu: Mu, runs: Sequence[tuple[Input, int | None]], keep_states: bool) -> tuple[np.ndarray, list[Trace]]:
+    def stepped(self, mu: Mu, runs: Sequence[tuple[Input, int | None]], keep_states: bool) -> tuple[np.ndarray,
+                                                                                                    list[Trace]]:
         """With the model's own time stepper. Return also the times of its values."""
         lti, stepper = self._lti, self._lti.time_stepper
         is_ours = (type(stepper) in _named.KNOWN and getattr(stepper, 'solver', None) is None
@@ -159,17 +170,20 @@ class Simulator:
                 moments.append(t)
                 if keep_states:
                     states.append(x.copy())
-            times, trace = np.array(moments), Trace(np.array(rows)[:, None], system.to_model(joined(states)) if keep_states else None)
+            times = np.array(moments)
+            trace = Trace(np.array(rows)[:, None], system.to_model(joined(states)) if keep_states else None)
         inputs = _named.inputs_at(u, times)[:, None]
         return times, self._with_d(with_feedthrough(trace, prepared.feedthrough, inputs), mu, inputs)
 
     def _on_operators(self, mu: Mu, u: Input, impulse: int | None, keep_states: bool) -> tuple[np.ndarray, Trace]:
         lti, varying = self._lti, mu.time_dependent_values
-        mu = Mu({**mu, **{name: InputFunction(function, function.shape_range[0], lti.T) for name, function in varying.items()}})
+        mu = Mu({**mu, **{name: InputFunction(f, f.shape_range[0], lti.T) for name, f in varying.items()}})
         A, E, B = (op if op.parameters.keys() & varying.keys() else op.assemble(mu.at_time(0) if varying else mu)
                    for op in (lti.A, lti.E, lti.B))
-        if impulse is None:
-            x0 = lti.initial_data.as_range_array(mu.at_time(0) if varying else mu)
+        if varying:
+            x0 = self._at_zero(mu, _named.inputs_at(u, np.zeros(1))[0])
+        elif impulse is None:
+            x0 = lti.initial_data.as_range_array(mu)
         else:
             x0 = Pencil(A, E).solve_mass(B.apply(unit_vectors(B.source)[impulse]))
         moments = []

@@ -13,7 +13,8 @@ from pymor_lqo.core._runtime import progress
 from pymor_lqo.simulation._signals import TOLERANCE, Signal
 
 _DIAGONAL = 1 / 4
-_STAGES = ((), (1 / 2,), (17 / 50, -1 / 25), (371 / 1360, -137 / 2720, 15 / 544), (25 / 24, -49 / 48, 125 / 16, -85 / 12))
+_STAGES = ((), (1 / 2,), (17 / 50, -1 / 25), (371 / 1360, -137 / 2720, 15 / 544),
+           (25 / 24, -49 / 48, 125 / 16, -85 / 12))
 _HALVING_GAIN = 2**4 - 1  # the difference between n and 2n steps, over the error of 2n steps
 _GOAL = TOLERANCE / 20  # for the sum of the errors of all pieces, against the largest state
 _MOST_STEPS = 4096  # on one piece

@@ -1,6 +1,6 @@
 """Simulating a model whose parameters depend on time."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -32,7 +32,8 @@ def operator_rate(A: Operator, E: Operator, forcing: Any, mu: Mu) -> Rate:
     def rate(t: float, g: float, u: np.ndarray, x: VectorArray) -> VectorArray:
         now = mu.at_time(t)
         shifted = LincombOperator([E, A], [1.0, -g]).assemble(now)
-        return shifted.apply_inverse(A.apply(x, now) + forcing(now, u), solver=LUSolver() if has_matrix(shifted) else None)
+        return shifted.apply_inverse(A.apply(x, now) + forcing(now, u),
+                                     solver=LUSolver() if has_matrix(shifted) else None)
 
     return rate
 
@@ -47,13 +48,14 @@ def _array_rate(arrays: Arrays, mu: Mu) -> Rate:
 
 
 def varying_trace(lti: LTIModel, M: Sequence[Operator], arrays: Arrays | None, mu: Mu, signal: Signal,
-                  keep_states: bool) -> Trace:
-    """The outputs include D u. The pieces of the signal must end where the parameters jump."""
-    x0 = lti.solution_space.zeros() if lti.initial_data is None else lti.initial_data.as_range_array(mu.at_time(0))
+                  start: Callable[[np.ndarray], VectorArray], keep_states: bool) -> Trace:
+    """From the state `start(u(0))`, and with D u. The pieces of the signal must end where the parameters jump."""
     units, traces = unit_vectors(lti.B.source), []
     for run in map(signal.run, range(signal.values.shape[1])):
+        x0 = start(run.powers[0, 0, 0] if len(run.powers) else run.values[0, 0])
         if arrays is None:
-            stepping = Stepping(operator_rate(lti.A, lti.E, lambda now, u: lti.B.apply(units.lincomb(u), now), mu), x0, run)
+            rate = operator_rate(lti.A, lti.E, lambda now, u: lti.B.apply(units.lincomb(u), now), mu)
+            stepping = Stepping(rate, x0, run)
             states: Iterable[VectorArray] = stepping
         else:
             stepping = Stepping(_array_rate(arrays, mu), x0.to_numpy()[:, 0], run)

@@ -4,8 +4,8 @@ After a permutation, with an invertible E₁₁ and A₂₂, the equations of in
 
     E₁₁ x' = A₁₁ x + A₁₂ z + G λ + B₁ u,    0 = A₂₁ x + A₂₂ z + B₂ u,    0 = H x + B₃ u.
 
-The algebraic states z follow from x by a solve with A₂₂. The multipliers λ keep x on H x = 0, and follow by a solve with
-[[E₁₁, G], [H, 0]]. A shifted solve with the whole sparse pencil is also that of the ordinary system, so no Schur
+The algebraic states z follow from x by a solve with A₂₂. The multipliers λ keep x on H x = 0, and follow by a solve
+with [[E₁₁, G], [H, 0]]. A shifted solve with the whole sparse pencil is also that of the ordinary system, so no Schur
 complement and no null-space basis is ever formed.
 """
 

@@ -51,7 +51,8 @@ def check_derivatives(equations: Equations, rates: np.ndarray, ports: Ports) -> 
     if not rates.any():
         return
     X, sizes = (equations.A.source.from_numpy(Y) for Y in (rates, np.abs(rates)))
-    seen = set(np.flatnonzero((np.abs(values_of(equations.C, X)) > CANCELLED * (ports.linear @ np.abs(rates))).any(1)).tolist())
+    linear = np.abs(values_of(equations.C, X)) > CANCELLED * (ports.linear @ np.abs(rates))
+    seen = set(np.flatnonzero(linear.any(axis=1)).tolist())
     seen |= {i for i, M in equations.M.items()
              if ((M.apply(X) + M.H.apply(X)).norm() > CANCELLED * M.apply(sizes).norm()).any()}
     if seen:

@@ -22,7 +22,8 @@ def _summands(op: Operator, factor: float = 1.0) -> list[tuple[float, Operator]]
 def bordered_pencil(A: Operator, E: Operator) -> tuple[Operator, Operator, np.ndarray] | None:
     """The larger A and E, and `right`; `None` if A has no such form."""
     sparse, updates = ([(c, op) for c, op in _summands(A) if has_matrix(op) == kind] for kind in (True, False))
-    if not (updates and has_matrix(E) and (form := low_rank_form(LincombOperator(*list(zip(*updates, strict=True))[::-1])))):
+    form = low_rank_form(LincombOperator([op for _, op in updates], [c for c, _ in updates])) if updates else None
+    if form is None or not has_matrix(E):
         return None
     left, core, right = form
     base = sum((c * sps.csc_array(matrix_of(op, 'A')) for c, op in sparse), sps.csc_array((len(left),) * 2))
@@ -38,7 +39,8 @@ def bordered(equations: Equations) -> tuple[Equations, Operator] | None:
     A, E, right = found
     keep = sps.eye(equations.order, A.source.dim, format='csc')
     drop = NumpyConversionOperator(equations.A.source, 'from_numpy') @ NumpyMatrixOperator(keep)
-    M = {i: NumpyMatrixOperator(keep.T @ sps.csc_array(matrix_of(op, 'M')) @ keep) if has_matrix(op) else drop.H @ op @ drop
+    M = {i: NumpyMatrixOperator(keep.T @ sps.csc_array(matrix_of(op, 'M')) @ keep) if has_matrix(op) else drop.H @ op
+         @ drop
          for i, op in equations.M.items()}
     x0 = equations.initial
     if x0 is not None:

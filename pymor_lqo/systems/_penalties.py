@@ -9,7 +9,7 @@ from pymor_lqo.core._checks import Matrix
 from pymor_lqo.systems._changes import Change, Ports
 
 _GAP = 1e6  # how much faster than all others, and than the interval, a held state is
-_LOUD = 1e4  # how much more than any other state an input must drive it, or an output see it, to act through the penalty
+_LOUD = 1e4  # an input or an output this much stronger there than elsewhere acts through the penalty
 
 
 class Penalties(NamedTuple):
@@ -36,7 +36,8 @@ def without_penalties(stiffness: Matrix, mass: Matrix, ports: Ports, rate: float
         if (_GAP * pull[held] < springs[held]).all() and pull[held].any() and ports.linear[held].max() <= (
                 _LOUD * ports.linear[~held].max()):
             free = np.flatnonzero(~held)
-            picked, response = Change.picking(len(held), free, free).states, sps.diags(held / np.where(held, -springs, 1))
+            picked = Change.picking(len(held), free, free).states
+            response = sps.diags(held / np.where(held, -springs, 1))
             change = Change(*(sps.csc_array(picked + response @ X @ picked) for X in (coupling.T, coupling)))
             return Penalties(change, ~held, bool(ports.driven[held].max() > _LOUD * ports.driven[~held].max()))
     return None

@@ -171,7 +171,8 @@ def _normalized(A: Matrix, E: Matrix, B: np.ndarray, ports: Ports, rate: float) 
         if not penalties.drives or all(map(np.all, occupied(E))):
             if penalties.drives:  # The held states are u times a constant. The others jump with them, through E.
                 held = (change.tests.T @ B) * np.where(penalties.free, 0, -1 / A.diagonal())[:, None]
-                following = change.states @ (held - free.states @ Factorization(free(E)).solve(free.tests.T @ (E @ held)))
+                jumps = -Factorization(free(E)).solve(free.tests.T @ (E @ held))
+                following = change.states @ (held + free.states @ jumps)
             A, E, ports, change = symmetrized(free(A)), symmetrized(free(E)), ports.changed(free), change.then(free)
     if (scales := part_scales([A, E], ports)) is not None:
         change = change.then(Change.scaling(1 / scales, scales))

@@ -18,7 +18,7 @@ _PROPORTIONAL = 1e-11  # how closely αM + βK must give D
 
 @dataclass(frozen=True, eq=False)
 class Structure:
-    """M v' = −K q − D v with q' = v. The first-order state is (`speeds` · q, v), so that its halves are alike in size."""
+    """M v' = −K q − D v with q' = v. The first-order state is (`speeds` · q, v), whose halves are alike in size."""
 
     M: Matrix
     D: Matrix

@@ -36,7 +36,7 @@ class SmallSystem:
         return self.projected(np.linalg.inv(T).T, T)
 
     def in_schur_form(self) -> tuple['SmallSystem', np.ndarray]:
-        """The same system with a quasi-triangular A, and T with x = T z. Balancing comes first, for states of unlike size."""
+        """The same system, balanced and then made quasi-triangular, and T with x = T z."""
         balanced, _, _, d, _ = spla.lapack.dgebal(self.A, scale=1, permute=0)
         A, Z = spla.schur(balanced)
         return replace(self.projected(Z / d[:, None], Z * d[:, None]), A=A), Z * d[:, None]
@@ -74,7 +74,7 @@ class SmallSystem:
 
 
 def with_filters(A: np.ndarray, B: np.ndarray, bandwidth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A and B of `SmallSystem.filtered`. Each filter state is scaled so that it adds no larger entries than its pole."""
+    """A and B of `SmallSystem.filtered`. Each filter state is scaled to add no larger entries than its pole."""
     n, inputs = len(A), np.flatnonzero(np.isfinite(bandwidth))
     states, lengths = n + np.arange(len(inputs)), np.linalg.norm(B[:, inputs], axis=0)
     lengths[lengths == 0] = 1

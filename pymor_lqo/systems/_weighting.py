@@ -23,7 +23,7 @@ from pymor_lqo.systems._system import System
 
 @dataclass(frozen=True, eq=False)
 class Weighting:
-    """Factors for the vectors of B and for the outputs, with the further ones of a `Feedthrough`; and the bandwidths."""
+    """Factors for the vectors of B, factors for the outputs and those of a `Feedthrough`, and the bandwidths."""
 
     inputs: np.ndarray
     outputs: np.ndarray
@@ -116,7 +116,8 @@ def with_filter_states(system: System, rate: float) -> System:
         return BlockDiagonalOperator([op or IdentityOperator(space), IdentityOperator(filters)])
 
     first = BlockColumnOperator([IdentityOperator(space), ZeroOperator(filters, space)]).H
-    return System(Geometry(Pencil(*pair.operators()), beside(geometry.product), geometry.weight and beside(geometry.weight),
+    return System(Geometry(Pencil(*pair.operators()), beside(geometry.product),
+                           geometry.weight and beside(geometry.weight),
                            dissipative=geometry.dissipative),
                   pair.joined(direct, F), system.C @ first, {i: first.H @ op @ first for i, op in system.M.items()},
                   replace(system.solvers, shifted=None),

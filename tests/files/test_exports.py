@@ -76,12 +76,14 @@ def test_scipys_harwell_boeing(tmp_path):
 
 
 SEEDS = {
-    'a.csv': 'title\n,a,b\n0,1.5,2e3\n1,"3",-4\n', 'a.txt': '1,5 2\n3 4D1 % c\n', 'a.rsa': HARWELL_BOEING, 'k.mtx': ABAQUS,
+    'a.csv': 'title\n,a,b\n0,1.5,2e3\n1,"3",-4\n', 'a.txt': '1,5 2\n3 4D1 % c\n', 'a.rsa': HARWELL_BOEING,
+    'k.mtx': ABAQUS,
     'a.mtx': '%%MatrixMarket matrix coordinate real symmetric\n% c\n3 3 3\n1 1 1.5\n3 2 -2e-3\n3 3 4\n',
     'b.mtx': '%%MatrixMarket matrix array real skew-symmetric\n3 3\n1\n2.5\n-3\n', 'a.sti': '1 1 2.5\n1 2 -1\n2 2 3\n',
     'a.mat': (SAMPLES / 'octave_text.mat').read_text(), 'b.mat': (SAMPLES / 'octave_struct.mat').read_text(),
 }
-PIECES = ['9' * 9, '9' * 30, '1' * 20_000 + 'x', ' ' * 20_000, '-', '.', 'e', 'e999', 'nan', ',', ';', '"', '\n', '\r', '\0',
+PIECES = ['9' * 9, '9' * 30, '1' * 20_000 + 'x', ' ' * 20_000, '-', '.', 'e', 'e999', 'nan', ',', ';', '"', '\n', '\r',
+          '\0',
           '%', '#', '(', 'é', '١', '# name: A\n# type: cell\n', '\n1' * 3000, '#A' * 10_000]
 
 

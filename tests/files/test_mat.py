@@ -60,7 +60,8 @@ def save_v73(path, variables):
     ({'A': A, 'B': B, 'C': C}, {'M': M}),
     ({'sys': {'A': A, 'B': B, 'C': C, 'M': cell(*M)}, 'other': {'x': 1}}, {}),
     ({'data': {'sys': {'a': A, 'b': B, 'c': C}}, 'M': cell(*M)}, {}),
-    ({'one': {'A': 2 * A, 'B': B}, 'two': {'A': A, 'B': B, 'C': C, 'Q': cell(*M)}}, {'names': {'A': 'two.A', 'M': 'two.Q'}}),
+    ({'one': {'A': 2 * A, 'B': B}, 'two': {'A': A, 'B': B, 'C': C, 'Q': cell(*M)}},
+     {'names': {'A': 'two.A', 'M': 'two.Q'}}),
 ])
 def test_the_forms_of_a_mat_file(variables, options, save, tmp_path):
     save(tmp_path / 'model.mat', variables)

@@ -48,7 +48,8 @@ def test_text_tables(content, load):
 @pytest.mark.parametrize(('content', 'suffix'), [
     (MARKET, '.mtx'), (gzip.compress(MARKET.encode()), '.mtx.gz'), (MARKET.encode('utf-16'), '.MTX'), (MARKET, '.A'),
     (MARKET.replace('\n', '\r\n\r\n').encode('utf-8-sig'), '.mtx'), (MARKET.replace('1e-3', '1D-3'), '.mtx'),
-    (MARKET.replace('.', ','), '.mtx'), (MARKET.replace('2 1 2', '2 1.0 2'), '.mtx'), (MARKET.replace(' 2\n', ' +2\n'), '.mtx'),
+    (MARKET.replace('.', ','), '.mtx'), (MARKET.replace('2 1 2', '2 1.0 2'), '.mtx'),
+    (MARKET.replace(' 2\n', ' +2\n'), '.mtx'),
     ('%%MatrixMarket matrix array real general\n2 2\n-1.5 2 1E-3\n-30.25', '.mtx'),
     ('%%MatrixMarket matrix array real general\n2 2\n-1.5\n2\n1E-3\n-30.25', '.mtx')])
 def test_matrix_market(content, suffix, load):
@@ -183,6 +184,7 @@ def test_a_long_market_file_is_checked_to_its_end(tmp_path):
     n = 40_000
     lines = [f'{i} {i} {i}.25e-3' for i in range(1, n + 1)]
     for last, value in (('7.5', 7.5), ('75D-1', 7.5)):
-        (path := tmp_path / 'A.mtx').write_text('\n'.join(['%%MatrixMarket matrix coordinate real general', f'{n} {n} {n}',
+        (path := tmp_path / 'A.mtx').write_text('\n'.join(['%%MatrixMarket matrix coordinate real general',
+                                                           f'{n} {n} {n}',
                                                            *lines[:-1], f'{n} {n} {last}']))
         assert read_matrix(path).diagonal() == pytest.approx(np.r_[(np.arange(1, n) + 0.25) / 1000, value])

@@ -67,6 +67,7 @@ def test_a_weakly_excited_mode_that_grows_is_not_taken_for_spurious(pole, weight
     assert reductor.report.error == pytest.approx(error, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_adi_gets_through_a_dense_band_of_modes():
     omega = np.geomspace(1, 50, 2000)
     A = sps.block_diag([[[-0.02 * w, w], [-w, -0.02 * w]] for w in omega])

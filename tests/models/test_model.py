@@ -98,6 +98,7 @@ def test_sums_and_differences():
     assert oracle.error(a + b, reductor.reduce(5), (0, 1)) == pytest.approx(reductor.report.error)
 
 
+@pytest.mark.slow
 def test_the_difference_of_two_large_models():
     a, b = heat(0.06), heat(0.05)
     assert oracle.distance(a, b, 0.1) == pytest.approx(oracle.error(a, b, (0, 0.1), graded=10), rel=1e-6)

@@ -84,7 +84,8 @@ def test_a_mass_matrix_with_dirichlet_rows_is_no_mean_square():
 def test_with_takes_matrices_of_any_width():
     fom = random_model(0, n=5, T=1)
     for changes in ({'A': 2 * A}, {'B': B[:, 0]}, {'B': Matrix(np.eye(5, 3))}, {'C': C[0], 'M': M[0]}, {'E': None},
-                    {'D': np.eye(2)}, {'A': -np.eye(2), 'B': np.eye(2), 'C': np.eye(2), 'E': None, 'M': [np.eye(2)] * 2}):
+                    {'D': np.eye(2)}, {'A': -np.eye(2), 'B': np.eye(2), 'C': np.eye(2), 'E': None,
+                                       'M': [np.eye(2)] * 2}):
         given = {name: getattr(X, 'matrix', X) for name, X in changes.items()}
         clean = LQOModel.from_matrices(**{'A': A, 'B': B, 'C': C, 'M': M, 'E': E, **given}, T=1)
         assert fom.with_(**changes).step_resp() == pytest.approx(clean.step_resp())
@@ -99,7 +100,8 @@ def test_sparse_identities_at_40000_states():
     poles, eye = -np.linspace(1, 9, n), sps.eye(n, format='csc')
     tracemalloc.start()
     fom = mean_square_model(LTIModel.from_matrices(sps.diags(poles, format='csc'), np.ones((n, 1)), eye))
-    assert TLBTReductor(fom, 1).reduce(6).simulate([1], 1) == pytest.approx(np.mean((np.expm1(poles) / poles) ** 2), 1e-5)
+    assert TLBTReductor(fom, 1).reduce(6).simulate([1], 1) == pytest.approx(np.mean((np.expm1(poles) / poles) ** 2),
+                                                                            1e-5)
     for work in (lambda: fom.with_(B=eye).h2_norm(), lambda: fom.with_(B=eye).simulate([1], np.ones(n)),
                  lambda: LQOPGReductor(fom, eye, eye)):
         with pytest.raises(ValueError, match='12.8 GB, above the limit'):

@@ -33,7 +33,8 @@ def built_in(model, weights, duration=None):
     A = np.block([[A, B[:, has]], [np.zeros((has.sum(), len(A))), -np.diag(rates[has])]])
     B = np.vstack([B * ~has, np.diag(np.nan_to_num(rates))[has]])
     if duration:
-        B = np.hstack([B, np.pad(model.initial_data.as_range_array().to_numpy(), ((0, has.sum()), (0, 0))) / duration**0.5])
+        B = np.hstack([B, np.pad(model.initial_data.as_range_array().to_numpy(),
+                                 ((0, has.sum()), (0, 0))) / duration**0.5])
     return LQOModel.from_matrices(A, B, np.pad(C, ((0, 0), (0, has.sum()))) / sizes[:, None],
                                   [np.pad(X, (0, has.sum())) / size for X, size in zip(M, sizes, strict=True)])
 
@@ -44,7 +45,8 @@ def test_norms_and_errors_are_those_with_the_filter_built_in(interval, strategy)
     fom, duration = random_model(0, T=2, initial_data=np.ones(8)), interval[1] - interval[0]
     whole, options = built_in(fom, WEIGHTS, duration), {'interval': interval, 'weights': WEIGHTS, 'strategy': strategy}
     assert fom.h2_norm(**options) == pytest.approx(oracle.norm(whole, interval), rel=1e-9)
-    assert fom.gramian('c_dense', **options) == pytest.approx(whole.gramian('c_dense', interval=interval)[:8, :8], abs=1e-7)
+    assert fom.gramian('c_dense', **options) == pytest.approx(whole.gramian('c_dense', interval=interval)[:8, :8],
+                                                              abs=1e-7)
     errors = []
     for cls in (TLBTReductor, TLHNOIAReductor, TLH2OptimalReductor):
         reductor = cls(fom, **options)
@@ -95,7 +97,8 @@ def test_the_residuals_are_half_the_gradients(interval):
         A, B, C, *M = (X + change if i == k else X for i, X in enumerate(parts))
         return (fom - LQOModel.from_matrices(A, B, C, M)).h2_norm(interval=interval, weights=WEIGHTS) ** 2
 
-    sizes = [np.linalg.norm(np.reshape([square(k, X) - square(k, -X) for X in 1e-5 * np.eye(4).reshape(4, 2, 2)], (2, 2)), 2)
+    sizes = [np.linalg.norm(np.reshape([square(k, X) - square(k, -X) for X in 1e-5 * np.eye(4).reshape(4, 2, 2)],
+                                       (2, 2)), 2)
              / 4e-5 for k in range(5)]
     found = optimality_residuals(fom, LQOModel.from_matrices(*parts[:3], parts[3:]), interval, weights=WEIGHTS)
     assert pytest.approx([*sizes[:3], max(sizes[3:])], rel=1e-5) == [found.A, found.B, found.C, found.M]
@@ -170,7 +173,8 @@ def test_the_bound_holds_and_is_tighter_for_smooth_inputs(seed):
     amplitudes, w = rng.standard_normal(3), rng.uniform(1, 10, 3)
     u, rate = amplitudes @ np.sin(np.outer(w, times)), amplitudes * w @ np.cos(np.outer(w, times))
     bound = 0.5 * output_error_bound(fom, rom, 1, spla.norm(u + rate / 10) / 2 / 2000**0.5, weights=weights)
-    assert abs((fom - rom).simulate(times, u)).max() <= bound < output_error_bound(fom, rom, 1, spla.norm(u) / 2000**0.5)
+    assert abs((fom - rom).simulate(times, u)).max() <= bound < output_error_bound(fom, rom, 1,
+                                                                                   spla.norm(u) / 2000**0.5)
 
 
 @pytest.mark.parametrize(('work', 'kind', 'message'), [

@@ -30,8 +30,9 @@ def test_the_square_root_coordinates_are_balanced():
 
 
 @pytest.mark.parametrize('cls', [TLBTReductor, TLHNOIAReductor, TLH2OptimalReductor])
-@pytest.mark.parametrize(('name', 't2', 'grid'), [('heat', 0.1, {'graded': 10}), ('penzl', 0.1, {'graded': 3}),
-                                                  ('msd', 10, {})])
+@pytest.mark.parametrize(('name', 't2', 'grid'), [
+    ('msd', 10, {}), pytest.param('heat', 0.1, {'graded': 10}, marks=pytest.mark.slow),
+    pytest.param('penzl', 0.1, {'graded': 3}, marks=pytest.mark.slow)])
 def test_max_error_picks_the_lowest_order(name, t2, grid, cls):
     fom = reference_model(name)
     reductor = cls(fom, t2)
@@ -77,6 +78,7 @@ def test_a_model_that_is_not_minimal(t2, cls, strategy):
     assert oracle.error(fom, rom, (0, 1)) < 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('strategy', ['dense', 'compressed', 'direct'])
 @pytest.mark.parametrize('cls', [TLBTReductor, TLHNOIAReductor])
 def test_errors_are_right_down_to_1e_minus_9(cls, strategy):

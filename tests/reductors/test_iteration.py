@@ -115,7 +115,8 @@ def not_decaying(kind, n):
 
 
 @pytest.mark.parametrize('strategy', STRATEGIES)
-@pytest.mark.parametrize('kind', ['undamped', 'unstable', 'integrating'])
+@pytest.mark.parametrize('kind', ['undamped', *(pytest.param(kind, marks=pytest.mark.slow)
+                                                for kind in ('unstable', 'integrating'))])
 def test_models_that_do_not_decay(kind, strategy):
     fom = not_decaying(kind, 60)
     assert fom.h2_norm(interval=2, strategy=strategy) == pytest.approx(oracle.norm(fom, (0, 2)), rel=1e-9)

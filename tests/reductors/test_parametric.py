@@ -41,7 +41,8 @@ def convection():
 
 
 @pytest.mark.parametrize(('make', 'low', 'high', 't2', 'count', 'most'), [
-    (lambda: rod(0.01), 0.01, 100, 1, 4, 24), (lambda: rod(0.02), 0.1, 10, np.inf, 4, 20), (convection, 0.2, 2, 1, 4, 26),
+    (lambda: rod(0.01), 0.01, 100, 1, 4, 24), (lambda: rod(0.02), 0.1, 10, np.inf, 4, 20),
+    (convection, 0.2, 2, 1, 4, 26),
     (lambda: examples.damped_beam_example(15), 10, 1e4, 0.2, 4, 36),
     pytest.param(lambda: rod(1e-3), 0.01, 100, 1, 50, 32, marks=pytest.mark.slow),
     pytest.param(thermal_block, 0.1, 10, 1, 50, 45, marks=pytest.mark.slow)])
@@ -74,9 +75,11 @@ def everything_varies():
     A, B, C, (M,), _, E = heat(0.15).to_matrices()
     n, square = len(B), ExpressionParameterFunctional('q[0]**2', {'q': 1})
     half = sps.diags(E.diagonal() * (np.arange(n) < n / 2), format='csc')
-    lti = LTIModel(Matrix(A) * THETA - Matrix(half), Matrix(B) + square * Matrix(half @ np.ones((n, 1))), Matrix(C) * square,
+    lti = LTIModel(Matrix(A) * THETA - Matrix(half), Matrix(B) + square * Matrix(half @ np.ones((n, 1))),
+                   Matrix(C) * square,
                    THETA * Matrix(np.ones((1, 1))), Matrix(E) + square * Matrix(half))
-    return LQOModel(lti, THETA * Matrix(M)).with_(T=0.5, initial_data=square * VectorOperator(lti.solution_space.ones()))
+    return LQOModel(lti, THETA * Matrix(M)).with_(T=0.5,
+                                                  initial_data=square * VectorOperator(lti.solution_space.ones()))
 
 
 @pytest.mark.filterwarnings('ignore:D is not zero')
@@ -88,7 +91,8 @@ def test_each_operator_may_depend_on_the_parameters(interval, weights, tmp_path)
     assert worst_error(fom, rom, [mu], interval, weights) <= 2e-4
     rom.to_mat_file(tmp_path / 'rom.mat', mu)
     y, X = fom.output(mu, input=np.sin), fom.solve(mu, input=np.sin)
-    assert LQOModel.from_mat_file(tmp_path / 'rom.mat').output(input=np.sin)[:, 200:] == pytest.approx(y[:, 200:], rel=1e-3)
+    assert LQOModel.from_mat_file(tmp_path / 'rom.mat').output(input=np.sin)[:, 200:] == pytest.approx(y[:, 200:],
+                                                                                                       rel=1e-3)
     assert (reductor.reconstruct(rom.solve(mu, input=np.sin)) - X).norm().max() < 1e-2 * X.norm().max()
 
 
@@ -97,7 +101,8 @@ def test_it_is_reproducible_and_an_order_can_be_given():
     first, second = (TLParametricReductor(fom, fom.parameters.space(0.1, 10), 1) for _ in range(2))
     roms = first.reduce(8), second.reduce(8)
     assert first.report == second.report
-    assert (roms[0].order, first.report.error) == pytest.approx((8, worst_error(fom, roms[1], [first.report.worst_mu], 1)))
+    assert (roms[0].order,
+            first.report.error) == pytest.approx((8, worst_error(fom, roms[1], [first.report.worst_mu], 1)))
     with pytest.raises(AccuracyError, match='order 3 leaves'):
         first.reduce(3, max_error=1e-6)
 
@@ -105,7 +110,8 @@ def test_it_is_reproducible_and_an_order_can_be_given():
 def test_other_backends():
     plain, loss = heat(0.2), heat(0.2).to_matrices()[5]
     twin, fom = plain.with_(A=plain.A - THETA * Matrix(loss)), opaque(plain)
-    rom = TLParametricReductor(fom.with_(A=fom.A - THETA * OpaqueOperator(loss)), [1, 10, 100], 1).reduce(max_error=1e-3)
+    rom = TLParametricReductor(fom.with_(A=fom.A - THETA * OpaqueOperator(loss)), [1, 10, 100],
+                               1).reduce(max_error=1e-3)
     assert worst_error(twin, rom, [1, 10, 100], 1) <= 1e-3
 
 
@@ -132,16 +138,19 @@ def test_a_singular_e():
     cost = quadratic_cost_model(rod(0.05), rod(0.05).E, 0.3)
     rom = TLParametricReductor(cost, [0.5, 1, 2], 1).reduce(max_error=1e-4)
     assert rom.simulate([0, 1], 2, mu=0.7) == pytest.approx(cost.simulate([0, 1], 2, mu=0.7), rel=1e-3)
+    assert rom.simulate([0, 1], 2, mu={'diffusion': '0.7 + 0 * t[0]'}) == pytest.approx(rom.simulate([0, 1], 2, mu=0.7))
 
 
 def test_bad_requests():
     fom = rod(0.1)
     for work, kind, message in (
-            (lambda: TLParametricReductor(fom.with_(M=InverseOperator(fom.A)), [1], 1), ValueError, 'M does not depend aff'),
+            (lambda: TLParametricReductor(fom.with_(M=InverseOperator(fom.A)), [1], 1), ValueError,
+             'M does not depend aff'),
             (lambda: TLParametricReductor(heat(0.3), [1], 1), ValueError, 'no parameters'),
             (lambda: TLParametricReductor(fom, 1.0, 1), TypeError, 'ParameterSpace'),
             (lambda: TLParametricReductor(fom, [], 1), ValueError, 'empty'),
-            (lambda: TLParametricReductor(fom, [-1, 1], np.inf).reduce(3), ValueError, r'At \{diffusion: \[-1.*not asymp'),
+            (lambda: TLParametricReductor(fom, [-1, 1], np.inf).reduce(3), ValueError,
+             r'At \{diffusion: \[-1.*not asymp'),
             (lambda: TLParametricReductor(fom, [1], 1).reduce(), ValueError, 'Give the order')):
         with pytest.raises(kind, match=message):
             work()

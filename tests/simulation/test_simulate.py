@@ -27,7 +27,8 @@ def step(poles, times):
 
 
 def sine(w):
-    return lambda poles, t: sum((np.exp(s * t) - np.exp(poles * t)) / (s - poles) * w / 2 / s for s in (1j * w, -1j * w))
+    return lambda poles, t: sum((np.exp(s * t) - np.exp(poles * t)) / (s - poles) * w / 2 / s
+                                for s in (1j * w, -1j * w))
 
 
 def assert_close(found, expected, tol=1e-6):
@@ -48,10 +49,12 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize('name', MODELS)
+@pytest.mark.parametrize('name', [pytest.param(name, marks=[pytest.mark.slow] * (name == 'oscillators'))
+                                  for name in MODELS])
 def test_against_closed_forms(name):
     fom, T = MODELS[name]()
-    even, uneven, w, ones = np.linspace(0, T, 101), np.geomspace(1e-12 * T, T, 60), 1000 * np.pi / T, np.ones(fom.dim_input)
+    even, uneven, w, ones = np.linspace(0, T, 101), np.geomspace(1e-12 * T, T,
+                                                                 60), 1000 * np.pi / T, np.ones(fom.dim_input)
     for times, u, forced in (
             (even, ones, step), (uneven, ones, step), (even[::50], lambda t: np.sin(w * t) * ones, sine(w)),
             (even, lambda t: (t < 0.3137 * T) * ones, lambda p, t: step(p, t) - step(p, t - 0.3137 * T)),
@@ -186,7 +189,8 @@ def test_bad_times_and_samples(times, u, message):
 
 def test_the_harmonic_response_is_where_a_simulation_ends_up():
     A, B, C, M, _, E = random_matrices(0)
-    fom, a, times = LQOModel.from_matrices(sps.csc_array(A), B, C, M, np.eye(2), E), np.array([1, 2j]), 80 + np.arange(9.0)
+    fom, a, times = LQOModel.from_matrices(sps.csc_array(A), B, C, M, np.eye(2),
+                                           E), np.array([1, 2j]), 80 + np.arange(9.0)
     response = fom.harmonic_resp([0, 3], a)
     for k, w in enumerate([0, 3]):
         mean, first, second = (field[:, k, None] for field in response)

@@ -38,7 +38,8 @@ def waves(t):
 def index_one(seed, feedthrough=True, **options):
     """A shuffled model with 12 dynamic and 5 algebraic states; its ordinary part; and X, U with state = X x + U u."""
     rng, (A, B, *_, E) = np.random.default_rng(seed), random_matrices(seed, n=12)
-    A12, A21, A22 = rng.standard_normal((12, 5)), rng.standard_normal((5, 12)), rng.standard_normal((5, 5)) + 4 * np.eye(5)
+    A12, A21, A22 = rng.standard_normal((12, 5)), rng.standard_normal((5, 12)), rng.standard_normal((5,
+                                                                                                     5)) + 4 * np.eye(5)
     B2, rows, columns = feedthrough * rng.standard_normal((5, 2)), rng.permutation(17), rng.permutation(17)
     X, U = (np.vstack([top, -np.linalg.solve(A22, bottom)]) for top, bottom in ((np.eye(12), A21), (0 * B, B2)))
     whole = np.block([[A - A12 @ X[12:], A12], [A21, A22]])[rows][:, columns]
@@ -67,7 +68,8 @@ def test_poles_gramians_residuals_and_projections():
     fom, ordinary, X, _ = index_one(1, feedthrough=False)
     assert oracle.same_poles(fom.poles(), ordinary.poles(), 1e-9)
     for strategy in ('dense', 'direct'):
-        assert fom.gramian('c_dense', strategy=strategy) == pytest.approx(X @ ordinary.gramian('c_dense') @ X.T, abs=1e-7)
+        assert fom.gramian('c_dense', strategy=strategy) == pytest.approx(X @ ordinary.gramian('c_dense') @ X.T,
+                                                                          abs=1e-7)
     reductor = TLBTReductor(fom, 1)
     rom = reductor.reduce(5)
     assert pytest.approx(optimality_residuals(ordinary, rom, 1).A, rel=1e-6) == optimality_residuals(fom, rom, 1).A
@@ -207,7 +209,8 @@ def test_a_cost_and_a_mean_square_with_the_input():
 
 def test_a_cost_leaves_a_structure_a_structure():
     parts = engineering.with_energy(*engineering.rod())
-    fom = quadratic_cost_model(LTIModel.from_matrices(parts['A'], parts['B'], parts['B'].T, E=parts['E']), parts['M'], 1e-9)
+    fom = quadratic_cost_model(LTIModel.from_matrices(parts['A'], parts['B'], parts['B'].T, E=parts['E']), parts['M'],
+                               1e-9)
     reductor = TLHNOIAReductor(fom, 5e-3)
     rom = reductor.reduce(10)
     assert (reductor.report.strategy, reductor.report.error) == ('compressed', pytest.approx(0.14252, rel=1e-4))
@@ -217,7 +220,8 @@ def test_a_cost_leaves_a_structure_a_structure():
 @pytest.mark.slow
 def test_the_brazilian_power_grid():
     c = sps.csc_array(spio.loadmat(data_file('bips98_606.mat'))['c'])
-    fom = LQOModel.from_mat_file(data_file('bips98_606.mat'), M=[None] * 4).with_(C=np.zeros(7135), D=None, M=c.T @ c / 4)
+    fom = LQOModel.from_mat_file(data_file('bips98_606.mat'), M=[None] * 4).with_(C=np.zeros(7135), D=None,
+                                                                                  M=c.T @ c / 4)
     assert fom.h2_norm(interval=15) == pytest.approx(6700.10629, rel=1e-9)
     reductors = TLBTReductor(fom, 15), TLHNOIAReductor(fom, 15)
     assert [reductor.reduce(30).order for reductor in reductors] == [30, 30]

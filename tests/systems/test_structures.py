@@ -22,12 +22,14 @@ def energy(*structure):
 
 @pytest.mark.parametrize('strategy', STRATEGIES)
 @pytest.mark.parametrize(('cls', 'r', 'expected'), [(TLBTReductor, 10, 8.441e-3), (TLBTReductor, 30, 5.705e-5),
-                                                    (TLHNOIAReductor, 30, 4.230e-5), (TLH2OptimalReductor, 30, 4.230e-5)])
+                                                    (TLHNOIAReductor, 30, 4.230e-5),
+                                                    (TLH2OptimalReductor, 30, 4.230e-5)])
 def test_a_beam_of_ten_microns(cls, r, expected, strategy):
     structure, T = engineering.micro_beam()
     reductor = cls(energy(*structure), T, strategy=strategy)
     A, B, _, (M,), *_ = reductor.reduce(r).to_matrices()
-    assert (reductor.report.error, engineering.energy_error(structure, T, A, B, M)) == pytest.approx((expected,) * 2, 1e-3)
+    assert (reductor.report.error, engineering.energy_error(structure, T, A, B, M)) == pytest.approx((expected,) * 2,
+                                                                                                     1e-3)
     assert reductor.V.gramian() == pytest.approx(np.eye(r), abs=1e-12)
 
 

@@ -61,7 +61,8 @@ def plain_figures(name):
 
 @pytest.mark.parametrize(('seed', 'strategy', 'unit'), [
     (0, 'dense', 1e-6), (1, 'compressed', 3600),
-    *(pytest.param(seed, STRATEGIES[1 + seed % 3], 10.0 ** (seed - 5), marks=pytest.mark.slow) for seed in range(2, 8))])
+    *(pytest.param(seed, STRATEGIES[1 + seed % 3], 10.0 ** (seed - 5), marks=pytest.mark.slow)
+      for seed in range(2, 8))])
 @pytest.mark.parametrize('name', MODELS)
 def test_a_disguised_model_gives_the_same_figures(name, seed, strategy, unit):
     parts, T = MODELS[name]()

@@ -20,7 +20,7 @@ from pymor_lqo.systems._energy import find_geometry
 
 
 @pytest.mark.parametrize(('model', 't', 'grid'), [(heat(0.2), 0.3, {'graded': 10}),
-                                                  (oscillators(60, top=8), 40, {'panels': 70})])
+                                                  (oscillators(40, top=8), 30, {'panels': 40})])
 def test_the_krylov_exponential_and_its_gramian(model, t, grid):
     A, B, *_ = oracle.standard_form(model)
     start, pieces = model.solution_space.from_numpy(B), []

@@ -1,0 +1,41 @@
+"""Times and memory as rows (what, measured, target, met), with times as ratios within the one run."""
+
+import resource
+import sys
+import time
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse.linalg as spsla
+
+Row = tuple[str, str, str, bool | None]
+
+
+def seconds(work: Callable[[], object], repeat: int = 1) -> float:
+    """The median time."""
+    times = []
+    for _ in range(repeat):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def memory(what: str, limit: float) -> Row:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == 'darwin' else 1024) / 1e9
+    return f'{what}: peak memory of the process', f'{peak:.2f} GB', f'≤ {limit:g} GB', peak <= limit
+
+
+def ratio(what: str, ours: float, theirs: float, limit: float | None) -> Row:
+    measured = f'{ours / theirs:.2f} ({ours:.3g} s / {theirs:.3g} s)'
+    return what, measured, f'≤ {limit:g}' if limit else '', ours <= limit * theirs if limit else None
+
+
+def speed_up(what: str, ours: float, theirs: float, least: float | None) -> Row:
+    measured = f'{theirs / ours:.3g} ({theirs:.3g} s / {ours:.3g} s)'
+    return what, measured, f'≥ {least:g}' if least else '', theirs >= least * ours if least else None
+
+
+def one_lu(matrix: object, repeat: int = 3) -> float:
+    """The unit for full-order work: SuperLU in its best ordering for a symmetric matrix."""
+    return seconds(lambda: spsla.splu(matrix.tocsc(), 'MMD_AT_PLUS_A', options={'SymmetricMode': True}), repeat)

@@ -1,0 +1,58 @@
+"""What comes before and after a reduction: files, simulations and sweeps."""
+
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import scipy.io as spio
+import scipy.sparse as sps
+from measure import Row, ratio, seconds, speed_up
+from scipy.signal import lsim
+from zoo import heat, thermal_block
+
+from pymor_lqo import ExponentialTimeStepper, TLHNOIAReductor, TLParametricReductor, read_matrix
+
+
+def simulation() -> Iterator[Row]:
+    fom = heat(0.02).with_(T=0.1, time_stepper=ExponentialTimeStepper(1000))
+    rom, times = TLHNOIAReductor(fom).reduce(10), np.linspace(0, 0.1, 1001)
+    (A, B, C, *_), u, name = rom.to_matrices(), np.sin(60 * times), 'order 10, 1000 steps'
+    theirs, ours = seconds(lambda: lsim((A, B, C, 0), u, times), 99), seconds(lambda: rom.simulate(times, u), 99)
+    yield speed_up(f'{name}: speed-up of `simulate` on samples over `lsim` on the linear part', ours, theirs, 5)
+    stretches = iter(np.linspace(1, 2, 99))
+    yield speed_up(f'{name}: the same with other times in each run',
+                   seconds(lambda: rom.simulate(next(stretches) * times, u), 99), theirs, 5)
+    yield ratio(f'{name}: `output` with a callable / `lsim`',
+                seconds(lambda: rom.output(input=lambda t: np.sin(60 * t)), 99), theirs, 2)
+    yield speed_up(f'{name}: speed-up of `simulate` over that of the full model, N = 5,101', ours,
+                   seconds(lambda: fom.simulate(times, u), 5), None)
+    many = np.linspace(0, 0.1, 10**6)
+    yield ratio('order 10: a million samples / a hundred thousand', seconds(lambda: rom.simulate(many, many), 3),
+                seconds(lambda: rom.simulate(many[::10], many[::10]), 3), 15)
+
+
+def parametric() -> Iterator[Row]:
+    fom, name, roms = thermal_block(), 'thermal block, N = 7,488, `max_error=1e-3`', []
+    ours = seconds(lambda: roms.append(TLParametricReductor(fom, fom.parameters.space(0.1, 10),
+                                                            1).reduce(max_error=1e-3)))
+    yield f'{name}: order', str(roms[0].order), '≤ 45', roms[0].order <= 45
+    yield ratio(f'{name}: over [0.1, 10]⁴ / TLHNOIA at one `mu`', ours,
+                seconds(lambda: TLHNOIAReductor(fom, 1, mu=[1] * 4).reduce(max_error=1e-3), 5), 60)
+    points, times = 10 ** np.random.default_rng(0).uniform(-1, 1, (100, 4)), np.linspace(0, 1, 1001)
+    u = np.sin(9 * times)
+    reduced, full = (seconds(lambda model=model: [model.simulate(times, u, mu=mu) for mu in points], repeat)
+                     for model, repeat in ((roms[0], 9), (fom, 1)))
+    yield speed_up(f'{name}: speed-up of a sweep over 100 parameters', reduced, full, 100)
+
+
+def files() -> Iterator[Row]:
+    rng, n = np.random.default_rng(0), 1_620_000
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / 'A.mtx'
+        spio.mmwrite(path, sps.csr_array((rng.random(n), tuple(rng.integers(200_000, size=(2, n))))))
+        yield ratio(f"Matrix Market, {path.stat().st_size / 1e6:.0f} MB: `read_matrix` / SciPy's `mmread`",
+                    seconds(lambda: read_matrix(path), 9), seconds(lambda: spio.mmread(path), 9), 3)
+
+
+CASES = (simulation, parametric, files)

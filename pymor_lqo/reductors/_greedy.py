@@ -1,0 +1,128 @@
+"""A parametric reduced model that is fitted to a growing set of samples."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.gramians._interface import BREAKDOWNS, Distance
+from pymor_lqo.gramians._rounding import FLOOR
+from pymor_lqo.models._affine import AffineModel
+from pymor_lqo.models._common_basis import CommonBasis
+from pymor_lqo.models._reduction import Reduction
+from pymor_lqo.reductors._outcome import distance_or_inf
+
+_OUTLIER = 1.25  # at a given order, a point with so many times the error of the samples becomes one
+_REWEIGHTINGS = 8  # rounds that shift weight to the samples with the largest errors
+
+
+@dataclass(eq=False)
+class Point:
+    """A parameter value, with a small model that has the kernels of the full one there."""
+
+    mu: Mu
+    level: float = math.inf  # the error that this model is accurate enough to measure
+    gramians: Any = None
+    states: VectorArray | None = None
+    distance: Distance = Distance(math.inf, 1.0)
+
+    @property
+    def error(self) -> float:
+        return self.distance.relative
+
+
+class Fit:
+    """The reduced model for the samples so far: of the given order, or of the lowest that meets the target on them."""
+
+    def __init__(self, affine: AffineModel, reference: Reduction, centre: Mu, target: float | None, cap: int) -> None:
+        self._affine, self._reference, self._centre, self.target = affine, reference, centre, target
+        self._basis = CommonBasis(reference)
+        self._most = cap // self._basis.states_per_vector
+        if not self._most:
+            raise ValueError('A structure needs an order of at least 2.')
+        self.samples: list[Point] = []
+        self._importance, self._count = np.zeros(0), 1
+
+    @property
+    def order(self) -> int:
+        return self._count * self._basis.states_per_vector
+
+    @property
+    def tolerated(self) -> float:
+        """The error above which a point must become a sample."""
+        reached = max(point.error for point in self.samples)
+        return self.target if self.target is not None and reached <= self.target else _OUTLIER * reached + FLOOR
+
+    def bases(self) -> tuple[VectorArray, VectorArray]:
+        chosen = self._basis.leading(self._count, self._available).tolist()
+        return self._W[chosen].copy(), self._V[chosen].copy()
+
+    def system_at(self, mu: Mu) -> Any:
+        return self._reference.weighting.weighted(self.projected.at(mu))
+
+    def _measure(self, point: Point) -> float:
+        try:
+            point.distance = distance_or_inf(point.gramians, self.system_at(point.mu))
+        except BREAKDOWNS:
+            point.distance = Distance(math.inf, 1.0)
+        return point.error
+
+    def worst(self, points: list[Point]) -> Point:
+        return max(points, key=self._measure)
+
+    def add(self, point: Point) -> None:
+        self._basis.add(point.states)
+        self.samples.append(point)
+        self._importance = np.r_[self._importance, np.median(self._importance) if len(self._importance) else 1.0]
+        self._project()
+        self._choose_order(self.samples)
+
+    def _project(self, most: int | None = None) -> None:
+        most = self._most if self.target is None else most or min(2 * self._count + 20, self._most)
+        self._W, self._V = self._basis.bases(self._importance, most)
+        self._available, feedthrough = len(self._V) // self._basis.states_per_vector, self._reference.system.feedthrough
+        self._whole = self._affine.projected(self._W, self._V, feedthrough and feedthrough.states, self._centre)
+        self._is_whole = self._available < most or most == self._most
+        self._use(min(self._count if self.target else most, self._available))
+
+    def _use(self, count: int) -> None:
+        self._count, self.projected = count, self._whole.on(self._basis.leading(count, self._available))
+
+    def _meets(self, points: list[Point]) -> bool:
+        """The worst points are tried first, to fail early."""
+        return all(self._measure(point) <= (self.target or 0) for point in sorted(points, key=lambda p: -p.error))
+
+    def _choose_order(self, points: list[Point]) -> None:
+        while self.target is not None and not self._meets(points):
+            if self._count == self._available:
+                if self._is_whole:
+                    break
+                self._project()
+            self._use(min(self._count + 1, self._available))
+        if self.target is None:
+            self.worst(points)
+
+    def balance(self, points: list[Point]) -> bool:
+        """Shift weight to the worst samples, to lower the order or the error. Return whether it did."""
+        def score() -> tuple[float, float]:
+            error = self.worst(self.samples).error
+            return (self._count if error <= self.target else math.inf) if self.target else 0, error
+
+        best = score(), self._importance, self._count
+        start = best
+        for _ in range(_REWEIGHTINGS):
+            errors = np.clip([point.error for point in self.samples], FLOOR, 1)
+            self._importance = self._importance * np.clip(errors / errors.max(), 0.03, 1) ** 0.3
+            self._project()
+            while self.target and self._count > 1 and self._meets(points):
+                if (found := score()) < best[0]:
+                    best = found, self._importance, self._count
+                self._use(self._count - 1)
+            if (found := score()) < best[0] and not self.target:
+                best = found, self._importance, self._count
+        _, self._importance, self._count = best
+        self._project()
+        return best is not start
