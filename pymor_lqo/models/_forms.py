@@ -91,8 +91,18 @@ def warn_of_dirichlet_rows(lti: LTIModel, M: Sequence[Operator]) -> None:
         return
     for X in (E, *matrices(lti.A)):
         ones &= np.ravel(abs(X).sum(axis=1)) == np.abs(X.diagonal())
-    for diagonal in (X.diagonal() for op in M if ones.any() and not op.parametric for X in matrices(op)):
+    if not ones.any() or not any(_reaches(op, ones) for op in (lti.B, lti.initial_data) if op is not None):
+        return  # such states stay zero
+    for diagonal in (X.diagonal() for op in M if not op.parametric for X in matrices(op)):
         if diagonal.any() and np.allclose(diagonal, diagonal[ones][0] * masses, rtol=1e-12, atol=0):
             warn(f'M is a multiple of E, and E has a 1 on {ones.sum()} Dirichlet rows, where no mass belongs. So xᵀ M '
                  "x is no mean square wherever these states are not zero. Give the model's l2_product as M instead.")
             return
+
+
+def _reaches(op: Operator, rows: np.ndarray) -> bool:
+    """Whether the operator may have entries in these rows."""
+    if (terms := affine_terms(op)) is None:
+        return True
+    probe = op.range.from_numpy((rows * np.random.default_rng(0).uniform(1, 2, len(rows)))[:, None])
+    return any(term.apply_adjoint(probe).to_numpy().any() for _, term in terms)

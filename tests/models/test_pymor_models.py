@@ -72,8 +72,11 @@ def test_a_mass_matrix_with_dirichlet_rows_is_no_mean_square():
     problem = InstationaryProblem(thermal_block_problem((1, 1)), ConstantFunction(0.0, 2), T=1)
     source = discretize_instationary_cg(problem, diameter=0.25, nt=5)[0]
     for mistake in (source.mass, source.mass * 0.5):
+        harmless = LQOModel(source, mistake)  # the boundary stays at zero
         with pytest.warns(match='Dirichlet rows.*l2_product'):
-            LQOModel(source, mistake)
+            harmless.with_(initial_data=np.ones(harmless.order))
+        with pytest.warns(match='Dirichlet rows.*l2_product'):
+            harmless.with_(B=np.ones(harmless.order))
     fom = LQOModel(source, source.l2_product)
     assert fom.with_(initial_data=np.ones(fom.order)).output(1.0, input=0)[0, 0] == pytest.approx(1)
     dense = LQOModel.from_matrices(*fom.to_matrices('dense', mu=1.0)).lti
