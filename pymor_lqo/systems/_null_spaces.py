@@ -6,11 +6,17 @@ import scipy.sparse as sps
 from scipy.sparse.csgraph import connected_components
 
 from pymor_lqo.core._checks import Matrix
+from pymor_lqo.core._runtime import warn
+from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
 from pymor_lqo.systems._changes import Change, occupied
 
 _LARGEST_PART = 2_000  # the states of a connected part whose null space is computed densely
+_SLOW_PART = 500  # from here on, its null vectors fill in every later factorization
+_REMEDY = ('Choose the states and equations so that the algebraic ones have zero columns and rows there. If a mass '
+           "matrix M of finite elements is the cause, as with CalculiX's C3D20R and C3D8I, lump it or use "
+           'M + 1e-6 * scipy.sparse.diags(M.diagonal()), which hardly moves the slow modes.')
 _RANK = 1e-13  # singular values below this, and what is left of sums that cancel, are rounding
 
 
@@ -30,21 +36,26 @@ def separated(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, name: str) 
     sides = [_Side(n, index, scale) for index, scale in zip((rows, columns), equilibration(abs(block)), strict=True)]
     block = sps.csr_array(scaled(block, sides[0].scale, sides[1].scale))
     labels = connected_components(sps.bmat([[None, block], [block.T, None]]), directed=False)[1]
-    order = np.argsort(labels, kind='stable')
+    order, slow = np.argsort(labels, kind='stable'), 0
     for part in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
         if len(part) == 2:
             continue
         i, j = part[part < len(rows)], part[part >= len(rows)] - len(rows)
         piece = block[i][:, j]
         if max(piece.shape) <= _LARGEST_PART:
-            left, values, right = spla.svd(piece.toarray())
+            with threads_for(max(piece.shape) ** 3):
+                left, values, right = spla.svd(piece.toarray())
             rank = int(np.sum(values > _RANK * values[0]))
+            if _SLOW_PART < rank < len(values):
+                slow = max(slow, len(values))
             sides[0].replace(i, left[:, rank:])
             sides[1].replace(j, right[rank:].T)
         elif not is_regular(sps.csc_array(piece)):
             raise ValueError(f'{name} is singular, but not through zero rows and columns: {max(piece.shape):,} coupled '
-                             'states depend on each other, too many to find the null space. Choose the states and '
-                             'equations so that the algebraic ones have zero columns and rows there.')
+                             f'states depend on each other, too many to find the null space. {_REMEDY}')
+    if slow:
+        warn(f'{name} is singular, but not through zero rows and columns. The null space of {slow:,} coupled states '
+             f'is dense, so the work will be slow. {_REMEDY}')
     return rows[sides[0].kept], columns[sides[1].kept], Change(*(side.matrix() for side in sides))
 
 

@@ -19,6 +19,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import Matrix, dense, is_symmetric, symmetric_part
 from pymor_lqo.core._operators import MapOperator, columns_of, has_matrix, low_rank_form, matrix_of
+from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.linalg.full._factorization import Factorization, SecondOrderFactorizer
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._lu import is_regular
@@ -49,6 +50,7 @@ class _Stage:
     following: np.ndarray | None = None
 
 
+@one_blas_thread()
 def check_pencil(A: Operator, E: Operator) -> bool:
     """Refuse a singular E that cannot be eliminated. Return whether E is invertible, as far as one can tell."""
     if isinstance(E, IdentityOperator) or E.parametric:

@@ -237,3 +237,19 @@ def test_a_circuit_whose_port_currents_need_derivatives():
     x = sps.linalg.spsolve(sps.csc_matrix(1e9j * E - A), B @ np.ones(9))
     mean = LQOModel.from_matrices(A, B, None, E / 2, E=E).harmonic_resp(1e9, np.ones(9)).mean
     assert mean == pytest.approx((x.conj() @ (E @ x)).real / 4, rel=1e-7, abs=0)
+
+
+def test_a_mass_matrix_that_is_singular_as_a_whole():
+    def rod(n, extra=0.0):
+        """Free at both ends. With one integration point in each element, a zigzag has no mass."""
+        ends = sps.diags([np.r_[1.0, np.full(n - 2, 2.0), 1.0]], [0])
+        neighbours = sps.diags([1.0, 1.0], [-1, 1], shape=(n, n))
+        E = (ends + neighbours + extra * ends) / (4 * n)
+        A = n * (neighbours - ends) - sps.eye(n) / n
+        return LQOModel.from_matrices(A.tocsc(), E @ np.linspace(0, 1, n) ** 2, np.zeros(n), M=E.tocsc(), E=E.tocsc())
+
+    with pytest.raises(ValueError, match=r'2,001 coupled states.*M \+ 1e-6'):
+        rod(2001)
+    with pytest.warns(match=r'null space of 600 coupled states.*M \+ 1e-6'):
+        exact = rod(600).h2_norm(interval=1)
+    assert rod(600, 1e-6).h2_norm(interval=1) == pytest.approx(exact, rel=1e-5)
