@@ -76,7 +76,7 @@ def test_second_order_solves(a, e):
 
 
 def test_products_that_cancel_keep_their_digits():
-    x = np.arange(1, 2001) * 2.0**-11
+    x = np.arange(1, 2001, dtype=np.int64) ** 4 * 2.0**-44  # exact, which a power of floats need not be
     K = sps.diags([1.0, -4, 6, -4, 1], range(-2, 3), (2000, 2000)) * (2**30 + 1)
-    assert (ExactProduct(K) @ (x**4)[:, None])[2:-2] == pytest.approx(24 * 2.0**-44 * (2**30 + 1), rel=1e-9)
-    assert (K @ x**4)[2:-2] != pytest.approx(24 * 2.0**-44 * (2**30 + 1), rel=1e-6)
+    assert (ExactProduct(K) @ x[:, None])[2:-2] == pytest.approx(24 * 2.0**-44 * (2**30 + 1), rel=1e-9)
+    assert (K @ x)[2:-2] != pytest.approx(24 * 2.0**-44 * (2**30 + 1), rel=1e-6)
