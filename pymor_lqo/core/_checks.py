@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sps
 
 Matrix: TypeAlias = Any  # a 2-D float64 `ndarray` or SciPy sparse array
+EPS = float(np.finfo(float).eps)
 
 
 def as_matrix(value: Any, name: str, vector: Literal['row', 'column'] = 'row') -> Matrix:

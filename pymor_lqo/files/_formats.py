@@ -56,8 +56,10 @@ def format_of(path: Path) -> str:
     text = decode(start, lenient=True)
     if text.lstrip().lower().startswith('%%matrixmarket'):
         return 'market'
-    if is_octave_text(text) or is_harwell_boeing(text):
-        return 'octave' if is_octave_text(text) else 'harwell-boeing'
+    if is_octave_text(text):
+        return 'octave'
+    if is_harwell_boeing(text):
+        return 'harwell-boeing'
     return 'binary' if re.search(r'[\x00-\x08]', text) else 'text'
 
 

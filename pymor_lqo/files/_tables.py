@@ -130,12 +130,9 @@ def _parse(lines: list[tuple[int, str]], mark: str, path: object, strict: bool) 
     delimiter = next((sign for sign in ';\t,' if sign in sample.rstrip(';') and (sign != mark or quoted)), None)
     rows = []
     for number, line in lines:
-        if delimiter is None:
-            cells = line.rstrip(';').replace('"', '').split()
-        else:
-            cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
-            while cells and not cells[-1]:
-                cells.pop()
+        cells = _cells(line, delimiter)
+        while cells and not cells[-1]:
+            cells.pop()
         rows.append((number, cells))
     if delimiter:  # empty columns on the left
         margin = min(next((i for i, cell in enumerate(cells) if cell), 0) for _, cells in rows)

@@ -15,10 +15,10 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.core._checks import Matrix, dense, is_symmetric, symmetric_part
+from pymor_lqo.core._checks import EPS, Matrix, dense, is_symmetric, symmetric_part
 from pymor_lqo.core._operators import values_of
 from pymor_lqo.core._threads import threads_for
-from pymor_lqo.gramians._stand_in import EPS, StandIn, check_dense_order
+from pymor_lqo.gramians._stand_in import StandIn, check_dense_order
 from pymor_lqo.linalg.full._basis import blocks_of, extend_projection
 from pymor_lqo.linalg.full._products import ExactProduct
 from pymor_lqo.linalg.full._scaling import scaled

@@ -7,15 +7,14 @@ import numpy as np
 import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import dense
+from pymor_lqo.core._checks import EPS, dense
 from pymor_lqo.core._limits import DENSE_ORDER
 from pymor_lqo.core._operators import matrix_of, unit_vectors
 from pymor_lqo.linalg.full._basis import blocks_of
+from pymor_lqo.linalg.small._flow import balanced
 from pymor_lqo.linalg.small._poles import check_stable
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
-
-EPS = float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +80,7 @@ def densified(system: System) -> StandIn:
             span = spla.qr(pencil.confine(units).to_numpy(), mode='economic', pivoting=True)[0]
             basis = space.from_numpy(np.ascontiguousarray(span[:, :pencil.dimension]))
         A = np.hstack([basis.inner(pencil.solve_mass(system.A.apply(block))) for block in blocks_of(basis, 256)])
-    A, _, _, d, _ = spla.lapack.dgebal(A, scale=1, permute=0)
+    A, d = balanced(A)
     B, scaled = basis.inner(system.start) / d[:, None], basis.copy()
     scaled.scal(d)
 

@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymor_lqo.core._checks import EPS
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.gramians._growth import Growth
-from pymor_lqo.gramians._stand_in import EPS, StandIn
+from pymor_lqo.gramians._stand_in import StandIn
 from pymor_lqo.linalg.full._krylov import Galerkin
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System

@@ -22,9 +22,7 @@ class CommonBasis:
         if self._structure:
             self._basis = Basis(NumpyVectorSpace(len(self._structure.speeds)), NumpyMatrixOperator(self._structure.M))
         else:
-            pencil = self._system.pencil
-            self._basis = Basis(pencil.A.source, self._system.geometry.product,
-                                confine=pencil.confine if pencil.is_constrained else None)
+            self._basis = self._system.geometry.empty_basis()
         self._groups: list[np.ndarray] = []
 
     def add(self, states: VectorArray) -> None:

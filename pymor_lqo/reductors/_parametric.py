@@ -156,7 +156,7 @@ class TLParametricReductor(BasicObject):
             self._resolve(worst, worst.level, need_states=True)
             fit.add(worst)
             worst = fit.worst(points)
-        if len(fit.samples) > before and fit.balance(points) and (worst := fit.worst(points)).error > fit.tolerated:
+        if len(fit.samples) > before and fit.balance(points) and fit.worst(points).error > fit.tolerated:
             self._sampled(fit, points, points)
         return len(fit.samples) > before
 

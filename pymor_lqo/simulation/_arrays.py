@@ -15,6 +15,7 @@ from pymor_lqo.core._checks import as_array, dense, is_symmetric, symmetric_part
 from pymor_lqo.core._operators import is_numpy_space, matrix_of
 from pymor_lqo.core._parameters import affine_terms, coefficients
 from pymor_lqo.gramians._stand_in import StandIn
+from pymor_lqo.linalg.small._flow import balanced
 from pymor_lqo.systems._small_system import SmallSystem
 
 SMALL_ORDER = 200  # up to it, the exponential of the whole model is faster than projections of it
@@ -76,7 +77,7 @@ class Arrays:
                 if singular or spla.lapack.dgecon(lu, np.abs(E).sum(axis=0).max())[0] < _WELL_CONDITIONED:
                     return None
                 A, B = (spla.lapack.dgetrs(lu, pivots, X)[0] for X in (A, B))
-            A, _, _, d, _ = spla.lapack.dgebal(A, scale=1, permute=0)
+            A, d = balanced(A)
             B, T = np.hstack([B, x0]) / d[:, None], np.diag(d)
 
         def states(X: np.ndarray) -> Any:

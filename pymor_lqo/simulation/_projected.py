@@ -8,13 +8,14 @@ from functools import lru_cache, partial
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.core._checks import EPS
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._limits import FACTOR_ENTRIES
 from pymor_lqo.core._runtime import logger, progress
 from pymor_lqo.gramians._compressed import euclidean, krylov_subspace
 from pymor_lqo.gramians._interface import BREAKDOWNS
 from pymor_lqo.gramians._route import dense_form, may_be_dense
-from pymor_lqo.gramians._stand_in import EPS, StandIn
+from pymor_lqo.gramians._stand_in import StandIn
 from pymor_lqo.linalg.full._basis import IndefiniteProductError
 from pymor_lqo.simulation._exact import Propagator, propagator_for
 from pymor_lqo.simulation._outputs import Trace, full_outputs, small_outputs

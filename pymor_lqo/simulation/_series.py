@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import comb
 
 from pymor_lqo.core._checks import Matrix
+from pymor_lqo.linalg.full._scaling import largest_row_sum
 from pymor_lqo.simulation._signals import Signal
 
 _REACH = 4.0  # ‖A‖h of a step. Longer ones need fewer products, but their terms cancel.
@@ -14,16 +15,12 @@ _REACH = 4.0  # ‖A‖h of a step. Longer ones need fewer products, but their t
 
 def products(A: Matrix, signal: Signal) -> float:
     """About how many products with A one run takes."""
-    return 8 * _norm(A) * signal.edges[-1] + (10 + signal.powers.shape[2]) * len(signal.edges)
-
-
-def _norm(A: Matrix) -> float:
-    return float(abs(A).sum(axis=1).max())
+    return 8 * largest_row_sum(A) * signal.edges[-1] + (10 + signal.powers.shape[2]) * len(signal.edges)
 
 
 def series(A: Matrix, B: np.ndarray, x: np.ndarray, signal: Signal) -> Iterator[np.ndarray]:
     """The states of x' = A x + B u at the output times, for the first run of the signal."""
-    marks, norm, degrees = set(signal.marks.tolist()), _norm(A), np.arange(signal.powers.shape[2])
+    marks, norm, degrees = set(signal.marks.tolist()), largest_row_sum(A), np.arange(signal.powers.shape[2])
     binomials, gaps = comb(degrees, degrees[:, None]), np.maximum(degrees - degrees[:, None], 0)
     if 0 in marks:
         yield x

@@ -40,7 +40,7 @@ class Change:
 
 def congruence(left: Matrix, matrix: Matrix, right: Matrix) -> Matrix:
     """leftᵀ · matrix · right, which is sparse if the matrix is."""
-    if all(X.shape == matrix.shape and X.nnz == np.count_nonzero(X.diagonal()) for X in (left, right)):
+    if all(X.shape == matrix.shape and is_diagonal(X) for X in (left, right)):
         rows, columns = left.diagonal(), right.diagonal()
         return matrix if (rows == 1).all() and (columns == 1).all() else scaled(matrix, rows, columns)
     product = (right.T @ (left.T @ matrix).T).T

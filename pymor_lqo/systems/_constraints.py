@@ -54,7 +54,7 @@ class ConstrainedPair(ImplicitPair):
     def __init__(self, A: Matrix, E11: Matrix, algebraic: int, solver: Solver | None) -> None:
         n, self._n = E11.shape[0], A.shape[0]
         self._x, self._z, self._held = x, z, held = slice(0, n), slice(n, n + algebraic), slice(n + algebraic, None)
-        self.whole, self.mass = A, E11
+        self.mass = E11
         E = sps.csc_array(sps.block_diag([E11, sps.csc_array((self._n - n,) * 2)], 'csc'))
         self._A11, self._A12, self._A21, self._G, self._H = A[x, x], A[x, z], A[z, x], A[x, held], A[held, x]
         self.space, self.dimension = NumpyVectorSpace(n), n - self._G.shape[1]

@@ -6,13 +6,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.core._checks import Matrix, is_symmetric, symmetric_part
+from pymor_lqo.core._checks import EPS, Matrix, is_symmetric, symmetric_part
 from pymor_lqo.linalg.full._scaling import power_of_two, symmetrizing_weights
 from pymor_lqo.systems._changes import Change, Ports, is_diagonal, looks_symmetric, occupied, symmetrized
 from pymor_lqo.systems._penalties import without_penalties
 from pymor_lqo.systems._units import paired_rows, part_scales
 
-_EPS = float(np.finfo(float).eps)
 _PROPORTIONAL = 1e-11  # how closely αM + βK must give D
 
 
@@ -40,7 +39,7 @@ class Structure:
     def rounding(self) -> float:
         """About how far the rounding of K moves the square of a frequency."""
         masses = self.M.diagonal()
-        return _EPS * float(np.median(np.abs(self.K.diagonal()[masses > 0]) / masses[masses > 0]))
+        return EPS * float(np.median(np.abs(self.K.diagonal()[masses > 0]) / masses[masses > 0]))
 
     def potential(self, rate: float) -> Matrix:
         """The energy of the first half of the state. A term with M keeps it definite for rigid-body motion."""

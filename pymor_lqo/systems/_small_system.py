@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_lqo.core._checks import symmetric_part
-from pymor_lqo.linalg.small._flow import expm
+from pymor_lqo.linalg.small._flow import balanced, expm
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,8 +37,8 @@ class SmallSystem:
 
     def in_schur_form(self) -> tuple['SmallSystem', np.ndarray]:
         """The same system, balanced and then made quasi-triangular, and T with x = T z."""
-        balanced, _, _, d, _ = spla.lapack.dgebal(self.A, scale=1, permute=0)
-        A, Z = spla.schur(balanced)
+        even, d = balanced(self.A)
+        A, Z = spla.schur(even)
         return replace(self.projected(Z / d[:, None], Z * d[:, None]), A=A), Z * d[:, None]
 
     def leading(self, k: int) -> 'SmallSystem':

@@ -18,6 +18,7 @@ from pymor_lqo.core._runtime import progress
 from pymor_lqo.linalg.full._basis import IndefiniteProductError, truncated
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._krylov import Galerkin
+from pymor_lqo.linalg.full._scaling import largest_row_sum
 from pymor_lqo.linalg.small._flow import Flow, halvings, in_sound_frame, taylor_terms
 from pymor_lqo.linalg.small._integrals import NODES, WEIGHTS, gramian_factor
 from pymor_lqo.linalg.small._poles import lasting_frequency
@@ -59,7 +60,7 @@ def _propagate_vector(geometry: Geometry, matrix: Matrix, x: VectorArray, t: flo
             continue
         if parts < _PARTS and matrix is not None:
             ritz = np.linalg.eigvals(krylov.matrices()[0])
-            if 8 * lasting_frequency(ritz, remaining, decay=30) > _norm(matrix):
+            if 8 * lasting_frequency(ritz, remaining, decay=30) > largest_row_sum(matrix):
                 return _by_taylor(matrix, x, remaining, sink, lambda step: advance(step / t))
         growth = min(1.5 * growth, 8) if parts == _PARTS else 1.2
         if parts == 0:
@@ -76,14 +77,10 @@ def _propagate_vector(geometry: Geometry, matrix: Matrix, x: VectorArray, t: flo
                         'Choose a shorter interval.')
 
 
-def _norm(matrix: Matrix) -> float:
-    return float(abs(matrix).sum(axis=1).max())
-
-
 def _by_taylor(A: Matrix, start: VectorArray, t: float, sink: Sink | None,
                advance: Callable[[float], object]) -> VectorArray:
     """Taylor steps with ‖A‖h ≤ 4, which are exact to rounding with 32 terms."""
-    steps = math.ceil(t * _norm(A) / 4)
+    steps = math.ceil(t * largest_row_sum(A) / 4)
     h, x, samples = t / steps, start.to_numpy()[:, 0], []
     at_nodes = np.sqrt(h * WEIGHTS)[:, None] * NODES[:, None] ** np.arange(32)
     for step in range(1, steps + 1):

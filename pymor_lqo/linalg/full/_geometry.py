@@ -11,6 +11,7 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._operators import has_matrix
+from pymor_lqo.linalg.full._basis import Basis
 from pymor_lqo.linalg.full._lu import LUSolver
 from pymor_lqo.linalg.full._pencil import Pencil
 
@@ -27,6 +28,11 @@ class Geometry:
     weight: Operator | None = None
     symmetric: bool = False  # whether T A is
     dissipative: bool = False  # whether T A looks negative semidefinite
+
+    def empty_basis(self) -> Basis:
+        """One that is orthonormal in the product, and stays on the constraints."""
+        pencil = self.pencil
+        return Basis(pencil.A.source, self.product, confine=pencil.confine if pencil.is_constrained else None)
 
     def test(self, X: VectorArray) -> VectorArray:
         if self.weight is not None:

@@ -6,7 +6,7 @@ import numpy as np
 from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.linalg.full._basis import Basis, extend_projection
+from pymor_lqo.linalg.full._basis import extend_projection
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.small._poles import UnstableError, lasting_frequency
 
@@ -24,8 +24,7 @@ class Galerkin:
 
     def __init__(self, geometry: Geometry, start: VectorArray) -> None:
         self.geometry, self.pencil = geometry, geometry.pencil
-        self.basis = Basis(start.space, geometry.product,
-                           confine=self.pencil.confine if self.pencil.is_constrained else None)
+        self.basis = geometry.empty_basis()
         self._front = self.basis.extend(start)
         self._start = self.basis.coordinates(start)
         self._matrix = np.zeros((0, 0))

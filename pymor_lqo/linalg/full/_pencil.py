@@ -12,7 +12,7 @@ from pymor.solvers.interface import Solver
 from pymor.solvers.mpi import MPISolver
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import Matrix
+from pymor_lqo.core._checks import EPS, Matrix
 from pymor_lqo.core._operators import has_matrix, matrix_of
 from pymor_lqo.linalg.full._factorization import Factorizer
 from pymor_lqo.linalg.full._implicit import Combination, Solve
@@ -73,7 +73,7 @@ class Pencil:
         if not self.has_matrices:
             return self.pair.shifted.rounding if self.pair else 0.0
         A, E = (np.abs(matrix_of(op, 'A or E').diagonal()) for op in (self.A, self.E))
-        return 2 * float(np.finfo(float).eps) * float(np.median(A[E > 0] / E[E > 0])) if E.any() else 0.0
+        return 2 * EPS * float(np.median(A[E > 0] / E[E > 0])) if E.any() else 0.0
 
     def explicit(self) -> Matrix:
         """E⁻¹A where that is as sparse as A, and else `None`."""

@@ -118,3 +118,7 @@ def balancing(sizes: Matrix) -> np.ndarray:
         rows, columns = sizes @ d / d, sizes.T @ (1 / d) * d
         d = d * np.divide(rows, columns, out=np.ones_like(d), where=(rows > 0) & (columns > 0)) ** 0.25
     return d
+
+
+def largest_row_sum(matrix: Matrix) -> float:
+    return float(abs(matrix).sum(axis=1).max())

@@ -50,15 +50,21 @@ def in_sound_frame(A: np.ndarray, work: Callable[[np.ndarray, bool], Result]) ->
     try:
         return work(A, True), Frame()
     except _FarFromNormalError:
-        balanced, _, _, d, _ = dgebal(A, scale=1, permute=0)
-        T, Z = spla.schur(balanced)
+        even, d = balanced(A)
+        T, Z = spla.schur(even)
         return work(T, False), Frame(d[:, None] * Z, Z.T / d)
+
+
+def balanced(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """diag(d)⁻¹ A diag(d) with like row and column norms, and the powers of two d."""
+    even, _, _, d, _ = dgebal(A, scale=1, permute=0)
+    return even, d
 
 
 def speed(A: np.ndarray) -> float:
     """A norm of A that does not depend much on the units of the states."""
-    balanced = np.abs(dgebal(A, scale=1, permute=0)[0])
-    return float(max(balanced.sum(axis=0).max(), balanced.sum(axis=1).max()))
+    sizes = np.abs(balanced(A)[0])
+    return float(max(sizes.sum(axis=0).max(), sizes.sum(axis=1).max()))
 
 
 def halvings(A: np.ndarray, t: float) -> int:

@@ -6,7 +6,8 @@ import numpy as np
 import scipy.linalg as spla
 from scipy.optimize import linear_sum_assignment
 
-from pymor_lqo.linalg.small._flow import speed
+from pymor_lqo.core._checks import EPS
+from pymor_lqo.linalg.small._flow import balanced, speed
 
 
 class UnstableError(ValueError):
@@ -20,7 +21,7 @@ class UnstableError(ValueError):
 
 def stability_margin(A: np.ndarray) -> float:
     """How far from the imaginary axis rounding may put a pole that lies on it."""
-    return 20 * float(np.finfo(float).eps) * speed(A)
+    return 20 * EPS * speed(A)
 
 
 def is_stable(A: np.ndarray) -> bool:
@@ -53,8 +54,8 @@ def pole_change(old: np.ndarray, new: np.ndarray, floor: float) -> float:
 def move_poles(A: np.ndarray, selected: Callable[[complex], bool],
                real_part: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """Give the selected poles new real parts. The other poles and their residues stay as they are."""
-    balanced, _, _, d, _ = spla.lapack.dgebal(A, scale=1, permute=0)
-    T, Z, k = spla.schur(balanced, sort=lambda re, im: selected(complex(re, im)))
+    even, d = balanced(A)
+    T, Z, k = spla.schur(even, sort=lambda re, im: selected(complex(re, im)))
     if k == 0:
         return A
     left = Z[:, :k].T
