@@ -15,8 +15,8 @@ from pymor_lqo import examples, plotting
 
 PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
 # Each module may import from its own layer and from those before it.
-LAYERS = [('core',), ('files',), ('linalg',), ('systems',), ('gramians',), ('simulation',), ('models',), ('reductors',),
-          ('examples', 'plotting', '__init__')]
+LAYERS = [('core',), ('files',), ('linalg',), ('systems',), ('compression',), ('simulation',), ('gramians',),
+          ('models',), ('reductors',), ('examples', 'plotting', '__init__')]
 
 
 @pytest.mark.parametrize('page', [page for page in PAGES if '```python' in page.read_text()], ids=lambda p: p.name)

@@ -6,6 +6,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from pymor.core.logger import getLogger
 from tqdm.auto import tqdm
@@ -14,6 +15,9 @@ from tqdm.auto import tqdm
 logger = getLogger('pymor.lqo')
 
 _BAR_DELAY = 2.0
+_SOME_FACTORIZATIONS = 20  # more than a compression takes
+_MANY_FACTORIZATIONS = 150
+_COSTLY_ENTRIES = 50_000_000  # in all their factors together: fewer take only a few seconds
 
 
 def progress(description: str, unit: str, total: float | None = None) -> tqdm:
@@ -44,3 +48,46 @@ def quiet(name: str) -> Iterator[None]:
         yield
     finally:
         getLogger(name).removeFilter(drop)
+
+
+class _Count:
+    """The factorizations of one call."""
+
+    def __init__(self, advice: str) -> None:
+        self._advice, self._entries, self._warned = advice, 0, False
+        self._count = 0
+        self.bar: tqdm | None = None
+
+    def add(self, entries: int) -> None:
+        self._count, self._entries = self._count + 1, self._entries + entries
+        if self.bar is None and self._count >= _SOME_FACTORIZATIONS:
+            self.bar = progress('Factorizations', 'matrices')
+        if self.bar is not None:
+            self.bar.update(self._count - self.bar.n)
+        if self._count >= _MANY_FACTORIZATIONS and self._entries >= _COSTLY_ENTRIES and not self._warned:
+            self._warned = True
+            warn(f'This call has taken {self._count} factorizations so far, and may need many more. {self._advice}.')
+
+
+_count: ContextVar[_Count | None] = ContextVar('factorizations', default=None)
+
+
+@contextmanager
+def counting_factorizations(advice: str) -> Iterator[None]:
+    """Show a bar, and warn with the advice, if the work inside takes many factorizations. The outermost one counts."""
+    if _count.get() is not None:
+        yield
+        return
+    token = _count.set(count := _Count(advice))
+    try:
+        yield
+    finally:
+        _count.reset(token)
+        if count.bar is not None:
+            count.bar.close()
+
+
+def count_factorization(entries: int) -> None:
+    """Tell of one whose factors have about so many entries."""
+    if (count := _count.get()) is not None:
+        count.add(entries)

@@ -11,6 +11,7 @@ e^{E⁻¹At} S(τ) = S(τ + t). So x is needed at a few fixed times, and no iter
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -24,8 +25,8 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._operators import values_of
-from pymor_lqo.gramians._charts import ModelChart
-from pymor_lqo.gramians._interface import Chart, Distance, Gramians, Projection, log_growth, padded
+from pymor_lqo.gramians._coordinates import MatrixCoordinates
+from pymor_lqo.gramians._interface import Coordinates, Distance, Gramians, Projection, log_growth, padded
 from pymor_lqo.gramians._response import Response
 from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR
 from pymor_lqo.gramians._trajectory import Trajectory
@@ -45,11 +46,15 @@ _NOISE = 1e-10  # relative error of ‖H‖² and ⟨H, Ĥ⟩ without cancellati
 Result = TypeVar('Result')
 
 
+class NotAcceptedError(Exception):
+    """No compression within the budget is accurate enough for a task."""
+
+
 @dataclass(frozen=True)
 class Backing:
-    """Small models of the system, for what rounding hides at full order. Both run a task as `Route.with_small` does.
+    """Small models of the system, for what rounding hides at full order. Both run a task as `Strategy.with_small` does.
 
-    `insisting` returns its result or raises. `trying` gives up early; it returns the result in a tuple, or `None`.
+    `insisting` returns its result or raises. `trying` gives up early, by raising `NotAcceptedError`.
     """
 
     insisting: Callable[[Any], Any]
@@ -195,8 +200,8 @@ class DirectGramians(Gramians):
         G, Ar = W.G, W.A
         return Projection(rom, lambda: system.to_model(basis), lambda: self._test_basis(G, Ar, E), basis)
 
-    def chart(self, projection: Projection) -> Chart:
-        return ModelChart(projection)
+    def coordinates(self, projection: Projection) -> Coordinates:
+        return MatrixCoordinates(projection)
 
     def _advanced(self, P: Controllability, t: float) -> VectorArray:
         """e^{E⁻¹At} V."""
@@ -219,15 +224,20 @@ class DirectGramians(Gramians):
 
     def _measured(self, at_full_order: Callable[[], tuple[Result, float]], task: Callable[[Any], Any]) -> Result:
         """`at_full_order` also returns the rounding that it can bear. With more, the task runs on a small model."""
-        if self._backing.rounding > _TRUSTED and (found := self._backing.trying(task)):
-            return found[0]
+        if self._backing.rounding > _TRUSTED:
+            with suppress(NotAcceptedError):
+                return self._backing.trying(task)
         try:
             result, bearable = at_full_order()
         except LyapunovError:
-            if self._system.solvers.lyapunov is None and (found := self._backing.trying(task)):
-                return found[0]
+            if self._system.solvers.lyapunov is None:
+                with suppress(NotAcceptedError):
+                    return self._backing.trying(task)
             raise
-        return found[0] if self._rounding() > bearable and (found := self._backing.trying(task)) else result
+        if self._rounding() > bearable:
+            with suppress(NotAcceptedError):
+                return self._backing.trying(task)
+        return result
 
     def norm(self) -> float:
         def at_full_order() -> tuple[float, float]:
@@ -287,9 +297,10 @@ class DirectGramians(Gramians):
 
     def uncertainty(self, measure: Callable[[Gramians], float], negligible: float) -> float:
         rounding = self._rounding()
-        if rounding > max(negligible, FLOOR) and (found := self._backing.trying(
-                lambda small: (small.uncertainty(measure, negligible), negligible / ERROR_TOLERANCE))):
-            return found[0]
+        if rounding > max(negligible, FLOOR):
+            with suppress(NotAcceptedError):
+                return self._backing.trying(
+                    lambda small: (small.uncertainty(measure, negligible), negligible / ERROR_TOLERANCE))
         return rounding
 
     def growth(self) -> float:

@@ -5,6 +5,9 @@ from itertools import count
 
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.compression._krylov import WorstFrequency
+from pymor_lqo.compression._sharing import Round
+from pymor_lqo.compression._subspaces import GalerkinSubspace, Projections
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._operators import columns_of
 from pymor_lqo.linalg.full._basis import blocks_of, truncated
@@ -18,12 +21,11 @@ from pymor_lqo.systems._weighting import with_filter_states
 _BLOCK_ENTRIES = 500_000  # of the right side of one Lyapunov equation; ADI returns some fifty times as many
 
 
-class LyapunovBasis(Galerkin):
-    """Grows the basis with the columns of a Lyapunov factor."""
+class LyapunovSubspace(GalerkinSubspace):
+    """Grows with the columns of a Lyapunov factor."""
 
     def __init__(self, system: System, factor: LyapunovFactor) -> None:
-        super().__init__(system.geometry, system.start)
-        self.stride *= 4
+        super().__init__(system, Galerkin(system.geometry, system.start))
         self._columns = self._blocks(factor, system.solvers.lyapunov is not None)
 
     def _blocks(self, factor: LyapunovFactor, own_solver: bool) -> Iterator[VectorArray]:
@@ -36,12 +38,12 @@ class LyapunovBasis(Galerkin):
             if own_solver:
                 raise
 
-    def grow(self, size: int) -> bool:
-        before = len(self)
-        while len(self) < size and (block := next(self._columns, None)) is not None:
-            self.basis.extend(block, tol=1e-11)
-        self.invariant = len(self) >= self.pencil.dimension
-        return len(self) > before
+    def projections(self, order: int, worst_frequency: WorstFrequency) -> Projections:
+        galerkin = self._galerkin
+        while len(galerkin) < order and (block := next(self._columns, None)) is not None:
+            galerkin.basis.extend(block, tol=1e-11)
+        is_whole = len(galerkin) >= galerkin.pencil.dimension
+        return self._projected(Round.of(len(galerkin), 4 * galerkin.stride, is_whole))
 
 
 def pieces(factor: LyapunovFactor) -> Iterator[VectorArray]:

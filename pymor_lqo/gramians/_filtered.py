@@ -38,8 +38,6 @@ class _Block(Controllability):
 
 
 class _FilteredGramians(DirectGramians):
-    is_filtered = True
-
     def __init__(self, system: System, interval: Interval, backing: Backing) -> None:
         driven = with_filter_states(system, 1 / interval.t2)
         super().__init__(Trajectory(driven, interval), backing)

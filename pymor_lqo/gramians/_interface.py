@@ -12,9 +12,6 @@ from pymor_lqo.core._intervals import Interval
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.systems._small_system import SmallSystem
 
-# What an iterate or a compressed model can run into, and its caller can recover from.
-BREAKDOWNS = (OverflowError, FloatingPointError, np.linalg.LinAlgError)
-
 
 @dataclass(frozen=True)
 class Projection:
@@ -26,7 +23,7 @@ class Projection:
     spans: Any = None  # the bases in the strategy's own form; `None` for a blend of projections that is none itself
 
 
-class Chart(Protocol):
+class Coordinates(Protocol):
     """Coordinates for the projections near one, in which they can be blended. The `measured` ones are of size 1."""
 
     measured: slice
@@ -52,9 +49,8 @@ class Gramians(ABC):
     """The cross Gramians of a system with small systems. Their form is private to each strategy."""
 
     interval: Interval
-    accuracy: float = 0.0  # estimated relative error of the model that stands in for the full-order one
+    accuracy: float = 0.0  # estimated relative error of the compression that these are the Gramians of
     size: int | None = None  # its order
-    is_filtered: bool = False  # whether the inputs pass through filters
     rounds_in_data: bool = False  # whether the uncertainty is that of the data, rather than that of the computation
     rounding: float = 1e-10  # a generous bound on the relative rounding error of a projection
 
@@ -87,7 +83,7 @@ class Gramians(ABC):
         """The Petrov-Galerkin projection on the spans of two cross Gramians."""
 
     @abstractmethod
-    def chart(self, projection: Projection) -> Chart:
+    def coordinates(self, projection: Projection) -> Coordinates:
         """Coordinates around a result of `project`."""
 
     @abstractmethod
@@ -104,7 +100,7 @@ class Gramians(ABC):
 
     @abstractmethod
     def uncertainty(self, measure: Callable[['Gramians'], float], negligible: float) -> float:
-        """How far rounding may move a norm or a distance, over ‖H‖. Below `negligible`, a rough bound will do."""
+        """How far rounding may move `measure`, which is relative to ‖H‖. Below `negligible`, a bound will do."""
 
     def merit(self, rom: SmallSystem) -> float:
         """A number that grows with ‖H − Ĥ‖, and whose work a following `controllability` uses again."""

@@ -10,11 +10,12 @@ from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._operators import is_numpy_space
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._interface import BREAKDOWNS, Distance, Gramians
+from pymor_lqo.gramians._impulse import Impulse
+from pymor_lqo.gramians._interface import Distance, Gramians
 from pymor_lqo.gramians._response import Response
 from pymor_lqo.gramians._rounding import FLOOR, NORM_TOLERANCE, negligible, warn_of_rounding
-from pymor_lqo.gramians._route import Route
-from pymor_lqo.linalg.small._flow import expm
+from pymor_lqo.gramians._strategy import Strategy
+from pymor_lqo.linalg.small._flow import BREAKDOWNS, expm
 from pymor_lqo.linalg.small._integrals import Doubling, adjoint_integral, cross_gradient, exponential_gradient
 from pymor_lqo.systems._small_system import SmallSystem, parallel
 from pymor_lqo.systems._system import System
@@ -34,11 +35,11 @@ def _as_small(terms: list[System], interval: Interval) -> tuple[SmallSystem, flo
 
     def small(term: System) -> DenseGramians:
         strategy = 'dense' if term.order <= 500 and is_numpy_space(term.A.source) else 'auto'
-        return Route(term, interval, strategy).with_small(task)
+        return Strategy(term, Impulse(interval, term.bandwidth), strategy).with_small(task)
 
     def doubt(gramians: DenseGramians) -> float:
         with suppress(*BREAKDOWNS):  # which the caller will meet too
-            return gramians.norm() * gramians.uncertainty(lambda other: other.distance(gramians.system).absolute, FLOOR)
+            return gramians.norm() * gramians.own_uncertainty(FLOOR)
         return 0.0
 
     found = [small(term) for term in terms]
@@ -46,7 +47,8 @@ def _as_small(terms: list[System], interval: Interval) -> tuple[SmallSystem, flo
 
 
 def _check_norm(gramians: Gramians, what: str) -> None:
-    uncertainty = gramians.uncertainty(lambda other: other.norm(), NORM_TOLERANCE)
+    size = gramians.norm()
+    uncertainty = gramians.uncertainty(lambda other: other.norm() / (size or 1.0), NORM_TOLERANCE)
     if uncertainty > NORM_TOLERANCE:
         warn_of_rounding(what, uncertainty, gramians)
 
@@ -56,9 +58,9 @@ def norm(terms: list[System], interval: Interval, strategy: str) -> float:
     """The norm of a sum is taken as the distance of its largest term from the others, so that it may be tiny."""
     if not (terms := _responding(terms)):
         return 0.0
-    route = Route(terms[0], interval, strategy)
+    chosen = Strategy(terms[0], Impulse(interval, terms[0].bandwidth), strategy)
     if len(terms) == 1:
-        value, gramians = route.with_cross(lambda gramians: ((gramians.norm(), gramians), _FINE))
+        value, gramians = chosen.with_cross(lambda gramians: ((gramians.norm(), gramians), _FINE))
         _check_norm(gramians, 'the norm')
         return value
     others, doubt = _as_small(terms[1:], interval)
@@ -70,10 +72,10 @@ def norm(terms: list[System], interval: Interval, strategy: str) -> float:
             raise OverflowError
         return (distance, gramians), distance.relative / 10
 
-    distance, gramians = route.with_cross(measure)
+    distance, gramians = chosen.with_cross(measure)
     harmless = negligible(distance.relative, gramians)
     if distance.norm and math.isfinite(harmless):
-        uncertainty = gramians.uncertainty(lambda other: other.distance(others).absolute, harmless)
+        uncertainty = gramians.uncertainty(lambda other: other.distance(others).absolute / distance.norm, harmless)
         if (uncertainty := uncertainty + doubt / distance.norm) > harmless:
             warn_of_rounding('the norm', uncertainty / max(distance.relative, FLOOR), gramians)
     return distance.absolute
@@ -87,7 +89,8 @@ def inner(a: list[System], b: list[System], interval: Interval) -> float:
     first, second = sorted((a, b), key=lambda terms: -terms[0].order)
     small, total = _as_small(second, interval)[0], 0.0
     for term in first:
-        value, gramians = Route(term, interval).with_cross(lambda gramians: ((gramians.inner(small), gramians), _FINE))
+        chosen = Strategy(term, Impulse(interval, term.bandwidth))
+        value, gramians = chosen.with_cross(lambda gramians: ((gramians.inner(small), gramians), _FINE))
         if isinstance(gramians, DenseGramians):
             _check_norm(gramians, 'the inner product')
         total += value
@@ -97,10 +100,10 @@ def inner(a: list[System], b: list[System], interval: Interval) -> float:
 @one_blas_thread()
 def singular_values(system: System, interval: Interval, strategy: str) -> np.ndarray:
     def task(gramians: DenseGramians) -> tuple[tuple[np.ndarray, DenseGramians], float]:
-        values = gramians.hankel[1]
+        values = gramians.hankel.values
         return (values[values > max(gramians.accuracy, 1e-15) * values.max(initial=0)], gramians), _FINE
 
-    values, gramians = Route(system, interval, strategy).with_small(task)
+    values, gramians = Strategy(system, Impulse(interval, system.bandwidth), strategy).with_small(task)
     _check_norm(gramians, 'the largest singular value')
     return values
 
@@ -123,7 +126,7 @@ def residuals(system: System, rom: SmallSystem, interval: Interval, inputs: np.n
     def task(gramians: DenseGramians) -> tuple[Residuals, float]:
         rows = max(len(gramians.system.C), len(rom.C))
         fom, driven = (small.with_outputs(rows).filtered(bandwidth) for small in (gramians.system, rom))
-        response = Response(fom, interval) if gramians.is_filtered else gramians.response
+        response = Response(fom, interval)
         late, X = driven.advanced(interval.t1), response.expand(driven.A, driven.B)
         P, Pr = response.L @ X[:, :response.L.shape[1]].T, X @ X.T
         by_A, by_late_B = np.zeros_like(driven.A), np.zeros_like(driven.B)
@@ -143,7 +146,7 @@ def residuals(system: System, rom: SmallSystem, interval: Interval, inputs: np.n
         return Residuals(A=_spectral(by_A[:r, :r]), M=max(map(_spectral, by_M), default=0.0),
                          B=_spectral(by_B * inputs), C=_spectral(by_C)), _FINE
 
-    return Route(system, interval).with_small(task)
+    return Strategy(system, Impulse(interval, system.bandwidth)).with_small(task)
 
 
 def _spectral(X: np.ndarray) -> float:

@@ -1,6 +1,7 @@
-"""The kernels of a small system in an orthonormal basis of time, where errors need no subtraction of norms."""
+"""The kernels of a small system in an orthonormal basis, where errors need no subtraction of norms."""
 
 import math
+from abc import ABC, abstractmethod
 
 import numpy as np
 
@@ -12,33 +13,27 @@ from pymor_lqo.linalg.small._integrals import Doubling, GramianFactor
 from pymor_lqo.systems._small_system import SmallSystem, with_filters
 
 
-class Response:
-    """With P = L Lᵀ on the interval, the kernels are `linear` = C L and `quadratic[i]` = Lᵀ Mᵢ L.
+class Kernels(ABC):
+    """With P = L Lᵀ, the kernels are `linear` = C L and `quadratic[i]` = Lᵀ Mᵢ L.
 
-    With a `bandwidth`, P is that of the states behind the filters. `doubling` and `start` have the filters' states too.
+    The columns of L are the coefficients of the responses in an orthonormal basis of functions, of time or frequency.
     """
 
-    def __init__(self, system: SmallSystem, interval: Interval, bandwidth: np.ndarray | None = None) -> None:
-        self._delay, self._bandwidth = interval.t1, bandwidth
-        A, self.start = self._driven(system.A, system.B)
-        self.doubling = Doubling(A, interval.length)
-        with threads_for(len(A) ** 3):
-            self._factor = GramianFactor(self.doubling, self.start)
-        self.L = self._factor.L[:system.order]
-        self.linear, self.quadratic = kernels(system.C, system.M, self.L)
+    def __init__(self, system: SmallSystem, L: np.ndarray) -> None:
+        self.L = L
+        self.linear, self.quadratic = kernels(system.C, system.M, L)
         self.shares = _shares(self.linear, self.quadratic)
         self.norm = math.sqrt(self.shares.sum())
         if not math.isfinite(self.norm):
             raise OverflowError('The response overflows.')
 
-    def _driven(self, A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._bandwidth is not None:
-            A, B = with_filters(A, B, self._bandwidth)
-        return A, expm(A, self._delay) @ B if self._delay else B
-
+    @abstractmethod
     def expand(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
         """X = [X₁, X₂] such that [[L, 0], [X₁, X₂]] is a factor of the joint Gramian with the states of (A, B)."""
-        return self._factor.expand(*self._driven(A, B))[:len(A)]
+
+    @abstractmethod
+    def persistence(self) -> np.ndarray:
+        """For each state, about how long an error in it lasts."""
 
     def distance(self, C: np.ndarray, M: dict[int, np.ndarray], X: np.ndarray) -> Distance:
         """The distance to the outputs C, M of a state whose response is X, as `expand` returns it."""
@@ -58,6 +53,33 @@ class Response:
         if not math.isfinite(product):
             raise OverflowError('The response overflows.')
         return product
+
+
+class Response(Kernels):
+    """The impulse response on an interval.
+
+    With a `bandwidth`, P is that of the states behind the filters. `doubling` and `start` have the filters' states too.
+    """
+
+    def __init__(self, system: SmallSystem, interval: Interval, bandwidth: np.ndarray | None = None) -> None:
+        self._interval, self._bandwidth = interval, bandwidth
+        A, self.start = self._driven(system.A, system.B)
+        self.doubling = Doubling(A, interval.length)
+        with threads_for(len(A) ** 3):
+            self._factor = GramianFactor(self.doubling, self.start)
+        super().__init__(system, self._factor.L[:system.order])
+
+    def _driven(self, A: np.ndarray, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self._bandwidth is not None:
+            A, B = with_filters(A, B, self._bandwidth)
+        return A, expm(A, self._interval.t1) @ B if self._interval.t1 else B
+
+    def expand(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        return self._factor.expand(*self._driven(A, B))[:len(A)]
+
+    def persistence(self) -> np.ndarray:
+        since_zero = 1 + self._interval.t1 / self._interval.length
+        return since_zero * self.doubling.persistence()[:len(self.L)]
 
 
 def kernels(C: np.ndarray, M: dict[int, np.ndarray], L: np.ndarray) -> tuple[np.ndarray, dict[int, np.ndarray]]:

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
+from pymor_lqo.compression._rounding import rounding_errors
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.gramians._interface import Gramians
-from pymor_lqo.gramians._response import Response
-from pymor_lqo.gramians._stand_in import StandIn
+from pymor_lqo.gramians._response import Kernels
+from pymor_lqo.systems._small_system import SmallSystem
 
 NORM_TOLERANCE = 1e-5  # the relative uncertainty of a norm from which the user hears of it
 ERROR_TOLERANCE = 1e-2  # the same for the error of a reduced model
@@ -20,15 +21,15 @@ def negligible(error: float, gramians: Gramians) -> float:
     return max(ERROR_TOLERANCE * error, _DATA_FLOOR if gramians.rounds_in_data else FLOOR)
 
 
-def rounding_bound(stand_in: StandIn, response: Response) -> float:
+def rounding_bound(system: SmallSystem, response: Kernels) -> float:
     """A cheap, generous estimate of how far rounding moves the kernels, over their norm.
 
     Each error in A acts on the response, and lasts as long as the flow lets it.
     """
     if not response.norm:
         return 0.0
-    system, noise, L = stand_in.system, stand_in.rounding(), response.L
-    sizes, lasting = np.linalg.norm(L, axis=1), response.doubling.persistence()[:system.order]
+    noise, L = rounding_errors(system), response.L
+    sizes, lasting = np.linalg.norm(L, axis=1), response.persistence()
     drift = np.linalg.norm(lasting * (noise.A @ sizes)) + np.linalg.norm(np.sqrt(lasting) * noise.B.T)
     moved = drift * np.linalg.norm(system.C) + np.linalg.norm(noise.C @ sizes)
     moved += sum(2 * drift * np.linalg.norm(M @ L) + sizes @ noise.M[i] @ sizes for i, M in system.M.items())

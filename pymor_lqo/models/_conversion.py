@@ -8,11 +8,11 @@ import scipy.linalg as spla
 from pymor.operators.constructions import ZeroOperator
 from pymor.parameters.base import Mu
 
+from pymor_lqo.compression._dense import densified
 from pymor_lqo.core._checks import dense
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._limits import check_dense_size
 from pymor_lqo.core._operators import matrix_of
-from pymor_lqo.gramians._stand_in import densified
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.systems._equations import Equations, Solvers, equations_of, initial_state
 from pymor_lqo.systems._feedthrough import CANCELLED
@@ -42,8 +42,7 @@ def weighting_of(model: Any, interval: Interval, weights: Weights | None, with_i
     return Weighting(norms, outputs, bandwidth if np.isfinite(bandwidth).any() else None)
 
 
-def _weighted(model: Any, equations: Equations, interval: Interval, weights: Weights | None) -> System:
-    system = prepare(equations, 1 / interval.t2)
+def _weighted(model: Any, system: System, equations: Equations, interval: Interval, weights: Weights | None) -> System:
     if weights is None:
         return system
     return weighting_of(model, interval, weights, equations.initial is not None).applied(system)
@@ -53,24 +52,27 @@ def system_of(model: Any, mu: Mu, interval: Interval, weights: Weights | None = 
               with_initial_state: bool | None = None, needs_all_states: bool = False) -> System:
     """The system of an `LQOModel`. By default, B gets the vector E x₀ if x₀ is not zero."""
     equations = replace(equations_of(model.lti, model.M, mu, with_initial_state), needs_all_states=needs_all_states)
-    return _weighted(model, equations, interval, weights)
+    system = model._simulator.systems.prepared(equations, mu, 1 / interval.t2)
+    return _weighted(model, system, equations, interval, weights)
 
 
 def terms_of(model: Any, mu: Mu, interval: Interval, weights: Weights | None = None,
              with_initial_state: bool | None = None) -> list[System]:
     """The same for each summand of a sum of models."""
     equations = equations_of(model.lti, model.M, mu, with_initial_state)
-    return [_weighted(model, term, interval, weights) for term in equations.terms()]
+    if not equations.summands():
+        return [system_of(model, mu, interval, weights, with_initial_state)]
+    return [_weighted(model, prepare(term, 1 / interval.t2), term, interval, weights) for term in equations.terms()]
 
 
 def small_of(model: Any, mu: Mu, with_initial_state: bool) -> SmallSystem:
     """A small model with E divided out, in those of its own states that have a rate."""
     equations = replace(equations_of(model.lti, model.M, mu, with_initial_state), solvers=Solvers(),
                         needs_all_states=True)
-    stand_in = densified(prepare(equations, 0.0))
-    states = stand_in.states(np.eye(stand_in.system.order)).to_numpy()
+    small = densified(prepare(equations, 0.0))
+    states = small.lift.states(np.eye(small.order)).to_numpy()
     T = states[np.ravel(abs(matrix_of(model.E.assemble(mu), 'E')).sum(axis=0)) > 0]
-    return stand_in.system.projected(T.T, np.linalg.inv(T)) if len(T) == stand_in.system.order else stand_in.system
+    return small.projected(T.T, np.linalg.inv(T)) if len(T) == small.order else small
 
 
 def direct_terms(model: Any, mu: Mu, terms: list[System]) -> tuple[bool, bool]:
@@ -89,5 +91,5 @@ def poles_of(model: Any, mu: Mu) -> np.ndarray:
     check_dense_size(model.order, model.order, 'To find all poles, A', 'Use pymor.algorithms.eigs for a few of them.')
     if check_pencil(model.A.assemble(mu), model.E.assemble(mu)):
         return model.lti.poles(mu)
-    return np.concatenate([spla.eigvals(densified(term).system.A)
+    return np.concatenate([spla.eigvals(densified(term).A)
                            for term in terms_of(model, mu, Interval(0, np.inf), with_initial_state=False)])

@@ -19,7 +19,8 @@ from pymor_lqo.core._parameters import parse_mu
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.files._saving import FilePath
 from pymor_lqo.gramians import _norms
-from pymor_lqo.gramians._route import Route
+from pymor_lqo.gramians._impulse import Impulse
+from pymor_lqo.gramians._strategy import Strategy
 from pymor_lqo.models import _construction, _forms, _instationary, _responses, _storage, _sums
 from pymor_lqo.models._conversion import direct_terms, poles_of, system_of, terms_of
 from pymor_lqo.models._weights import Weights
@@ -217,7 +218,7 @@ class LQOModel(Model):
             check_dense_size(self.order, self.order, 'The Gramian', f"Use '{typ[0]}_lr' for a low-rank factor.")
         span = as_interval(interval)
         system = system_of(self, parse_mu(self, mu), span, weights, needs_all_states=typ.startswith('o'))
-        Z = Route(system, span, strategy).factor(observability=typ.startswith('o'))
+        Z = Strategy(system, Impulse(span, system.bandwidth), strategy).factor(observability=typ.startswith('o'))
         return Z if typ.endswith('lr') else Z.to_numpy() @ Z.to_numpy().T
 
     def simulate(self, times: Any, input: Any, *, mu: Any = None) -> np.ndarray:

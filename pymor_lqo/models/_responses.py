@@ -15,12 +15,12 @@ from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.models._conversion import poles_of
 from pymor_lqo.simulation._arrays import SMALL_ORDER
-from pymor_lqo.simulation._harmonic import HarmonicResponse, harmonic_response
+from pymor_lqo.simulation._harmonic import HarmonicResponse
 from pymor_lqo.simulation._inputs import parse_input, parse_samples, parse_times
 from pymor_lqo.simulation._named import inputs_at
 from pymor_lqo.simulation._outputs import Trace
+from pymor_lqo.simulation._prepared import Prepared
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
-from pymor_lqo.systems._equations import equations_of
 
 _REMEMBERED_ORDER = 2000  # up to it, a model may be a reduced one, whose states are to be reconstructed
 
@@ -89,6 +89,11 @@ def to_each_input(model: Any, mu: Any, keep_states: bool, impulse: bool) -> Any:
     return (outputs, tuple(trace.states for trace in traces)) if keep_states else outputs
 
 
+def _at_rest(model: Any, mu: Mu, highest: float) -> Prepared:
+    """The model without its initial state, for frequencies up to `highest`."""
+    return model._simulator.prepared(mu, 1 / highest if highest else np.inf, with_initial_state=False)
+
+
 @one_blas_thread()
 def harmonic(model: Any, w: Any, amplitude: Any, mu: Any) -> HarmonicResponse:
     mu, given, m = parse_mu(model, mu), as_array(w, 'w'), model.dim_input
@@ -103,7 +108,8 @@ def harmonic(model: Any, w: Any, amplitude: Any, mu: Any) -> HarmonicResponse:
             warn(f'The model is unstable, with a pole at {poles[poles.real.argmax()]:.4g}, so it never settles into '
                  'its harmonic response. Reduce on all time, or with stable=True.')
     frequencies = np.atleast_1d(given)
-    fields = harmonic_response(equations_of(model.lti, model.M, mu, with_initial_state=False), frequencies, a)
+    with np.errstate(all='ignore'):
+        fields = _at_rest(model, mu, frequencies.max()).sweep(frequencies, a)
     if not isinstance(model.D, ZeroOperator):
         fields[1] += (matrix_of(model.D.assemble(mu), 'D') @ a)[:, None]
     constant = fields[:, :, frequencies == 0]

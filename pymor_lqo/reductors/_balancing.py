@@ -68,7 +68,7 @@ class BalancingReductor(Reductor):
         r = self._check_order(r, tol=tol, max_error=max_error)
 
         def attempt(order: int) -> Outcome:
-            return replace(self._route.with_small(lambda gramians: self._truncated(gramians, order)),
+            return replace(self._strategy.with_small(lambda gramians: self._truncated(gramians, order)),
                            orthonormal=projection != 'sr')
 
         if r is not None and tol is None and max_error is None:

@@ -15,14 +15,15 @@ from pymor_lqo.core._intervals import ALL_TIME, Interval, IntervalLike, as_inter
 from pymor_lqo.core._parameters import parse_mu
 from pymor_lqo.core._runtime import logger, warn
 from pymor_lqo.core._threads import one_blas_thread
+from pymor_lqo.gramians._impulse import Impulse
 from pymor_lqo.gramians._interface import Projection
 from pymor_lqo.gramians._rounding import FLOOR, negligible, warn_of_rounding
-from pymor_lqo.gramians._route import Route
+from pymor_lqo.gramians._strategy import Strategy
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._reduction import Reduction
 from pymor_lqo.models._weights import Weights
-from pymor_lqo.reductors._coordinates import finished
+from pymor_lqo.reductors._finishing import finished
 from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 from pymor_lqo.reductors._report import Report
 
@@ -68,7 +69,7 @@ class Reductor(BasicObject):
         self._order = 0
         with one_blas_thread():
             self._reduction = Reduction(fom, self.mu, interval, weights)
-        self._route = Route(self._reduction.system, interval, strategy)
+        self._strategy = Strategy(self._reduction.system, Impulse(interval, self._reduction.system.bandwidth), strategy)
         self._delay = interval.t1 if shift_origin and self._reduction.system.bandwidth is None else 0.0
 
     @property
@@ -152,9 +153,9 @@ class Reductor(BasicObject):
         self.report = Report(
             converged=outcome.converged, reason=outcome.reason, error=float(error), stable=is_stable(rom.A),
             iterations=None if outcome.history is None else len(outcome.history), history=outcome.history,
-            strategy=self._route.strategy, order=rom.order, interval=self.interval,
+            strategy=self._strategy.name, order=rom.order, interval=self.interval,
             compressed_order=gramians.size, compression_error=gramians.accuracy if gramians.size else None,
-            uncertainty=max(rounding, gramians.accuracy), solver=self._route.system.pencil.solver_name,
+            uncertainty=max(rounding, gramians.accuracy), solver=self._strategy.system.pencil.solver_name,
             output_errors=self._reduction.output_errors(outcome.distance), initial_state_error=initial_error)
         logger.info(f'{type(self).__name__}: order {rom.order}, relative error {error:.4e} on {self.interval}')
         for note in outcome.notes:
@@ -182,8 +183,8 @@ class Reductor(BasicObject):
         """How far rounding may move the relative error."""
         if not math.isfinite(error := outcome.distance.relative):
             return 0.0
-        rom, norm = outcome.projection.rom.advanced(outcome.delay), outcome.distance.norm
-        return outcome.gramians.uncertainty(lambda other: other.distance(rom).relative * norm,
+        rom = outcome.projection.rom.advanced(outcome.delay)
+        return outcome.gramians.uncertainty(lambda other: other.distance(rom).relative,
                                             negligible(error, outcome.gramians))
 
     def _initial_error(self, outcome: Outcome) -> float | None:

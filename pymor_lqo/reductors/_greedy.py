@@ -8,8 +8,9 @@ import numpy as np
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.gramians._interface import BREAKDOWNS, Distance
+from pymor_lqo.gramians._interface import Distance
 from pymor_lqo.gramians._rounding import FLOOR
+from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.models._affine import AffineModel
 from pymor_lqo.models._common_basis import CommonBasis
 from pymor_lqo.models._reduction import Reduction

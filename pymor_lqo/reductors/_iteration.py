@@ -11,13 +11,14 @@ from pymor_lqo.core._parameters import parse_mu
 from pymor_lqo.core._runtime import logger, progress
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._interface import BREAKDOWNS, Gramians, Projection
+from pymor_lqo.gramians._interface import Gramians, Projection
+from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._poles import mirrored, pole_change, stability_margin
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._balancing import balanced_truncation
 from pymor_lqo.reductors._base import Reductor, default_interval
-from pymor_lqo.reductors._coordinates import delayed
+from pymor_lqo.reductors._finishing import delayed
 from pymor_lqo.reductors._mixing import Mixing
 from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 from pymor_lqo.systems._small_system import SmallSystem
@@ -45,7 +46,7 @@ def tlhnoia(gramians: Gramians, rom: SmallSystem, settings: Settings, best: Proj
     with progress('Iteration', 'steps', settings.maxit) as bar:
         for _ in range(settings.maxit):
             try:
-                guess = _tamed(rom, highest)
+                guess = _mirrored(rom, highest)
                 V = gramians.controllability(guess)  # P̃. Only the spans matter, so P̂⁻¹ is left out,
                 W = gramians.observability(guess, V)  # Ỹ + 2Z̃. And so is (Ŷ + 2Ẑ)⁻¹.
                 projection = gramians.project(W, V)  # Â = Wᵀ A V, B̂ = Wᵀ B, Ĉ = C V, M̂ = Vᵀ M V with Wᵀ E V = I
@@ -87,7 +88,7 @@ def highest_pole(gramians: Gramians) -> float:
     return (_MOST_GROWTH + 1.5 * gramians.growth()) / gramians.interval.t2
 
 
-def _tamed(rom: SmallSystem, highest: float) -> SmallSystem:
+def _mirrored(rom: SmallSystem, highest: float) -> SmallSystem:
     A = mirrored(rom.A, highest or -stability_margin(rom.A))
     return rom if A is rom.A else replace(rom, A=A)
 
@@ -178,7 +179,7 @@ class IterativeReductor(Reductor):
 
     def _balanced(self, gramians: Gramians, r: int) -> Outcome:
         """Balanced truncation: of the dense or compressed model, or of a sketch for the `direct` strategy."""
-        small = gramians if isinstance(gramians, DenseGramians) else self._route.sketch(r)
+        small = gramians if isinstance(gramians, DenseGramians) else self._strategy.sketch(r)
         return self._made(small, lambda working: balanced_truncation(working, r))
 
     def _start(self, r: int) -> Outcome:
@@ -186,7 +187,7 @@ class IterativeReductor(Reductor):
             outcome = self._balanced(gramians, r)
             return outcome, outcome.distance.relative / 2  # leave room for the iteration to do better
 
-        return self._route.with_cross(task)
+        return self._strategy.with_cross(task)
 
     def _iterate_on(self, gramians: Gramians, r: int, start: SmallSystem | None, settings: Settings) -> Outcome:
         def iterate(working: Gramians) -> Outcome:
@@ -207,9 +208,9 @@ class IterativeReductor(Reductor):
             outcome = self._iterate_on(gramians, r, start, settings)
             return outcome, outcome.distance.relative
 
-        if self._route.strategy == 'compressed':
+        if self._strategy.name == 'compressed':
             self._start(r)  # grows the basis far enough, so that the iteration seldom runs twice
-        return self._route.with_cross(task)
+        return self._strategy.with_cross(task)
 
 
 class TLHNOIAReductor(IterativeReductor):

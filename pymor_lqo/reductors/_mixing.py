@@ -1,17 +1,18 @@
 """Anderson acceleration of the fixed-point iteration, with guards that keep it where the plain one would do as well.
 
 From the latest iterates x and their images g(x), it takes the combination with the least residual g(x) − x.
-`scipy.optimize.anderson` has neither the moving chart that subspaces need nor the guards.
+`scipy.optimize.anderson` has neither the moving coordinates that subspaces need nor the guards.
 """
 
 import numpy as np
 
-from pymor_lqo.gramians._interface import BREAKDOWNS, Chart, Gramians, Projection
+from pymor_lqo.gramians._interface import Coordinates, Gramians, Projection
+from pymor_lqo.linalg.small._flow import BREAKDOWNS
 
 _DEPTH = 6  # earlier iterates that are combined
 _CALM, _PATIENCE = 0.1, 25  # mixing begins once the poles move by less than this, or after so many steps
 _SETBACK = 2.0  # growth of the residual at which it forgets the earlier iterates
-_EDGE = 3.0  # a coordinate this large lies far out in its chart
+_EDGE = 3.0  # a coordinate this large lies far out from their centre
 _ESCAPE = 0.1  # the longest step away from a saddle point
 _NEAR = 1e-2  # a change of the poles at which the iterates tell whether their fixed point repels
 _SECOND_CHANCE = 60  # plain steps in which to find a fixed point that does not
@@ -22,7 +23,7 @@ class Mixing:
 
     def __init__(self, gramians: Gramians) -> None:
         self._gramians = gramians
-        self._chart: Chart | None = None
+        self._coordinates: Coordinates | None = None
         self._points: list[np.ndarray] = []  # each iterate, and so one more than
         self._images: list[np.ndarray] = []
         self._residual = np.inf
@@ -36,7 +37,7 @@ class Mixing:
         try:
             return self._mixed(projection, history)
         except BREAKDOWNS:
-            self._chart = None
+            self._coordinates = None
             return projection
 
     def _is_waiting(self, history: list[float]) -> bool:
@@ -47,19 +48,20 @@ class Mixing:
             if not is_settling and len(since) < _SECOND_CHANCE:
                 return True
             self._returned = None
-        return self._chart is None and history[-1] >= _CALM and len(history) <= _PATIENCE
+        return self._coordinates is None and history[-1] >= _CALM and len(history) <= _PATIENCE
 
     def _restart(self, projection: Projection) -> Projection:
-        self._chart, self._residual = self._gramians.chart(projection), np.inf
-        self._points, self._images = [self._chart.point(projection)], []
+        self._coordinates, self._residual = self._gramians.coordinates(projection), np.inf
+        self._points, self._images = [self._coordinates.point(projection)], []
         return projection
 
     def _mixed(self, projection: Projection, history: list[float]) -> Projection:
-        if (chart := self._chart) is None:
+        if (coordinates := self._coordinates) is None:
             return self._restart(projection)
-        x, y = self._points[-1], chart.point(projection)
-        residual, self._residual = self._residual, float(np.linalg.norm((y - x)[chart.measured]))
-        if self._residual > _SETBACK * residual or np.abs(y[chart.measured]).max() > _EDGE:
+        x, y = self._points[-1], coordinates.point(projection)
+        measured = coordinates.measured
+        residual, self._residual = self._residual, float(np.linalg.norm((y - x)[measured]))
+        if self._residual > _SETBACK * residual or np.abs(y[measured]).max() > _EDGE:
             return self._restart(projection)
         self._points, self._images = self._points[-_DEPTH - 1:], [*self._images[-_DEPTH:], y]
         if len(self._images) == 1:
@@ -68,16 +70,16 @@ class Mixing:
         steps, moves = (np.diff(X, axis=0).T for X in (self._points, self._images))
         if self._fork is None:
             self._fork, self._may_return = projection, len(history) <= _PATIENCE
-        elif self._may_return and history[-1] < _NEAR and _repels(steps[chart.measured], moves[chart.measured]):
+        elif self._may_return and history[-1] < _NEAR and _repels(steps[measured], moves[measured]):
             # The plain iteration would spiral away from this fixed point, perhaps to a better one. Let it try.
-            self._chart, self._may_return, self._returned = None, False, len(history)
+            self._coordinates, self._may_return, self._returned = None, False, len(history)
             return self._fork
-        z = y - moves @ _least_squares((moves - steps)[chart.measured], (y - x)[chart.measured], 1e-8)
-        if (z - x)[chart.measured] @ (y - x)[chart.measured] < 0:
+        z = y - moves @ _least_squares((moves - steps)[measured], (y - x)[measured], 1e-8)
+        if (z - x)[measured] @ (y - x)[measured] < 0:
             # The fixed point lies behind, so it is a saddle point, which the plain iteration leaves only slowly.
-            z = y + (x - z) * min(1, _ESCAPE / np.linalg.norm((x - z)[chart.measured]))
+            z = y + (x - z) * min(1, _ESCAPE / np.linalg.norm((x - z)[measured]))
         self._points.append(z)
-        return chart.iterate(z, projection)
+        return coordinates.iterate(z, projection)
 
 
 def _least_squares(matrix: np.ndarray, target: np.ndarray, cutoff: float) -> np.ndarray:

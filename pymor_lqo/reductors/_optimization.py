@@ -4,14 +4,16 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from pymor_lqo.core._intervals import IntervalLike
 from pymor_lqo.core._runtime import logger
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._interface import BREAKDOWNS, Projection
+from pymor_lqo.gramians._interface import Projection
+from pymor_lqo.gramians._response import Response
+from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._poles import is_stable, mirrored, stability_margin
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._weights import Weights
@@ -86,12 +88,12 @@ class TLH2OptimalReductor(IterativeReductor):
             return replace(outcome, delay=self._delay, notes=notes), outcome.distance.relative
 
         # Grow the basis far enough first, so that the optimization seldom runs twice.
-        self._route.with_small(lambda gramians: (None, self._balanced(gramians, r).distance.relative / 8))
-        return self._route.with_small(task)
+        self._strategy.with_small(lambda gramians: (None, self._balanced(gramians, r).distance.relative / 8))
+        return self._strategy.with_small(task)
 
 
 def _optimum(gramians: DenseGramians, starts: list[SmallSystem], settings: Settings, stable: bool) -> Outcome:
-    response, interval = gramians.response, gramians.interval
+    response, interval = cast(Response, gramians.response), gramians.interval  # the optimizer has impulses only
     highest = 2 * highest_pole(gramians)
 
     def best_of(systems: list[SmallSystem], bound: float) -> Fit:
@@ -125,7 +127,8 @@ def _optimum(gramians: DenseGramians, starts: list[SmallSystem], settings: Setti
 
     def test_basis() -> Any:
         G = gramians.observability(rom, gramians.controllability(rom)).matrix
-        return gramians.stand_in.tests(np.linalg.solve(G.T @ V, G.T).T)
+        return gramians.system.lift.tests(np.linalg.solve(G.T @ V, G.T).T)
 
-    return Outcome(Projection(rom, lambda: gramians.stand_in.states(V), test_basis), gramians, gramians.distance(rom),
+    projection = Projection(rom, lambda: gramians.system.lift.states(V), test_basis)
+    return Outcome(projection, gramians, gramians.distance(rom),
                    reason or f'the error still fell after {settings.maxit} iterations', reason is not None, history)

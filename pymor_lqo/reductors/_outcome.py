@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from pymor_lqo.gramians._interface import BREAKDOWNS, Distance, Gramians, Projection
+from pymor_lqo.gramians._interface import Distance, Gramians, Projection
+from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.systems._small_system import SmallSystem
 
 

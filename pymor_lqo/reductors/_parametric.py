@@ -15,8 +15,9 @@ from pymor_lqo.core._parameters import parse_mu
 from pymor_lqo.core._runtime import logger, progress, warn
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._impulse import Impulse
 from pymor_lqo.gramians._rounding import FLOOR, negligible, warn_of_rounding
-from pymor_lqo.gramians._route import Route
+from pymor_lqo.gramians._strategy import Strategy
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._affine import AffineModel
 from pymor_lqo.models._model import LQOModel
@@ -138,8 +139,9 @@ class TLParametricReductor(BasicObject):
         if point.level <= level and (point.states is not None or not need_states):
             return
         try:
-            route = Route(self._reduction(point.mu).system, self.interval)
-            gramians = route.with_small(lambda gramians: (gramians, level))
+            system = self._reduction(point.mu).system
+            strategy = Strategy(system, Impulse(self.interval, system.bandwidth))
+            gramians = strategy.with_small(lambda gramians: (gramians, level))
         except (ValueError, AccuracyError) as error:
             kind = AccuracyError if isinstance(error, AccuracyError) else ValueError
             raise kind(f'At {point.mu}: {error}') from None
@@ -168,7 +170,7 @@ class TLParametricReductor(BasicObject):
             raise AccuracyError(f'No reduced model meets max_error={fit.target:g}: order {fit.order} leaves '
                                 f'{worst.error:.3e} at {worst.mu}. {remedy}.')
         model, rom = projected.model(), fit.system_at(worst.mu)
-        rounding = worst.gramians.uncertainty(lambda other: other.distance(rom).absolute, negligible(
+        rounding = worst.gramians.uncertainty(lambda other: other.distance(rom).relative, negligible(
             worst.error, worst.gramians)) if math.isfinite(worst.error) else 0.0
         rounding = max(rounding, worst.gramians.accuracy)
         self.W, self.V = fit.bases()
@@ -199,4 +201,4 @@ def _main_states(gramians: DenseGramians, level: float) -> VectorArray:
     """A factor of P without its negligible columns. A projection needs the response from t = 0 on."""
     gramians = gramians.from_zero() if gramians.interval.t1 else gramians
     _, sizes, Yt = np.linalg.svd(gramians.L, full_matrices=False)
-    return gramians.stand_in.states(gramians.L @ Yt[sizes > _SNAPSHOT * level * sizes[0]].T)
+    return gramians.system.lift.states(gramians.L @ Yt[sizes > _SNAPSHOT * level * sizes[0]].T)

@@ -102,7 +102,7 @@ class LQOPGReductor(Reductor):
             distance = distance_or_inf(gramians, projection.rom)
             return Outcome(projection, gramians, distance, _REASON, orthonormal=False), distance.relative
 
-        return self._route.with_cross(task)
+        return self._strategy.with_cross(task)
 
 
 def _as_basis(basis: Any, name: str, fom: LQOModel) -> VectorArray:

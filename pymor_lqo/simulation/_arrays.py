@@ -14,9 +14,8 @@ from pymor.parameters.base import Mu
 from pymor_lqo.core._checks import as_array, dense, is_symmetric, symmetric_part
 from pymor_lqo.core._operators import is_numpy_space, matrix_of
 from pymor_lqo.core._parameters import affine_terms, coefficients
-from pymor_lqo.gramians._stand_in import StandIn
 from pymor_lqo.linalg.small._flow import balanced
-from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._small_system import Lift, SmallSystem
 
 SMALL_ORDER = 200  # up to it, the exponential of the whole model is faster than projections of it
 _MOST_SPREAD = 1e-8  # the slowest pole against the fastest, down to which a symmetric model runs in its modes
@@ -59,7 +58,7 @@ class Arrays:
                 parts[key] = AffineArray(name, [factor for factor, _ in terms], [matrix_of(X, name) for _, X in terms])
         return cls(lti, parts)
 
-    def stand_in(self, mu: Mu) -> StandIn | None:
+    def small_system(self, mu: Mu) -> SmallSystem | None:
         """With the initial state as the last column of B. `None` if the model has to be prepared."""
         parts, space = self.parts, self._lti.solution_space
         if parts['A'].is_sparse:
@@ -83,7 +82,8 @@ class Arrays:
         def states(X: np.ndarray) -> Any:
             return space.from_numpy(T @ X)
 
-        return StandIn(SmallSystem(A, B, C @ T, {i: symmetric_part(T.T @ X @ T) for i, X in M.items()}), states, states)
+        M = {i: symmetric_part(T.T @ X @ T) for i, X in M.items()}
+        return SmallSystem(A, B, C @ T, M, Lift(states, states))
 
 
 def _modes(A: np.ndarray, E: np.ndarray | None) -> tuple[np.ndarray, np.ndarray] | None:

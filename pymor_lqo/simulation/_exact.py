@@ -6,22 +6,26 @@ then runs as a tree, in log₂(steps) rounds of products. `scipy.signal.lsim` lo
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from scipy.special import hyp1f1
 
 from pymor_lqo.core._threads import threads_for
-from pymor_lqo.linalg.small._flow import TAYLOR_TERMS, Flow, Frame, PlainFlow, halvings, in_sound_frame
+from pymor_lqo.linalg.small._eigenbasis import Eigenbasis, is_diagonal
+from pymor_lqo.linalg.small._flow import TAYLOR_TERMS, Flow, PlainFlow, halvings, in_sound_frame
 from pymor_lqo.linalg.small._poles import is_dissipative
+from pymor_lqo.simulation._modal import ModalFlow
 from pymor_lqo.simulation._signals import Signal
+from pymor_lqo.systems._small_system import SmallSystem
 
 _CHUNK_ENTRIES = 500_000  # of the states that are held at a time
 _MILD = 2**24  # shortest steps in the whole time, up to which plain squaring keeps eight digits
 _WEAK = 1e-9  # a coupling, times the whole time, that moves no state noticeably
 _GROUP = 40  # states that run together, where the parts are smaller
 _TREE_ORDER = 200  # above it, the squarings that the tree needs cost more than a loop over the steps
+_MANY_INPUTS = 50  # with their derivatives, each of which makes the exponential larger
 
 
 def scan(forced: np.ndarray, advance: Callable[[np.ndarray, int, int], np.ndarray], level: int = 0) -> None:
@@ -50,20 +54,43 @@ def times(X: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     return (X.reshape(math.prod(X.shape[:-1]), X.shape[-1]) @ matrix.T).reshape(*X.shape[:-1], len(matrix))
 
 
+class Grid(NamedTuple):
+    """What a flow must know of a signal."""
+
+    degree: int
+    inputs: int
+    step: float  # the longest
+    span: float
+    even: bool
+
+
 class Propagator:
     """The flow of x' = A x + B u for one kind of signal. Parts that are not coupled, such as modes, run apart."""
 
-    def __init__(self, A: np.ndarray, B: np.ndarray, degree: int, step: float, span: float, even: bool) -> None:
-        self.key, self._width = (degree, step, span, even), len(A) + (degree + 1) * B.shape[1]
-        kind = _DiagonalPart if even and np.count_nonzero(A) == np.count_nonzero(A.diagonal()) else _Part
+    def __init__(self, system: SmallSystem, grid: Grid) -> None:
+        self.grid, self._width = grid, system.order + (grid.degree + 1) * grid.inputs
+        A, B = system.A, system.B[:, :grid.inputs]
+        self._parts: list[tuple[Any, _Part | ModalFlow]]
+        if is_diagonal(A):
+            self._parts = [(slice(None), ModalFlow(A.diagonal(), B, grid.span))]
+            return
         with threads_for(len(A) ** 3):
-            self._parts = [(part, kind(A[part][:, part], B[part], degree, step, span)) for part in _parts(A, span)]
-        self.is_normal = all(part.frame.T is None for _, part in self._parts)
+            parts = _parts(A, grid.span)
+            if len(parts) == 1:
+                self._parts = [(slice(None), _flow(A, B, grid, lambda: system.eigenbasis))]
+            else:
+                blocks = [A[part][:, part] for part in parts]
+                self._parts = [(part, _flow(block, B[part], grid, partial(Eigenbasis, block)))
+                               for part, block in zip(parts, blocks, strict=True)]
+
+    @property
+    def is_normal(self) -> bool:
+        return all(part.is_normal for _, part in self._parts)
 
     def states(self, x0: np.ndarray, signal: Signal) -> Iterator[tuple[slice, np.ndarray]]:
         """Chunks of the output times, and the states there, indexed by time, run and state."""
         edges, runs = signal.edges, signal.values.shape[1]
-        ends = [np.tile(part.frame.inward(x0[index]), (runs, 1)) for index, part in self._parts]
+        ends = [np.tile(part.inward(x0[index]), (runs, 1)) for index, part in self._parts]
         length = max(_CHUNK_ENTRIES // (runs * min(self._width, _TREE_ORDER)), 16)
         for start in range(0, max(len(edges) - 1, 1), length):
             nodes = edges[start:start + length + 1]
@@ -73,8 +100,18 @@ class Propagator:
             for i, (index, part) in enumerate(self._parts):
                 X = part.states(ends[i], nodes, signal.powers[start:start + length])
                 ends[i] = X[-1]
-                marked[..., index] = X[chosen] if part.frame.T is None else times(X[chosen], part.frame.T)
+                marked[..., index] = part.outward(X[chosen])
             yield slice(first, last), marked
+
+
+def _flow(A: np.ndarray, B: np.ndarray, grid: Grid, eigenbasis: Callable[[], Eigenbasis]) -> '_Part | ModalFlow':
+    """One exponential serves all equal steps of a few inputs. Else eigenvectors are faster, if they are sound."""
+    if not grid.even or (grid.degree + 1) * grid.inputs > _MANY_INPUTS:
+        basis = eigenbasis()
+        if basis.is_accurate(np.maximum(-basis.poles.real, 1 / grid.span)):
+            poles, vectors, inverse = basis.real_form()
+            return ModalFlow(poles, B, grid.span, vectors, inverse)
+    return _Part(A, B, grid.degree, grid.step, grid.span)
 
 
 def _parts(A: np.ndarray, span: float) -> list[Any]:
@@ -111,6 +148,16 @@ class _Part:
         self._driven = kind(augmented, step / 2**self._driven_levels)
         self._gains = self._driven[self._driven_levels][:n, n:]  # with that, threads can share a small part
 
+    @property
+    def is_normal(self) -> bool:
+        return self.frame.T is None
+
+    def inward(self, x: np.ndarray) -> np.ndarray:
+        return self.frame.inward(x)
+
+    def outward(self, X: np.ndarray) -> np.ndarray:
+        return X if self.frame.T is None else times(X, self.frame.T)
+
     def states(self, x0: np.ndarray, nodes: np.ndarray, powers: np.ndarray) -> np.ndarray:
         """At all nodes, in the coordinates of `frame`."""
         X, steps, powers = np.empty((len(nodes), *x0.shape)), nodes[1:] - nodes[:-1], powers * self._units
@@ -135,23 +182,6 @@ class _Part:
         scan(X, advance)
 
 
-class _DiagonalPart(_Part):
-    """The same for a diagonal A and equal steps, where each state has a recurrence of its own."""
-
-    def __init__(self, A: np.ndarray, B: np.ndarray, degree: int, step: float, span: float) -> None:
-        self.frame, self._exponents, orders = Frame(), A.diagonal() * step, np.arange(1, degree + 2)[:, None]
-        if self._exponents.max() * span / step > 340:
-            raise OverflowError
-        self._gains = ((step * hyp1f1(1, orders + 1, self._exponents) / orders)[:, None] * B.T).reshape(-1, len(A))
-
-    def states(self, x0: np.ndarray, nodes: np.ndarray, powers: np.ndarray) -> np.ndarray:
-        X = np.empty((len(nodes), *x0.shape))
-        X[0], X[1:] = x0, times(powers.reshape(len(powers), len(x0), len(self._gains)), self._gains.T)
-        factors = np.exp(np.maximum(self._exponents * 2.0 ** np.arange(len(X).bit_length())[:, None], -300))
-        scan(X, lambda states, level, first: states * factors[level])
-        return X
-
-
 def _advanced(flow: Flow, X: np.ndarray, durations: np.ndarray) -> np.ndarray:
     """Move each X[i] by its own duration: by one square for each binary digit, and by Taylor's series for the rest."""
     if not len(X):
@@ -168,10 +198,10 @@ def _advanced(flow: Flow, X: np.ndarray, durations: np.ndarray) -> np.ndarray:
     return X
 
 
-def propagator_for(A: np.ndarray, B: np.ndarray, signal: Signal, known: Propagator | None = None) -> Propagator:
+def propagator_for(system: SmallSystem, signal: Signal, known: Propagator | None = None) -> Propagator:
     """One for this signal: the `known` one of the same system, if that fits."""
     steps, end = np.diff(signal.edges), signal.edges[-1] or 1.0
     step = end / max(len(steps), 1)
     even = bool(np.abs(steps - step).max(initial=0) <= 8 * np.spacing(end))
-    key = signal.powers.shape[2] - 1, step if even else steps.max(), end, even
-    return known if known is not None and known.key == key else Propagator(A, B, *key)
+    grid = Grid(signal.powers.shape[2] - 1, signal.powers.shape[3], step if even else steps.max(), end, even)
+    return known if known is not None and known.grid == grid else Propagator(system, grid)

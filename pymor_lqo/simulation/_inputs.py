@@ -9,6 +9,8 @@ from pymor.parameters.base import Parameters
 
 from pymor_lqo.core._checks import as_array
 
+_CHUNK = 100_000  # values that are held as Python objects at a time
+
 
 class InputFunction(Function):
     """Any function of time as pyMOR takes it. It is never called after `end`, which a sum of steps may overshoot."""
@@ -23,6 +25,8 @@ class InputFunction(Function):
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """One row for each time."""
+        if len(times) > _CHUNK:
+            return np.concatenate([self.at(times[start:start + _CHUNK]) for start in range(0, len(times), _CHUNK)])
         times, function = np.minimum(times, self.end), self.function
         if isinstance(function, Function):
             values = function(times[:, None])

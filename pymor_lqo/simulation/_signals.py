@@ -3,7 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.polynomial import chebyshev
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
+from scipy.special import comb
 
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.simulation._inputs import InputFunction
@@ -16,10 +17,12 @@ _FIT = 1e-8  # the two highest Chebyshev coefficients of a panel that is accepte
 _NOISE = 3e-7  # the same where halving the panel does not help, as for an input in single precision
 _EFFECT = 1e-9  # or what its misfit may add to a state by the next output time
 _MOST_PANELS = 300_000
+_NEGLIGIBLE = 1e-12  # a power whose coefficient is so small against the size of its polynomial is left out
+_CHUNK = 50_000  # times that are worked on at once, to bound the memory
 
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
-_TO_POWERS = np.column_stack([np.pad(chebyshev.cheb2poly(np.eye(k + 1)[k]), (0, _DEGREE - k))
+_TO_POWERS = np.column_stack([np.pad(Chebyshev.basis(k, domain=[0, 1]).convert(kind=Polynomial).coef, (0, _DEGREE - k))
                               for k in range(_DEGREE + 1)])
 
 
@@ -39,8 +42,25 @@ class Signal:
     def times(self) -> np.ndarray:
         return self.edges[self.marks]
 
+    def runs(self, chosen: slice) -> 'Signal':
+        return replace(self, powers=self.powers[:, chosen], values=self.values[:, chosen])
+
     def run(self, index: int) -> 'Signal':
-        return replace(self, powers=self.powers[:, index:index + 1], values=self.values[:, index:index + 1])
+        return self.runs(slice(index, index + 1))
+
+    def at(self, times: np.ndarray) -> np.ndarray:
+        """The values of the polynomials, indexed by time, run and input. At an edge, the later piece counts."""
+        piece = np.searchsorted(self.edges[1:-1], times, 'right')
+        shares = (times - self.edges[piece]) / (self.edges[piece + 1] - self.edges[piece])
+        values = np.zeros((len(times), self.powers.shape[1], self.powers.shape[3]))
+        for k in reversed(range(self.powers.shape[2])):
+            values = values * shares[:, None, None] + self.powers[piece, :, k]
+        return values
+
+    def with_times(self, times: np.ndarray) -> 'Signal':
+        """The same input, with these output times."""
+        edges = np.union1d(self.edges, times)
+        return Signal(edges, _cut(self.edges, self.powers, edges), np.searchsorted(edges, times), self.at(times))
 
     def of_least_rank(self, sizes: np.ndarray) -> tuple['Signal', np.ndarray]:
         """Fewer inputs v, and the matrix with u = matrix · v. `sizes` tells how much each input matters."""
@@ -73,22 +93,42 @@ def from_input(times: np.ndarray, u: InputFunction | np.ndarray) -> Signal:
                       np.tile(value, (len(times), 1, 1)))
     values, grid = u.at(times), _subdivided(edges)
     starts, coefficients = _panels(u, grid, times, values)
+    coefficients[np.abs(coefficients) <= _NEGLIGIBLE * np.abs(coefficients[:, :1])] = 0
+    is_flat = np.count_nonzero(coefficients[:, 1:], axis=(1, 2)) == 0
+    goes_on = is_flat[1:] & is_flat[:-1] & (coefficients[1:, 0] == coefficients[:-1, 0]).all(axis=1)
+    starts, coefficients = starts[np.r_[True, ~goes_on]], coefficients[np.r_[True, ~goes_on]]
     edges = np.union1d(grid, starts)
-    panel = np.searchsorted(starts, edges[:-1], 'right') - 1
-    half = np.diff(starts, append=edges[-1])[panel, None] / 2
-    powers = np.tensordot(_TO_POWERS, coefficients, (1, 1))[:, panel]
-    origin = (edges[:-1] - starts[panel])[:, None] / half - 1
-    for i in range(_DEGREE):  # Horner's scheme moves each polynomial to the start of its piece
-        for k in range(_DEGREE - 1, i - 1, -1):
-            powers[k] += origin * powers[k + 1]
-    powers *= (np.diff(edges)[:, None] / half) ** np.arange(_DEGREE + 1)[:, None, None]
-    return Signal(edges, powers.transpose(1, 0, 2)[:, None], np.searchsorted(edges, times), values[:, None])
+    powers = _cut(np.r_[starts, edges[-1]], (_TO_POWERS @ coefficients)[:, None], edges)
+    return Signal(edges, powers, np.searchsorted(edges, times), values[:, None])
+
+
+def _cut(edges: np.ndarray, powers: np.ndarray, finer: np.ndarray) -> np.ndarray:
+    """The same polynomials on the pieces between the `finer` edges. Short pieces need fewer powers."""
+    widths, degrees = np.diff(edges), np.arange(powers.shape[2])
+    longest = np.maximum.reduceat(np.diff(finer), np.searchsorted(finer, edges[:-1])) / widths
+    bounds = comb(degrees, degrees[:, None]) @ np.abs(powers)
+    is_needed = bounds * (longest[:, None] ** degrees)[:, None, :, None] > _NEGLIGIBLE * bounds[:, :, :1]
+    count = 1 + int(degrees[is_needed.any(axis=(0, 1, 3))].max(initial=0))
+    result = np.empty((len(finer) - 1, powers.shape[1], count, powers.shape[3]))
+    for first in range(0, len(result), _CHUNK):
+        ends = finer[first:first + _CHUNK + 1]
+        piece = np.searchsorted(edges, ends[:-1], 'right') - 1
+        origin = ((ends[:-1] - edges[piece]) / widths[piece])[:, None, None]
+        moved = powers.transpose(2, 0, 1, 3)[:, piece]
+        for i in range(count):  # Horner's scheme moves each polynomial to the start of its piece
+            for k in range(len(degrees) - 2, i - 1, -1):
+                moved[k] += origin * moved[k + 1]
+        scales = (np.diff(ends) / widths[piece]) ** degrees[:count, None]
+        result[first:first + _CHUNK] = (moved[:count] * scales[:, :, None, None]).transpose(1, 2, 0, 3)
+    return result
 
 
 def _subdivided(edges: np.ndarray) -> np.ndarray:
     """With equal parts in each step that is longer than a first panel."""
     steps = np.diff(edges)
     parts = np.ceil(steps * (_PANELS / edges[-1]) - 1e-6).clip(1).astype(int)
+    if parts.max() == 1:
+        return edges
     within = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
     return np.r_[np.repeat(edges[:-1], parts) + within * np.repeat(steps / parts, parts), edges[-1]]
 
@@ -135,11 +175,13 @@ def _misses(coefficients: np.ndarray, low: np.ndarray, high: np.ndarray, times: 
     """How far each polynomial is from the values at the output times inside its panel."""
     first = np.searchsorted(times, low, 'right')
     counts = np.searchsorted(times, high) - first
-    misses, offsets = np.zeros((len(low), values.shape[1])), np.cumsum(counts) - counts
-    if counts.any():
-        panel = np.repeat(np.arange(len(low)), counts)
-        inside = first[panel] + np.arange(len(panel)) - offsets[panel]
+    misses, ends = np.zeros((len(low), values.shape[1])), np.cumsum(counts)
+    for start in range(0, ends[-1], _CHUNK):
+        numbers = np.arange(start, min(start + _CHUNK, ends[-1]))
+        panel = np.searchsorted(ends, numbers, 'right')
+        inside = first[panel] + numbers - (ends - counts)[panel]
         basis = chebyshev.chebvander(2 * (times[inside] - low[panel]) / (high - low)[panel] - 1, _DEGREE)
         errors = np.abs(np.einsum('tk,tkm->tm', basis, coefficients[panel]) - values[inside])
-        misses[counts > 0] = np.maximum.reduceat(errors, offsets[counts > 0])
+        met, offsets = np.unique(panel, return_index=True)
+        misses[met] = np.maximum(misses[met], np.maximum.reduceat(errors, offsets))
     return misses

@@ -17,54 +17,20 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.core._operators import has_matrix, is_numpy_space, matrix_of, unit_vectors
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
-from pymor_lqo.gramians._route import dense_form
 from pymor_lqo.linalg.full._lu import LUSolver
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.simulation import _named
-from pymor_lqo.simulation._arrays import SMALL_ORDER, Arrays
+from pymor_lqo.simulation._arrays import Arrays
 from pymor_lqo.simulation._inputs import InputFunction
 from pymor_lqo.simulation._outputs import Trace, full_outputs, joined, small_outputs, with_feedthrough
-from pymor_lqo.simulation._projected import SmallSimulation, large_trace
+from pymor_lqo.simulation._prepared import Prepared, PreparedSmall, ready
 from pymor_lqo.simulation._signals import TOLERANCE, Signal, from_input, from_samples
 from pymor_lqo.simulation._varying import observed, parameter_edges, varying_trace
-from pymor_lqo.systems._equations import Equations, Solvers, equations_of
-from pymor_lqo.systems._preparation import check_pencil, prepare
+from pymor_lqo.systems._cache import SystemCache
+from pymor_lqo.systems._equations import equations_of
+from pymor_lqo.systems._preparation import check_pencil
 
 Input = InputFunction | np.ndarray  # a function, a constant, or samples indexed by run, input and time
-
-_GOAL = 0.02 * TOLERANCE  # for the difference of two projections
-_SUMMAND_GOAL = 1e-11  # the same where the outputs of two models may cancel
-
-
-class _Prepared:
-    """Equations that are ready to run. The last vector of their B is E x₀."""
-
-    def __init__(self, equations: Equations, end: float, goal: float = _GOAL, split: bool = True) -> None:
-        self._space, self._goal = equations.A.source, goal
-        self.summands = [_Prepared(part, end, _SUMMAND_GOAL) for part in equations.summands()] if split else []
-        self.small: SmallSimulation | None = None
-        if not self.summands:
-            self.system = prepare(replace(equations, solvers=Solvers(equations.solvers.shifted)), 1 / end)
-            self.feedthrough = self.system.feedthrough
-            if self.system.order <= SMALL_ORDER and is_numpy_space(self._space) and equations.solvers.shifted is None:
-                self.small = SmallSimulation(dense_form(self.system, 1 / end))
-
-    def trace(self, signal: Signal, start: np.ndarray, keep_states: bool) -> Trace:
-        if self.summands:
-            traces = [part.trace(signal, start, keep_states) for part in self.summands]
-            return Trace(np.sum([trace.outputs for trace in traces], axis=0),
-                         self._space.make_array([trace.states for trace in traces]) if keep_states else None,
-                         max(trace.doubt * (trace.doubt > TOLERANCE * np.abs(trace.outputs).max()) for trace in traces))
-        trace = (self.small.trace(signal, start, keep_states) if self.small
-                 else large_trace(self.system, signal, start, keep_states, self._goal))
-        return with_feedthrough(trace, self.feedthrough, signal.values)
-
-
-class _Plain(_Prepared):
-    """A small dense model that needs no preparing, as reduced models are."""
-
-    def __init__(self, small: SmallSimulation) -> None:
-        self.small, self.summands, self.feedthrough = small, [], None
 
 
 class Simulator:
@@ -75,25 +41,27 @@ class Simulator:
     """
 
     def __init__(self, lti: LTIModel, M: Sequence[Operator]) -> None:
-        self._lti, self._M = lti, M
+        self._lti, self._M, self.systems = lti, M, SystemCache()
         self._is_fixed = not lti.parameters and not any(op.parametric for op in M)
-        self._kept: tuple[Any, _Prepared] | None = None
+        self._kept: tuple[object, Prepared] | None = None
 
     @cached_property
     def _arrays(self) -> Arrays | None:
         return Arrays.of(self._lti, self._M)
 
-    def _prepared(self, mu: Mu, end: float, split: bool = True) -> _Prepared:
-        kept = self._kept
-        if kept is not None and (isinstance(kept[1], _Plain) or kept[0] == (end, split)):
+    def prepared(self, mu: Mu, end: float, split: bool = True, with_initial_state: bool = True) -> Prepared:
+        """For times up to `end`. With `split`, the summands of a sum of models are apart."""
+        key, kept = (end, split, with_initial_state), self._kept
+        if kept is not None and kept[0] in (None, key):
             return kept[1]
-        if self._arrays and (stand_in := self._arrays.stand_in(mu)):
-            prepared: _Prepared = _Plain(SmallSimulation(stand_in))
+        if self._arrays and (small := self._arrays.small_system(mu)):
+            kept = None, PreparedSmall(small, None)  # it needs no preparing, as reduced models do not
         else:
-            prepared = _Prepared(equations_of(self._lti, self._M, mu, with_initial_state=True), end, split=split)
-        if self._is_fixed and prepared.small:
-            self._kept = (end, split), prepared
-        return prepared
+            equations = equations_of(self._lti, self._M, mu, with_initial_state)
+            kept = key, ready(equations, 1 / end, split, partial(self.systems.prepared, mu=mu))
+        if self._is_fixed and isinstance(kept[1], PreparedSmall):
+            self._kept = kept
+        return kept[1]
 
     def _start(self, impulse: int | None) -> np.ndarray:
         start = np.zeros(self._lti.dim_input + 1)
@@ -105,7 +73,7 @@ class Simulator:
         lti, now = self._lti, mu.at_time(0)
         if check_pencil(lti.A.assemble(now), lti.E.assemble(now)):
             return lti.solution_space.zeros() if lti.initial_data is None else lti.initial_data.as_range_array(now)
-        return self._prepared(now, 1.0).trace(from_input(np.zeros(1), u), self._start(None), True).states
+        return self.prepared(now, 1.0).trace(from_input(np.zeros(1), u), self._start(None), True).states
 
     def _with_d(self, trace: Trace, mu: Mu, inputs: np.ndarray) -> Trace:
         if not isinstance(self._lti.D, ZeroOperator):
@@ -122,7 +90,7 @@ class Simulator:
                 traces = [varying_trace(self._lti, self._M, self._arrays, mu, signal, partial(self._at_zero, mu),
                                         keep_states) for signal in signals]
             else:
-                prepared, traces = self._prepared(mu, times[-1] or 1.0), []
+                prepared, traces = self.prepared(mu, times[-1] or 1.0), []
                 for u, impulse in runs:
                     signal = _signal(times, u)
                     traces.append(self._with_d(prepared.trace(signal, self._start(impulse), keep_states), mu,
@@ -144,7 +112,7 @@ class Simulator:
         with _explained():
             if not mu.time_dependent_values and (is_ours and is_numpy_space(lti.solution_space)
                                                  or not check_pencil(lti.A.assemble(mu), lti.E.assemble(mu))):
-                method = partial(self._on_prepared, self._prepared(mu, lti.T, split=False), is_ours, mu)
+                method = partial(self._on_prepared, self.prepared(mu, lti.T, split=False), is_ours, mu)
             else:
                 method = partial(self._on_operators, mu)
             results = [method(u if isinstance(u, np.ndarray) else u.with_(end=lti.T), impulse, keep_states)
@@ -153,13 +121,12 @@ class Simulator:
                 raise OverflowError
         return results[0][0], [trace for _, trace in results]
 
-    def _on_prepared(self, prepared: _Prepared, is_ours: bool, mu: Mu, u: Input, impulse: int | None,
+    def _on_prepared(self, prepared: Prepared, is_ours: bool, mu: Mu, u: Input, impulse: int | None,
                      keep_states: bool) -> tuple[np.ndarray, Trace]:
-        if prepared.small and is_ours:
-            stand_in = prepared.small.stand_in
-            small = stand_in.system
+        if isinstance(prepared, PreparedSmall) and is_ours:
+            small = prepared.simulation.system
             times, X = _named.small_steps(self._lti, small.A, small.B[:, :-1], small.B @ self._start(impulse), u)
-            trace = Trace(small_outputs(small, X), stand_in.states(X[:, 0].T) if keep_states else None)
+            trace = Trace(small_outputs(small, X), small.lift.states(X[:, 0].T) if keep_states else None)
         else:
             system, rows, moments = prepared.system, [], []
             x0 = system.pencil.solve_mass(system.B.lincomb(self._start(impulse)))

@@ -1,27 +1,59 @@
 """A small LQO system in NumPy arrays: a reduced model, a compressed one, or a dense one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
+from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import symmetric_part
+from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
 from pymor_lqo.linalg.small._flow import balanced, expm
+
+
+class Lift(NamedTuple):
+    """The maps from the states and from the test vectors of a small system to those of the model."""
+
+    states: Callable[[np.ndarray], VectorArray]
+    tests: Callable[[np.ndarray], VectorArray]
+
+
+def _no_model(X: np.ndarray) -> VectorArray:
+    raise NotImplementedError('This small system has no way back to a model.')
+
+
+NO_LIFT = Lift(_no_model, _no_model)
 
 
 @dataclass(frozen=True, eq=False)
 class SmallSystem:
-    """x' = A x + B u, yᵢ = (C x)ᵢ + xᵀ Mᵢ x. `M` holds the symmetric Mᵢ of those outputs i that have one."""
+    """x' = A x + B u, yᵢ = (C x)ᵢ + xᵀ Mᵢ x. `M` holds the symmetric Mᵢ of those outputs i that have one.
+
+    One that was made from a full-order system has a `lift`, and in `noise` the sizes of the rounding errors in its
+    entries, beyond those in their last digits. For a structure in its modes, these come from the model's own data.
+    """
 
     A: np.ndarray
     B: np.ndarray
     C: np.ndarray
     M: dict[int, np.ndarray]
+    lift: Lift = NO_LIFT
+    noise: 'SmallSystem | None' = None
+    is_modal: bool = False
 
     @property
     def order(self) -> int:
         return len(self.A)
+
+    @cached_property
+    def eigenbasis(self) -> Eigenbasis:
+        return Eigenbasis(self.A)
+
+    def of_last_input(self) -> 'SmallSystem':
+        return replace(self, B=self.B[:, -1:], noise=self.noise and self.noise.of_last_input())
 
     def poles(self) -> np.ndarray:
         return np.linalg.eigvals(self.A)

@@ -1,6 +1,6 @@
 """A prepared full-order system: all that the strategies see of a model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +8,7 @@ from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import symmetric_part
+from pymor_lqo.core._checks import is_symmetric, symmetric_part
 from pymor_lqo.core._operators import values_of
 from pymor_lqo.linalg.full._basis import extend_projection
 from pymor_lqo.linalg.full._geometry import Geometry
@@ -31,6 +31,12 @@ class Feedthrough:
     square: dict[int, np.ndarray]
 
 
+class Kept:
+    """What a system and its weighted copies keep for the next question, beside the factorizations of their pencil."""
+
+    basis: object = None
+
+
 @dataclass(frozen=True, eq=False)
 class System:
     """E x' = A x + B u, yᵢ = (C x)ᵢ + xᵀ Mᵢ x, well scaled and with no algebraic states.
@@ -50,6 +56,7 @@ class System:
     feedthrough: Feedthrough | None = None
     bandwidth: np.ndarray | None = None
     flat: bool = False  # whether the states are plain NumPy arrays, and each M that is a matrix is symmetric
+    kept: Kept = field(default_factory=Kept)
 
     @property
     def pencil(self) -> Pencil:
@@ -72,6 +79,16 @@ class System:
         """The impulse response at time 0."""
         return self.pencil.solve_mass(self.B)
 
+    @property
+    def may_oscillate(self) -> bool:
+        """Whether it may have complex poles. It has none if A is symmetric in the product of the geometry."""
+        if self.geometry.symmetric or self.structure is not None:
+            return not self.geometry.symmetric
+        probes = self.A.source.from_numpy(np.random.default_rng(0).standard_normal((self.order, 3)))
+        probes = self.pencil.confine(probes)
+        rates = probes.inner(self.geometry.test(self.A.apply(probes)))
+        return not is_symmetric(rates, 1e-10)
+
     def of_last_input(self) -> 'System':
         """The response to the initial state alone, which passes through no filter."""
         return replace(self, B=self.B[-1].copy(), bandwidth=None)
@@ -92,8 +109,8 @@ class System:
     def apply_M(self, i: int, X: VectorArray) -> VectorArray:
         """The symmetric part of Mᵢ times X."""
         op = self.M[i]
-        is_symmetric = self.flat and isinstance(op, NumpyMatrixOperator)
-        return op.apply(X) if is_symmetric else (op.apply(X) + op.H.apply(X)) * 0.5
+        is_matrix = self.flat and isinstance(op, NumpyMatrixOperator)
+        return op.apply(X) if is_matrix else (op.apply(X) + op.H.apply(X)) * 0.5
 
     def to_model(self, X: VectorArray, dual: bool = False) -> VectorArray:
         """States, or with `dual` test vectors, in the model's own space."""

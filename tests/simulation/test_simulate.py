@@ -89,7 +89,7 @@ def test_other_backends_on_projections_and_by_steps(monkeypatch):
     fom, times = heat(0.2), np.linspace(0, 1, 11)
     expected = oracle.modal_outputs(fom, times, sine(9))
     assert_close(opaque(fom).simulate(times, 'sin(9 * t[0])'), expected)
-    monkeypatch.setattr('pymor_lqo.simulation._projected._MOST_VECTORS', 0)
+    monkeypatch.setattr('pymor_lqo.simulation._large._MOST_VECTORS', 0)
     assert_close(opaque(fom).simulate(times, 'sin(9 * t[0])'), expected)
 
 

@@ -51,8 +51,9 @@ class Basis:
             block = self._orthonormalized(given.copy(), tol)[:self._dimension - len(self)]
             if len(self) + len(block) > self._capacity:  # pyMOR would copy all vectors at each `append`
                 self._capacity = 3 * (len(self) + len(block)) // 2
-                old, self.U = self.U, X.space.empty(reserve=self._capacity)
-                self.U.append(old)
+                larger = X.space.empty(reserve=self._capacity)
+                larger.append(self.U)
+                self.U = larger
             self.U.append(block)
             added.append(block)
         return added
@@ -100,13 +101,15 @@ def extend_projection(old: np.ndarray, U: VectorArray, apply: Callable[[VectorAr
                       symmetric: bool) -> np.ndarray:
     """Uᵀ apply(U), given its leading block. It takes no adjoint, and few vectors at a time."""
     k, n = len(old), len(U)
+    if n <= k:
+        return old[:n, :n]
     new = np.zeros((n, n))
     new[:k, :k] = old
     for start in range(k, n, _BLOCK):
         new[:, start:start + _BLOCK] = U.inner(apply(U[start:min(start + _BLOCK, n)]))
     if symmetric:
         new[k:, :k] = new[:k, k:].T
-    elif n > k:
+    else:
         for start in range(0, k, _BLOCK):
             stop = min(start + _BLOCK, k)
             new[k:, start:stop] = U[k:].inner(apply(U[start:stop]))

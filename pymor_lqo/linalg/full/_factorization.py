@@ -9,6 +9,7 @@ import scipy.sparse.linalg as spsla
 from pymor.core.exceptions import InversionError
 
 from pymor_lqo.core._checks import Matrix, dense, is_symmetric
+from pymor_lqo.core._runtime import count_factorization
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full import _pardiso
 from pymor_lqo.linalg.full._ordering import fills_heavily, nested_dissection
@@ -59,6 +60,7 @@ class Factorization:
 
     def _use(self, name: str, factors: Any) -> None:
         self._factors, self._factorizer.name = factors, name
+        count_factorization(factors.entries)
 
     def _by_pardiso(self, matrix: Matrix, symmetric: bool) -> bool:
         known, n = self._factorizer.known, matrix.shape[0]
@@ -113,6 +115,7 @@ class _DenseLU:
             self._lu, self._pivots, singular = spla.get_lapack_funcs('getrf', [matrix])(matrix)
         if singular:
             raise InversionError(_SINGULAR)
+        self.entries = matrix.size
 
     def solve(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
         return spla.lu_solve((self._lu, self._pivots), X, 2 if adjoint else 0, check_finite=False)
@@ -146,6 +149,7 @@ class _SuperLU:
             self.lu = spsla.splu(matrix, **options)
         except RuntimeError as error:
             raise InversionError(str(error)) from error
+        self.entries = self.lu.nnz
 
     def solve(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
         # SuperLU is faster transposed for one right side, and untransposed for several.

@@ -63,7 +63,9 @@ class Pardiso:
         none = np.zeros((1, 1))
         weakref.finalize(self, _call, self._handle, self._settings, self._kind, _RELEASE, stored, self.ordering, none,
                          none)
+        self._settings[17] = -1  # report the entries of the factors
         self._run(_FACTORIZE, none, none)
+        self.entries = int(self._settings[17].astype(np.uint32))
         self._perturbed = bool(self._settings[13])
 
     def _run(self, phase: int, B: np.ndarray, X: np.ndarray) -> None:

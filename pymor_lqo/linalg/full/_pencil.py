@@ -54,6 +54,11 @@ class Pencil:
         return self.pair.shifted.is_ours if self.pair else self.has_matrices
 
     @property
+    def takes_complex_shifts(self) -> bool:
+        """Other solvers than ours are not tried with them: a backend may fail in any way, and under MPI it may hang."""
+        return self.pair.shifted.takes_complex_shifts if self.pair else self.has_matrices and not self.own_solver
+
+    @property
     def solver_name(self) -> str | None:
         """What has solved with sE − A, if anything has."""
         if self.pair:
@@ -96,18 +101,19 @@ class Pencil:
         """(sE − A)⁻¹ V, or (sE − A)⁻ᴴ V. Conjugate shifts share one factorization."""
         if shift.imag < 0:
             return self.solve(shift.conjugate(), V.conj(), adjoint).conj()
-        shift = next((known for known in self._shifted if abs(known - shift) <= 1e-14 * abs(shift)), shift)
-        if shift not in self._shifted:
-            self._shifted[shift] = self._operator(shift)
-        return self._solved(self._shifted[shift], V, adjoint)
+        kept = dict(self._shifted)  # another thread may change them meanwhile
+        operator = next((op for known, op in kept.items() if abs(known - shift) <= 1e-14 * abs(shift)), None)
+        if operator is None:
+            operator = self._shifted[shift] = self._operator(shift)
+        return self._solved(operator, V, adjoint)
 
     def solve_nearly_mass(self, shift: float, V: VectorArray) -> VectorArray | None:
         """For a symmetric pencil and a shift near its largest pole, by conjugate gradients; or `None`."""
         if not self.has_matrices or self.own_solver or len(V) != 1 or V.dim < _LARGE:
             return None
-        if shift not in self._iterations:
-            self._iterations[shift] = ConjugateGradients(matrix_of(self._operator(shift), 'A'))
-        x = self._iterations[shift].solve(V.to_numpy()[:, 0], _ROUGH)
+        if (iteration := self._iterations.get(shift)) is None:
+            iteration = self._iterations[shift] = ConjugateGradients(matrix_of(self._operator(shift), 'A'))
+        x = iteration.solve(V.to_numpy()[:, 0], _ROUGH)
         return None if x is None else V.space.from_numpy(x)
 
     def inverse(self, shift: complex) -> Solve:
@@ -125,8 +131,9 @@ class Pencil:
 
     def keep_only(self, shifts: np.ndarray) -> None:
         """Free the factorizations of all other shifts."""
-        self._shifted = {known: operator for known, operator in self._shifted.items()
+        self._shifted = {known: operator for known, operator in dict(self._shifted).items()
                          if (np.abs(shifts - known) <= 1e-14 * abs(known)).any()}
+        self._iterations = {}
 
     def solve_mass(self, V: VectorArray, adjoint: bool = False) -> VectorArray:
         """E⁻¹ V, or E⁻ᵀ V."""

@@ -15,6 +15,9 @@ _MOST_CANCELLATION = 1e3  # in the diagonal of a square; each further squaring m
 
 Result = TypeVar('Result')
 
+# What an iterate or a projection can run into, and its caller can recover from.
+BREAKDOWNS = (OverflowError, FloatingPointError, np.linalg.LinAlgError)
+
 
 class _FarFromNormalError(ArithmeticError):
     """Squaring loses too many digits in these coordinates."""

@@ -177,7 +177,7 @@ def test_low_rank_gramians_at_full_order(interval):
 
 def test_the_limits_on_bases_and_factors(monkeypatch):
     fom = oscillators(300)
-    monkeypatch.setattr('pymor_lqo.gramians._compressed.BASIS_VECTORS', 20)
+    monkeypatch.setattr('pymor_lqo.compression._compression.BASIS_VECTORS', 20)
     with pytest.raises(AccuracyError, match='does not compress on .*shorter interval'):
         TLH2OptimalReductor(fom, 10, strategy='compressed').reduce(10)
     monkeypatch.setattr('pymor_lqo.gramians._trajectory.FACTOR_ENTRIES', 600 * 50)

@@ -19,16 +19,18 @@ _OVERFLOW = 150.0  # Re λ · t₂ at which the response overflows by twice the 
 _CHECKED = 8  # each check takes a full-order residual
 
 
-class Growth:
+class GrowingPoles:
     """The poles of a projected matrix that grow too fast, judged with the help of a `coarse` projection."""
 
-    def __init__(self, galerkin: Galerkin, A: np.ndarray, coarse: np.ndarray, interval: Interval) -> None:
+    def __init__(self, galerkin: Galerkin, A: np.ndarray, coarse: np.ndarray, interval: Interval,
+                 invariant: bool) -> None:
+        self._invariant = invariant
         self._galerkin, self._A, self._coarse, self._interval = galerkin, A, coarse, interval
         self._bound = (_HARMLESS / interval.t2 if interval.finite
                        else -max(stability_margin(A), galerkin.pencil.rounding))
 
     @cached_property
-    def is_harmless(self) -> bool:
+    def are_harmless(self) -> bool:
         """Whether neither projection has such poles."""
         return is_dissipative(self._A, self._bound) or bool(
             max(self._eigen[0].real.max(), self._coarse_poles.real.max()) < self._bound)
@@ -48,7 +50,7 @@ class Growth:
         above = np.flatnonzero((poles.real >= self._bound) & (poles.imag >= 0))
         checked = {i for key in (np.abs(poles[above]), -poles[above].real) for i in above[np.argsort(key)[:_CHECKED]]}
         return [poles[i] for i in sorted(checked)
-                if self._galerkin.invariant or self._galerkin.is_pole(poles[i], vectors[:, i])]
+                if self._invariant or self._galerkin.is_pole(poles[i], vectors[:, i])]
 
     @cached_property
     def _likely(self) -> list[complex]:
@@ -57,7 +59,7 @@ class Growth:
                 and (self._galerkin.geometry.symmetric or np.abs(self._coarse_poles - pole).min() < 0.2 * pole.real)]
 
     @property
-    def is_open(self) -> bool:
+    def may_be_real(self) -> bool:
         """Whether the model may be unstable on an infinite interval, so that the basis must grow to tell."""
         return not self._interval.finite and bool(self._likely)
 
@@ -69,7 +71,7 @@ class Growth:
             if pole.real * self._interval.t2 > _OVERFLOW:
                 raise OverflowError('The response overflows.')
 
-    def tamed(self, small: SmallSystem, depth: float) -> SmallSystem:
+    def mirrored(self, small: SmallSystem, depth: float) -> SmallSystem:
         """Mirror the spurious poles, to `depth` times their distance from the imaginary axis."""
         bound = self._bound
         if self._interval.finite:

@@ -9,7 +9,7 @@ from pymor_lqo.gramians._interface import Projection
 from pymor_lqo.systems._small_system import SmallSystem
 
 
-class BasisChart:
+class BasisCoordinates:
     """The bases V and W, each normalized by V₀ᵀ V = I."""
 
     measured = slice(None)
@@ -25,7 +25,7 @@ class BasisChart:
         return self._project(W, V)
 
 
-class ModelChart:
+class MatrixCoordinates:
     """Where W is never formed: the reduced matrices themselves, in the coordinates with V₀ᵀ V = I."""
 
     def __init__(self, centre: Projection) -> None:

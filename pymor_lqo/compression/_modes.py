@@ -5,7 +5,7 @@ swamp the softest. In modal ones, and with products that keep their digits, each
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -18,29 +18,14 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_lqo.core._checks import EPS, Matrix, dense, is_symmetric, symmetric_part
 from pymor_lqo.core._operators import values_of
 from pymor_lqo.core._threads import threads_for
-from pymor_lqo.gramians._stand_in import StandIn, check_dense_order
 from pymor_lqo.linalg.full._basis import blocks_of, extend_projection
 from pymor_lqo.linalg.full._products import ExactProduct
 from pymor_lqo.linalg.full._scaling import scaled
-from pymor_lqo.linalg.small._poles import UnstableError
 from pymor_lqo.systems._second_order import Structure
-from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._small_system import Lift, SmallSystem
 from pymor_lqo.systems._system import System
 
 _SOFT = 1e-9  # the share of rounding in the energy of a mode from which its products are taken exactly
-
-
-@dataclass(frozen=True, eq=False)
-class _ModalStandIn(StandIn):
-    def check_stable(self) -> None:
-        """Each pole is accurate against its own size here, however fast the others are."""
-        A, k = self.system.A, self.system.order // 2
-        if (np.abs(A.diagonal(-k)) <= 4 * self.rounding().A.diagonal(-k)).any():  # a rigid-body mode
-            raise UnstableError(0)
-        poles = np.linalg.eigvals(A)
-        margins = poles.real + 1e3 * EPS * np.abs(poles)
-        if margins.max() >= 0:
-            raise UnstableError(poles[margins.argmax()])
 
 
 class _Form:
@@ -51,16 +36,18 @@ class _Form:
         self._projected = np.zeros((0, 0))
 
     def on(self, U: VectorArray) -> np.ndarray:
-        self._projected = extend_projection(self._projected, U, lambda X: U.space.from_numpy(self._apply(X.to_numpy())),
-                                            self._symmetric)
-        return self._projected
+        projected = extend_projection(self._projected, U, lambda X: U.space.from_numpy(self._apply(X.to_numpy())),
+                                      self._symmetric)
+        if len(projected) > len(self._projected):
+            self._projected = projected
+        return projected
 
     def on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On U X. Also how far the last digits of the matrix move the diagonal, which matters against `least`."""
         return X.T @ self.on(U) @ X, np.zeros(len(least))
 
 
-class _StiffForm(_Form):
+class StiffForm(_Form):
     """The same for a matrix whose products with smooth vectors cancel."""
 
     def __init__(self, matrix: Matrix, symmetric: bool = True) -> None:
@@ -86,10 +73,15 @@ class _StiffForm(_Form):
 class Modes:
     """Projects a system with a symmetric structure on M-orthonormal vectors U, which may grow between calls."""
 
-    def __init__(self, system: System, structure: Structure, rate: float) -> None:
-        self._system, self._structure, self._rate = system, structure, rate
-        self.K, self.D = _StiffForm(structure.K), _StiffForm(structure.D, is_symmetric(structure.D, 0))
+    def __init__(self, system: System, structure: Structure, rate: float, K: StiffForm, D: StiffForm) -> None:
+        self._system, self._structure, self._rate, self.K, self.D = system, structure, rate, K, D
         self._M = {i: self._blocks(i) for i in system.M}
+        self._outputs = np.zeros((2, system.C.range.dim, 0))  # C on the vectors, as displacements and as velocities
+
+    @staticmethod
+    def forms_of(structure: Structure) -> tuple[StiffForm, StiffForm]:
+        """K and D, which depend on the basis only."""
+        return StiffForm(structure.K), StiffForm(structure.D, is_symmetric(structure.D, 0))
 
     def _first_order(self, U: np.ndarray, half: int) -> VectorArray:
         """As positions, for the half 0, or as velocities."""
@@ -102,7 +94,7 @@ class Modes:
         if isinstance(op, NumpyMatrixOperator):
             M = sps.csc_array(op.matrix)
             mixed = scaled(M[:n, n:], speeds, np.ones(n))
-            potential = _StiffForm(scaled(M[:n, :n], speeds, speeds))
+            potential = StiffForm(scaled(M[:n, :n], speeds, speeds))
             return potential, _Form(mixed, False) if mixed.nnz else None, _Form(M[n:, n:])
 
         def block(rows: int, columns: int) -> _Form:
@@ -113,7 +105,7 @@ class Modes:
 
         return block(0, 0), block(0, 1), block(1, 1)
 
-    def stand_in(self, U: VectorArray, X: np.ndarray) -> StandIn:
+    def projected(self, U: VectorArray, X: np.ndarray) -> SmallSystem:
         """On U X, which must be near the modes in the span of U. The state is (ω q, v), with a floor under each ω."""
         system, structure, k = self._system, self._structure, len(X)
         K, K_noise = self.K.on_modes(U, X, np.full(k, self._rate**2))
@@ -122,15 +114,17 @@ class Modes:
         zero, speeds, (moved, forced) = np.zeros((k, k)), structure.speeds[:, None], np.split(system.B.to_numpy(), 2)
         halves = [X.T @ (U.to_numpy().T @ F) for F in (structure.M @ (moved / speeds), forced)]
         halves[0] *= omega[:, None]
-        C = [np.hstack([values_of(system.C, self._first_order(block.to_numpy(), half)) for block in blocks_of(U)]) @ X
-             for half in (0, 1)]
+        for block in blocks_of(U[self._outputs.shape[2]:]):
+            new = [values_of(system.C, self._first_order(block.to_numpy(), half)) for half in (0, 1)]
+            self._outputs = np.concatenate([self._outputs, new], axis=2)
+        C = self._outputs @ X
         M, M_noise = {}, {}
         for i, (potential, mixed, kinetic) in self._M.items():
-            top, noise = potential.on_modes(U, X, np.zeros(k))
+            top, top_noise = potential.on_modes(U, X, np.zeros(k))
             corner = X.T @ mixed.on(U) @ X / omega[:, None] if mixed else zero
             M[i] = symmetric_part(np.block([[top / omega / omega[:, None], corner],
                                             [corner.T, X.T @ kinetic.on(U) @ X]]))
-            M_noise[i] = np.diag(np.r_[noise / omega**2, np.zeros(k)])
+            M_noise[i] = np.diag(np.r_[top_noise / omega**2, np.zeros(k)])
 
         def spanned(Y: np.ndarray) -> np.ndarray:
             return U.to_numpy()[:, :k] @ (X @ Y)
@@ -147,21 +141,21 @@ class Modes:
                             np.hstack([C[0] / omega, C[1]]), M)
         B_noise = EPS / np.sqrt(k) * np.repeat([np.linalg.norm(half, axis=0) for half in halves], k, axis=0)
         A_noise = np.block([[zero, zero], [np.diag(K_noise / omega), np.diag(D_noise)]])
-        return _ModalStandIn(small, states, tests, SmallSystem(A_noise, B_noise, 0 * small.C, M_noise), inherent=True)
+        noise = SmallSystem(A_noise, B_noise, 0 * small.C, M_noise)
+        return replace(small, lift=Lift(states, tests), noise=noise, is_modal=True)
 
 
-def modal(system: System, structure: Structure, rate: float) -> StandIn:
-    """The whole system in its modes. Raises `LinAlgError` if M is not positive definite."""
-    check_dense_order(system)
+def in_modes(system: System, structure: Structure, rate: float) -> SmallSystem:
+    """The whole system. Raises `LinAlgError` if M is not positive definite."""
     with threads_for(structure.M.shape[0] ** 3):
         U = spla.eigh(dense(structure.K), dense(structure.M))[1][:, ::-1]
-        return Modes(system, structure, rate).stand_in(NumpyVectorSpace.from_numpy(np.asfortranarray(U)),
-                                                       np.eye(len(U)))
+        modes = Modes(system, structure, rate, *Modes.forms_of(structure))
+        return modes.projected(NumpyVectorSpace.from_numpy(np.asfortranarray(U)), np.eye(len(U)))
 
 
-def on_modes(fine: StandIn, Y: np.ndarray) -> StandIn:
+def on_fewer_modes(small: SmallSystem, Y: np.ndarray) -> SmallSystem:
     """A modal system projected on the span of the orthonormal displacements Y, again in its modes."""
-    small, k = fine.system, len(Y)
+    k = len(Y)
     omega = small.A.diagonal(k)
     K = -small.A[k:, :k] * omega
     Y = Y @ np.linalg.eigh(Y.T @ K @ Y)[1][:, ::-1]
@@ -169,4 +163,4 @@ def on_modes(fine: StandIn, Y: np.ndarray) -> StandIn:
     W, V = spla.block_diag(Y * new / omega[:, None], Y), spla.block_diag(Y * omega[:, None] / new, Y)
     coarse = small.projected(W, V)
     coarse.A[:len(new), len(new):] = np.diag(new)
-    return StandIn(coarse, lambda X: fine.states(V @ X), lambda X: fine.tests(W @ X))
+    return replace(coarse, lift=Lift(lambda X: small.lift.states(V @ X), lambda X: small.lift.tests(W @ X)))

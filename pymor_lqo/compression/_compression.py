@@ -1,0 +1,165 @@
+"""The one loop that grows a projection of a full-order system until it answers a question accurately.
+
+Its error is estimated by the difference to the answer of a projection on fewer vectors.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from enum import Enum
+from typing import Generic, NamedTuple
+
+import numpy as np
+
+from pymor_lqo.compression._content import Answer, Content, Question
+from pymor_lqo.compression._sharing import InterruptedBasisError
+from pymor_lqo.compression._subspaces import Projections, Subspace, krylov_subspace
+from pymor_lqo.core._intervals import ALL_TIME
+from pymor_lqo.core._limits import BASIS_VECTORS, FACTOR_ENTRIES
+from pymor_lqo.core._runtime import logger, progress
+from pymor_lqo.linalg.full._basis import IndefiniteProductError
+from pymor_lqo.linalg.full._geometry import Geometry
+from pymor_lqo.linalg.small._flow import BREAKDOWNS
+from pymor_lqo.linalg.small._resolvent import Resolvent
+from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import System
+
+ROUNDING = 1e-12  # no compression is asked to be more accurate
+_FIRST_SIZE = 12
+_LEAST_GROWTH, _MOST_GROWTH = 1.125, 1.5  # by which one round multiplies the size
+_STALL = 0.5  # a round that leaves more than this share of the error may have run into rounding
+_BLUR = 0.05  # Re s / Im s at which the error is looked at, so that a peak between two frequencies shows
+
+
+class Stop(Enum):
+    """Why a compression stopped growing."""
+
+    ACCURATE = 'it has the accuracy that was asked for'
+    INVARIANT = 'it holds the whole response'
+    ROUNDING = 'only rounding errors are left'
+    EXHAUSTED = 'its method has no more vectors'
+    TOO_SLOW = 'it would need more vectors than it may have'
+
+
+class Budget(NamedTuple):
+    """Past `patience` vectors, a compression goes on only if its goal is in sight within `limit` vectors."""
+
+    patience: int = BASIS_VECTORS
+    limit: int = BASIS_VECTORS
+
+
+UNLIMITED = Budget()
+
+
+class Compression(Generic[Answer]):
+    """`answer` is that of the latest projection, or `None` as long as that overflows. `accuracy` is its error."""
+
+    def __init__(self, system: System, question: Question[Answer],
+                 method: Callable[[System, Content], Subspace] = krylov_subspace) -> None:
+        self._system, self._question, self._method = system, question, method
+        self._reset()
+
+    def _reset(self) -> None:
+        self._subspace: Subspace | None = None
+        self._projections: Projections | None = None
+        self._history: list[tuple[int, float]] = []
+        self._mirrored_error = math.inf
+        self._end: Stop | None = None  # set once it cannot get any better
+        self.answer: Answer | None = None
+
+    @property
+    def accuracy(self) -> float:
+        return self._history[-1][1] if self._history else math.inf
+
+    @property
+    def size(self) -> int:
+        return self._history[-1][0] if self._history else 0
+
+    def refine(self, goal: float, budget: Budget = UNLIMITED) -> Stop:
+        """Grow until the error is at most `goal`, or until that is hopeless."""
+        goal, before = max(goal, ROUNDING), self.size
+        limit = min(budget.limit, BASIS_VECTORS, FACTOR_ENTRIES // self._system.order)
+        with progress('Compression', 'vectors') as bar:
+            while (stop := self._stop(goal, budget.patience, limit)) is None:
+                size = np.clip(self._forecast(goal), _LEAST_GROWTH * self.size, _MOST_GROWTH * self.size)
+                try:
+                    self._grow(max(min(max(int(size), _FIRST_SIZE), limit), self.size + 1), goal)
+                except IndefiniteProductError:  # what looked like an energy is none
+                    self._system = replace(self._system, geometry=Geometry(self._system.pencil), structure=None)
+                    self._reset()
+                except InterruptedBasisError:
+                    self._reset()
+                bar.update(self.size - bar.n)
+        if self.size > before:
+            logger.info(f'Compressed {self._system.order} states to {self.size}, estimated error {self.accuracy:.1e}')
+        return stop
+
+    def _stop(self, goal: float, patience: int, limit: int) -> Stop | None:
+        if self._end is not None or self.accuracy <= goal:
+            return self._end or Stop.ACCURATE
+        out_of_sight = self.size >= patience and self._forecast(goal) > limit
+        return Stop.TOO_SLOW if self.size >= limit or out_of_sight else None
+
+    def _forecast(self, goal: float) -> float:
+        """The size at which `goal` will be reached, if the error keeps falling at the latest rate."""
+        if len(self._history) < 2:
+            return math.inf
+        (k0, error0), (k1, error1) = self._history[-2:]
+        if not 0 < error1 < error0 < math.inf:
+            return math.inf
+        return k1 + 1 + (k1 - k0) * math.log(2 * error1 / goal) / math.log(error0 / error1)
+
+    def _grow(self, size: int, goal: float) -> None:
+        if self._subspace is None:
+            self._subspace = self._method(self._system, self._question.content)
+        projections = self._subspace.projections(size, self._worst_frequency)
+        if projections.fine.order == self.size and not projections.invariant:
+            self._end = Stop.EXHAUSTED
+            return
+        if self._question.content.steady_inputs and (poles := self._subspace.growing_poles(projections, ALL_TIME)):
+            poles.check()
+        error, answer = self._estimated(self._subspace, projections, goal)
+        if projections.invariant:
+            self._end = Stop.INVARIANT
+        elif answer is not None and self._question.is_rounding(answer, error, error > _STALL * self.accuracy):
+            self._end = Stop.ROUNDING
+        self._history.append((projections.fine.order, error))
+        self._projections, self.answer = projections, answer
+
+    def _estimated(self, subspace: Subspace, projections: Projections, goal: float) -> tuple[float, Answer | None]:
+        """The error and the answer of a projection, with its spurious poles mirrored if that helps."""
+        fine, coarse, interval = projections.fine, projections.coarse, self._question.content.interval
+
+        def compared(fine: SmallSystem, coarse: SmallSystem | None) -> tuple[float, Answer | None]:
+            if projections.invariant:
+                return 0.0, self._question.answer(fine)
+            try:
+                answer = self._question.answer(fine)
+                return math.inf if coarse is None else self._question.difference(answer, coarse, goal), answer
+            except BREAKDOWNS:
+                return math.inf, None
+
+        if interval is None or (poles := subspace.growing_poles(projections, interval)) is None:
+            return compared(fine, coarse)
+        plain_error, plain = compared(fine, coarse) if interval.finite else (math.inf, None)
+        if plain_error <= goal:
+            return plain_error, plain
+        poles.check()
+        # The two get different mirror images, so that any weight on the spurious poles counts as error.
+        latest, answer = compared(poles.mirrored(fine, depth=1), coarse and poles.mirrored(coarse, depth=2))
+        # A pole that has only just appeared may be real, so one round is not enough to trust the mirrored system.
+        error = math.inf if poles.may_be_real else max(latest, self._mirrored_error)
+        self._mirrored_error = latest
+        return (plain_error, plain) if plain_error < error else (error, answer)
+
+    def _worst_frequency(self) -> float | None:
+        """Where the newest vectors still matter most to the response."""
+        content = self._question.content
+        if self._projections is None or content.frequencies is None:
+            return None
+        fine, w = self._projections.fine, content.frequencies
+        damping = np.maximum(_BLUR * w, content.rate if content.interval else 0.0)
+        states = Resolvent(fine.A, fine.eigenbasis, damping + 1j * w).apply(fine.B)
+        errors = np.linalg.norm(np.tensordot(self._projections.newest, states, 1), axis=(0, 2))
+        weights = 1 / np.linalg.norm(states, axis=(0, 2)) if content.amplitudes is None else content.amplitudes
+        return float(w[np.argmax(errors * weights)])

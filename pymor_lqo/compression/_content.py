@@ -1,0 +1,56 @@
+"""What a compression is asked: where the content of some responses lies, and how to compare two answers."""
+
+from dataclasses import dataclass
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.systems._small_system import SmallSystem
+
+Answer = TypeVar('Answer')
+
+_PROBES = 48  # frequencies in a band at which a projection is checked
+_WIDEST = 1e8  # the ratio of the ends of a band beyond which its low end counts as 0
+
+
+@dataclass(frozen=True, eq=False)
+class Content:
+    """Responses on a time `interval`, or without one, steady responses.
+
+    They lie at the increasing `frequencies`, with these `amplitudes`, or else all alike. An impulse has content
+    everywhere, and so no frequencies. With `steady_inputs`, the steady states of so many leading inputs must be exact.
+    """
+
+    interval: Interval | None = None
+    frequencies: np.ndarray | None = None
+    amplitudes: np.ndarray | None = None
+    steady_inputs: int = 0
+
+    @classmethod
+    def of_band(cls, low: float, high: float) -> 'Content':
+        if np.isinf(high):
+            return cls(None, np.geomspace(low, _WIDEST * low, _PROBES), np.geomspace(1, 1e-3, _PROBES))
+        return cls(None, np.geomspace(max(low, high / _WIDEST), high, _PROBES))
+
+    @property
+    def rate(self) -> float:
+        """Anything much slower than this is as good as at rest."""
+        if self.interval is not None:
+            return 1 / self.interval.t2
+        return 0.0 if self.frequencies is None else float(self.frequencies[0])
+
+
+class Question(Protocol[Answer]):
+    """What Gramians, a simulation or a frequency response ask of a system."""
+
+    @property
+    def content(self) -> Content: ...
+
+    def answer(self, system: SmallSystem) -> Answer: ...
+
+    def difference(self, answer: Answer, coarse: SmallSystem, goal: float) -> float:
+        """How far the answer of another system is from this one, relatively. Far above `goal`, it may be rough."""
+
+    def is_rounding(self, answer: Answer, error: float, stalled: bool) -> bool:
+        """Whether so small a difference is rounding, so that more vectors would be of no use."""

@@ -1,0 +1,173 @@
+"""Rational Krylov bases: of first-order states, and of the displacements of a structure."""
+
+from collections.abc import Callable
+
+import numpy as np
+from pymor.core.exceptions import InversionError
+from pymor.operators.constructions import IdentityOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_lqo.compression._modes import Modes, StiffForm
+from pymor_lqo.compression._shifts import Progress, Shifts
+from pymor_lqo.linalg.full._basis import Basis
+from pymor_lqo.linalg.full._geometry import Geometry
+from pymor_lqo.linalg.full._krylov import Galerkin
+from pymor_lqo.linalg.full._pencil import Pencil
+from pymor_lqo.linalg.small._poles import UnstableError
+from pymor_lqo.systems._second_order import Structure
+from pymor_lqo.systems._system import System
+
+WorstFrequency = Callable[[], float | None]
+
+_SOLID_PRICE = 24  # the solves that take as long as the factorization of a solid
+_FIRST_CYCLES = 2  # whose vectors tell the range of the spectrum
+
+
+class RationalKrylov(Galerkin):
+    """Grows with (sE − A)⁻¹ E for each shift in turn. A complex solve gives its real and its imaginary part."""
+
+    def __init__(self, system: System, shifts: Shifts, geometry: Geometry | None = None) -> None:
+        self.shifts, self._full, self._solves = shifts, system.pencil, 1
+        super().__init__(geometry or system.geometry, self._vectors_of(self._first_states(system)))
+        if not shifts.needs_start and shifts.values[0].imag:
+            self._front = self._front[len(self._front) // 2:]
+
+    def _first_states(self, system: System) -> VectorArray:
+        if self.shifts.needs_start:
+            return system.start
+        shift = self.shifts.values[0]
+        return real_parts(system.pencil.solve(shift, system.B), shift)
+
+    def _vectors_of(self, states: VectorArray) -> VectorArray:
+        """What the basis must hold for the projection to have these states."""
+        return states
+
+    def include(self, states: VectorArray) -> None:
+        self.basis.extend(self._vectors_of(states))
+
+    def grow(self, size: int, worst_frequency: WorstFrequency) -> None:
+        while self._solves <= _FIRST_CYCLES and not self.invariant:
+            self._cycle()
+        if not self.invariant:
+            self.shifts.update(Progress(self._solves, self._price(), self._ritz_values, worst_frequency))
+        while len(self) < size and not self.invariant:
+            self._cycle()
+
+    def _cycle(self) -> None:
+        before = len(self)
+        for i in range(len(self.shifts.values)):
+            self._step_with(i)
+            self._solves += 1
+        self.stride = max(len(self) - before, 1)
+        self.invariant = len(self) == before or len(self) >= self.pencil.dimension
+
+    def _step_with(self, i: int) -> None:
+        shifts = self.shifts.values
+        try:
+            self.step(shifts[i])
+        except InversionError:
+            if shifts[i] == 0 and self._full.takes_complex_shifts:  # so the solver is ours, and A is singular
+                raise UnstableError(0) from None
+            shifts[i] *= 1.1  # it may have hit an unstable pole of the model
+            self.step(shifts[i])
+
+    def _solve(self, shift: complex, V: VectorArray) -> VectorArray:
+        X = self.pencil.solve_nearly_mass(shift.real, V) if shift.real >= self.shifts.iterate_from else None
+        return real_parts(self.pencil.solve(shift, V), shift) if X is None else X
+
+    def _ritz_values(self) -> np.ndarray:
+        A = self.matrices()[0]
+        return np.linalg.eigvalsh(A) if self.geometry.symmetric else np.linalg.eigvals(A)
+
+    def _price(self) -> int:
+        return _SOLID_PRICE if self.pencil.is_costly else 0
+
+
+class ModalKrylov(RationalKrylov):
+    """Displacements from (s²M + sD + K)⁻¹ M, which span the response if the modes decouple D."""
+
+    def __init__(self, system: System, structure: Structure, shifts: Shifts) -> None:
+        self.structure = structure
+        self.K, self.D = Modes.forms_of(structure)
+        pencil = Pencil(-NumpyMatrixOperator(structure.K), NumpyMatrixOperator(structure.M))
+        of_mass = Geometry(pencil, pencil.E, IdentityOperator(pencil.A.source), symmetric=True)
+        super().__init__(system, shifts, of_mass)
+
+    def _first_states(self, system: System) -> VectorArray:
+        if self.shifts.needs_start:
+            return system.start
+        # The velocities of a solve are multiples of its displacements.
+        states = super()._first_states(system).to_numpy()
+        return NumpyVectorSpace.from_numpy(states * (np.arange(len(states)) < len(states) // 2)[:, None])
+
+    def _vectors_of(self, states: VectorArray) -> VectorArray:
+        return _both_halves(self.structure, states)
+
+    def _solve(self, shift: complex, V: VectorArray) -> VectorArray:
+        forces = NumpyVectorSpace.from_numpy(np.pad(V.to_numpy(), ((V.dim, 0), (0, 0))))
+        return real_parts(_displacements(self.structure, self._full.solve(shift, forces)), shift)
+
+    def _price(self) -> int:
+        return 2 * _SOLID_PRICE  # further shifts gain little here: the stiff modes carry their energy only briefly
+
+    def _ritz_values(self) -> np.ndarray:
+        squares, X = np.linalg.eigh(self.K.on(self.basis.U))
+        half = np.einsum('ij,ij->j', X, self.D.on(self.basis.U) @ X) / 2
+        fast = -half - np.sqrt(half**2 - squares + 0j)
+        return np.r_[fast, np.divide(squares, fast, out=0 * fast, where=fast != 0)]
+
+
+class DisplacementKrylov:
+    """For any other damping: the displacements of a first-order basis."""
+
+    K: StiffForm
+    D: StiffForm
+
+    def __init__(self, system: System, structure: Structure, shifts: Shifts) -> None:
+        self.structure, self.shifts, self._states = structure, shifts, RationalKrylov(system, shifts)
+        self.K, self.D = Modes.forms_of(structure)
+        self.basis = Basis(NumpyVectorSpace(len(structure.speeds)), NumpyMatrixOperator(structure.M))
+        self._taken = len(self._states)
+        self.include(self._states.basis.U)
+
+    def __len__(self) -> int:
+        return len(self.basis)
+
+    @property
+    def stride(self) -> int:
+        return self._states.stride
+
+    @property
+    def invariant(self) -> bool:
+        return self._states.invariant or len(self) >= len(self.structure.speeds)
+
+    def include(self, states: VectorArray) -> None:
+        self.basis.extend(_both_halves(self.structure, states))
+
+    def grow(self, size: int, worst_frequency: WorstFrequency) -> None:
+        while len(self) < size and not self.invariant:
+            self._states.grow(len(self._states) + size - len(self), worst_frequency)
+            self.basis.extend(_displacements(self.structure, self._states.basis.U[self._taken:]))
+            self._taken = len(self._states)
+
+
+def real_parts(X: VectorArray, shift: complex) -> VectorArray:
+    """A real basis of the solves with a shift and with its conjugate: the real parts, then the imaginary ones."""
+    if not shift.imag:
+        return X
+    parts = X.real.copy()
+    parts.append(X.imag)
+    return parts
+
+
+def _displacements(structure: Structure, states: VectorArray) -> VectorArray:
+    return NumpyVectorSpace.from_numpy(states.to_numpy()[:len(structure.speeds)] / structure.speeds[:, None])
+
+
+def _both_halves(structure: Structure, states: VectorArray) -> VectorArray:
+    """The displacements and the velocities, but for those that are zero."""
+    halves = _displacements(structure, states)
+    halves.append(NumpyVectorSpace.from_numpy(states.to_numpy()[halves.dim:]))
+    return halves[np.flatnonzero(halves.norm()).tolist()]

@@ -1,0 +1,68 @@
+"""The rounding errors in the entries of a small system."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pymor_lqo.core._checks import EPS
+from pymor_lqo.linalg.small._poles import UnstableError, check_stable
+from pymor_lqo.systems._small_system import SmallSystem
+
+_LAST_DIGIT = 0.6 * EPS  # just enough to change a number
+_RIGID = 4.0  # a stiffness within so many times its rounding error is that of a rigid-body mode
+_UNDAMPED = 1e3 * EPS  # the damping ratio that rounding can give a mode
+
+
+def rounding_errors(system: SmallSystem) -> SmallSystem:
+    """The sizes of all of them."""
+    noise = system.noise
+
+    def sizes(X: np.ndarray, more: np.ndarray | float) -> np.ndarray:
+        return _LAST_DIGIT * np.abs(X) + more
+
+    A, B, C = (sizes(getattr(system, name), getattr(noise, name, 0.0)) for name in 'ABC')
+    return SmallSystem(A, B, C, {i: sizes(M, noise.M[i] if noise else 0.0) for i, M in system.M.items()})
+
+
+def perturbed(system: SmallSystem, seed: int) -> SmallSystem:
+    """With other rounding errors. For the seed 0 they all have one sign, as on a uniform mesh."""
+    rng, errors = np.random.default_rng(seed), rounding_errors(system)
+
+    def moved(X: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return X + sizes * (rng.choice([-1.0, 1.0], X.shape) if seed else 1)
+
+    M = {i: moved(X, errors.M[i]) for i, X in system.M.items()}
+    return replace(system, A=moved(system.A, errors.A), B=moved(system.B, errors.B), C=moved(system.C, errors.C),
+                   M={i: np.triu(X) + np.triu(X, 1).T for i, X in M.items()})
+
+
+def projection_noise(small: SmallSystem, shift: float) -> SmallSystem:
+    """A basis mixes slow modes with fast ones, and small states with large ones. So does the rounding of products."""
+    def mixed(X: np.ndarray) -> np.ndarray:
+        root = np.sqrt(np.maximum(np.linalg.norm(X, axis=0), np.linalg.norm(X, axis=1)))
+        return EPS / 4 * np.outer(root, root) / np.sqrt(len(X))
+
+    spread = np.ones(small.order) / np.sqrt(small.order)
+    return SmallSystem(mixed(small.A) + shift / 8 * np.eye(small.order),
+                       EPS * np.outer(spread, np.linalg.norm(small.B, axis=0)),
+                       EPS * np.outer(np.linalg.norm(small.C, axis=1), spread),
+                       {i: mixed(M) for i, M in small.M.items()})
+
+
+def has_rigid_body_mode(system: SmallSystem) -> bool:
+    """For a structure in its modes."""
+    k = system.order // 2
+    return bool((np.abs(system.A.diagonal(-k)) <= _RIGID * rounding_errors(system).A.diagonal(-k)).any())
+
+
+def check_decay(system: SmallSystem) -> None:
+    """Raise `UnstableError` unless each pole is farther left of the imaginary axis than rounding could move it."""
+    if not system.is_modal:
+        check_stable(system.A)
+        return
+    if has_rigid_body_mode(system):
+        raise UnstableError(0)
+    poles = system.poles()  # each is accurate against its own size, however fast the others are
+    margins = poles.real + _UNDAMPED * np.abs(poles)
+    if margins.max() >= 0:
+        raise UnstableError(poles[margins.argmax()])

@@ -1,0 +1,121 @@
+"""The shifts s of a rational Krylov basis. Each takes one factorization of sE − A, so there are few of them."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pymor_lqo.compression._content import Content
+from pymor_lqo.linalg.small._poles import lasting_frequency
+
+_MOST_SHIFTS = 10
+_RATIO = 60.0  # one real shift serves at most this range of time scales
+_TOP_SHIFT = 4.0  # how far the last real shift lies below the largest Ritz value
+_NEAR_TOP = 20.0  # within this factor of it, sE − A is so well conditioned that iterating beats factorizing
+_LASTING = 10.0  # |Re λ| · t2 below which an oscillation lasts
+_MOST_RADIANS = 2000.0  # |Im λ| · t2 above which no basis could hold it, so that it must be of little weight
+_APART = 1.5  # the ratio of sizes from which two shifts are different
+_LEAST_SOLVES = 10  # with each shift, before the error tells where another is needed
+_DAMPING = 0.15  # Re s / Im s. It keeps s off the poles, and pivots on the diagonal safe.
+
+
+class Progress(NamedTuple):
+    """What a basis knows when it is about to grow. The functions are called only where they are needed."""
+
+    solves: float  # so far, for each input
+    price: int  # the solves that take as long as one more factorization
+    ritz_values: Callable[[], np.ndarray]
+    worst_frequency: Callable[[], float | None]  # where the latest projection is least accurate
+
+
+class Shifts(ABC):
+    """The basis takes one block of solves with each of the `values` in turn."""
+
+    values: list[complex]
+    needs_start: bool  # whether the basis begins with E⁻¹B, rather than with a solve
+    iterate_from = math.inf  # real shifts from here on are solved iteratively
+
+    @abstractmethod
+    def update(self, progress: Progress) -> None: ...
+
+
+class RealShifts(Shifts):
+    """For diffusion and for impulses: spaced geometrically over the time scales that the Ritz values show."""
+
+    needs_start = True
+
+    def __init__(self, first: float, horizon: float, symmetric: bool) -> None:
+        self.values = [first]
+        self._base, self._horizon, self._symmetric = first, horizon, symmetric
+        self._spacing, self._added = math.log(_RATIO), 0
+
+    def update(self, progress: Progress) -> None:
+        ritz = progress.ritz_values()
+        sizes = np.abs(ritz)
+        if not sizes.any():
+            return
+        if self._symmetric:
+            self.iterate_from = sizes.max() / _NEAR_TOP
+        if self._base == 0:  # the shift 0 serves the slowest modes
+            self._base = max(sizes.min(), 1e-14 * sizes.max()) / 2
+        # Oscillations that outlast the horizon need about as many vectors as radians with a shift above their
+        # frequency, and many times more with a lower one.
+        frequency = lasting_frequency(ritz, self._horizon, _LASTING) if self.values[0] else 0
+        if self._base < frequency < _MOST_RADIANS / self._horizon and self._add_if_due(progress):
+            self._base = self.values[0] = 2 * frequency
+        ladder = self._ladder(sizes.min(), sizes.max() / _TOP_SHIFT)
+        self.values[1:] = [shift for shift in ladder if shift in self.values or self._add_if_due(progress)]
+
+    def _ladder(self, low: float, high: float) -> list[float]:
+        lowest, highest = (math.log(max(size / self._base, 1)) for size in (low, high))
+        if len(self.values) == 1:  # later, the spacing stays, so that no factorization is wasted
+            count = max(math.ceil(highest / math.log(_RATIO)), 1)
+            self._spacing = max(highest / count, math.log(_RATIO) / 2)
+        first = max(math.floor(lowest / self._spacing), 1)
+        last = min(round(highest / self._spacing), _MOST_SHIFTS - 1)
+        return [self._base * math.exp(rung * self._spacing) for rung in range(first, last + 1)]
+
+    def _add_if_due(self, progress: Progress) -> bool:
+        """A factorization has to wait until the solves since the last one have cost as much."""
+        is_due = progress.solves >= progress.price * (self._added + 1)
+        self._added += is_due
+        return is_due
+
+
+class AdaptiveShifts(Shifts):
+    """For waves and bands: first in the middle of the content, and then where the error is largest."""
+
+    def __init__(self, content: Content, is_complex: bool) -> None:
+        self._is_complex, self._rate = is_complex, content.rate if content.interval else 0.0
+        self.values, self.needs_start = [self._at(_middle(content))], False
+        # What a load leaves behind is slow. Projections that all lack it would agree with each other, and be wrong.
+        if content.interval and not are_near(self.values[0], slow := self._at(0)):
+            self.values.append(slow)
+
+    def _at(self, frequency: float) -> complex:
+        if not self._is_complex or frequency < _LASTING * self._rate:
+            return max(frequency, _LASTING * self._rate)
+        return complex(_DAMPING * frequency, frequency)
+
+    def update(self, progress: Progress) -> None:
+        count = len(self.values)
+        is_due = progress.solves >= max(progress.price, _LEAST_SOLVES) * count
+        if count < _MOST_SHIFTS and is_due and (frequency := progress.worst_frequency()) is not None:
+            shift = self._at(frequency)
+            if not any(are_near(shift, known) for known in self.values):
+                self.values.append(shift)
+
+
+def are_near(a: complex, b: complex) -> bool:
+    """Whether one of two shifts can do the work of the other."""
+    return bool(a.imag) == bool(b.imag) and max(abs(a), abs(b)) <= _APART * min(abs(a), abs(b))
+
+
+def _middle(content: Content) -> float:
+    frequencies, amplitudes = np.asarray(content.frequencies), content.amplitudes
+    if amplitudes is None:
+        return float(frequencies[0] + frequencies[-1]) / 2
+    energy = np.cumsum(amplitudes**2)
+    return float(frequencies[np.searchsorted(energy, energy[-1] / 2)])

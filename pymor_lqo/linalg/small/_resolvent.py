@@ -1,0 +1,135 @@
+"""(s − A)⁻¹ of a small matrix at many points at once, and Gauss rules for its integrals over frequency."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+from numpy.polynomial import legendre
+
+from pymor_lqo.core._checks import EPS
+from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
+from pymor_lqo.linalg.small._flow import balanced
+
+_POINTS, _WEIGHTS = legendre.leggauss(12)
+_CLEARANCE = 1.5  # the distances of a pole from the ends of a panel, over its width: the rule then has 9 digits
+_ON_AXIS = 1e3 * EPS  # |Re λ| / |λ| below which a pole counts as undamped
+_BLOCK = 48  # rows of a triangular system that are eliminated together
+
+
+class UndampedError(ValueError):
+    """A pole lies on the imaginary axis, among the frequencies that were asked for."""
+
+    def __init__(self, w: float) -> None:
+        super().__init__(f'There is no steady response at w = {w:g} rad/s: the model has a pole there, on the '
+                         'imaginary axis. Leave that frequency out, or add damping.')
+
+
+class Resolvent:
+    """Solves with s − A at the `points` s: in the eigenvectors if these are accurate, and else in the Schur form."""
+
+    def __init__(self, A: np.ndarray, eigenbasis: Eigenbasis, points: np.ndarray) -> None:
+        self._A, self._eigenbasis, self.points = A, eigenbasis, points
+        self._gaps = points - eigenbasis.poles[:, None]
+        self._distances = np.abs(self._gaps).min(axis=1)
+        is_hit = self._distances <= _ON_AXIS * np.abs(eigenbasis.poles)
+        if is_hit.any():
+            raise UndampedError(abs(eigenbasis.poles[is_hit][0]))
+
+    @cached_property
+    def _schur(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        even, scales = balanced(self._A)
+        T, Z = spla.schur(even, output='complex')
+        return T, scales[:, None] * Z, Z.conj().T / scales
+
+    def apply(self, B: np.ndarray) -> np.ndarray:
+        """(s − A)⁻¹ B, indexed by state, point and column."""
+        basis = self._eigenbasis
+        if basis.is_accurate(self._distances):
+            return _product(basis.vectors, (basis.inverse @ B)[:, None] / self._gaps[:, :, None])
+        sides = np.broadcast_to(B[:, None], (len(B), len(self.points), B.shape[1]))
+        return self._solved(self.points, sides)
+
+    def _solved(self, points: np.ndarray, sides: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """With a right side for each point. One step of refinement undoes what the Schur form does to slow poles."""
+        T, vectors, inverse = self._schur
+        A = self._A
+        if transpose:  # reversing the states makes Tᵀ upper triangular again
+            A, T, vectors, inverse = A.T, T.T[::-1, ::-1], inverse.T[:, ::-1], vectors.T[::-1]
+
+        def solve(F: np.ndarray) -> np.ndarray:
+            return _product(vectors, _substituted(T, points, _product(inverse, F)))
+
+        X = solve(sides)
+        residual = sides - points[:, None] * X + _product(A, X)
+        return X + solve(residual)
+
+    def adjoint_sum(self, weights: np.ndarray, F: np.ndarray, other: 'Resolvent') -> np.ndarray:
+        """Re Σ weight · (s − A)⁻ᴴ F (s − Â)⁻¹, for the resolvent of another matrix Â at the same points."""
+        left, right = self._eigenbasis, other._eigenbasis
+        if left.is_accurate(self._distances, sides=2) and right.is_accurate(other._distances, sides=2):
+            sums = (weights / self._gaps.conj()) @ (1 / other._gaps).T
+            modal = left.vectors.conj().T @ F @ right.vectors
+            return np.real(left.inverse.conj().T @ (modal * sums) @ right.inverse)
+        total = np.zeros(F.shape)
+        for chunk in np.array_split(np.arange(len(weights)), math.ceil(len(weights) * F.size / 2e6)):
+            points = self.points[chunk]
+            sides = np.broadcast_to(F.T[:, None], (F.shape[1], len(chunk), len(F)))
+            right_half = other._solved(points, sides, transpose=True).transpose(2, 1, 0)
+            terms = self._solved(points.conj(), right_half, transpose=True)
+            total += np.tensordot(terms.real, weights[chunk], (1, 0))
+        return total
+
+
+def _product(matrix: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """The matrix applied along the first axis."""
+    return np.tensordot(matrix, X, 1)
+
+
+def _substituted(T: np.ndarray, points: np.ndarray, X: np.ndarray) -> np.ndarray:
+    """(s − T)⁻¹ X for an upper triangular T, in place."""
+    for stop in range(len(T), 0, -_BLOCK):
+        start = max(stop - _BLOCK, 0)
+        for i in range(stop - 1, start - 1, -1):
+            X[i] += _product(T[i, i + 1:stop], X[i + 1:stop])
+            X[i] /= (points - T[i, i])[:, None]
+        X[:start] += _product(T[:start, start:stop], X[start:stop])
+    return X
+
+
+class GaussRule(NamedTuple):
+    """Panels between increasing `edges`. The last edge may be infinite; that panel has its rule in 1/w."""
+
+    edges: np.ndarray
+
+    def refined(self, poles: np.ndarray) -> 'GaussRule':
+        """With the panels halved until all are clear of the poles. It is this rule itself if they already are."""
+        poles = poles[poles.imag >= 0]
+        is_inside = (self.edges[0] <= poles.imag) & (poles.imag <= self.edges[-1])
+        is_undamped = is_inside & (np.abs(poles.real) <= _ON_AXIS * np.abs(poles))
+        if is_undamped.any():
+            raise UndampedError(poles.imag[is_undamped][0])
+        edges, singularities = self.edges, poles.imag + 1j * poles.real
+        tail = 4 * np.abs(poles).max()
+        if np.isinf(edges[-1]) and edges[-2] < tail:
+            edges = np.r_[edges[:-1], tail, np.inf]
+        finite = edges[np.isfinite(edges)]
+        low, high, cuts = finite[:-1], finite[1:], []
+        while len(low):
+            spans = np.abs(singularities - low[:, None]) + np.abs(singularities - high[:, None])
+            is_near = spans.min(axis=1) < _CLEARANCE * (high - low)
+            low, high = low[is_near], high[is_near]
+            middle = (low + high) / 2
+            cuts.append(middle)
+            low, high = np.r_[low, middle], np.r_[middle, high]
+        edges = np.sort(np.concatenate([edges, *cuts]))
+        return self if len(edges) == len(self.edges) else GaussRule(edges)
+
+    def nodes_and_weights(self) -> tuple[np.ndarray, np.ndarray]:
+        shares, finite = (_POINTS + 1) / 2, self.edges[np.isfinite(self.edges)]
+        widths = np.diff(finite)[:, None]
+        nodes, weights = (finite[:-1, None] + widths * shares).ravel(), (widths * _WEIGHTS / 2).ravel()
+        if len(finite) == len(self.edges):
+            return nodes, weights
+        return np.r_[nodes, finite[-1] / shares], np.r_[weights, finite[-1] * _WEIGHTS / 2 / shares**2]

@@ -1,0 +1,128 @@
+"""Simulating a large system: on a compression, and where none holds the response, at full order."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.compression._compression import Budget, Compression
+from pymor_lqo.compression._content import Content
+from pymor_lqo.compression._dense import dense_form, may_be_dense
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._runtime import counting_factorizations, logger
+from pymor_lqo.simulation._outputs import Trace, full_outputs
+from pymor_lqo.simulation._series import products, series
+from pymor_lqo.simulation._signals import TOLERANCE, Signal
+from pymor_lqo.simulation._small import Run, SmallSimulation
+from pymor_lqo.simulation._spectrum import content_of
+from pymor_lqo.simulation._stepping import Rate, Stepping
+from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import System
+
+_MOST_VECTORS = 2000  # beyond them, time stepping is faster
+_MOST_PRODUCTS, _FEW_VECTORS = 300_000, 150  # if Taylor steps take no more products, no more vectors are tried
+_STALLED = 0.25 * TOLERANCE  # a difference that will do if it no longer falls
+_CANCELLED = 1e-7  # an output this small against its terms cannot be asked for more digits than they have
+_STATES_AGREE = 1e-2  # where only the outputs are wanted: they could both be zero while the response is on its way
+_COMPARED_STATES = 6
+_ADVICE = 'A smoother input or a shorter time lets the model be compressed, which is far cheaper'
+
+
+@dataclass
+class _Answer:
+    simulation: SmallSimulation
+    run: Run
+    difference: float = 0.0  # the largest of an output from that of the coarse projection
+
+
+class _Response:
+    """The question of a simulation: the outputs, and perhaps the states, from the state E⁻¹B · `start`."""
+
+    def __init__(self, content: Content, signal: Signal, start: np.ndarray, keep_states: bool) -> None:
+        self.content, self._signal, self._start, self._keep_states = content, signal, start, keep_states
+        self._compared = np.unique(np.linspace(0, len(signal.marks) - 1, _COMPARED_STATES).astype(int))
+
+    def answer(self, system: SmallSystem) -> _Answer:
+        simulation = SmallSimulation(system)
+        return _Answer(simulation, simulation.run(self._signal, self._start, self._compared))
+
+    def difference(self, answer: _Answer, coarse: SmallSystem, goal: float) -> float:
+        fine, other = answer.run, self.answer(coarse).run
+        differences = np.abs(fine.outputs - other.outputs).max(axis=(0, 1))
+        terms = answer.simulation.slopes(fine) * np.linalg.norm(fine.sizes)
+        sizes = np.maximum(np.abs(fine.outputs).max(axis=(0, 1)), _CANCELLED * terms + 1e-300)
+        error, answer.difference = float((differences / sizes).max()), float(differences.max())
+        if error > _STALLED:
+            return error
+        states = answer.simulation.system.lift.states(fine.states)
+        apart = (states - coarse.lift.states(other.states)).norm().max() / max(states.norm().max(), 1e-300)
+        return max(error, apart / 10) if self._keep_states or apart > _STATES_AGREE else error
+
+    def is_rounding(self, answer: _Answer, error: float, stalled: bool) -> bool:
+        return stalled and error <= _STALLED
+
+    def trace(self, answer: _Answer) -> Trace:
+        if self._keep_states:
+            trace = answer.simulation.trace(self._signal, self._start, True)
+        else:
+            trace = Trace(answer.run.outputs, None, answer.simulation.doubt(self._signal, self._start, answer.run))
+        return replace(trace, doubt=max(trace.doubt, answer.difference))
+
+
+def large_trace(system: System, signal: Signal, start: np.ndarray, keep_states: bool, goal: float) -> Trace:
+    """The response from the state E⁻¹B · `start`, with outputs within `goal` of their largest values if that can be."""
+    m, interval = signal.powers.shape[3], Interval(0, signal.edges[-1] or 1.0)
+    signal, directions = signal.of_least_rank(system.B[:m].norm())
+    columns = np.column_stack([np.pad(directions, ((0, len(start) - m), (0, 0))), start])
+    system, start = replace(system, B=system.B.lincomb(columns)), np.eye(columns.shape[1])[-1]
+    sizes = system.B.norm()
+    if not sizes.any():
+        return Trace(np.zeros((*signal.values.shape[:2], system.C.range.dim)),
+                     system.to_model(system.B.zeros(len(signal.marks))) if keep_states else None)
+    A = system.pencil.explicit()
+    is_mild = A is not None and products(A, signal) * signal.values.shape[1] <= _MOST_PRODUCTS
+    limit = _FEW_VECTORS if is_mild else system.order // 2 if may_be_dense(system) else _MOST_VECTORS
+
+    # An initial state acts like an impulse, which has content everywhere.
+    question = _Response(Content(interval) if sizes[-1] else content_of([signal], interval), signal, start, keep_states)
+    compression = Compression(system, question)
+    compression.refine(goal, Budget(limit, limit))
+    if compression.answer is not None and compression.accuracy <= max(goal, _STALLED):
+        return question.trace(compression.answer)
+
+    logger.info('The projections converge too slowly for this simulation; it runs at full order')
+    if is_mild:
+        X = system.start.to_numpy()
+        return _at_full_order(system, signal, keep_states,
+                              lambda run: map(system.A.source.from_numpy, series(A, X[:, :-1], X[:, -1], run)))
+    if may_be_dense(system):
+        return SmallSimulation(dense_form(system, 1 / interval.t2)).trace(signal, start, keep_states)
+    with counting_factorizations(_ADVICE):
+        return _at_full_order(system, signal, keep_states, partial(Stepping, _rate(system), system.start[-1].copy()))
+
+
+def _rate(system: System) -> Rate:
+    """The last vector of B is E x₀."""
+    inverse = lru_cache(6)(system.pencil.inverse)
+
+    def rate(t: float, g: float, u: np.ndarray, x: VectorArray) -> VectorArray:
+        shift = float(f'{1 / g:.9e}')  # steps that differ by rounding share a factorization
+        return inverse(shift)(system.A.apply(x) + system.B.lincomb(np.r_[u, 0]), False) * shift
+
+    return rate
+
+
+def _at_full_order(system: System, signal: Signal, keep_states: bool,
+                   method: Callable[[Signal], Iterable[VectorArray]]) -> Trace:
+    Y, states, doubt = [], system.B.empty(reserve=len(signal.marks) * keep_states), 0.0
+    for run in range(signal.values.shape[1]):
+        steps, rows = method(signal.run(run)), []
+        for x in steps:
+            rows.append(full_outputs(system, x))
+            if keep_states:
+                states.append(x)
+        Y.append(rows)
+        doubt = max(doubt, 2 * getattr(steps, 'error', 0) * np.abs(rows).max())
+    return Trace(np.array(Y).transpose(1, 0, 2), system.to_model(states) if keep_states else None, doubt)
