@@ -29,7 +29,7 @@ class RationalKrylov(Galerkin):
     """Grows with (sE − A)⁻¹ E for each shift in turn. A complex solve gives its real and its imaginary part."""
 
     def __init__(self, system: System, shifts: Shifts, geometry: Geometry | None = None) -> None:
-        self.shifts, self._full, self._solves = shifts, system.pencil, 1
+        self.shifts, self._full, self._cycles, self._solves = shifts, system.pencil, 0, 0
         super().__init__(geometry or system.geometry, self._vectors_of(self._first_states(system)))
         if not shifts.needs_start and shifts.values[0].imag:
             self._front = self._front[len(self._front) // 2:]
@@ -48,18 +48,20 @@ class RationalKrylov(Galerkin):
         self.basis.extend(self._vectors_of(states))
 
     def grow(self, size: int, worst_frequency: WorstFrequency) -> None:
-        while self._solves <= _FIRST_CYCLES and not self.invariant:
+        while self._cycles < _FIRST_CYCLES and not self.invariant:
             self._cycle()
         if not self.invariant:
-            self.shifts.update(Progress(self._solves, self._price(), self._ritz_values, worst_frequency))
+            solves = self._solves + len(self._front)
+            self.shifts.update(Progress(solves, self._price(), self._ritz_values, worst_frequency))
         while len(self) < size and not self.invariant:
             self._cycle()
 
     def _cycle(self) -> None:
         before = len(self)
         for i in range(len(self.shifts.values)):
+            self._solves += len(self._front)
             self._step_with(i)
-            self._solves += 1
+        self._cycles += 1
         self.stride = max(len(self) - before, 1)
         self.invariant = len(self) == before or len(self) >= self.pencil.dimension
 

@@ -24,7 +24,7 @@ _DAMPING = 0.15  # Re s / Im s. It keeps s off the poles, and pivots on the diag
 class Progress(NamedTuple):
     """What a basis knows when it is about to grow. The functions are called only where they are needed."""
 
-    solves: float  # so far, for each input
+    solves: int  # so far
     price: int  # the solves that take as long as one more factorization
     ritz_values: Callable[[], np.ndarray]
     worst_frequency: Callable[[], float | None]  # where the latest projection is least accurate

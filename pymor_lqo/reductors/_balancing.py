@@ -12,6 +12,7 @@ from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._base import Reductor, default_interval
+from pymor_lqo.reductors._orders import Target
 from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 
 _NEGLIGIBLE = 1e-14  # times the largest Hankel singular value
@@ -73,7 +74,7 @@ class BalancingReductor(Reductor):
 
         if r is not None and tol is None and max_error is None:
             return self._publish(self._finished(attempt(r)))
-        return self._publish(self._smallest(attempt, r, max_error, tol))
+        return self._publish(self._smallest(attempt, r, Target(max_error, tol)))
 
     def _truncated(self, gramians: DenseGramians, r: int) -> tuple[Outcome, float]:
         outcome = self._made(gramians, lambda working: balanced_truncation(working, r))

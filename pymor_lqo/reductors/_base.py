@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 from pymor.core.base import BasicObject
-from pymor.core.exceptions import AccuracyError
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import as_count, as_positive
@@ -24,6 +23,7 @@ from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._reduction import Reduction
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._finishing import finished
+from pymor_lqo.reductors._orders import Target, lowest_order
 from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 from pymor_lqo.reductors._report import Report
 
@@ -116,29 +116,19 @@ class Reductor(BasicObject):
             raise ValueError(f'The order r = {r} is above that of the model. Choose r from 1 to {self.fom.order}.')
         return r
 
-    def _smallest(self, attempt: Callable[[int], Outcome], cap: int | None, max_error: float | None,
-                  tol: float | None = None, first: int = 1) -> Outcome:
-        """The outcome of the lowest order that meets the targets, searching from the order `first`."""
-        def is_met(outcome: Outcome) -> bool:
-            return (outcome.distance.relative <= (max_error or math.inf)
-                    and outcome.distance.absolute <= (tol or math.inf))
+    def _smallest(self, attempt: Callable[[int], Outcome], cap: int | None, target: Target, first: int = 1) -> Outcome:
+        """The outcome of the lowest order that meets the target, searching from the order `first`."""
+        def excess(outcome: Outcome) -> float:
+            return target.excess(outcome.distance)
 
         def tried(r: int) -> Outcome:
             outcome = attempt(r)
-            return self._finished(outcome) if is_met(outcome) else outcome
+            return self._finished(outcome) if excess(outcome) <= 1 else outcome
 
-        best = None
-        for r in range(first, (cap or self.fom.order) + 1):
-            outcome = tried(r)
-            if is_met(outcome):
-                while 1 < r <= first and is_met(lower := tried(r - 1)):
-                    outcome, r = lower, r - 1
-                return outcome
-            if best is None or outcome.distance.relative < best.distance.relative:
-                best = outcome
-            if outcome.projection.rom.order < r:  # the model has no more states to give
-                break
-        raise _missed(best, cap if r == cap else None, max_error, tol)
+        search = lowest_order(tried, excess, first, cap or self.fom.order)
+        if not search.is_met:
+            raise target.missed(search.outcome, cap if search.order == cap else None)
+        return search.outcome
 
     def _finished(self, outcome: Outcome) -> Outcome:
         with one_blas_thread(), np.errstate(all='ignore'):
@@ -192,12 +182,3 @@ class Reductor(BasicObject):
             return None
         rom = outcome.projection.rom.advanced(outcome.delay)
         return distance_or_inf(outcome.gramians.of_last_input(), replace(rom, B=rom.B[:, -1:])).relative
-
-
-def _missed(best: Outcome | None, cap: int | None, max_error: float | None, tol: float | None) -> AccuracyError:
-    targets = ' and '.join(f'{name}={value:g}' for name, value in (('max_error', max_error), ('tol', tol)) if value)
-    reached = '' if best is None else (
-        f' The best error reached is {best.distance.relative:.3e} relative ({best.distance.absolute:.3e} absolute), at '
-        f'order {best.projection.rom.order}.')
-    remedy = f'Raise the cap r = {cap} or the target.' if cap else 'Rounding errors allow no less; raise the target.'
-    return AccuracyError(f'No reduced model meets {targets}.{reached} {remedy}')

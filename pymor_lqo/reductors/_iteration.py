@@ -20,10 +20,12 @@ from pymor_lqo.reductors._balancing import balanced_truncation
 from pymor_lqo.reductors._base import Reductor, default_interval
 from pymor_lqo.reductors._finishing import delayed
 from pymor_lqo.reductors._mixing import Mixing
+from pymor_lqo.reductors._orders import Target, lowest_order
 from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 from pymor_lqo.systems._small_system import SmallSystem
 
 _MOST_GROWTH = 8.0  # Re λ · t₂ that a reduced pole may have beyond the growth of the model
+_MOST_GAIN = 30.0  # of an iteration on balanced truncation, which is cheap to try first
 EXACT = 1e-12  # a relative error that is all rounding
 _BEGAN_AGAIN = 'The initial model led to no usable iterate, so the iteration began again from balanced truncation.'
 
@@ -155,13 +157,10 @@ class IterativeReductor(Reductor):
         r = self._check_order(r, max_error=max_error)
         if max_error is None:
             return self._publish(self._finished(method(r or 0, start, settings)))
-        first = 1  # the iterations gain a limited factor on balanced truncation, which is cheap to try
-        while first < (r or self.fom.order):
-            outcome = self._start(first)
-            if outcome.distance.relative <= max(30 * max_error, EXACT) or outcome.projection.rom.order < first:
-                break
-            first += 1
-        return self._publish(self._smallest(lambda order: method(order, None, settings), r, max_error, first=first))
+        within_reach = Target(max(_MOST_GAIN * max_error, EXACT))
+        first = lowest_order(self._start, lambda outcome: within_reach.excess(outcome.distance), 1, r or self.fom.order)
+        outcome = self._smallest(lambda order: method(order, None, settings), r, Target(max_error), first.order)
+        return self._publish(outcome)
 
     def _initial(self, model: Any) -> SmallSystem:
         fom = self.fom

@@ -16,6 +16,7 @@ from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._base import Reductor
+from pymor_lqo.reductors._orders import Target
 from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 from pymor_lqo.reductors._report import Report
 from pymor_lqo.systems._small_system import SmallSystem
@@ -82,7 +83,8 @@ class LQOPGReductor(Reductor):
         if r > available:
             raise ValueError(f'The order r = {r} is above the {available} vectors of the bases. Choose a lower one.')
         if max_error is not None:
-            return self._publish(self._smallest(lambda order: self._measured(self._projected(order)), r, max_error))
+            outcome = self._smallest(lambda order: self._measured(self._projected(order)), r, Target(max_error))
+            return self._publish(outcome)
         projection = self._projected(r)
         if self._has_interval:
             return self._publish(self._measured(projection))

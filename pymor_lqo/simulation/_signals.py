@@ -142,6 +142,7 @@ def _panels(u: InputFunction, grid: np.ndarray, times: np.ndarray, values: np.nd
     found: list[np.ndarray] = []
     while len(low):
         nodes = low[:, None] + (high - low)[:, None] * (_NODES + 1) / 2
+        nodes[:, -1] = high
         samples = u.at(np.minimum(nodes, high[:, None]).ravel()).reshape(len(low), len(_NODES), u.size)
         coefficients, widths = _TO_CHEBYSHEV @ samples, high - low
         largest = np.maximum(largest, np.abs(samples).max(axis=(0, 1)))
@@ -163,11 +164,42 @@ def _panels(u: InputFunction, grid: np.ndarray, times: np.ndarray, values: np.nd
         found.append(coefficients[done])
         areas += shares[done].sum(axis=0)
         low, high, before = low[~done], high[~done], np.repeat(misfit[~done], 2)
+        left, right = _jumps(u, nodes[~done], samples[~done] / scale, scale)
         first, last = np.searchsorted(grid, low, 'right'), np.searchsorted(grid, high)
         middle = np.where(first < last, grid[(first + last) // 2], (low + high) / 2)
-        low, high = np.column_stack([low, middle]).ravel(), np.column_stack([middle, high]).ravel()
+        left, right = (np.where(np.isnan(side), middle, side) for side in (left, right))
+        low, high = np.column_stack([low, right]).ravel(), np.column_stack([left, high]).ravel()
+        low, high, before = (X[low < high] for X in (low, high, before))
     order = np.argsort(every := np.concatenate(starts))
-    return every[order], np.concatenate(found)[order]
+    every = _snapped(every[order], grid)
+    has_width = np.diff(every, append=grid[-1]) > 0
+    return every[has_width], np.concatenate(found)[order][has_width]
+
+
+def _jumps(u: InputFunction, nodes: np.ndarray, samples: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """For each panel, the times just before and just after a jump, by bisection; NaN where there is none."""
+    changes, panels = np.abs(np.diff(samples, axis=1)).max(axis=2), np.arange(len(nodes))
+    steepest, resolution = changes.argmax(axis=1), np.spacing(nodes[:, -1])
+    times = np.array([nodes[panels, steepest], nodes[panels, steepest + 1]])
+    values = np.array([samples[panels, steepest], samples[panels, steepest + 1]])
+    heights = changes[panels, steepest]
+    times[:, heights == 0] = np.nan
+    while len(active := np.flatnonzero(times[1] - times[0] > resolution)):
+        middle = times[:, active].mean(axis=0)
+        between = u.at(middle) / scale
+        halves = np.abs(values[:, active] - between).max(axis=2)
+        replaced = halves.argmin(axis=0)
+        times[replaced, active], values[replaced, active] = middle, between
+        times[:, active[halves.max(axis=0) < 0.6 * heights[active]]] = np.nan  # a slope, which halving makes smaller
+    return times
+
+
+def _snapped(starts: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """With those that are on the grid but for rounding moved there, so that equal steps stay equal."""
+    after = np.searchsorted(grid, starts).clip(1, len(grid) - 1)
+    nearest = np.where(starts - grid[after - 1] <= grid[after] - starts, grid[after - 1], grid[after])
+    snapped = np.where(np.abs(starts - nearest) <= 4 * np.spacing(grid[after]), nearest, starts)
+    return np.r_[0, snapped[1:]]
 
 
 def _misses(coefficients: np.ndarray, low: np.ndarray, high: np.ndarray, times: np.ndarray,

@@ -1,0 +1,76 @@
+"""The search for the lowest order that meets a target."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from pymor.core.exceptions import AccuracyError
+
+from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._interface import Distance
+from pymor_lqo.reductors._outcome import Outcome
+
+_ALL_UP_TO = 16  # orders are skipped only above this one
+_REMEMBERED = 8  # the latest orders, of which the most hopeful one forecasts the error of others
+_HOPELESS = 1.3  # times the target: an order with such a forecast is skipped
+_LONGEST_SKIP = 1.25  # times the order
+
+
+class Target(NamedTuple):
+    """The largest relative and absolute error. `None` leaves one free."""
+
+    max_error: float | None
+    tol: float | None = None
+
+    def excess(self, distance: Distance) -> float:
+        """At most 1 if the target is met."""
+        return max(distance.relative / self.max_error if self.max_error else 0.0,
+                   distance.absolute / self.tol if self.tol else 0.0)
+
+    def missed(self, best: Outcome, cap: int | None) -> AccuracyError:
+        targets = ' and '.join(f'{name}={value:g}' for name, value in self._asdict().items() if value)
+        remedy = f'Raise the cap r = {cap} or the target.' if cap else (
+            'Rounding errors allow no less; raise the target.')
+        return AccuracyError(f'No reduced model meets {targets}. The best error reached is '
+                             f'{best.distance.relative:.3e} relative ({best.distance.absolute:.3e} absolute), at order '
+                             f'{best.projection.rom.order}. {remedy}')
+
+
+class Search(NamedTuple):
+    outcome: Outcome  # of the lowest order that meets the target, or else the best
+    order: int  # that was asked for when the search ended
+    is_met: bool
+
+
+def lowest_order(attempt: Callable[[int], Outcome], excess: Callable[[Outcome], float], first: int,
+                 last: int) -> Search:
+    """Go up from `first` until the `excess` is at most 1, and then down until one order less misses that."""
+    tried: dict[int, float] = {}
+    best, r = None, first
+    while True:
+        outcome = attempt(r)
+        tried[r] = excess(outcome)
+        if tried[r] <= 1:
+            break
+        if best is None or outcome.distance.relative < best.distance.relative:
+            best = outcome
+        has_no_more_states = outcome.projection.rom.order < r
+        if has_no_more_states or r == last:
+            return Search(best, r, False)
+        r = min(_next_order(outcome, tried), last)
+    while r > 1 and r - 1 not in tried and excess(lower := attempt(r - 1)) <= 1:
+        outcome, r = lower, r - 1
+    return Search(outcome, r, True)
+
+
+def _next_order(latest: Outcome, tried: dict[int, float]) -> int:
+    """Errors fall about as the Hankel singular values that are left out do, which tells the orders to skip."""
+    r = max(tried)
+    if r < _ALL_UP_TO or not isinstance(latest.gramians, DenseGramians):
+        return r + 1
+    tails = np.sqrt(np.cumsum(latest.gramians.hankel.values[::-1] ** 2))[::-1]
+    if len(tails) <= r + 1 or not tails[r] > 0:
+        return r + 1
+    factor = min(tried[order] / tails[order] for order in list(tried)[-_REMEMBERED:])
+    hopeless = np.count_nonzero(factor * tails[r + 1:int(_LONGEST_SKIP * r)] > _HOPELESS)
+    return r + 1 + int(hopeless)
