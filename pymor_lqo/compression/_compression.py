@@ -160,6 +160,15 @@ class Compression(Generic[Answer]):
         fine, w = self._projections.fine, content.frequencies
         damping = np.maximum(_BLUR * w, content.rate if content.interval else 0.0)
         states = Resolvent(fine.A, fine.eigenbasis, damping + 1j * w).apply(fine.B)
-        errors = np.linalg.norm(np.tensordot(self._projections.newest, states, 1), axis=(0, 2))
-        weights = 1 / np.linalg.norm(states, axis=(0, 2)) if content.amplitudes is None else content.amplitudes
-        return float(w[np.argmax(errors * weights)])
+        parts = np.tensordot(self._projections.newest, states, 1)
+        errors, sizes = _seen(fine, parts), _seen(fine, states)
+        if content.amplitudes is not None:
+            errors, sizes = errors * content.amplitudes, (sizes * content.amplitudes).max(axis=1, keepdims=True)
+        return float(w[(errors / (sizes + 1e-300)).max(axis=0).argmax()])
+
+
+def _seen(system: SmallSystem, states: np.ndarray) -> np.ndarray:
+    """For each frequency, how large the states are to the linear outputs, and to each quadratic one."""
+    squares = [np.abs(np.tensordot(system.C, states, 1)) ** 2]
+    squares += [states.conj() * np.tensordot(M, states, 1) for M in system.M.values()]
+    return np.sqrt(np.abs([X.sum(axis=(0, 2)) for X in squares]))

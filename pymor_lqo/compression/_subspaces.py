@@ -1,5 +1,6 @@
 """The projections of a system on the rounds of a basis."""
 
+import scipy.linalg as spla
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import NamedTuple
@@ -67,7 +68,7 @@ class GalerkinSubspace(Subspace):
         fine = self._latest = SmallSystem(A, B, *system.outputs_on(U, self._latest), lift=Lift(states, tests))
         coarse = replace(fine.leading(vectors.coarse), lift=fine.lift) if vectors.coarse else None
         fine = replace(fine, noise=projection_noise(fine, system.pencil.rounding))
-        return Projections(fine, coarse, vectors.invariant, np.eye(n)[vectors.coarse:])
+        return Projections(fine, coarse, vectors.invariant, np.diag(np.arange(n) >= vectors.coarse))
 
     def growing_poles(self, projections: Projections, interval: Interval) -> GrowingPoles | None:
         fine, coarse = projections.fine, projections.coarse or projections.fine
@@ -98,7 +99,8 @@ class _StructuralSubspace(Subspace):
             modes = np.linalg.eigh(self._modes.K.on(U))[1][:, ::-1]
             fine = self._modes.projected(U, modes)
         k = vectors.coarse
-        newest = np.hstack([np.zeros_like(modes[k:]), modes[k:]])  # of the velocities
+        part, omega = modes[k:].T @ modes[k:], fine.A.diagonal(len(modes))
+        newest = spla.block_diag(omega[:, None] * part / omega, part)
         return Projections(fine, on_fewer_modes(fine, modes[:k].T) if k else None, vectors.invariant, newest)
 
     def growing_poles(self, projections: Projections, interval: Interval) -> None:

@@ -15,6 +15,7 @@ from tqdm.auto import tqdm
 logger = getLogger('pymor.lqo')
 
 _BAR_DELAY = 2.0
+_BETWEEN = ('contextlib', 'functools', 'pymor')  # what may lie between the user's call and a warning
 _SOME_FACTORIZATIONS = 20  # more than a compression takes
 _MANY_FACTORIZATIONS = 150
 _COSTLY_ENTRIES = 50_000_000  # in all their factors together: fewer take only a few seconds
@@ -32,7 +33,7 @@ def warn(message: str) -> None:
     package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, level = inspect.currentframe(), 1
     while frame is not None and (frame.f_code.co_filename.startswith(package)
-                                 or frame.f_globals.get('__name__') == 'contextlib'):
+                                 or frame.f_globals.get('__name__', '').split('.')[0] in _BETWEEN):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
 

@@ -42,6 +42,7 @@ STRATEGIES = ('auto', 'dense', 'compressed', 'direct')
 _DENSE_FIRST = 400  # up to this order, `dense` is about as fast as a compression that goes well
 _VECTORS_PER_INPUT = 30  # what a compression that goes well needs
 _PATIENCE = 300  # vectors after which `auto` asks whether the compression is getting anywhere
+_LAST_TRY = 650  # vectors after which `auto` gives up for good, unless factorizations cost next to nothing
 _PROBE = Budget(40, 40)  # vectors that tell `direct` how fast the model grows, and how sensitive it is
 _CHEAP_ENTRIES = 800_000  # of a basis that is cheap
 _DIRECT_ROUNDING = 10.0  # `direct` rounds in each full-order product, where a compression rounds once
@@ -91,7 +92,7 @@ class Strategy:
                 return task(self._dense)[0]
             for compression in self._for_direct():
                 with suppress(NotAcceptedError):
-                    return self._on(compression, task, Budget(2 * _PATIENCE) if self._is_auto else UNLIMITED)
+                    return self._on(compression, task, self._last_budget())
             raise self._not_compressible()
 
     @contextmanager
@@ -118,6 +119,13 @@ class Strategy:
         if may_be_dense(system):
             return Budget(patience, min(3 * patience, system.order // 3))
         return Budget(patience, 3 * patience) if self._may_be_direct else Budget(3 * patience)
+
+    def _last_budget(self) -> Budget:
+        """For a compression after which there is no other way. ADI takes a factorization for each few vectors."""
+        if not (self._is_auto and self.system.pencil.fills_in):
+            return UNLIMITED
+        limit = max(_LAST_TRY, 3 * _VECTORS_PER_INPUT * len(self.system.B))
+        return Budget(limit, limit)
 
     def _on(self, compression: Compression[DenseGramians], task: Task[Result], budget: Budget) -> Result:
         """The result on the first projection that is accurate enough for it. Raises `NotAcceptedError`."""
@@ -222,7 +230,7 @@ class Strategy:
 
     def _not_compressible(self) -> AccuracyError:
         other = ", or use strategy='dense'" if self.system.order <= DENSE_FALLBACK else (
-            ", or use TLHNOIAReductor or HOMORAReductor with strategy='direct', which need no compression"
+            ", or insist with strategy='direct', which is slow, and on which the iterations need no compression"
             if self._may_be_direct else '')
         return AccuracyError(f'The model does not compress on {self.excitation}: {self._krylov.size} vectors leave an '
                              f'error of {self._krylov.accuracy:.1e}. {self.excitation.advice}{other}.')

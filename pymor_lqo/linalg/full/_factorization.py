@@ -25,11 +25,12 @@ class Factors(Protocol):
 class Factorizer:
     """Factorizes matrices of one pattern, such as the shifts of a pencil, and shares the ordering between them.
 
-    `name` tells the solver of the latest one.
+    `name` tells the solver of the latest one, and `entries_per_row` how full its factors are.
     """
 
     def __init__(self) -> None:
         self.name: str | None = None
+        self.entries_per_row = 0.0
         self.known: dict[tuple[str, int], Any] = {}
 
     @property
@@ -45,6 +46,7 @@ class Factorization:
 
     def __init__(self, matrix: Matrix, factorizer: Factorizer | None = None) -> None:
         self._real, self._factorizer, n = matrix.dtype.kind != 'c', factorizer or Factorizer(), matrix.shape[0]
+        self._order = n
         self._factors: Any
         if not sps.issparse(matrix) or matrix.nnz >= 0.25 * n**2:
             self._use('LAPACK', _DenseLU(dense(matrix)))
@@ -60,6 +62,7 @@ class Factorization:
 
     def _use(self, name: str, factors: Any) -> None:
         self._factors, self._factorizer.name = factors, name
+        self._factorizer.entries_per_row = factors.entries / self._order
         count_factorization(factors.entries)
 
     def _by_pardiso(self, matrix: Matrix, symmetric: bool) -> bool:

@@ -20,6 +20,7 @@ from pymor_lqo.linalg.full._lu import ConjugateGradients, LUSolver
 
 _LARGE = 20_000  # states from which a few iterative solves are cheaper than a factorization
 _ROUGH = 1e-10  # their residual. They only give the vectors of a basis, and a projection is exact on any.
+_NARROW = 50  # entries in a row of the factors
 _SINGULAR_E = 'E is singular, which is supported only where A and E are NumPy or SciPy matrices.'
 
 
@@ -71,6 +72,11 @@ class Pencil:
     def is_costly(self) -> bool:
         """Whether its factorizations have turned out to fill in heavily."""
         return self.pair.shifted.is_costly if self.pair else self._factorizer.is_heavy
+
+    @property
+    def fills_in(self) -> bool:
+        """Whether its factors have turned out far fuller than those of a chain or of a model in its modes."""
+        return self.pair.shifted.fills_in if self.pair else self._factorizer.entries_per_row > _NARROW
 
     @cached_property
     def rounding(self) -> float:
