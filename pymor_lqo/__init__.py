@@ -1,4 +1,4 @@
-"""Model order reduction of linear systems with quadratic outputs, on a time interval, as a pyMOR plugin.
+"""Model order reduction of linear systems with quadratic outputs, for loads, times or frequencies, as a pyMOR plugin.
 
 The names below, `pymor_lqo.examples` and `pymor_lqo.plotting` are public. All else is private.
 """
@@ -9,6 +9,7 @@ from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._outputs import energy_model, mean_square_model, quadratic_cost_model
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._balancing import LQOBTReductor, TLBTReductor
+from pymor_lqo.reductors._frequency import FLBTReductor, FLHNOIAReductor
 from pymor_lqo.reductors._iteration import HOMORAReductor, TLHNOIAReductor
 from pymor_lqo.reductors._optimization import TLH2OptimalReductor
 from pymor_lqo.reductors._parametric import TLParametricReductor
@@ -18,6 +19,8 @@ from pymor_lqo.simulation._stepper import ExponentialTimeStepper
 
 __all__ = [
     'ExponentialTimeStepper',
+    'FLBTReductor',
+    'FLHNOIAReductor',
     'HOMORAReductor',
     'LQOBTReductor',
     'LQOModel',

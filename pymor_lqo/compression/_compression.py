@@ -116,8 +116,10 @@ class Compression(Generic[Answer]):
         if projections.fine.order == self.size and not projections.invariant:
             self._end = Stop.EXHAUSTED
             return
-        if self._question.content.steady_inputs and (poles := self._subspace.growing_poles(projections, ALL_TIME)):
-            poles.check()
+        if steady_inputs := self._question.content.steady_inputs:
+            if poles := self._subspace.growing_poles(projections, ALL_TIME):
+                poles.check()
+            projections = projections._replace(fine=projections.fine.with_steady_states(steady_inputs))
         error, answer = self._estimated(self._subspace, projections, goal)
         if projections.invariant:
             self._end = Stop.INVARIANT

@@ -26,19 +26,19 @@ class Content:
     frequencies: np.ndarray | None = None
     amplitudes: np.ndarray | None = None
     steady_inputs: int = 0
+    lowest: float = 0.0  # frequency, of steady responses
 
     @classmethod
     def of_band(cls, low: float, high: float) -> 'Content':
         if np.isinf(high):
-            return cls(None, np.geomspace(low, _WIDEST * low, _PROBES), np.geomspace(1, 1e-3, _PROBES))
-        return cls(None, np.geomspace(max(low, high / _WIDEST), high, _PROBES))
+            return cls(lowest=low)
+        low = max(low, high / _WIDEST)
+        return cls(frequencies=np.geomspace(low, high, _PROBES), lowest=low)
 
     @property
     def rate(self) -> float:
         """Anything much slower than this is as good as at rest."""
-        if self.interval is not None:
-            return 1 / self.interval.t2
-        return 0.0 if self.frequencies is None else float(self.frequencies[0])
+        return self.lowest if self.interval is None else self.interval.rate
 
 
 class Question(Protocol[Answer]):

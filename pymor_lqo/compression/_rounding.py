@@ -1,16 +1,18 @@
-"""The rounding errors in the entries of a small system."""
+"""The rounding errors in the entries of a small system, and what they leave certain of its poles."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from pymor_lqo.core._checks import EPS
-from pymor_lqo.linalg.small._poles import UnstableError, check_stable
+from pymor_lqo.linalg.small._poles import UnstableError, check_stable, stability_margin
+from pymor_lqo.linalg.small._resolvent import CLEARANCE, GaussRule, UndampedError
 from pymor_lqo.systems._small_system import SmallSystem
 
 _LAST_DIGIT = 0.6 * EPS  # just enough to change a number
 _RIGID = 4.0  # a stiffness within so many times its rounding error is that of a rigid-body mode
 _UNDAMPED = 1e3 * EPS  # the damping ratio that rounding can give a mode
+_SAME_POLE = 1e-6  # the relative distance of two that have converged
 
 
 def rounding_errors(system: SmallSystem) -> SmallSystem:
@@ -66,3 +68,27 @@ def check_decay(system: SmallSystem) -> None:
     margins = poles.real + _UNDAMPED * np.abs(poles)
     if margins.max() >= 0:
         raise UnstableError(poles[margins.argmax()])
+
+
+def _poles_snapped_to_axis(system: SmallSystem) -> np.ndarray:
+    """Those that only rounding keeps off the imaginary axis lie on it."""
+    poles, margin = system.eigenbasis.poles + 0j, stability_margin(system.A)
+    if system.is_modal:
+        margins = np.minimum(10 * system.eigenbasis.pole_errors, margin) + _UNDAMPED * np.abs(poles)
+        poles = np.where(np.abs(poles.real) <= margins, 1j * poles.imag, poles)
+        return np.r_[poles, 0] if has_rigid_body_mode(system) else poles
+    margin += 0.0 if system.noise is None else 8 * system.noise.A.diagonal().max()
+    return np.where(np.abs(poles.real) <= margin, 1j * poles.imag, poles)
+
+
+def frequency_rule(system: SmallSystem, rule: GaussRule, clearance: float = CLEARANCE) -> GaussRule:
+    """The rule refined for the poles of the system. Raises `UndampedError` for one on the axis within its reach."""
+    return rule.refined(_poles_snapped_to_axis(system), clearance)
+
+
+def check_undamped(fine: SmallSystem, coarse: SmallSystem, low: float, high: float) -> None:
+    """Raise if two projections agree on an undamped pole in a band. That of one alone may be spurious."""
+    found, others = (poles.imag[poles.real == 0] for poles in map(_poles_snapped_to_axis, (fine, coarse)))
+    for w in found[(low <= found) & (found <= high)]:
+        if (np.abs(others - w) <= _SAME_POLE * w).any():
+            raise UndampedError(w)

@@ -1,11 +1,11 @@
 """The projections of a system on the rounds of a basis."""
 
-import scipy.linalg as spla
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.compression._content import Content

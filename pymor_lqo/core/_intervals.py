@@ -1,4 +1,4 @@
-"""Time intervals."""
+"""Intervals of time and bands of frequencies."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 IntervalLike = float | Sequence[float | None] | np.ndarray | None
+BandLike = IntervalLike
 
 
 class Interval(NamedTuple):
@@ -24,28 +25,70 @@ class Interval(NamedTuple):
     def length(self) -> float:
         return self.t2 - self.t1
 
+    @property
+    def rate(self) -> float:
+        return 1 / self.t2
+
     def __str__(self) -> str:
         return f'[{self.t1:g}, {self.t2:g}]' if self.finite else f'[{self.t1:g}, ∞)'
 
 
+class Band(NamedTuple):
+    """The angular frequencies from w1 to w2, with 0 ≤ w1 < w2 ≤ ∞."""
+
+    w1: float
+    w2: float
+
+    @property
+    def rate(self) -> float:
+        return self.w2 if math.isfinite(self.w2) else self.w1
+
+    def __str__(self) -> str:
+        return f'{Interval(*self)} rad/s'
+
+
+Domain = Interval | Band  # where a norm is taken
 ALL_TIME = Interval(0.0, math.inf)
 
 
-def as_interval(value: Any) -> Interval:
+def as_interval(value: object) -> Interval:
     """Read `(t1, t2)`, a number `t2`, or `None` for [0, ∞)."""
+    return ALL_TIME if value is None else Interval(*_ends(value, 'interval', 't'))
+
+
+def as_band(value: object) -> Band:
+    """Read `(w1, w2)`, or a number `w2`."""
     if value is None:
-        return ALL_TIME
-    ends = value.tolist() if isinstance(value, np.ndarray) else value
-    ends = list(ends) if isinstance(ends, list | tuple) else [0, ends]
+        raise TypeError('The band is None. Give (w1, w2) in rad/s, or a number w2 for (0, w2).')
+    return Band(*_ends(value, 'band', 'w'))
+
+
+def as_domain(interval: object, band: object) -> Domain:
+    if band is None:
+        return as_interval(interval)
+    if interval is not None:
+        raise ValueError('A band and an interval cannot go together, since a band is about all time. Give one only.')
+    return canonical(as_band(band))
+
+
+def canonical(domain: Domain) -> Domain:
+    """All frequencies are all time."""
+    return ALL_TIME if tuple(domain) == (0, math.inf) else domain
+
+
+def _ends(value: object, name: str, x: str) -> tuple[float, float]:
+    given = value.tolist() if isinstance(value, np.ndarray) else value
+    ends: list[Any] = list(given) if isinstance(given, list | tuple) else [0, given]
     if len(ends) != 2:
-        raise ValueError(f'The interval {value!r} does not have two ends. Give (t1, t2), or a number t2 for (0, t2).')
+        raise ValueError(f'The {name} {value!r} does not have two ends. Give ({x}1, {x}2), or a number {x}2 for '
+                         f'(0, {x}2).')
     if ends[1] is None:
         ends[1] = math.inf
-    if not all(isinstance(t, Real) and not isinstance(t, bool) for t in ends):
-        raise TypeError(f'The interval {value!r} is not made of real numbers. Give (t1, t2), or a number t2.')
-    t1, t2 = float(ends[0]), float(ends[1])
-    if not 0 <= t1 < t2:
-        fault = ('contains NaN' if math.isnan(t1) or math.isnan(t2) else 'has a negative end' if min(t1, t2) < 0
-                 else 'is empty' if t1 == t2 else 'is reversed')
-        raise ValueError(f'The interval ({t1:g}, {t2:g}) {fault}. Give (t1, t2) with 0 ≤ t1 < t2 ≤ inf.')
-    return Interval(t1, t2)
+    if not all(isinstance(end, Real) and not isinstance(end, bool) for end in ends):
+        raise TypeError(f'The {name} {value!r} is not made of real numbers. Give ({x}1, {x}2), or a number {x}2.')
+    low, high = float(ends[0]), float(ends[1])
+    if not 0 <= low < high:
+        fault = ('contains NaN' if math.isnan(low) or math.isnan(high) else 'has a negative end' if min(low, high) < 0
+                 else 'is empty' if low == high else 'is reversed')
+        raise ValueError(f'The {name} ({low:g}, {high:g}) {fault}. Give ({x}1, {x}2) with 0 ≤ {x}1 < {x}2 ≤ inf.')
+    return low, high

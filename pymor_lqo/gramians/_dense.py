@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import scipy.linalg as spla
@@ -40,30 +40,51 @@ class Hankel(NamedTuple):
     Zt: np.ndarray
 
 
+class Regression(NamedTuple):
+    """The reduced response is Rᵀ φ with orthonormal functions φ, and the full one has these `coefficients` on them."""
+
+    coefficients: np.ndarray
+    R: np.ndarray
+
+
+class Adjoint(Protocol):
+    """The integrals of the system with Aᵀ."""
+
+    def factor(self, sources: np.ndarray) -> np.ndarray:
+        """A factor of its Gramian, with these as its B."""
+
+    def integral(self, F: np.ndarray, rom: SmallSystem) -> np.ndarray:
+        """Its cross Gramian with Âᵀ, for the right side F."""
+
+
 class DenseGramians(Gramians):
     """Gramian factors and cross Gramians. A subclass gives the responses, and the integrals of the adjoint system."""
 
     def __init__(self, system: SmallSystem) -> None:
         self.system, self.rounds_in_data = system, system.is_modal
         self.at_rounding = False  # whether rounding has kept `accuracy` from falling further
-        self._expansion: tuple[SmallSystem, np.ndarray] | None = None
         self._views: dict[str, DenseGramians] = {}
 
     @property
     @abstractmethod
-    def response(self) -> Kernels: ...
+    def L(self) -> np.ndarray:
+        """A factor of P."""
+
+    @property
+    @abstractmethod
+    def adjoint(self) -> Adjoint: ...
+
+    @property
+    @abstractmethod
+    def rounding_bound(self) -> float:
+        """A cheap, generous estimate of the relative error from rounding."""
 
     @abstractmethod
     def of(self, system: SmallSystem) -> 'DenseGramians':
         """The Gramians of another system under the same excitation."""
 
     @abstractmethod
-    def _observability_factor(self, sources: np.ndarray) -> np.ndarray:
-        """A factor of the Gramian of Aᵀ with these as its B."""
-
-    @abstractmethod
-    def _adjoint_integral(self, F: np.ndarray, rom: SmallSystem) -> np.ndarray:
-        """The cross Gramian of Aᵀ and Âᵀ with the right side F."""
+    def regression(self, rom: SmallSystem) -> Regression: ...
 
     def _view(self, name: str, make: Callable[[], 'DenseGramians']) -> 'DenseGramians':
         if name not in self._views:
@@ -90,11 +111,6 @@ class DenseGramians(Gramians):
     def from_zero(self) -> 'DenseGramians':
         return self
 
-    @property
-    def L(self) -> np.ndarray:
-        """A factor of P."""
-        return self.response.L
-
     def _sources(self) -> np.ndarray:
         """A factor of the right side of Q, which is Cᵀ C + Σ Mᵢ P Mᵢ."""
         return np.hstack([self.system.C.T, *(M @ self.L for M in self.system.M.values())])
@@ -110,25 +126,18 @@ class DenseGramians(Gramians):
             sources = self._sources()
             if sources.shape[1] > len(sources):
                 sources = square_factor(sources)
-            return self._observability_factor(sources)
+            return self.adjoint.factor(sources)
 
     @cached_property
     def hankel(self) -> Hankel:
         return Hankel(*np.linalg.svd(self.R.T @ self.L, full_matrices=False))
 
-    def expand(self, rom: SmallSystem) -> np.ndarray:
-        """The response of the reduced states, as `Kernels.expand` gives it."""
-        latest = self._expansion
-        if latest is None or latest[0] is not rom:
-            self._expansion = latest = rom, self.response.expand(rom.A, rom.B)
-        return latest[1]
-
     def controllability(self, rom: SmallSystem) -> Cross:
-        X, q = self.expand(rom), self.L.shape[1]
-        return Cross(self.L @ X[:, :q].T, self.L @ np.linalg.qr(X.T)[0][:q])
+        coefficients, R = self.regression(rom)
+        return Cross(coefficients @ R, coefficients)
 
     def observability(self, rom: SmallSystem, P: Cross) -> Cross:
-        G = self._adjoint_integral(self._output_weight(rom, P), rom)
+        G = self.adjoint.integral(self._output_weight(rom, P), rom)
         return Cross(G, G)
 
     def project(self, W: Cross, V: Cross) -> Projection:
@@ -149,19 +158,6 @@ class DenseGramians(Gramians):
     def coordinates(self, projection: Projection) -> Coordinates:
         return BasisCoordinates(projection, lambda W, V: self.project(Cross(W, W), Cross(V, V)))
 
-    def norm(self) -> float:
-        return self.response.norm
-
-    def inner(self, rom: SmallSystem) -> float:
-        return self.response.inner(rom.C, rom.M, self.expand(rom))
-
-    def distance(self, rom: SmallSystem) -> Distance:
-        return self.response.distance(rom.C, rom.M, self.expand(rom))
-
-    @cached_property
-    def rounding_bound(self) -> float:
-        return rounding_bound(self.system, self.response)
-
     def uncertainty(self, measure: Callable[[Gramians], float], negligible: float) -> float:
         left = self.accuracy if self.at_rounding else 0.0
         if self.rounding_bound <= negligible or self.system.order > _MOST_REPEATED:
@@ -176,3 +172,55 @@ class DenseGramians(Gramians):
     def own_uncertainty(self, negligible: float) -> float:
         """How far rounding may move the responses themselves, relatively."""
         return self.uncertainty(lambda other: other.distance(self.system).relative, negligible)
+
+
+class Expansion(NamedTuple):
+    """X = [X₁, X₂] such that [[L, 0], [X₁, X₂]] is a factor of the joint Gramian of `response` and a reduced system."""
+
+    response: Kernels
+    X: np.ndarray
+
+
+class KernelGramians(DenseGramians):
+    """Where the distance is that of the kernels: on an interval, or on a band."""
+
+    def __init__(self, system: SmallSystem) -> None:
+        super().__init__(system)
+        self._latest: tuple[SmallSystem, Expansion] | None = None
+
+    @property
+    @abstractmethod
+    def response(self) -> Kernels: ...
+
+    @abstractmethod
+    def _expand(self, rom: SmallSystem) -> Expansion: ...
+
+    def expansion(self, rom: SmallSystem) -> Expansion:
+        latest = self._latest
+        if latest is None or latest[0] is not rom:
+            self._latest = latest = rom, self._expand(rom)
+        return latest[1]
+
+    @property
+    def L(self) -> np.ndarray:
+        return self.response.L
+
+    def regression(self, rom: SmallSystem) -> Regression:
+        response, X = self.expansion(rom)
+        Q, R = np.linalg.qr(X.T)
+        return Regression(response.L @ Q[:response.L.shape[1]], R)
+
+    def norm(self) -> float:
+        return self.response.norm
+
+    def inner(self, rom: SmallSystem) -> float:
+        response, X = self.expansion(rom)
+        return response.inner(rom.C, rom.M, X)
+
+    def distance(self, rom: SmallSystem) -> Distance:
+        response, X = self.expansion(rom)
+        return response.distance(rom.C, rom.M, X)
+
+    @cached_property
+    def rounding_bound(self) -> float:
+        return rounding_bound(self.system, self.response)

@@ -1,6 +1,5 @@
 """The excitation of the paper: an impulse, on a time interval, and perhaps behind a low-pass filter."""
 
-from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -8,7 +7,7 @@ import scipy.linalg as spla
 
 from pymor_lqo.compression._content import Content
 from pymor_lqo.core._intervals import Interval
-from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._dense import DenseGramians, Expansion, KernelGramians
 from pymor_lqo.gramians._excitation import Excitation
 from pymor_lqo.gramians._interface import log_growth, padded
 from pymor_lqo.gramians._response import Response
@@ -44,37 +43,27 @@ class Impulse(Excitation):
             return max(error, twice.distance(coarse).relative)
 
 
-class TimeLimitedGramians(DenseGramians):
-    """Q and Ỹ + 2Z̃ are integrals over an interval, by doubling. On an infinite one, the system must be stable."""
+class TimeAdjoint:
+    """Integrals from t₁ on, by doubling. The matrix of `doubling` may have filter states after those of A."""
 
-    @property
-    @abstractmethod
-    def doubling(self) -> Doubling: ...
+    def __init__(self, A: np.ndarray, doubling: Doubling, t1: float) -> None:
+        self.doubling, self._t1 = doubling, t1
+        self._delay = expm(A, t1) if t1 else None
 
-    @cached_property
-    def _delay(self) -> np.ndarray:
-        return expm(self.system.A, self.interval.t1)
-
-    def _observability_factor(self, sources: np.ndarray) -> np.ndarray:
+    def factor(self, sources: np.ndarray) -> np.ndarray:
         R = GramianFactor(self.doubling, padded(sources, len(self.doubling.A)), transpose=True).L[:len(sources)]
-        return self._delay.T @ R if self.interval.t1 else R
+        return R if self._delay is None else self._delay.T @ R
 
-    def _adjoint_integral(self, F: np.ndarray, rom: SmallSystem) -> np.ndarray:
+    def integral(self, F: np.ndarray, rom: SmallSystem) -> np.ndarray:
         G = adjoint_integral(self.doubling, padded(F, len(self.doubling.A)), rom.A)[:len(F)]
-        return self._delay.T @ G @ expm(rom.A, self.interval.t1) if self.interval.t1 else G
-
-    def _growth_from(self, start: np.ndarray) -> float:
-        if not self.interval.finite:
-            return 0.0
-        half, n = self.doubling.half_way(), self.system.order
-        x = half @ start
-        return log_growth(spla.norm(x[:n]), spla.norm(half[:n] @ x)) * 2 * self.interval.t2 / self.interval.length
+        return G if self._delay is None else self._delay.T @ G @ expm(rom.A, self._t1)
 
 
-class ImpulseGramians(TimeLimitedGramians):
+class ImpulseGramians(KernelGramians):
     """With filters, P and P̃ are those of the states behind them.
 
-    Q and Ỹ + 2Z̃ have these in their right sides, but are those of the system without the filters.
+    Q and Ỹ + 2Z̃ have these in their right sides, but are those of the system without the filters. On an
+    infinite interval, the system must be stable.
     """
 
     def __init__(self, system: SmallSystem, interval: Interval, bandwidth: np.ndarray | None = None) -> None:
@@ -85,9 +74,12 @@ class ImpulseGramians(TimeLimitedGramians):
     def response(self) -> Response:
         return Response(self.system, self.interval, self.bandwidth)
 
-    @property
-    def doubling(self) -> Doubling:
-        return self.response.doubling
+    @cached_property
+    def adjoint(self) -> TimeAdjoint:
+        return TimeAdjoint(self.system.A, self.response.doubling, self.interval.t1)
+
+    def _expand(self, rom: SmallSystem) -> Expansion:
+        return Expansion(self.response, self.response.expand(rom.A, rom.B))
 
     def of(self, system: SmallSystem) -> 'ImpulseGramians':
         other = ImpulseGramians(system, self.interval, self.bandwidth)
@@ -111,4 +103,8 @@ class ImpulseGramians(TimeLimitedGramians):
         return self._view('last', lambda: ImpulseGramians(self.system.of_last_input(), self.interval))
 
     def growth(self) -> float:
-        return self._growth_from(self.response.start)
+        if not self.interval.finite:
+            return 0.0
+        half, n = self.response.doubling.half_way(), self.system.order
+        x = half @ self.response.start
+        return log_growth(spla.norm(x[:n]), spla.norm(half[:n] @ x)) * 2 * self.interval.t2 / self.interval.length

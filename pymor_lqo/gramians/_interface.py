@@ -34,11 +34,21 @@ class Coordinates(Protocol):
 
 
 class Distance(NamedTuple):
-    """‖H − Ĥ‖ and ‖H‖ on the interval, and the shares of each output in their squares."""
+    """‖H − Ĥ‖ and ‖H‖ on the interval, and the shares of each output in their squares.
+
+    For load cases, it is the largest difference of an output, and `load_errors` has the relative ones by case and
+    output. Their maximum was found at some times only, so the true one may be larger by the share `slack`.
+    """
 
     absolute: float
     norm: float
     shares: tuple[np.ndarray, np.ndarray] | None = None
+    load_errors: np.ndarray = np.zeros((0, 0))
+    slack: float = 0.0
+
+    @property
+    def input_errors(self) -> tuple[float, ...] | None:
+        return tuple(self.load_errors.max(axis=1).tolist()) if self.load_errors.size else None
 
     @property
     def relative(self) -> float:
@@ -52,11 +62,16 @@ class Gramians(ABC):
     accuracy: float = 0.0  # estimated relative error of the compression that these are the Gramians of
     size: int | None = None  # its order
     rounds_in_data: bool = False  # whether the uncertainty is that of the data, rather than that of the computation
+    aims_at_error: bool = True  # whether a fixed point of the iteration is near a minimum of `distance`
     rounding: float = 1e-10  # a generous bound on the relative rounding error of a projection
 
     def admits(self, A: np.ndarray) -> bool:
         """Whether a small system with this A has a norm on the interval."""
         return self.interval.finite or is_stable(A)
+
+    def highest_pole(self, reach: float) -> float:
+        """The real part above which a reduced pole outgrows the model by more than e^reach, and so swamps it."""
+        return (reach + 1.5 * self.growth()) / self.interval.t2
 
     @abstractmethod
     def shifted(self) -> 'Gramians':
@@ -66,9 +81,9 @@ class Gramians(ABC):
     def from_zero(self) -> 'Gramians':
         """The Gramians on [0, t₂]."""
 
-    @abstractmethod
     def of_last_input(self) -> 'Gramians':
         """The Gramians of the response to the last vector of B, which is the initial state."""
+        raise NotImplementedError
 
     @abstractmethod
     def controllability(self, rom: SmallSystem) -> Any:
@@ -90,13 +105,17 @@ class Gramians(ABC):
     def norm(self) -> float:
         """‖H‖."""
 
-    @abstractmethod
     def inner(self, rom: SmallSystem) -> float:
-        """⟨H, Ĥ⟩."""
+        """⟨H, Ĥ⟩, where the distance comes from an inner product."""
+        raise NotImplementedError
 
     @abstractmethod
     def distance(self, rom: SmallSystem) -> Distance:
         """‖H − Ĥ‖."""
+
+    def final_distance(self, rom: SmallSystem) -> Distance:
+        """The same for the report, which may take more care."""
+        return self.distance(rom)
 
     @abstractmethod
     def uncertainty(self, measure: Callable[['Gramians'], float], negligible: float) -> float:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._intervals import Domain, Interval
 from pymor_lqo.core._operators import is_numpy_space
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._dense import DenseGramians
@@ -14,7 +14,7 @@ from pymor_lqo.gramians._impulse import Impulse
 from pymor_lqo.gramians._interface import Distance, Gramians
 from pymor_lqo.gramians._response import Response
 from pymor_lqo.gramians._rounding import FLOOR, NORM_TOLERANCE, negligible, warn_of_rounding
-from pymor_lqo.gramians._strategy import Strategy
+from pymor_lqo.gramians._strategy import Strategy, excitation_on
 from pymor_lqo.linalg.small._flow import BREAKDOWNS, expm
 from pymor_lqo.linalg.small._integrals import Doubling, adjoint_integral, cross_gradient, exponential_gradient
 from pymor_lqo.systems._small_system import SmallSystem, parallel
@@ -28,14 +28,14 @@ def _responding(terms: list[System]) -> list[System]:
     return sorted((term for term in terms if term.B.norm().any()), key=lambda term: -term.order)
 
 
-def _as_small(terms: list[System], interval: Interval) -> tuple[SmallSystem, float]:
+def _as_small(terms: list[System], domain: Domain) -> tuple[SmallSystem, float]:
     """The sum of the terms in dense form, and how far rounding may move its kernels."""
     def task(gramians: DenseGramians) -> tuple[DenseGramians, float]:
         return gramians, _FINE / 100  # a large term is compressed down to rounding errors
 
     def small(term: System) -> DenseGramians:
         strategy = 'dense' if term.order <= 500 and is_numpy_space(term.A.source) else 'auto'
-        return Strategy(term, Impulse(interval, term.bandwidth), strategy).with_small(task)
+        return Strategy(term, excitation_on(domain, term), strategy).with_small(task)
 
     def doubt(gramians: DenseGramians) -> float:
         with suppress(*BREAKDOWNS):  # which the caller will meet too
@@ -54,16 +54,16 @@ def _check_norm(gramians: Gramians, what: str) -> None:
 
 
 @one_blas_thread()
-def norm(terms: list[System], interval: Interval, strategy: str) -> float:
+def norm(terms: list[System], domain: Domain, strategy: str) -> float:
     """The norm of a sum is taken as the distance of its largest term from the others, so that it may be tiny."""
     if not (terms := _responding(terms)):
         return 0.0
-    chosen = Strategy(terms[0], Impulse(interval, terms[0].bandwidth), strategy)
+    chosen = Strategy(terms[0], excitation_on(domain, terms[0]), strategy)
     if len(terms) == 1:
         value, gramians = chosen.with_cross(lambda gramians: ((gramians.norm(), gramians), _FINE))
         _check_norm(gramians, 'the norm')
         return value
-    others, doubt = _as_small(terms[1:], interval)
+    others, doubt = _as_small(terms[1:], domain)
     others = -others
 
     def measure(gramians: Gramians) -> tuple[tuple[Distance, Gramians], float]:
@@ -82,14 +82,14 @@ def norm(terms: list[System], interval: Interval, strategy: str) -> float:
 
 
 @one_blas_thread()
-def inner(a: list[System], b: list[System], interval: Interval) -> float:
+def inner(a: list[System], b: list[System], domain: Domain) -> float:
     a, b = _responding(a), _responding(b)
     if not a or not b:
         return 0.0
     first, second = sorted((a, b), key=lambda terms: -terms[0].order)
-    small, total = _as_small(second, interval)[0], 0.0
+    small, total = _as_small(second, domain)[0], 0.0
     for term in first:
-        chosen = Strategy(term, Impulse(interval, term.bandwidth))
+        chosen = Strategy(term, excitation_on(domain, term))
         value, gramians = chosen.with_cross(lambda gramians: ((gramians.inner(small), gramians), _FINE))
         if isinstance(gramians, DenseGramians):
             _check_norm(gramians, 'the inner product')
@@ -98,12 +98,12 @@ def inner(a: list[System], b: list[System], interval: Interval) -> float:
 
 
 @one_blas_thread()
-def singular_values(system: System, interval: Interval, strategy: str) -> np.ndarray:
+def singular_values(system: System, domain: Domain, strategy: str) -> np.ndarray:
     def task(gramians: DenseGramians) -> tuple[tuple[np.ndarray, DenseGramians], float]:
         values = gramians.hankel.values
         return (values[values > max(gramians.accuracy, 1e-15) * values.max(initial=0)], gramians), _FINE
 
-    values, gramians = Strategy(system, Impulse(interval, system.bandwidth), strategy).with_small(task)
+    values, gramians = Strategy(system, excitation_on(domain, system), strategy).with_small(task)
     _check_norm(gramians, 'the largest singular value')
     return values
 

@@ -28,15 +28,11 @@ class Kernels(ABC):
             raise OverflowError('The response overflows.')
 
     @abstractmethod
-    def expand(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
-        """X = [X₁, X₂] such that [[L, 0], [X₁, X₂]] is a factor of the joint Gramian with the states of (A, B)."""
-
-    @abstractmethod
     def persistence(self) -> np.ndarray:
         """For each state, about how long an error in it lasts."""
 
     def distance(self, C: np.ndarray, M: dict[int, np.ndarray], X: np.ndarray) -> Distance:
-        """The distance to the outputs C, M of a state whose response is X, as `expand` returns it."""
+        """The distance to the outputs C, M of a state whose response is X, in the same basis and beyond."""
         linear, quadratic = kernels(padded(C, len(self.linear)), M, X)
         p, q = self.linear.shape
         linear[:p, :q] -= self.linear
@@ -75,6 +71,7 @@ class Response(Kernels):
         return A, expm(A, self._interval.t1) @ B if self._interval.t1 else B
 
     def expand(self, A: np.ndarray, B: np.ndarray) -> np.ndarray:
+        """X = [X₁, X₂] such that [[L, 0], [X₁, X₂]] is a factor of the joint Gramian with the states of (A, B)."""
         return self._factor.expand(*self._driven(A, B))[:len(A)]
 
     def persistence(self) -> np.ndarray:

@@ -12,6 +12,7 @@ from pymor_lqo.compression._compression import ROUNDING, UNLIMITED, Budget, Comp
 from pymor_lqo.compression._dense import DENSE_FALLBACK, dense_form, may_be_dense
 from pymor_lqo.compression._rounding import check_decay
 from pymor_lqo.core._checks import check_choice
+from pymor_lqo.core._intervals import Band, Domain
 from pymor_lqo.core._runtime import counting_factorizations, logger
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._acceptance import (
@@ -26,6 +27,8 @@ from pymor_lqo.gramians._acceptance import (
     verdict,
     wanted_accuracy,
 )
+from pymor_lqo.gramians._band import BandExcitation
+from pymor_lqo.gramians._band_factors import band_factor
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._direct import Backing, DirectGramians, NotAcceptedError
 from pymor_lqo.gramians._excitation import Excitation
@@ -46,6 +49,13 @@ _LAST_TRY = 650  # vectors after which `auto` gives up for good, unless factoriz
 _PROBE = Budget(40, 40)  # vectors that tell `direct` how fast the model grows, and how sensitive it is
 _CHEAP_ENTRIES = 800_000  # of a basis that is cheap
 _DIRECT_ROUNDING = 10.0  # `direct` rounds in each full-order product, where a compression rounds once
+
+
+def excitation_on(domain: Domain, system: System, steady_inputs: int = 0) -> Excitation:
+    """The one whose Gramians give the norm there."""
+    if isinstance(domain, Band):
+        return BandExcitation(domain, system.bandwidth)
+    return Impulse(domain, system.bandwidth, steady_inputs)
 
 
 class Strategy:
@@ -170,7 +180,10 @@ class Strategy:
             if self.name == 'dense' or self._is_auto and may_be_dense(self.system):
                 dense = self._dense
                 return dense.system.lift.tests(dense.R) if observability else dense.system.lift.states(dense.L)
-            Z = (observability_factor if observability else controllability_factor)(self.system, self._impulse.span)
+            if isinstance(self.excitation, BandExcitation):
+                Z = band_factor(self.system, self.excitation, observability)
+            else:
+                Z = (observability_factor if observability else controllability_factor)(self.system, self._impulse.span)
             return self.system.to_model(Z, dual=observability)
 
     @cached_property
@@ -179,7 +192,7 @@ class Strategy:
         small = dense_form(self.system, content.rate)
         if content.steady_inputs or content.interval is not None and not content.interval.finite:
             check_decay(small)
-        return self.excitation.answer(small)
+        return self.excitation.answer(small.with_steady_states(content.steady_inputs))
 
     @property
     def _impulse(self) -> Impulse:

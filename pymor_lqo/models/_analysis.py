@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pymor_lqo.core._checks import as_positive
-from pymor_lqo.core._intervals import Interval, IntervalLike, as_interval
+from pymor_lqo.core._intervals import BandLike, Interval, IntervalLike, as_domain, as_interval
 from pymor_lqo.core._parameters import parse_mu
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
@@ -32,8 +32,8 @@ def _difference(a: LQOModel, b: LQOModel, names: tuple[str, str]) -> LQOModel:
 
 
 def h2_inner(a: LQOModel, b: LQOModel, interval: IntervalLike = None, *, mu: Any = None,
-             weights: Weights | None = None) -> float:
-    """Return the H2 inner product of two models on an interval, by default [0, ∞).
+             weights: Weights | None = None, band: BandLike = None) -> float:
+    """Return the H2 inner product of two models on an interval, by default [0, ∞), or on a band in rad/s.
 
     With the cross Gramian P̃ = ∫ x_a(t) x_b(t)ᵀ dt of their impulse responses,
 
@@ -41,7 +41,7 @@ def h2_inner(a: LQOModel, b: LQOModel, interval: IntervalLike = None, *, mu: Any
 
     See Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Corollary 3.3.
     """
-    both, span = _difference(a, b, ('a', 'b')), as_interval(interval)
+    both, span = _difference(a, b, ('a', 'b')), as_domain(interval, band)
     mu = parse_mu(both, mu)
     return _norms.inner(*(terms_of(model, mu, span, weights, has_initial_state(both, mu)) for model in (a, b)), span)
 

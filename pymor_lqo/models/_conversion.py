@@ -10,7 +10,7 @@ from pymor.parameters.base import Mu
 
 from pymor_lqo.compression._dense import densified
 from pymor_lqo.core._checks import dense
-from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._intervals import Domain, Interval
 from pymor_lqo.core._limits import check_dense_size
 from pymor_lqo.core._operators import matrix_of
 from pymor_lqo.models._weights import Weights
@@ -26,43 +26,43 @@ def has_initial_state(model: Any, mu: Mu) -> bool:
     return initial_state(model.lti, mu) is not None
 
 
-def time_scale(model: Any, interval: Interval) -> float:
+def time_scale(model: Any, domain: Domain) -> float:
     """The time over which a state counts as much as an input."""
-    return interval.length if interval.finite else model.T or 1.0
+    return domain.length if isinstance(domain, Interval) and domain.finite else model.T or 1.0
 
 
-def weighting_of(model: Any, interval: Interval, weights: Weights | None, with_initial_state: bool) -> Weighting:
+def weighting_of(model: Any, domain: Domain, weights: Weights | None, with_initial_state: bool) -> Weighting:
     if weights is not None and not isinstance(weights, Weights):
         raise TypeError(f'weights must be Weights(…) or Weights.for_input(…), but is {type(weights).__name__}.')
     norms, bandwidth, sizes = (weights or Weights())._spread(model.dim_input, model.dim_output)
-    mean = 1.0 if weights is None else time_scale(model, interval) ** -0.5
+    mean = 1.0 if weights is None else time_scale(model, domain) ** -0.5
     outputs = np.r_[1 / sizes, np.outer(mean / sizes, norms).ravel()]
     if with_initial_state:
         norms, bandwidth = np.r_[norms, mean], np.r_[bandwidth, np.inf]
     return Weighting(norms, outputs, bandwidth if np.isfinite(bandwidth).any() else None)
 
 
-def _weighted(model: Any, system: System, equations: Equations, interval: Interval, weights: Weights | None) -> System:
+def _weighted(model: Any, system: System, equations: Equations, domain: Domain, weights: Weights | None) -> System:
     if weights is None:
         return system
-    return weighting_of(model, interval, weights, equations.initial is not None).applied(system)
+    return weighting_of(model, domain, weights, equations.initial is not None).applied(system)
 
 
-def system_of(model: Any, mu: Mu, interval: Interval, weights: Weights | None = None,
+def system_of(model: Any, mu: Mu, domain: Domain, weights: Weights | None = None,
               with_initial_state: bool | None = None, needs_all_states: bool = False) -> System:
     """The system of an `LQOModel`. By default, B gets the vector E x₀ if x₀ is not zero."""
     equations = replace(equations_of(model.lti, model.M, mu, with_initial_state), needs_all_states=needs_all_states)
-    system = model._simulator.systems.prepared(equations, mu, 1 / interval.t2)
-    return _weighted(model, system, equations, interval, weights)
+    system = model._simulator.systems.prepared(equations, mu, domain.rate)
+    return _weighted(model, system, equations, domain, weights)
 
 
-def terms_of(model: Any, mu: Mu, interval: Interval, weights: Weights | None = None,
+def terms_of(model: Any, mu: Mu, domain: Domain, weights: Weights | None = None,
              with_initial_state: bool | None = None) -> list[System]:
     """The same for each summand of a sum of models."""
     equations = equations_of(model.lti, model.M, mu, with_initial_state)
     if not equations.summands():
-        return [system_of(model, mu, interval, weights, with_initial_state)]
-    return [_weighted(model, prepare(term, 1 / interval.t2), term, interval, weights) for term in equations.terms()]
+        return [system_of(model, mu, domain, weights, with_initial_state)]
+    return [_weighted(model, prepare(term, domain.rate), term, domain, weights) for term in equations.terms()]
 
 
 def small_of(model: Any, mu: Mu, with_initial_state: bool) -> SmallSystem:

@@ -12,15 +12,14 @@ from pymor.parameters.base import Mu
 
 from pymor_lqo.core import _pickling
 from pymor_lqo.core._checks import Matrix, check_choice, dense, symmetric_part
-from pymor_lqo.core._intervals import IntervalLike, as_interval
+from pymor_lqo.core._intervals import BandLike, IntervalLike, as_domain
 from pymor_lqo.core._limits import check_dense_size
 from pymor_lqo.core._operators import matrix_of
 from pymor_lqo.core._parameters import parse_mu
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.files._saving import FilePath
 from pymor_lqo.gramians import _norms
-from pymor_lqo.gramians._impulse import Impulse
-from pymor_lqo.gramians._strategy import Strategy
+from pymor_lqo.gramians._strategy import Strategy, excitation_on
 from pymor_lqo.models import _construction, _forms, _instationary, _responses, _storage, _sums
 from pymor_lqo.models._conversion import direct_terms, poles_of, system_of, terms_of
 from pymor_lqo.models._weights import Weights
@@ -183,7 +182,7 @@ class LQOModel(Model):
         return poles_of(self, parse_mu(self, mu))
 
     def h2_norm(self, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto',
-                weights: Weights | None = None) -> float:
+                weights: Weights | None = None, band: BandLike = None) -> float:
         """Return the H2 norm on an interval, by default [0, ∞), with the given :class:`Weights`. D does not count.
 
         With h₁(t) = C x(t), h₂ᵢ(s, t) = x(s)ᵀ Mᵢ x(t) and x(t) = e^{E⁻¹At} E⁻¹B,
@@ -191,8 +190,9 @@ class LQOModel(Model):
             ‖H‖² = ∫ ‖h₁(t)‖² dt + Σ ∬ ‖h₂ᵢ(s, t)‖² ds dt.
 
         The norm of `fom - rom` is accurate down to about 1e-11 of that of `fom`. See Zulfiqar et al., Definition 3.1.
+        With `band=(w1, w2)` in rad/s in place of the interval, it is the norm of :class:`FLBTReductor`.
         """
-        mu, span = parse_mu(self, mu), as_interval(interval)
+        mu, span = parse_mu(self, mu), as_domain(interval, band)
         terms = terms_of(self, mu, span, weights)
         result = _norms.norm(terms, span, strategy)
         if direct_terms(self, mu, terms)[0]:
@@ -201,24 +201,24 @@ class LQOModel(Model):
         return result
 
     def hsv(self, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto',
-            weights: Weights | None = None) -> np.ndarray:
-        """Return the Hankel singular values √λ(P Eᵀ Q E) on an interval, descending, but for those lost in rounding."""
-        span = as_interval(interval)
+            weights: Weights | None = None, band: BandLike = None) -> np.ndarray:
+        """Return the Hankel singular values √λ(P Eᵀ Q E) on an interval or a band, but for those lost in rounding."""
+        span = as_domain(interval, band)
         return _norms.singular_values(system_of(self, parse_mu(self, mu), span, weights), span, strategy)
 
     def gramian(self, typ: str, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto',
-                weights: Weights | None = None) -> Any:
-        """Return the controllability Gramian P or the observability Gramian Q = Y + Z on an interval.
+                weights: Weights | None = None, band: BandLike = None) -> Any:
+        """Return the controllability Gramian P or the observability Gramian Q = Y + Z on an interval or a band.
 
         `typ` is `'c_lr'` or `'o_lr'` for a low-rank factor as a `VectorArray`, or `'c_dense'` or `'o_dense'` for a
-        NumPy array. :class:`TLBTReductor` gives the formulas; E enters as it does in pyMOR.
+        NumPy array. :class:`TLBTReductor` and :class:`FLBTReductor` give the formulas; E enters as it does in pyMOR.
         """
         check_choice(typ, 'Gramian type', ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
         if typ.endswith('dense'):
             check_dense_size(self.order, self.order, 'The Gramian', f"Use '{typ[0]}_lr' for a low-rank factor.")
-        span = as_interval(interval)
+        span = as_domain(interval, band)
         system = system_of(self, parse_mu(self, mu), span, weights, needs_all_states=typ.startswith('o'))
-        Z = Strategy(system, Impulse(span, system.bandwidth), strategy).factor(observability=typ.startswith('o'))
+        Z = Strategy(system, excitation_on(span, system), strategy).factor(observability=typ.startswith('o'))
         return Z if typ.endswith('lr') else Z.to_numpy() @ Z.to_numpy().T
 
     def simulate(self, times: Any, input: Any, *, mu: Any = None) -> np.ndarray:
@@ -248,6 +248,24 @@ class LQOModel(Model):
         input. Each field has one entry for each output, or for a sequence one row. At w = 0, all of y is in `mean`.
         """
         return _responses.harmonic(self, w, amplitude, mu)
+
+    def random_resp(self, w: Any, psd: Any, *, mu: Any = None) -> np.ndarray:
+        """Return the mean of each output under stationary, independent random inputs with zero mean.
+
+        For a mean-square output, its root is the RMS level. The linear part of an output has the mean 0.
+
+        Parameters
+        ----------
+        w
+            The break points of the spectrum, as increasing angular frequencies.
+        psd
+            The one-sided spectral density per rad/s there, so that E[u²] = ∫ psd dw, with one row for each input. It
+            runs straight between the break points on log-log axes, and is zero outside them. Divide a density per Hz
+            by 2π.
+        mu
+            Parameter values.
+        """
+        return _responses.random(self, w, psd, mu)
 
     def compute(self, data: dict | None = None, *, mu: Any = None, input: Any = None, **quantities: Any) -> dict:
         """As `Model.compute`, and so also for `solve` and `output`, `input` may be a plain callable of t."""

@@ -1,5 +1,6 @@
 """Between a model and the reductors: its weighted system, and the way from a reduced system back to a model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -7,18 +8,26 @@ import scipy.linalg as spla
 from pymor.operators.constructions import ZeroOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import as_matrix, check_shape, dense, symmetric_part
-from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._intervals import Domain, Interval
 from pymor_lqo.core._operators import matrix_of, values_of
 from pymor_lqo.core._runtime import warn
+from pymor_lqo.gramians._excitation import Excitation
 from pymor_lqo.gramians._interface import Distance
+from pymor_lqo.gramians._loads import Loads
+from pymor_lqo.gramians._strategy import excitation_on
+from pymor_lqo.linalg.full._basis import Basis
 from pymor_lqo.models._conversion import has_initial_state, small_of, system_of, weighting_of
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._responses import inputs_behind
 from pymor_lqo.models._weights import Weights
+from pymor_lqo.simulation._loads import parse_loads
+from pymor_lqo.simulation._signals import Signal
 from pymor_lqo.systems._equations import equations_of
 from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import Feedthrough
 
 
 def time_grid(fom: LQOModel) -> dict[str, Any]:
@@ -29,15 +38,40 @@ def time_grid(fom: LQOModel) -> dict[str, Any]:
     return {'T': fom.T, 'time_stepper': stepper, 'num_values': fom.num_values}
 
 
-class Reduction:
-    """A model at one `mu`, to be reduced on an interval. Reduced systems are weighted like `system`."""
+def load_cases(fom: LQOModel, inputs: object, interval: Interval, weights: Weights | None) -> list[Signal] | None:
+    if inputs is None:
+        return None
+    if weights is not None:
+        raise ValueError('inputs and weights cannot go together: load cases bring their own sizes and frequencies, and '
+                         'each output is measured against its own peak. Leave weights out.')
+    return parse_loads(inputs, fom.dim_input, interval)
 
-    def __init__(self, fom: LQOModel, mu: Mu, interval: Interval, weights: Weights | None,
+
+class Reduction:
+    """A model at one `mu`, to be reduced on an interval or a band. Reduced systems are weighted like `system`."""
+
+    def __init__(self, fom: LQOModel, mu: Mu, domain: Domain, weights: Weights | None,
                  with_initial_state: bool | None = None) -> None:
-        self._fom, self._mu = fom, mu
+        self._fom, self._mu, self._domain = fom, mu, domain
         self.has_initial_state = with_initial_state or has_initial_state(fom, mu)
-        self.weighting = weighting_of(fom, interval, weights, self.has_initial_state)
-        self.system = system_of(fom, mu, interval, weights, self.has_initial_state)
+        self.weighting = weighting_of(fom, domain, weights, self.has_initial_state)
+        self.system = system_of(fom, mu, domain, weights, self.has_initial_state)
+
+    def excitation(self, loads: list[Signal] | None, steady_state: bool = False) -> Excitation:
+        fom, steady_inputs = self._fom, self._fom.dim_input * steady_state
+        if loads is None or not isinstance(self._domain, Interval):
+            return excitation_on(self._domain, self.system, steady_inputs)
+        D = dense(matrix_of(fom.D.assemble(self._mu), 'D'))
+        direct = self.system.feedthrough or Feedthrough(fom.solution_space.empty(), 0 * D, {})
+        excitation = Loads(loads, self._domain, replace(direct, linear=direct.linear + D), self.has_initial_state,
+                           steady_inputs)
+        excitation.check_effect(self.system)
+        return excitation
+
+    @property
+    def independent_inputs(self) -> int:
+        basis = Basis(self.system.B.space, capacity=self._fom.dim_input)
+        return max(len(basis.extend(self.system.B[:self._fom.dim_input])), 1)
 
     def small_of(self, model: LQOModel, mu: Mu) -> SmallSystem:
         small, rows = small_of(model, mu, self.has_initial_state), self.system.C.range.dim
@@ -90,19 +124,21 @@ class Reduction:
         return W, V, (given.E.apply2(W, V), rom.A, rom.B, rom.C, rom.M)
 
     def output_errors(self, distance: Distance) -> tuple[float, ...] | None:
+        if distance.load_errors.size:
+            return tuple(distance.load_errors.max(axis=0).tolist())
         if distance.shares is None:
             return None
         p, m = self._fom.dim_output, self._fom.dim_input
         errors, norms = (X[:p] + np.bincount(np.arange(len(X) - p) // m, X[p:], p) for X in distance.shares)
         return tuple(Distance(*np.sqrt(squares).tolist()).relative for squares in zip(errors, norms, strict=True))
 
-    def reconstruct(self, V: VectorArray, order: int, u: VectorArray, input: Any) -> VectorArray:
+    def reconstruct(self, V: VectorArray, order: int, u: VectorArray | np.ndarray, input: Any) -> VectorArray:
         """V u, and what follows the input at once. `order` is that of the reduced model, with its states z."""
         if not isinstance(u, VectorArray):
-            raise TypeError(f'u must be a VectorArray, such as rom.solve returns, but is {type(u).__name__}.')
+            u = NumpyVectorSpace.from_numpy(dense(as_matrix(u, 'u', 'column')))
         if u.dim not in (len(V), order):
             raise ValueError(f'u has dimension {u.dim}, but the latest reduced model has order {order}. Give states of '
-                             'that model.')
+                             'that model, with one column for each.')
         states, feedthrough, m = V.lincomb(u.to_numpy()[:len(V)]), self.system.feedthrough, self._fom.dim_input
         if feedthrough is None:
             return states

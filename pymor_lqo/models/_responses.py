@@ -20,6 +20,7 @@ from pymor_lqo.simulation._inputs import parse_input, parse_samples, parse_times
 from pymor_lqo.simulation._named import inputs_at
 from pymor_lqo.simulation._outputs import Trace
 from pymor_lqo.simulation._prepared import Prepared
+from pymor_lqo.simulation._random import Spectrum
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
 
 _REMEMBERED_ORDER = 2000  # up to it, a model may be a reduced one, whose states are to be reconstructed
@@ -90,8 +91,20 @@ def to_each_input(model: Any, mu: Any, keep_states: bool, impulse: bool) -> Any:
 
 
 def _at_rest(model: Any, mu: Mu, highest: float) -> Prepared:
-    """The model without its initial state, for frequencies up to `highest`."""
+    """The model without its initial state, for steady responses at frequencies up to `highest`."""
+    if model.order <= SMALL_ORDER and is_numpy_space(model.solution_space):
+        poles = poles_of(model, mu)
+        if poles.real.max() > 1e-10 * np.abs(poles).max():
+            warn(f'The model is unstable, with a pole at {poles[poles.real.argmax()]:.4g}, so it never settles into '
+                 'a steady response. Reduce on all time or on a band, or with stable=True.')
     return model._simulator.prepared(mu, 1 / highest if highest else np.inf, with_initial_state=False)
+
+
+@one_blas_thread()
+def random(model: Any, w: object, psd: object, mu: object) -> np.ndarray:
+    values, spectrum = parse_mu(model, mu), Spectrum.parse(w, psd, model.dim_input)
+    with np.errstate(all='ignore'):
+        return _at_rest(model, values, spectrum.w[-1]).means(spectrum)
 
 
 @one_blas_thread()
@@ -102,11 +115,6 @@ def harmonic(model: Any, w: Any, amplitude: Any, mu: Any) -> HarmonicResponse:
     a = np.ravel(as_array(np.real(amplitude), 'amplitude') + 1j * as_array(np.imag(amplitude), 'amplitude'))
     if len(a) != m:
         raise ValueError(f'amplitude has {len(a)} entries, but the model has {m} inputs. Give one for each.')
-    if model.order <= SMALL_ORDER and is_numpy_space(model.solution_space):
-        poles = poles_of(model, mu)
-        if poles.real.max() > 1e-10 * np.abs(poles).max():
-            warn(f'The model is unstable, with a pole at {poles[poles.real.argmax()]:.4g}, so it never settles into '
-                 'its harmonic response. Reduce on all time, or with stable=True.')
     frequencies = np.atleast_1d(given)
     with np.errstate(all='ignore'):
         fields = _at_rest(model, mu, frequencies.max()).sweep(frequencies, a)

@@ -1,24 +1,36 @@
 """What inputs to expect."""
 
 import math
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from pymor.parameters.base import Mu
 from scipy.interpolate import make_interp_spline
 
 from pymor_lqo.core._checks import as_array
 from pymor_lqo.core._intervals import IntervalLike, as_interval
 from pymor_lqo.core._parameters import parse_mu
+from pymor_lqo.core._runtime import warn
 from pymor_lqo.simulation._inputs import InputFunction, parse_input, parse_samples
-from pymor_lqo.simulation._named import inputs_at
-from pymor_lqo.simulation._signals import from_input
+from pymor_lqo.simulation._signals import Signal, from_input
 from pymor_lqo.systems._equations import equations_of
 
 _SAMPLES = (4096, 2**20)  # the fewest and the most for the spectrum of an input
 _ENERGY = 0.9  # the share of it that lies below the bandwidth
 _IDLE = 1e-3  # the weight of an input that is zero, against the others
 _OUTPUT_TIMES = 2001
+_NOTABLE = 0.01  # a true error of the output above this gets a warning,
+_SURPRISING = 10.0  # if it is also so many times the reported one
+
+
+class _Remembered(NamedTuple):
+    """The input that weights were made for, and the outputs for it of the model with this `uid` at this `mu`."""
+
+    signal: Signal
+    uid: str
+    mu: Mu
+    outputs: np.ndarray | None
 
 
 @dataclass(frozen=True)
@@ -46,6 +58,7 @@ class Weights:
     input_norm: Any = 1
     bandwidth: Any = None
     output_size: Any = 1
+    _remembered = None  # no field, so that weights compare and print by their numbers
 
     def __post_init__(self) -> None:
         for name in ('input_norm', 'bandwidth', 'output_size'):
@@ -80,6 +93,9 @@ class Weights:
         `output_size` is the largest output on the interval, from one simulation of `fom`. An input that is zero gets a
         thousandth of the weight of the others.
 
+        The weights remember the input. A reductor then warns if its error hides a far larger one of the output for that
+        input; `inputs=` reduces for the true error instead.
+
         Parameters
         ----------
         fom
@@ -97,9 +113,9 @@ class Weights:
         if not span.finite:
             raise ValueError('The size of an input needs a finite interval. Give interval=(t1, t2), or T to the model.')
         mu, u = parse_mu(fom, mu), _typical(input, fom.dim_input, t2)
-        pieces = len(from_input(np.array([t2]), u).edges)
-        count = int(np.clip(2 ** math.ceil(math.log2(16 * pieces)), *_SAMPLES))
-        samples = inputs_at(u, (np.arange(count) + 0.5) * (t2 / count))
+        signal = from_input(np.linspace(t1, t2, _OUTPUT_TIMES), u)
+        count = int(np.clip(2 ** math.ceil(math.log2(8 * len(signal.edges))), *_SAMPLES))
+        samples = signal.at((np.arange(count) + 0.5) * (t2 / count))[:, 0]
         norms = np.sqrt((samples**2).mean(axis=0) * t2)
         bandwidth = [_bandwidth(column if column.any() else column + 1) / t2 for column in samples.T]
         idle = np.zeros(len(norms))
@@ -109,11 +125,36 @@ class Weights:
                 raise ValueError('The input and the initial state are zero, so they say nothing of what to expect.')
             idle = _IDLE * (norms == 0) * total / np.where(sizes[:-1] > 0, sizes[:-1], total)
         offset = idle / math.sqrt(t2)  # so that an output that only such an input drives has a size too
-        driven = u if not idle.any() else u + offset if isinstance(u, np.ndarray) else (
-            lambda t: u.at(np.array([t]))[0] + offset)
-        sizes = np.abs(fom.simulate(np.linspace(t1, t2, _OUTPUT_TIMES), driven, mu=mu)).max(axis=1)
-        return cls(*(values.item() if len(values) == 1 else values
-                     for values in (norms + idle, np.array(bandwidth), np.where(sizes > 0, sizes, 1))))
+        constant = np.eye(signal.powers.shape[2], 1) * offset
+        outputs = fom._simulator.outputs(replace(signal, powers=signal.powers + constant,
+                                                 values=signal.values + offset), mu)
+        sizes = np.abs(outputs).max(axis=0)
+        weights = cls(*(values.item() if len(values) == 1 else values
+                        for values in (norms + idle, np.array(bandwidth), np.where(sizes > 0, sizes, 1))))
+        object.__setattr__(weights, '_remembered', _Remembered(signal, fom.uid, mu, None if idle.any() else outputs))
+        return weights
+
+
+def warn_of_true_error(weights: Weights | None, fom: Any, rom: Any, mu: Mu | None, reported: float) -> None:
+    """Simulate the input that the weights remember, if any: at `mu`, or else at the parameter values that they had."""
+    remembered: _Remembered | None = getattr(weights, '_remembered', None)
+    if remembered is None or remembered.signal.powers.shape[3] != fom.dim_input:
+        return
+    if mu is None and not remembered.mu.keys() >= fom.parameters.keys():
+        return
+    mu, y = remembered.mu if mu is None else mu, remembered.outputs
+    if y is None or (remembered.uid, remembered.mu) != (fom.uid, mu):
+        y = fom._simulator.outputs(remembered.signal, mu)
+    try:
+        differences = np.abs(y - rom._simulator.outputs(remembered.signal, mu)).max(axis=0)
+    except ValueError:  # it overflows
+        differences = np.full(fom.dim_output, np.inf)
+    peaks = np.abs(y).max(axis=0)
+    error = float((differences[peaks > 0] / peaks[peaks > 0]).max(initial=0))
+    if error > max(_NOTABLE, _SURPRISING * reported):
+        warn(f'For the input that the weights were made for, an output is off by {error:.1%} of its peak, although the '
+             f'reported H2 error is only {reported:.1e}. To reduce for the true error, give that input as inputs=[u] '
+             'to TLBTReductor, TLHNOIAReductor or TLParametricReductor, in place of the weights.')
 
 
 def _typical(input: Any, size: int, end: float) -> InputFunction | np.ndarray:

@@ -7,7 +7,6 @@ import numpy as np
 
 from pymor_lqo.core._checks import check_choice
 from pymor_lqo.core._intervals import IntervalLike
-from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._weights import Weights
@@ -29,7 +28,7 @@ def balanced_truncation(gramians: DenseGramians, r: int) -> Outcome:
     V = gramians.L @ Zt[:k].T / np.sqrt(sigma[:k])
     W = gramians.R @ U[:, :k] / np.sqrt(sigma[:k])
     projection = gramians.projection(np.linalg.solve(W.T @ V, W.T).T, V)
-    note = (f'Only {k} states of the model matter on this interval, to working precision, so the reduced model has '
+    note = (f'Only {k} states of the model matter here, to working precision, so the reduced model has '
             f'order {k} instead of {r}.')
     return Outcome(projection, gramians, distance_or_inf(gramians, projection.rom),
                    reason='balanced truncation needs no iteration', notes=(note,) if k < r else ())
@@ -38,7 +37,6 @@ def balanced_truncation(gramians: DenseGramians, r: int) -> Outcome:
 class BalancingReductor(Reductor):
     """The base of `TLBTReductor` and `LQOBTReductor`."""
 
-    @one_blas_thread()
     def reduce(self, r: int | None = None, tol: float | None = None, projection: str = 'bfsr', *,
                max_error: float | None = None) -> LQOModel:
         """Reduce by balanced truncation.
@@ -48,12 +46,13 @@ class BalancingReductor(Reductor):
         r
             The order, or with `tol` or `max_error` the largest order allowed.
         tol
-            Choose the lowest order with ‖H − Ĥ‖ ≤ `tol`, in the H2 norm on the interval.
+            Choose the lowest order with ‖H − Ĥ‖ ≤ `tol`, in the H2 norm on the interval or the band.
         projection
             The coordinates of the result. `'sr'` gives the balanced ones. `'bfsr'` and `'biorth'` give an orthonormal
             V. In each case Wᵀ E V = I.
         max_error
-            Choose the lowest order with ‖H − Ĥ‖ ≤ `max_error` · ‖H‖.
+            Choose the lowest order with ‖H − Ĥ‖ ≤ `max_error` · ‖H‖. With `inputs`, this and `tol` bound the error of
+            the outputs instead.
 
         Returns
         -------
@@ -66,18 +65,19 @@ class BalancingReductor(Reductor):
             If no order meets `tol` and `max_error`.
         """
         check_choice(projection, 'projection', ('sr', 'bfsr', 'biorth'))
-        r = self._check_order(r, tol=tol, max_error=max_error)
 
         def attempt(order: int) -> Outcome:
             return replace(self._strategy.with_small(lambda gramians: self._truncated(gramians, order)),
                            orthonormal=projection != 'sr')
 
-        if r is not None and tol is None and max_error is None:
-            return self._publish(self._finished(attempt(r)))
-        return self._publish(self._smallest(attempt, r, Target(max_error, tol)))
+        with self._reducing():
+            r = self._check_order(r, tol=tol, max_error=max_error)
+            if r is not None and tol is None and max_error is None:
+                return self._publish(self._finished(attempt(r)))
+            return self._publish(self._smallest(attempt, r, Target(max_error, tol)))
 
     def _truncated(self, gramians: DenseGramians, r: int) -> tuple[Outcome, float]:
-        outcome = self._made(gramians, lambda working: balanced_truncation(working, r))
+        outcome = self._constrained(self._made(gramians, lambda working: balanced_truncation(working, r)))
         return outcome, outcome.distance.relative
 
 
@@ -104,6 +104,12 @@ class TLBTReductor(BalancingReductor):
         For t1 > 0, whether to move the time origin to t1, which gives better models than the formulas above.
     weights
         The :class:`Weights` of the inputs and outputs.
+    inputs
+        A list of load cases to reduce for, in place of an impulse. Each is what `fom.output` takes as its input, or a
+        pair `(times, samples)`. The error is then the true one: the largest |y − ŷ| / max |y| over the cases, the
+        outputs and the interval.
+    steady_state
+        Whether constant inputs must give the exact steady outputs. The reduced model is then stable.
 
     References
     ----------
@@ -111,14 +117,16 @@ class TLBTReductor(BalancingReductor):
     """
 
     def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: Any = None, *, strategy: str = 'auto',
-                 shift_origin: bool = True, weights: Weights | None = None) -> None:
-        super().__init__(fom, default_interval(fom, interval), mu, strategy, shift_origin, weights)
+                 shift_origin: bool = True, weights: Weights | None = None, inputs: object = None,
+                 steady_state: bool = False) -> None:
+        super().__init__(fom, default_interval(fom, interval, inputs), mu, strategy, shift_origin, weights,
+                         inputs=inputs, steady_state=steady_state)
 
 
 class LQOBTReductor(BalancingReductor):
     """Balanced truncation on [0, ∞) for stable models with quadratic outputs.
 
-    It is :class:`TLBTReductor`, whose parameters it shares, with the Gramians that solve
+    It is :class:`TLBTReductor`, whose parameters but `inputs` it shares, with the Gramians that solve
 
         A P Eᵀ + E P Aᵀ + B Bᵀ = 0,    Aᵀ Q E + Eᵀ Q A + Cᵀ C + Σ Mᵢ P Mᵢ = 0.
 
@@ -128,5 +136,5 @@ class LQOBTReductor(BalancingReductor):
     """
 
     def __init__(self, fom: LQOModel, mu: Any = None, *, strategy: str = 'auto',
-                 weights: Weights | None = None) -> None:
-        super().__init__(fom, mu=mu, strategy=strategy, weights=weights)
+                 weights: Weights | None = None, steady_state: bool = False) -> None:
+        super().__init__(fom, mu=mu, strategy=strategy, weights=weights, steady_state=steady_state)

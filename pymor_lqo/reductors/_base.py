@@ -1,53 +1,57 @@
 """What all reductors share: their arguments, the choice of the order, and the way from a projection to a model."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from functools import cached_property
+from typing import TypeVar, cast
 
 import numpy as np
-from pymor.core.base import BasicObject
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import as_count, as_positive
-from pymor_lqo.core._intervals import ALL_TIME, Interval, IntervalLike, as_interval
+from pymor_lqo.core._intervals import ALL_TIME, Band, Domain, Interval, IntervalLike, as_interval, canonical
 from pymor_lqo.core._parameters import parse_mu
-from pymor_lqo.core._runtime import logger, warn
-from pymor_lqo.core._threads import one_blas_thread
-from pymor_lqo.gramians._impulse import Impulse
-from pymor_lqo.gramians._interface import Projection
+from pymor_lqo.core._runtime import counting_factorizations, logger, warn
+from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._interface import Gramians, Projection
 from pymor_lqo.gramians._rounding import FLOOR, negligible, warn_of_rounding
 from pymor_lqo.gramians._strategy import Strategy
-from pymor_lqo.linalg.small._poles import is_stable
+from pymor_lqo.linalg.small._poles import UnstableError, is_stable
 from pymor_lqo.models._model import LQOModel, check_model
-from pymor_lqo.models._reduction import Reduction
-from pymor_lqo.models._weights import Weights
+from pymor_lqo.models._reduction import Reduction, load_cases
+from pymor_lqo.models._weights import Weights, warn_of_true_error
 from pymor_lqo.reductors._finishing import finished
 from pymor_lqo.reductors._orders import Target, lowest_order
 from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
+from pymor_lqo.reductors._refitting import stabilized, with_steady_state
 from pymor_lqo.reductors._report import Report
+from pymor_lqo.reductors._state import ReductorState
+
+AnyGramians = TypeVar('AnyGramians', bound=Gramians)
 
 _IGNORED = 0.1  # the relative error of the response to the initial state from which it is all but ignored,
 _SURPRISING = 10.0  # if that is also so many times the error in the report
 
 
-def default_interval(fom: LQOModel, interval: IntervalLike) -> Interval:
+def default_interval(fom: LQOModel, interval: IntervalLike, inputs: object = None) -> Interval:
     check_model(fom, 'fom')
-    if interval is None and fom.T is None:
+    if interval is None and fom.T is None and inputs is None:
         warn('No interval was given and the model has no final time, so the reduction is on [0, ∞). To limit the '
              'time, give interval=(t1, t2) to the reductor, or T to the model.')
     return as_interval(fom.T if interval is None else interval)
 
 
-class Reductor(BasicObject):
-    """The base of all reductors.
+class Reductor(ReductorState):
+    """The base of all reductors at one parameter value.
 
     Attributes
     ----------
     fom
         The full-order model.
-    interval
-        The interval `(t1, t2)`.
+    interval, band
+        The interval `(t1, t2)` or the band `(w1, w2)`. The other one is `None`.
     mu
         The parameter values.
     weights
@@ -58,52 +62,90 @@ class Reductor(BasicObject):
         The :class:`Report` on it, or `None` before the first.
     """
 
-    def __init__(self, fom: LQOModel, interval: Interval = ALL_TIME, mu: Any = None, strategy: str = 'auto',
-                 shift_origin: bool = True, weights: Weights | None = None) -> None:
+    _WORK = '_reduction', '_strategy'
+
+    def __init__(self, fom: LQOModel, domain: Domain = ALL_TIME, mu: object = None, strategy: str = 'auto',
+                 shift_origin: bool = True, weights: Weights | None = None, *, inputs: object = None,
+                 steady_state: bool = False, stable: bool = False) -> None:
         check_model(fom, 'fom')
-        self.fom, self.interval, self.strategy, self.shift_origin = fom, interval, strategy, shift_origin
-        self.mu, self.weights = parse_mu(fom, mu), weights
-        self.V: VectorArray | None = None
-        self.report: Report | None = None
-        self._W: Callable[[], VectorArray | None] = lambda: None
-        self._order = 0
-        with one_blas_thread():
-            self._reduction = Reduction(fom, self.mu, interval, weights)
-        self._strategy = Strategy(self._reduction.system, Impulse(interval, self._reduction.system.bandwidth), strategy)
-        self._delay = interval.t1 if shift_origin and self._reduction.system.bandwidth is None else 0.0
+        super().__init__()
+        self.fom, self.mu, self.weights = fom, parse_mu(fom, mu), weights
+        self.strategy, self.shift_origin, self.steady_state = strategy, shift_origin, bool(steady_state)
+        self.interval = domain if isinstance(domain, Interval) else None
+        self.band = domain if isinstance(domain, Band) else None
+        self._domain, self._stable = canonical(domain), bool(stable) and isinstance(canonical(domain), Band)
+        self._loads = load_cases(fom, inputs, self.interval or ALL_TIME, weights)
+        self._W: Callable[[], VectorArray | None] | VectorArray | None = None
+        with self._working():
+            # Behind a filter, the response at t1 is no initial state, since the filter goes on driving it.
+            is_free = self._strategy.system.bandwidth is None and self._loads is None and not self.steady_state
+        self._delay = self.interval.t1 if self.interval and shift_origin and is_free else 0.0
+
+    @cached_property
+    def _reduction(self) -> Reduction:
+        return Reduction(self.fom, self.mu, self._domain, self.weights)
+
+    @cached_property
+    def _strategy(self) -> Strategy:
+        excitation = self._reduction.excitation(self._loads, self.steady_state)
+        return Strategy(self._reduction.system, excitation, self.strategy)
 
     @property
     def W(self) -> VectorArray | None:
-        with one_blas_thread():
-            return self._W()
+        with self._working():
+            return self._W() if callable(self._W) else self._W
 
-    def reconstruct(self, u: VectorArray, input: Any = None) -> VectorArray:
+    def reconstruct(self, u: VectorArray | np.ndarray, input: object = None) -> VectorArray:
         """Return the full-order states V u for reduced states `u`, such as those from `rom.solve`.
 
-        With a singular E, algebraic states may also depend on the input directly. States from `rom.solve` know their
-        input. For others, `input` gives its values, with one row for each input and one column for each state.
+        `u` may also be a NumPy array: one state, or one column for each. With a singular E, algebraic states may depend
+        on the input directly. States from `rom.solve` know their input. For others, `input` gives its values, with one
+        row for each input and one column for each state.
         """
-        if self.V is None:
-            raise ValueError('There is no reduced model yet. Call reduce first.')
-        return self._reduction.reconstruct(self.V, self._order, u, input)
+        with self._working():
+            return self._reduction.reconstruct(self._basis(), self._order, u, input)
+
+    def __getstate__(self) -> dict[str, object]:
+        with self._lock:
+            return {**super().__getstate__(), '_W': self.W}
 
     def __repr__(self) -> str:
-        return f'{type(self).__name__}({self.fom!r}, interval={self.interval}, strategy={self.strategy!r})'
+        where = f'interval={self.interval}' if self.band is None else f'band={tuple(self.band)}'
+        return f'{type(self).__name__}({self.fom!r}, {where}, strategy={self.strategy!r})'
 
-    def _made(self, gramians: Any, method: Callable[[Any], Outcome]) -> Outcome:
-        """Run a projection method where it does best: for t1 > 0, with the time origin moved.
+    @contextmanager
+    def _reducing(self) -> Iterator[None]:
+        """What surrounds each `reduce`."""
+        with self._working(), counting_factorizations(self._strategy.excitation.advice):
+            try:
+                yield
+            except UnstableError as error:
+                if not self.steady_state:
+                    raise
+                raise ValueError(f'The model has no steady state: it has a pole at {error.pole:.4g}, so it is '
+                                 'unstable, undamped or integrating. Leave steady_state out.') from None
 
-        Behind a filter, the response at t1 is no initial state, since the filter goes on driving it. The bases are then
-        made for [0, t2].
-        """
+    def _made(self, gramians: AnyGramians, method: Callable[[AnyGramians], Outcome]) -> Outcome:
+        """Run a projection method where it does best: for t1 > 0, with the time origin moved, or else on [0, t2]."""
         if self._delay:
-            return replace(method(gramians.shifted()), delay=self._delay)
-        if not (self.shift_origin and self.interval.t1):
+            return replace(method(cast(AnyGramians, gramians.shifted())), delay=self._delay)
+        if not (self.shift_origin and gramians.interval.t1):
             return method(gramians)
-        outcome = method(gramians.from_zero())
+        outcome = method(cast(AnyGramians, gramians.from_zero()))
         return replace(outcome, gramians=gramians, distance=distance_or_inf(gramians, outcome.projection.rom))
 
-    def _check_order(self, r: Any, **targets: float | None) -> int | None:
+    def _constrained(self, outcome: Outcome, *others: Callable[[], Outcome]) -> Outcome:
+        """With the steady state or the stability that was asked for. One of the `others` may suffer less from that."""
+        if not (self.steady_state or self._stable) or not isinstance(outcome.gramians, DenseGramians):
+            return outcome
+        constrain = with_steady_state if self.steady_state else stabilized
+        return constrain(outcome.gramians, [outcome, *(other() for other in others)])
+
+    @property
+    def _least_order(self) -> int:
+        return self._reduction.independent_inputs if self.steady_state else 1
+
+    def _check_order(self, r: object, **targets: float | None) -> int | None:
         for name, target in targets.items():
             if target is not None:
                 as_positive(target, name)
@@ -111,10 +153,13 @@ class Reductor(BasicObject):
             if all(target is None for target in targets.values()):
                 raise ValueError(f"Give the order r, or {' or '.join(targets)} to choose the order by the error.")
             return None
-        r = as_count(r, 'The order r')
-        if r > self.fom.order:
-            raise ValueError(f'The order r = {r} is above that of the model. Choose r from 1 to {self.fom.order}.')
-        return r
+        order = as_count(r, 'The order r')
+        if order > self.fom.order:
+            raise ValueError(f'The order r = {order} is above that of the model. Choose r from 1 to {self.fom.order}.')
+        if order < self._least_order:
+            raise ValueError(f'The order r = {order} is too low for steady_state=True, which takes one state for each '
+                             f'independent input. Choose r of at least {self._least_order}.')
+        return order
 
     def _smallest(self, attempt: Callable[[int], Outcome], cap: int | None, target: Target, first: int = 1) -> Outcome:
         """The outcome of the lowest order that meets the target, searching from the order `first`."""
@@ -125,48 +170,57 @@ class Reductor(BasicObject):
             outcome = attempt(r)
             return self._finished(outcome) if excess(outcome) <= 1 else outcome
 
-        search = lowest_order(tried, excess, first, cap or self.fom.order)
+        search = lowest_order(tried, excess, range(self._least_order, (cap or self.fom.order) + 1), first)
         if not search.is_met:
             raise target.missed(search.outcome, cap if search.order == cap else None)
         return search.outcome
 
     def _finished(self, outcome: Outcome) -> Outcome:
-        with one_blas_thread(), np.errstate(all='ignore'):
+        if outcome.failure:
+            raise ValueError(outcome.failure)
+        with np.errstate(all='ignore'):
             return finished(outcome)
 
     def _publish(self, outcome: Outcome) -> LQOModel:
         """Set `V`, `W` and `report` from a finished outcome, warn, and return the model."""
-        rom, error, gramians = outcome.projection.rom, outcome.distance.relative, outcome.gramians
-        with one_blas_thread(), np.errstate(all='ignore'):
+        rom, distance, gramians = outcome.projection.rom, outcome.distance, outcome.gramians
+        with np.errstate(all='ignore'):
             rounding, initial_error = self._rounding(outcome), self._initial_error(outcome)
-        model = self._published(outcome.projection)
-        self.report = Report(
-            converged=outcome.converged, reason=outcome.reason, error=float(error), stable=is_stable(rom.A),
+        report = Report(
+            converged=outcome.converged, reason=outcome.reason, error=float(distance.relative), stable=is_stable(rom.A),
             iterations=None if outcome.history is None else len(outcome.history), history=outcome.history,
-            strategy=self._strategy.name, order=rom.order, interval=self.interval,
+            strategy=self._strategy.name, order=rom.order, interval=self.interval, band=self.band,
             compressed_order=gramians.size, compression_error=gramians.accuracy if gramians.size else None,
             uncertainty=max(rounding, gramians.accuracy), solver=self._strategy.system.pencil.solver_name,
-            output_errors=self._reduction.output_errors(outcome.distance), initial_state_error=initial_error)
-        logger.info(f'{type(self).__name__}: order {rom.order}, relative error {error:.4e} on {self.interval}')
+            output_errors=self._reduction.output_errors(distance), initial_state_error=initial_error,
+            input_errors=distance.input_errors)
+        model = self._published(outcome.projection, report)
+        logger.info(f'{type(self).__name__}: order {rom.order}, relative error {report.error:.4e} on {self._domain}')
+        self._warn(outcome, rounding, initial_error or 0.0)
+        warn_of_true_error(self.weights, self.fom, model, self.mu, distance.relative)
+        return model
+
+    def _warn(self, outcome: Outcome, rounding: float, initial_error: float) -> None:
+        error = outcome.distance.relative
         for note in outcome.notes:
             warn(note)
-        if rounding > negligible(error, gramians):
-            warn_of_rounding('the reported error', rounding / max(error, FLOOR), gramians)
+        if rounding > negligible(error, outcome.gramians):
+            warn_of_rounding('the reported error', rounding / max(error, FLOOR), outcome.gramians)
         if not outcome.converged:
             warn(f'{type(self).__name__} did not converge: {outcome.reason}. It returns its best iterate, with '
                  f'relative error {error:.3e}. Try a larger maxit or another order.')
         if not error < 1:
-            warn(f'The reduced model has relative error {error:.3g} on {self.interval}, so it is no better than the '
-                 'zero model. Try another order, or TLH2OptimalReductor.')
-        if self.weights is None and (initial_error or 0) > max(_IGNORED, _SURPRISING * error):
+            other = ', or TLH2OptimalReductor' if self.band is None and self._loads is None else ''
+            warn(f'The reduced model has relative error {error:.3g} on {self._domain}, so it is no better than the '
+                 f'zero model. Try another order{other}.')
+        if self.weights is None and initial_error > max(_IGNORED, _SURPRISING * error):
             warn(f'The initial state is all but ignored: the response to it has relative error {initial_error:.2g}, '
-                 'since the norm counts each input as white noise of size 1. Say how large the inputs really are, with '
-                 'weights=Weights.for_input(fom, input).')
-        return model
+                 'since the norm counts each input as white noise of size 1. Give your loads with inputs=, or say how '
+                 'large they are with weights=Weights.for_input(fom, input).')
 
-    def _published(self, projection: Projection) -> LQOModel:
+    def _published(self, projection: Projection, report: Report) -> LQOModel:
         model = self._reduction.model_of(projection.rom)
-        self.V, self._W, self._order = projection.V(), projection.W, model.order
+        self._set(V=projection.V(), _W=projection.W, _order=model.order, report=report)
         return model
 
     def _rounding(self, outcome: Outcome) -> float:
@@ -178,7 +232,8 @@ class Reductor(BasicObject):
                                             negligible(error, outcome.gramians))
 
     def _initial_error(self, outcome: Outcome) -> float | None:
-        if not self._reduction.has_initial_state or not math.isfinite(outcome.distance.relative):
+        """A load case has the initial state in its own error."""
+        if not self._reduction.has_initial_state or self._loads or not math.isfinite(outcome.distance.relative):
             return None
         rom = outcome.projection.rom.advanced(outcome.delay)
-        return distance_or_inf(outcome.gramians.of_last_input(), replace(rom, B=rom.B[:, -1:])).relative
+        return distance_or_inf(outcome.gramians.of_last_input(), rom.of_last_input()).relative

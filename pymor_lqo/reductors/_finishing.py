@@ -48,6 +48,8 @@ def finished(outcome: Outcome) -> Outcome:
         notes += (f'Moving the time origin back from t1 = {outcome.delay:g} to 0 raised the relative error from '
                   f'{before:.2e} to {distance.relative:.2e}, since some reduced poles are too fast for so late a '
                   'start. Try a lower order, a longer interval, or shift_origin=False.',)
+    if distance.slack:
+        distance = distance_or_inf(outcome.gramians, projection.rom, final=True)
     return replace(outcome, projection=projection, distance=distance, notes=notes)
 
 

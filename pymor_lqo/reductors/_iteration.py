@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pymor_lqo.core._checks import as_count, as_positive
-from pymor_lqo.core._intervals import IntervalLike
+from pymor_lqo.core._intervals import Band, IntervalLike
 from pymor_lqo.core._parameters import parse_mu
 from pymor_lqo.core._runtime import logger, progress
-from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import Gramians, Projection
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
@@ -24,8 +23,9 @@ from pymor_lqo.reductors._orders import Target, lowest_order
 from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 from pymor_lqo.systems._small_system import SmallSystem
 
-_MOST_GROWTH = 8.0  # Re λ · t₂ that a reduced pole may have beyond the growth of the model
-_MOST_GAIN = 30.0  # of an iteration on balanced truncation, which is cheap to try first
+_PATIENCE, _GAIN = 3, 0.98  # for load cases: so many steps that leave more than this share of the error end it
+MOST_GROWTH = 8.0  # Re λ · t₂ that a reduced pole may have beyond the growth of the model
+_MOST_GAIN = 30.0  # of an iteration on balanced truncation
 EXACT = 1e-12  # a relative error that is all rounding
 _BEGAN_AGAIN = 'The initial model led to no usable iterate, so the iteration began again from balanced truncation.'
 
@@ -40,13 +40,13 @@ class Settings:
 
 def tlhnoia(gramians: Gramians, rom: SmallSystem, settings: Settings, best: Projection | None = None) -> Outcome | None:
     """Algorithm 1 of Zulfiqar et al. from `rom`. If it does not converge, the best of the iterates and of `best`."""
-    highest = highest_pole(gramians)
+    highest = gramians.highest_pole(MOST_GROWTH)
     history: list[float] = []
     mixing = Mixing(gramians) if settings.accelerate else None
-    lowest = _merit(gramians, best.rom) if best else math.inf
+    lowest, improved_at = _merit(gramians, best.rom) if best else math.inf, 0
     reason = f'the poles still moved after {settings.maxit} iterations'
     with progress('Iteration', 'steps', settings.maxit) as bar:
-        for _ in range(settings.maxit):
+        for step in range(1, settings.maxit + 1):
             try:
                 guess = _mirrored(rom, highest)
                 V = gramians.controllability(guess)  # P̃. Only the spans matter, so P̂⁻¹ is left out,
@@ -54,24 +54,28 @@ def tlhnoia(gramians: Gramians, rom: SmallSystem, settings: Settings, best: Proj
                 projection = gramians.project(W, V)  # Â = Wᵀ A V, B̂ = Wᵀ B, Ĉ = C V, M̂ = Vᵀ M V with Wᵀ E V = I
                 history.append(pole_change(rom.poles(), projection.rom.poles(), 1 / gramians.interval.t2))
             except BREAKDOWNS:
-                reason = f'the projection broke down in iteration {len(history) + 1}'
+                reason = f'the projection broke down in iteration {step}'
                 break
             bar.update()
-            if settled := _settled(gramians, projection.rom, history, settings.tol):
+            if gramians.aims_at_error and (settled := _settled(gramians, projection.rom, history, settings.tol)):
                 settings.observe(rom := projection.rom)
                 if gramians.admits(rom.A):
                     return Outcome(projection, gramians, distance_or_inf(gramians, rom), settled, True, tuple(history))
                 reason = 'its fixed point is unstable'
                 break
-            is_last = len(history) == settings.maxit
-            following = mixing.following(projection, history) if mixing and not is_last else projection
+            following = mixing.following(projection, history) if mixing and step < settings.maxit else projection
             rom, is_projection = following.rom, following.spans is not None
             settings.observe(rom if is_projection else projection.rom)
             if is_projection and (merit := _merit(gramians, rom, highest)) < lowest:
-                best, lowest = following, merit
+                best, lowest, improved_at = following, merit, step if merit < _GAIN * lowest else improved_at
+            if not gramians.aims_at_error and step - improved_at >= _PATIENCE:
+                break
     if best is None:
         return None
-    return Outcome(best, gramians, distance_or_inf(gramians, best.rom), reason, False, tuple(history))
+    if not gramians.aims_at_error:
+        reason = 'it kept the iterate with the least output error'
+    return Outcome(best, gramians, distance_or_inf(gramians, best.rom), reason, not gramians.aims_at_error,
+                   tuple(history))
 
 
 def _settled(gramians: Gramians, rom: SmallSystem, history: list[float], tol: float) -> str | None:
@@ -83,11 +87,6 @@ def _settled(gramians: Gramians, rom: SmallSystem, history: list[float], tol: fl
     if stalled and jitter < 0.1 and tol > 0 and jitter * distance_or_inf(gramians, rom).relative < gramians.rounding:
         return f'the poles move by {jitter:.0e}, which is due to rounding at so small an error'
     return None
-
-
-def highest_pole(gramians: Gramians) -> float:
-    """The real part above which a reduced pole would swamp the cross Gramians."""
-    return (_MOST_GROWTH + 1.5 * gramians.growth()) / gramians.interval.t2
 
 
 def _mirrored(rom: SmallSystem, highest: float) -> SmallSystem:
@@ -122,7 +121,8 @@ class IterativeReductor(Reductor):
         maxit
             The most iterations.
         max_error
-            Choose the lowest order with ‖H − Ĥ‖ ≤ `max_error` · ‖H‖, in the H2 norm on the interval.
+            Choose the lowest order with ‖H − Ĥ‖ ≤ `max_error` · ‖H‖, in the H2 norm on the interval or the
+            band. With `inputs`, it bounds the error of the outputs instead.
         callback
             Called with each iterate as an :class:`LQOModel`.
         accelerate
@@ -140,7 +140,6 @@ class IterativeReductor(Reductor):
         """
         return self._reduce(self._iterated, r, tol, maxit, max_error, callback, bool(accelerate))
 
-    @one_blas_thread()
     def _reduce(self, method: Callable[[int, SmallSystem | None, Settings], Outcome], r: Any, tol: float, maxit: int,
                 max_error: float | None, callback: Callable[[LQOModel], object] | None, accelerate: bool) -> LQOModel:
         settings = Settings(as_positive(tol, 'tol', or_zero=True), as_count(maxit, 'maxit'), accelerate)
@@ -148,19 +147,26 @@ class IterativeReductor(Reductor):
             if not callable(callback):
                 raise TypeError(f'callback must be a function of one LQOModel, but is {callback!r}.')
             settings = replace(settings, observe=lambda rom: callback(self._as_model(rom)))
-        start = None
-        if hasattr(r, 'solution_space'):
-            if max_error is not None:
-                raise ValueError('max_error chooses the order, so it cannot go with an initial model. Give one only.')
-            start = self._initial(r)
-            r = start.order
-        r = self._check_order(r, max_error=max_error)
-        if max_error is None:
-            return self._publish(self._finished(method(r or 0, start, settings)))
-        within_reach = Target(max(_MOST_GAIN * max_error, EXACT))
-        first = lowest_order(self._start, lambda outcome: within_reach.excess(outcome.distance), 1, r or self.fom.order)
-        outcome = self._smallest(lambda order: method(order, None, settings), r, Target(max_error), first.order)
-        return self._publish(outcome)
+        with self._reducing():
+            start = None
+            if hasattr(r, 'solution_space'):
+                if max_error is not None:
+                    raise ValueError('max_error chooses the order, so it cannot go with an initial model. Give one '
+                                     'only.')
+                start = self._initial(r)
+            order = self._check_order(r if start is None else start.order, max_error=max_error)
+            if max_error is None:
+                return self._publish(self._finished(method(order or 0, start, settings)))
+            first = self._first_order(order, max_error)
+            return self._publish(self._smallest(lambda k: method(k, None, settings), order, Target(max_error), first))
+
+    def _first_order(self, cap: int | None, max_error: float) -> int:
+        """The lowest at which the iteration could meet the target, judged by balanced truncation, which is cheap."""
+        # Beyond the paper's norms an iteration costs more and gains less, so it is only tried below a success.
+        is_impulse = self._loads is None and not isinstance(self._domain, Band)
+        within_reach = Target(max((_MOST_GAIN if is_impulse else 1) * max_error, EXACT))
+        orders = range(self._least_order, (cap or self.fom.order) + 1)
+        return lowest_order(self._start, lambda outcome: within_reach.excess(outcome.distance), orders).order
 
     def _initial(self, model: Any) -> SmallSystem:
         fom = self.fom
@@ -183,7 +189,7 @@ class IterativeReductor(Reductor):
 
     def _start(self, r: int) -> Outcome:
         def task(gramians: Gramians) -> tuple[Outcome, float]:
-            outcome = self._balanced(gramians, r)
+            outcome = self._constrained(self._balanced(gramians, r))
             return outcome, outcome.distance.relative / 2  # leave room for the iteration to do better
 
         return self._strategy.with_cross(task)
@@ -204,7 +210,8 @@ class IterativeReductor(Reductor):
 
     def _iterated(self, r: int, start: SmallSystem | None, settings: Settings) -> Outcome:
         def task(gramians: Gramians) -> tuple[Outcome, float]:
-            outcome = self._iterate_on(gramians, r, start, settings)
+            iterated = self._iterate_on(gramians, r, start, settings)
+            outcome = self._constrained(iterated, lambda: self._balanced(gramians, r))
             return outcome, outcome.distance.relative
 
         if self._strategy.name == 'compressed':
@@ -237,6 +244,12 @@ class TLHNOIAReductor(IterativeReductor):
         For t1 > 0, whether to move the time origin to t1, which gives better models than the formulas above.
     weights
         The :class:`Weights` of the inputs and outputs.
+    inputs
+        A list of load cases to reduce for, in place of an impulse. Each is what `fom.output` takes as its input, or a
+        pair `(times, samples)`. The error is then the true one: the largest |y − ŷ| / max |y| over the cases, the
+        outputs and the interval.
+    steady_state
+        Whether constant inputs must give the exact steady outputs. The reduced model is then stable.
 
     References
     ----------
@@ -244,14 +257,16 @@ class TLHNOIAReductor(IterativeReductor):
     """
 
     def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: Any = None, *, strategy: str = 'auto',
-                 shift_origin: bool = True, weights: Weights | None = None) -> None:
-        super().__init__(fom, default_interval(fom, interval), mu, strategy, shift_origin, weights)
+                 shift_origin: bool = True, weights: Weights | None = None, inputs: object = None,
+                 steady_state: bool = False) -> None:
+        super().__init__(fom, default_interval(fom, interval, inputs), mu, strategy, shift_origin, weights,
+                         inputs=inputs, steady_state=steady_state)
 
 
 class HOMORAReductor(IterativeReductor):
     """The H2-optimal iteration on [0, ∞) for stable models with quadratic outputs, also known as LQO-TSIA.
 
-    It is :class:`TLHNOIAReductor`, whose parameters it shares, with V and W that solve
+    It is :class:`TLHNOIAReductor`, whose parameters but `inputs` it shares, with V and W that solve
 
         A V + E V Âᵀ + B B̂ᵀ = 0,    Aᵀ W + Eᵀ W Â + Cᵀ Ĉ + 2 Σ Mᵢ V M̂ᵢ = 0.
 
@@ -264,5 +279,5 @@ class HOMORAReductor(IterativeReductor):
     """
 
     def __init__(self, fom: LQOModel, mu: Any = None, *, strategy: str = 'auto',
-                 weights: Weights | None = None) -> None:
-        super().__init__(fom, mu=mu, strategy=strategy, weights=weights)
+                 weights: Weights | None = None, steady_state: bool = False) -> None:
+        super().__init__(fom, mu=mu, strategy=strategy, weights=weights, steady_state=steady_state)

@@ -11,15 +11,14 @@ import numpy as np
 from pymor_lqo.core._intervals import IntervalLike
 from pymor_lqo.core._runtime import logger
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._interface import Projection
-from pymor_lqo.gramians._response import Response
+from pymor_lqo.gramians._impulse import ImpulseGramians
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._poles import is_stable, mirrored, stability_margin
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._base import default_interval
 from pymor_lqo.reductors._gauss_newton import Fit, clipped, fit, minimize
-from pymor_lqo.reductors._iteration import IterativeReductor, Settings, highest_pole
+from pymor_lqo.reductors._iteration import MOST_GROWTH, IterativeReductor, Settings
 from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.systems._small_system import SmallSystem
 
@@ -51,6 +50,8 @@ class TLH2OptimalReductor(IterativeReductor):
         `'auto'`, `'dense'`, `'compressed'` or `'direct'`.
     weights
         The :class:`Weights` of the inputs and outputs.
+    steady_state
+        Whether constant inputs must give the exact steady outputs. The minimum is then corrected to give them.
 
     References
     ----------
@@ -58,8 +59,8 @@ class TLH2OptimalReductor(IterativeReductor):
     """
 
     def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: Any = None, *, strategy: str = 'auto',
-                 weights: Weights | None = None) -> None:
-        super().__init__(fom, default_interval(fom, interval), mu, strategy, weights=weights)
+                 weights: Weights | None = None, steady_state: bool = False) -> None:
+        super().__init__(fom, default_interval(fom, interval), mu, strategy, weights=weights, steady_state=steady_state)
 
     def reduce(self, r: int | LQOModel | None = None, tol: float = 1e-6,  # type: ignore[override]
                maxit: int = 200, *,
@@ -85,7 +86,9 @@ class TLH2OptimalReductor(IterativeReductor):
             outcome = _optimum(gramians.shifted() if self._delay else gramians, starts, settings, stable)
             logger.info(f'Optimization at order {r}: {outcome.reason}')
             notes = others[0].notes if others else ()
-            return replace(outcome, delay=self._delay, notes=notes), outcome.distance.relative
+            outcome = replace(outcome, delay=self._delay, notes=notes)
+            outcome = self._constrained(outcome, *(partial(replace, other) for other in others))
+            return outcome, outcome.distance.relative
 
         # Grow the basis far enough first, so that the optimization seldom runs twice.
         self._strategy.with_small(lambda gramians: (None, self._balanced(gramians, r).distance.relative / 8))
@@ -93,8 +96,8 @@ class TLH2OptimalReductor(IterativeReductor):
 
 
 def _optimum(gramians: DenseGramians, starts: list[SmallSystem], settings: Settings, stable: bool) -> Outcome:
-    response, interval = cast(Response, gramians.response), gramians.interval  # the optimizer has impulses only
-    highest = 2 * highest_pole(gramians)
+    response, interval = cast(ImpulseGramians, gramians).response, gramians.interval
+    highest = 2 * gramians.highest_pole(MOST_GROWTH)
 
     def best_of(systems: list[SmallSystem], bound: float) -> Fit:
         fits = []
@@ -124,11 +127,7 @@ def _optimum(gramians: DenseGramians, starts: list[SmallSystem], settings: Setti
     if reason and interval.finite and math.isclose(np.linalg.eigvals(best.A).real.max(), highest, rel_tol=1e-2):
         reason += f', with a pole held at the real part {highest:.3g}'
     rom, V = best.system(), gramians.L @ best.U
-
-    def test_basis() -> Any:
-        G = gramians.observability(rom, gramians.controllability(rom)).matrix
-        return gramians.system.lift.tests(np.linalg.solve(G.T @ V, G.T).T)
-
-    projection = Projection(rom, lambda: gramians.system.lift.states(V), test_basis)
+    G = gramians.observability(rom, gramians.controllability(rom)).matrix
+    projection = gramians.projection(np.linalg.lstsq(G.T @ V, G.T, rcond=1e-300)[0].T, V, rom)
     return Outcome(projection, gramians, gramians.distance(rom),
                    reason or f'the error still fell after {settings.maxit} iterations', reason is not None, history)

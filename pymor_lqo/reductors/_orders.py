@@ -24,8 +24,9 @@ class Target(NamedTuple):
 
     def excess(self, distance: Distance) -> float:
         """At most 1 if the target is met."""
-        return max(distance.relative / self.max_error if self.max_error else 0.0,
-                   distance.absolute / self.tol if self.tol else 0.0)
+        relative = distance.relative / self.max_error if self.max_error else 0.0
+        absolute = distance.absolute / self.tol if self.tol else 0.0
+        return (1 + distance.slack) * max(relative, absolute)
 
     def missed(self, best: Outcome, cap: int | None) -> AccuracyError:
         targets = ' and '.join(f'{name}={value:g}' for name, value in self._asdict().items() if value)
@@ -42,11 +43,11 @@ class Search(NamedTuple):
     is_met: bool
 
 
-def lowest_order(attempt: Callable[[int], Outcome], excess: Callable[[Outcome], float], first: int,
-                 last: int) -> Search:
+def lowest_order(attempt: Callable[[int], Outcome], excess: Callable[[Outcome], float], orders: range,
+                 first: int = 1) -> Search:
     """Go up from `first` until the `excess` is at most 1, and then down until one order less misses that."""
     tried: dict[int, float] = {}
-    best, r = None, first
+    best, r, last = None, max(first, orders[0]), orders[-1]
     while True:
         outcome = attempt(r)
         tried[r] = excess(outcome)
@@ -58,7 +59,7 @@ def lowest_order(attempt: Callable[[int], Outcome], excess: Callable[[Outcome], 
         if has_no_more_states or r == last:
             return Search(best, r, False)
         r = min(_next_order(outcome, tried), last)
-    while r > 1 and r - 1 not in tried and excess(lower := attempt(r - 1)) <= 1:
+    while r > orders[0] and r - 1 not in tried and excess(lower := attempt(r - 1)) <= 1:
         outcome, r = lower, r - 1
     return Search(outcome, r, True)
 

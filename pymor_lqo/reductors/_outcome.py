@@ -21,12 +21,13 @@ class Outcome:
     delay: float = 0.0
     orthonormal: bool = True  # whether the user gets it in coordinates with an orthonormal V
     notes: tuple[str, ...] = ()  # warnings for the user
+    failure: str | None = None  # why it is of no use
 
 
-def distance_or_inf(gramians: Gramians, rom: SmallSystem) -> Distance:
+def distance_or_inf(gramians: Gramians, rom: SmallSystem, final: bool = False) -> Distance:
     try:
         if gramians.admits(rom.A):
-            return gramians.distance(rom)
+            return gramians.final_distance(rom) if final else gramians.distance(rom)
     except BREAKDOWNS:
         pass
     return Distance(math.inf, 1.0)

@@ -1,10 +1,11 @@
 """One reduced model for a range of parameters."""
 
 import math
-from typing import Any
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from pymor.core.base import BasicObject
 from pymor.core.exceptions import AccuracyError
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
@@ -13,29 +14,35 @@ from pymor_lqo.core._checks import as_count, as_positive
 from pymor_lqo.core._intervals import IntervalLike
 from pymor_lqo.core._parameters import parse_mu
 from pymor_lqo.core._runtime import logger, progress, warn
-from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._impulse import Impulse
 from pymor_lqo.gramians._rounding import FLOOR, negligible, warn_of_rounding
 from pymor_lqo.gramians._strategy import Strategy
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._affine import AffineModel
 from pymor_lqo.models._model import LQOModel
-from pymor_lqo.models._reduction import Reduction
-from pymor_lqo.models._weights import Weights
+from pymor_lqo.models._reduction import Reduction, load_cases
+from pymor_lqo.models._weights import Weights, warn_of_true_error
 from pymor_lqo.reductors._base import default_interval
 from pymor_lqo.reductors._greedy import Fit, Point
+from pymor_lqo.reductors._outcome import distance_or_inf
 from pymor_lqo.reductors._report import Report
 from pymor_lqo.reductors._sampling import batches
+from pymor_lqo.reductors._state import ReductorState
 
 _MOST_ORDER = 600
 _MOST_BATCHES = 12
 _KEPT_ENTRIES = 200_000_000  # of the states of points that may become samples; beyond, they are computed again
 _SNAPSHOT = 1e-2  # states that are smaller than this times the error to be reached are left out
 _WITHOUT_TARGET = 1e-6  # the error that the points are resolved for when only an order is given
+_LOAD_SHARE = 0.7
 
 
-class TLParametricReductor(BasicObject):
+class _Points(NamedTuple):
+    drawn: list[list[Point]]
+    more: Iterator[list[Mu]]
+
+
+class TLParametricReductor(ReductorState):
     """One reduced model for a range of parameters, by a Galerkin projection on greedily chosen samples.
 
     A, E, B, C, D, M and the initial state may depend affinely on the parameters, and the reduced model does so too.
@@ -55,6 +62,9 @@ class TLParametricReductor(BasicObject):
         `(t1, t2)`, or `t2` for `(0, t2)`. The default is `(0, fom.T)`, or with a warning [0, ∞) if there is no `T`.
     weights
         The :class:`Weights` of the inputs and outputs.
+    inputs
+        A list of load cases to reduce for, as for :class:`TLBTReductor`. The basis then holds their responses, and the
+        error is the true one of the outputs.
 
     Attributes
     ----------
@@ -64,28 +74,44 @@ class TLParametricReductor(BasicObject):
         The :class:`Report` on it, or `None` before the first. Its `error` is the worst at any point tried.
     """
 
+    _WORK = '_affine', '_points', '_reference'
+
     def __init__(self, fom: LQOModel, parameters: Any, interval: IntervalLike = None, *,
-                 weights: Weights | None = None) -> None:
-        self.fom, self.interval, self.weights = fom, default_interval(fom, interval), weights
+                 weights: Weights | None = None, inputs: object = None) -> None:
+        super().__init__()
+        self.fom, self.interval, self.weights = fom, default_interval(fom, interval, inputs), weights
         if not fom.parametric:
             raise ValueError('The model has no parameters. Use TLHNOIAReductor.')
-        self.V: VectorArray | None = None
         self.W: VectorArray | None = None
-        self.report: Report | None = None
+        self._parameters = list(parameters) if isinstance(parameters, Iterator) else parameters
+        self._loads = load_cases(fom, inputs, self.interval, weights)
+        with self._working():
+            self._reference.excitation(self._loads)
+            if self._reference.is_eliminated:
+                self._affine.check_algebraic_part(self._centre)
+
+    @cached_property
+    def _affine(self) -> AffineModel:
+        fom = self.fom
         if getattr(getattr(fom.lti, 'Q', None), 'parametric', False):  # in this form, E is the energy
             fom = fom.with_(lti=fom.lti.to_berlin_form())
-        self._affine, self._more = AffineModel(fom), batches(fom, parameters)
-        self._batches = [[Point(mu) for mu in next(self._more)]]
-        self._centre, self._order = self._batches[0][0].mu, 0
-        with one_blas_thread():
-            self._reference = self._reduction(self._centre)
-        if self._reference.is_eliminated:
-            self._affine.check_algebraic_part(self._centre)
+        return AffineModel(fom)
+
+    @cached_property
+    def _points(self) -> _Points:
+        return _Points([], batches(self.fom, self._parameters))
+
+    @cached_property
+    def _reference(self) -> Reduction:
+        return self._reduction(self._centre)
+
+    @property
+    def _centre(self) -> Mu:
+        return self._batch(0)[0].mu
 
     def __repr__(self) -> str:
         return f'{type(self).__name__}({self.fom!r}, interval={self.interval})'
 
-    @one_blas_thread()
     def reduce(self, r: int | None = None, *, max_error: float | None = None) -> LQOModel:
         """Return a reduced model with the same parameters, whose cost does not depend on the order of `fom`.
 
@@ -94,15 +120,15 @@ class TLParametricReductor(BasicObject):
         r
             The order, or with `max_error` the largest order allowed.
         max_error
-            Choose an order with ‖H − Ĥ‖ ≤ `max_error` · ‖H‖ at every point tried, or raise `AccuracyError`.
+            Choose an order whose relative error is at most this at every point tried, or raise `AccuracyError`.
         """
         if r is None and max_error is None:
             raise ValueError('Give the order r, or max_error to choose the order by the error.')
         target = None if max_error is None else as_positive(max_error, 'max_error')
-        fit = Fit(self._affine, self._reference, self._centre, target,
-                   min(self.fom.order, _MOST_ORDER) if r is None else as_count(r, 'The order r'))
+        cap = min(self.fom.order, _MOST_ORDER) if r is None else as_count(r, 'The order r')
         points: list[Point] = []
-        with progress('Parameters', 'points') as bar, np.errstate(all='ignore'):
+        with self._working(), progress('Parameters', 'points') as bar, np.errstate(all='ignore'):
+            fit = Fit(self._affine, self._reference, self._centre, target and target * self._share, cap)
             for index in range(_MOST_BATCHES):
                 if not (batch := self._batch(index)):
                     break
@@ -112,40 +138,46 @@ class TLParametricReductor(BasicObject):
                 points += batch
                 if not self._sampled(fit, points, batch) and index:  # fresh points have changed nothing
                     break
-            return self._publish(fit, points, r, converged=index + 1 < _MOST_BATCHES)
+            return self._publish(fit, points, r, target, converged=index + 1 < _MOST_BATCHES)
 
-    def reconstruct(self, u: VectorArray, input: Any = None, *, mu: Any = None) -> VectorArray:
+    @property
+    def _share(self) -> float:
+        """Of the target, that the points must meet. A largest error varies more between them than a norm does."""
+        return 1.0 if self._loads is None else _LOAD_SHARE
+
+    def reconstruct(self, u: VectorArray | np.ndarray, input: Any = None, *, mu: Any = None) -> VectorArray:
         """Return the full-order states V u for reduced states `u`, such as those from `rom.solve`.
 
         With a singular E, the algebraic states need `mu`, and `input` is as for the other reductors.
         """
-        if self.V is None:
-            raise ValueError('There is no reduced model yet. Call reduce first.')
-        if not self._reference.is_eliminated or mu is None and not self._reference.system.pencil.is_constrained:
-            return self._reference.reconstruct(self.V, self._order, u, input)
-        there = self._reduction(parse_mu(self.fom, mu))
-        return there.reconstruct(there.system.to_model(there.inward(self.V)), self._order, u, input)
+        with self._working():
+            V, reference = self._basis(), self._reference
+            if not reference.is_eliminated or mu is None and not reference.system.pencil.is_constrained:
+                return reference.reconstruct(V, self._order, u, input)
+            there = self._reduction(parse_mu(self.fom, mu))
+            return there.reconstruct(there.system.to_model(there.inward(V)), self._order, u, input)
 
     def _reduction(self, mu: Mu) -> Reduction:
         return Reduction(self._affine.fom, mu, self.interval, self.weights, self._affine.has_initial_state)
 
     def _batch(self, index: int) -> list[Point]:
-        if index == len(self._batches):
-            self._batches.append([Point(mu) for mu in next(self._more, [])])
-        return self._batches[index]
+        drawn, more = self._points
+        if index == len(drawn):
+            drawn.append([Point(mu) for mu in next(more, [])])
+        return drawn[index]
 
     def _resolve(self, point: Point, level: float, need_states: bool = False) -> None:
         """Compress the model at a point. Only the small model and its main states are kept."""
         if point.level <= level and (point.states is not None or not need_states):
             return
         try:
-            system = self._reduction(point.mu).system
-            strategy = Strategy(system, Impulse(self.interval, system.bandwidth))
+            reduction = self._reduction(point.mu)
+            strategy = Strategy(reduction.system, reduction.excitation(self._loads))
             gramians = strategy.with_small(lambda gramians: (gramians, level))
         except (ValueError, AccuracyError) as error:
             kind = AccuracyError if isinstance(error, AccuracyError) else ValueError
             raise kind(f'At {point.mu}: {error}') from None
-        kept = sum(len(other.states or ()) for batch in self._batches for other in batch) * self.fom.order
+        kept = sum(len(other.states or ()) for batch in self._points.drawn for other in batch) * self.fom.order
         point.states = _main_states(gramians, level) if need_states or kept < _KEPT_ENTRIES else None
         point.level, point.gramians = level, gramians.detached()
 
@@ -162,26 +194,34 @@ class TLParametricReductor(BasicObject):
             self._sampled(fit, points, points)
         return len(fit.samples) > before
 
-    def _publish(self, fit: Fit, points: list[Point], r: int | None, converged: bool) -> LQOModel:
-        worst, projected = fit.worst(points), fit.projected
+    def _publish(self, fit: Fit, points: list[Point], r: int | None, target: float | None,
+                 converged: bool) -> LQOModel:
+        if self._loads is not None:
+            for point in points:
+                point.distance = distance_or_inf(point.gramians, fit.system_at(point.mu), final=True)
+        else:
+            fit.worst(points)
+        worst, projected = max(points, key=lambda point: point.error), fit.projected
         others = [point for point in points if point not in fit.samples]
-        if fit.target is not None and worst.error > fit.target:
+        if target is not None and worst.error > target:
             remedy = 'Raise the target or the cap r' if r else 'Raise the target, or split the range'
-            raise AccuracyError(f'No reduced model meets max_error={fit.target:g}: order {fit.order} leaves '
+            raise AccuracyError(f'No reduced model meets max_error={target:g}: order {fit.order} leaves '
                                 f'{worst.error:.3e} at {worst.mu}. {remedy}.')
         model, rom = projected.model(), fit.system_at(worst.mu)
         rounding = worst.gramians.uncertainty(lambda other: other.distance(rom).relative, negligible(
             worst.error, worst.gramians)) if math.isfinite(worst.error) else 0.0
         rounding = max(rounding, worst.gramians.accuracy)
-        self.W, self.V = fit.bases()
-        self._order = model.order
-        self.report = Report(
+        W, V = fit.bases()
+        by_case = [point.distance.input_errors for point in points if point.distance.input_errors]
+        report = Report(
             converged=converged, error=worst.error, order=fit.order, interval=self.interval, uncertainty=rounding,
             reason='no further point stood out' if converged else 'fresh points kept bringing larger errors',
             stable=all(is_stable(projected.at(point.mu).A) for point in points), worst_mu=worst.mu,
             samples=tuple(point.mu for point in fit.samples), validation_points=tuple(point.mu for point in others),
             point_errors=tuple(point.error for point in (*fit.samples, *others)),
-            output_errors=self._reference.output_errors(worst.distance))
+            output_errors=self._reference.output_errors(worst.distance),
+            input_errors=tuple(map(max, zip(*by_case, strict=True))) if by_case else None)
+        self._set(V=V, W=W, _order=model.order, report=report)
         logger.info(f'{type(self).__name__}: order {fit.order}, worst relative error {worst.error:.4e} at {worst.mu}')
         if fit.target is None and fit.order != r:
             warn(f'The reduced model has order {fit.order} instead of {r}: a structure has an even order, and no model '
@@ -194,6 +234,7 @@ class TLParametricReductor(BasicObject):
         if not worst.error < 1:
             warn(f'The reduced model has relative error {worst.error:.3g} at {worst.mu}, so it is no better than the '
                  'zero model there. Try a higher order.')
+        warn_of_true_error(self.weights, self.fom, model, None, worst.error)
         return model
 
 

@@ -9,7 +9,6 @@ from pymor_lqo.core._checks import as_matrix, check_shape, dense
 from pymor_lqo.core._intervals import IntervalLike, as_interval
 from pymor_lqo.core._limits import check_basis_size
 from pymor_lqo.core._operators import is_numpy_space
-from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._interface import Gramians, Projection
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.small._poles import is_stable
@@ -60,9 +59,8 @@ class LQOPGReductor(Reductor):
         self._bases = W, V = _as_basis(W, 'W', fom), _as_basis(V, 'V', fom)
         if len(W) != len(V) or not len(V):
             raise ValueError(f'W has {len(W)} vectors and V has {len(V)}. Give equally many, and at least one.')
-        self.V, self._W, self._order = V, lambda: W, len(V)
+        self._set(V=V, _W=W, _order=len(V))
 
-    @one_blas_thread()
     def reduce(self, r: int | None = None, *, max_error: float | None = None) -> LQOModel:
         """Project on the leading vectors of the bases.
 
@@ -78,18 +76,20 @@ class LQOPGReductor(Reductor):
         rom
             The reduced :class:`LQOModel`.
         """
-        available = len(self._bases[0])
-        r = self._check_order(available if r is None else r, max_error=max_error) or available
-        if r > available:
-            raise ValueError(f'The order r = {r} is above the {available} vectors of the bases. Choose a lower one.')
-        if max_error is not None:
-            outcome = self._smallest(lambda order: self._measured(self._projected(order)), r, Target(max_error))
-            return self._publish(outcome)
-        projection = self._projected(r)
-        if self._has_interval:
-            return self._publish(self._measured(projection))
-        self.report = Report(converged=True, reason=_REASON, stable=is_stable(projection.rom.A), order=r)
-        return self._published(projection)
+        with self._reducing():
+            available = len(self._bases[0])
+            r = self._check_order(available if r is None else r, max_error=max_error) or available
+            if r > available:
+                raise ValueError(f'The order r = {r} is above the {available} vectors of the bases. Choose a lower '
+                                 'one.')
+            if max_error is not None:
+                outcome = self._smallest(lambda order: self._measured(self._projected(order)), r, Target(max_error))
+                return self._publish(outcome)
+            projection = self._projected(r)
+            if self._has_interval:
+                return self._publish(self._measured(projection))
+            report = Report(converged=True, reason=_REASON, stable=is_stable(projection.rom.A), order=r)
+            return self._published(projection, report)
 
     def _projected(self, r: int) -> Projection:
         W, V, (E, A, B, *outputs) = self._reduction.projected(*(basis[:r] for basis in self._bases))

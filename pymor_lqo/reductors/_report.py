@@ -18,7 +18,8 @@ class Report:
     iterations
         The number of iterations.
     error
-        ‖H − Ĥ‖ / ‖H‖ in the H2 norm on `interval`, for the model that was returned.
+        For the model that was returned: with load cases, the largest of `input_errors`; else ‖H − Ĥ‖ / ‖H‖ in the H2
+        norm on `interval` or `band`.
     stable
         Whether all reduced poles lie in the open left half-plane.
     strategy
@@ -30,7 +31,7 @@ class Report:
     interval
         `(t1, t2)`.
     compressed_order
-        The order of the compressed model that stood in for the full-order one.
+        The order of the compressed model that took the place of the full-order one.
     compression_error
         An estimate of its relative error.
     uncertainty
@@ -47,6 +48,11 @@ class Report:
         For a parametric model, the points that shaped the basis, and the others at which the error was measured.
     point_errors
         The relative errors at these, the samples first.
+    input_errors
+        For each load case, the largest |y − ŷ| / max |y| over the outputs and the interval. For a parametric model, the
+        largest at any point tried.
+    band
+        `(w1, w2)` in rad/s, in place of `interval`.
     """
 
     converged: bool
@@ -68,6 +74,8 @@ class Report:
     samples: tuple[Mu, ...] | None = None
     validation_points: tuple[Mu, ...] | None = None
     point_errors: tuple[float, ...] | None = None
+    input_errors: tuple[float, ...] | None = None
+    band: tuple[float, float] | None = None
 
     def __repr__(self) -> str:
         error = None if self.error is None else f'{self.error:.4e}'
@@ -75,25 +83,46 @@ class Report:
                 f'iterations={self.iterations}, stable={self.stable}, strategy={self.strategy!r})')
 
     def __str__(self) -> str:
-        points, several = len(self.samples or ()) + len(self.validation_points or ()), len(self.output_errors or ()) > 1
         is_doubtful = (self.uncertainty or 0) > 0.01 * (self.error or 0)
-        stability = (('yes', 'no: the reduced model is unstable') if self.worst_mu is None else
-                     ('yes, at every point tried', 'no: the reduced model is unstable at some point tried'))
-        by = f'; solves by {self.solver}' if self.solver else ''
         rows = {
             'order': self.order,
-            'relative error': None if self.error is None else f'{self.error:.4e} on {self.interval}',
+            'relative error': self._error(),
             'uncertainty': f'{self.uncertainty:.1e}' if is_doubtful else None,
-            'worst at': None if self.worst_mu is None else
-            f'{self.worst_mu}, of {points} points tried; this is no bound for other parameters',
+            'worst at': self._worst(),
             'samples': None if self.samples is None else len(self.samples),
-            'of each output': ', '.join(f'{error:.2e}' for error in self.output_errors or ()) if several else None,
+            'of each load': _several(self.input_errors),
+            'of each output': _several(self.output_errors),
             'initial state': None if self.initial_state_error is None else f'{self.initial_state_error:.2e}',
             'converged': f"{'yes' if self.converged else 'no'}: {self.reason}",
             'iterations': self.iterations,
-            'stable': stability[not self.stable],
-            'strategy': self.strategy and self.strategy + (f' (solves by {self.solver})' if by else '')
-            if self.compressed_order is None else
-            f'{self.strategy} ({self.compressed_order} vectors, estimated error {self.compression_error:.1e}{by})',
+            'stable': self._stability(),
+            'strategy': self._strategy(),
         }
         return '\n'.join(f'{name:<16}{value}' for name, value in rows.items() if value is not None)
+
+    def _error(self) -> str | None:
+        if self.error is None:
+            return None
+        kind = 'in the H2 norm' if self.input_errors is None else 'the largest output error for the load cases'
+        return f'{self.error:.4e} on {self.band or self.interval}, {kind}'
+
+    def _worst(self) -> str | None:
+        if self.worst_mu is None:
+            return None
+        points = len(self.samples or ()) + len(self.validation_points or ())
+        return f'{self.worst_mu}, of {points} points tried; this is no bound for other parameters'
+
+    def _stability(self) -> str:
+        if self.worst_mu is None:
+            return 'yes' if self.stable else 'no: the reduced model is unstable'
+        return 'yes, at every point tried' if self.stable else 'no: the reduced model is unstable at some point tried'
+
+    def _strategy(self) -> str | None:
+        details = [f'solves by {self.solver}'] if self.solver else []
+        if self.compressed_order is not None:
+            details.insert(0, f'{self.compressed_order} vectors, estimated error {self.compression_error:.1e}')
+        return f"{self.strategy} ({'; '.join(details)})" if self.strategy and details else self.strategy
+
+
+def _several(errors: tuple[float, ...] | None) -> str | None:
+    return ', '.join(f'{error:.2e}' for error in errors) if errors and len(errors) > 1 else None

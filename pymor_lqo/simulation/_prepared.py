@@ -13,6 +13,7 @@ from pymor_lqo.simulation._arrays import SMALL_ORDER
 from pymor_lqo.simulation._harmonic import large_sweep, small_sweep
 from pymor_lqo.simulation._large import large_trace
 from pymor_lqo.simulation._outputs import Trace, with_feedthrough
+from pymor_lqo.simulation._random import Spectrum, large_means, small_means
 from pymor_lqo.simulation._signals import TOLERANCE, Signal
 from pymor_lqo.simulation._small import SmallSimulation
 from pymor_lqo.systems._equations import Equations, Solvers
@@ -38,6 +39,10 @@ class Prepared(ABC):
     def sweep(self, w: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
         """The three fields of the harmonic response, indexed by field, output and frequency."""
 
+    @abstractmethod
+    def means(self, spectrum: Spectrum) -> np.ndarray:
+        """The mean outputs under random inputs."""
+
 
 class PreparedSmall(Prepared):
     def __init__(self, small: SmallSystem, system: System | None) -> None:
@@ -51,6 +56,9 @@ class PreparedSmall(Prepared):
     def sweep(self, w: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
         return small_sweep(self.simulation.system, self.feedthrough, w, amplitude)
 
+    def means(self, spectrum: Spectrum) -> np.ndarray:
+        return small_means(self.simulation.system, self.feedthrough, spectrum).values
+
 
 class _Large(Prepared):
     def __init__(self, system: System, goal: float) -> None:
@@ -62,6 +70,9 @@ class _Large(Prepared):
 
     def sweep(self, w: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
         return large_sweep(self.system, w, amplitude, self._goal)
+
+    def means(self, spectrum: Spectrum) -> np.ndarray:
+        return large_means(self.system, spectrum, self._goal)
 
 
 class _Sum(Prepared):
@@ -76,6 +87,9 @@ class _Sum(Prepared):
 
     def sweep(self, w: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
         return np.sum([part.sweep(w, amplitude) for part in self._summands], axis=0)
+
+    def means(self, spectrum: Spectrum) -> np.ndarray:
+        return np.sum([part.means(spectrum) for part in self._summands], axis=0)
 
 
 def ready(equations: Equations, rate: float, split: bool, system_of: Callable[..., System] = prepare,

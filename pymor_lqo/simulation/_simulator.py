@@ -81,6 +81,14 @@ class Simulator:
                               ).T.reshape(trace.outputs.shape)
         return trace
 
+    def _traced(self, prepared: Prepared, signal: Signal, mu: Mu, impulse: int | None, keep_states: bool) -> Trace:
+        return self._with_d(prepared.trace(signal, self._start(impulse), keep_states), mu, signal.values)
+
+    def outputs(self, signal: Signal, mu: Mu) -> np.ndarray:
+        """For the one run of a signal, indexed by time and output, with no warning of their last digits."""
+        with _explained():
+            return self._traced(self.prepared(mu, signal.edges[-1]), signal, mu, None, False).outputs[:, 0]
+
     def exact(self, times: np.ndarray, mu: Mu, runs: Sequence[tuple[Input, int | None]],
               keep_states: bool = False) -> list[Trace]:
         """At any times, to `TOLERANCE`."""
@@ -90,11 +98,8 @@ class Simulator:
                 traces = [varying_trace(self._lti, self._M, self._arrays, mu, signal, partial(self._at_zero, mu),
                                         keep_states) for signal in signals]
             else:
-                prepared, traces = self.prepared(mu, times[-1] or 1.0), []
-                for u, impulse in runs:
-                    signal = _signal(times, u)
-                    traces.append(self._with_d(prepared.trace(signal, self._start(impulse), keep_states), mu,
-                                               signal.values))
+                prepared = self.prepared(mu, times[-1] or 1.0)
+                traces = [self._traced(prepared, _signal(times, u), mu, impulse, keep_states) for u, impulse in runs]
         for trace in traces:
             if trace.doubt > TOLERANCE * (largest := max(trace.outputs.max(), -trace.outputs.min())):
                 warn(f'The simulated outputs may be off by {trace.doubt / max(largest, 1e-300):.0e} of the largest. '

@@ -56,11 +56,14 @@ class SmallSimulation:
             slopes[i] += 2 * np.abs(M) @ run.sizes
         return np.linalg.norm(slopes, axis=1)
 
+    def drift(self, signal: Signal, run: Run) -> float:
+        """A bound on how far rounding moves the state, if the flow is normal."""
+        errors = EPS * np.abs(self.system.A) + getattr(self.system.noise, 'A', 0)
+        return float(EPS * np.linalg.norm(run.sizes) + signal.edges[-1] * np.linalg.norm(errors @ run.sizes))
+
     def doubt(self, signal: Signal, start: np.ndarray, run: Run) -> float:
         """How far rounding may have moved the outputs. It is measured unless it is surely harmless."""
-        errors = EPS * np.abs(self.system.A) + getattr(self.system.noise, 'A', 0)
-        drift = EPS * np.linalg.norm(run.sizes) + signal.edges[-1] * np.linalg.norm(errors @ run.sizes)
-        Y, bound = run.outputs, float(drift * self.slopes(run).max())
+        Y, bound = run.outputs, self.drift(signal, run) * float(self.slopes(run).max())
         if run.is_normal and bound <= 0.1 * TOLERANCE * max(Y.max(), -Y.min()):
             return bound
         others = (SmallSimulation(perturbed(self.system, seed)).run(signal, start).outputs for seed in (0, 1))

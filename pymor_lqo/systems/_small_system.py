@@ -1,7 +1,7 @@
 """A small LQO system in NumPy arrays: a reduced model, a compressed one, or a dense one."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -43,6 +43,7 @@ class SmallSystem:
     lift: Lift = NO_LIFT
     noise: 'SmallSystem | None' = None
     is_modal: bool = False
+    steady: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # see `with_steady_states`
 
     @property
     def order(self) -> int:
@@ -51,6 +52,10 @@ class SmallSystem:
     @cached_property
     def eigenbasis(self) -> Eigenbasis:
         return Eigenbasis(self.A)
+
+    def with_steady_states(self, inputs: int) -> 'SmallSystem':
+        """With −A⁻¹B for the leading inputs in `steady`, where it stays if spurious poles are mirrored later."""
+        return replace(self, steady=-np.linalg.solve(self.A, self.B[:, :inputs])) if inputs else self
 
     def of_last_input(self) -> 'SmallSystem':
         return replace(self, B=self.B[:, -1:], noise=self.noise and self.noise.of_last_input())

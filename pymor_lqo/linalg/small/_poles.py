@@ -14,6 +14,7 @@ class UnstableError(ValueError):
     """An infinite interval was asked of a model that does not decay."""
 
     def __init__(self, pole: complex) -> None:
+        self.pole = complex(pole)
         super().__init__(f'The model is not asymptotically stable: it has a pole at {complex(pole):.4g}, so it is '
                          'unstable, undamped or integrating, and has no H2 norm on an infinite interval. Give a finite '
                          'interval, such as interval=(0, 1), to a norm or to a time-limited reductor.')

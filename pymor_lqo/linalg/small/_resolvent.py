@@ -13,7 +13,7 @@ from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
 from pymor_lqo.linalg.small._flow import balanced
 
 _POINTS, _WEIGHTS = legendre.leggauss(12)
-_CLEARANCE = 1.5  # the distances of a pole from the ends of a panel, over its width: the rule then has 9 digits
+CLEARANCE = 1.5  # the distances of a pole from the ends of a panel, over its width: the rule then has 9 digits
 _ON_AXIS = 1e3 * EPS  # |Re λ| / |λ| below which a pole counts as undamped
 _BLOCK = 48  # rows of a triangular system that are eliminated together
 
@@ -23,7 +23,7 @@ class UndampedError(ValueError):
 
     def __init__(self, w: float) -> None:
         super().__init__(f'There is no steady response at w = {w:g} rad/s: the model has a pole there, on the '
-                         'imaginary axis. Leave that frequency out, or add damping.')
+                         'imaginary axis. Leave that frequency out of the band, or add damping.')
 
 
 class Resolvent:
@@ -103,11 +103,11 @@ class GaussRule(NamedTuple):
 
     edges: np.ndarray
 
-    def refined(self, poles: np.ndarray) -> 'GaussRule':
+    def refined(self, poles: np.ndarray, clearance: float) -> 'GaussRule':
         """With the panels halved until all are clear of the poles. It is this rule itself if they already are."""
         poles = poles[poles.imag >= 0]
         is_inside = (self.edges[0] <= poles.imag) & (poles.imag <= self.edges[-1])
-        is_undamped = is_inside & (np.abs(poles.real) <= _ON_AXIS * np.abs(poles))
+        is_undamped = is_inside & (poles.real == 0)
         if is_undamped.any():
             raise UndampedError(poles.imag[is_undamped][0])
         edges, singularities = self.edges, poles.imag + 1j * poles.real
@@ -118,7 +118,7 @@ class GaussRule(NamedTuple):
         low, high, cuts = finite[:-1], finite[1:], []
         while len(low):
             spans = np.abs(singularities - low[:, None]) + np.abs(singularities - high[:, None])
-            is_near = spans.min(axis=1) < _CLEARANCE * (high - low)
+            is_near = spans.min(axis=1) < clearance * (high - low)
             low, high = low[is_near], high[is_near]
             middle = (low + high) / 2
             cuts.append(middle)

@@ -1,0 +1,323 @@
+"""Load cases as the excitation. The distance between two systems is then the true error of the outputs.
+
+P is ∫ x xᵀ of the forced responses, and Q that of the adjoint system, driven by how the outputs change with the state.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sps
+from scipy.sparse.csgraph import connected_components
+
+from pymor_lqo.compression._content import Content
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._operators import matrix_of, values_of
+from pymor_lqo.core._threads import threads_for
+from pymor_lqo.gramians._dense import Cross, DenseGramians, Regression
+from pymor_lqo.gramians._excitation import Excitation
+from pymor_lqo.gramians._impulse import TimeAdjoint
+from pymor_lqo.gramians._interface import Distance, log_growth, padded
+from pymor_lqo.linalg.small._flow import speed
+from pymor_lqo.linalg.small._integrals import Doubling, square_factor
+from pymor_lqo.simulation._exact import propagator_for
+from pymor_lqo.simulation._loads import check_times, halved
+from pymor_lqo.simulation._outputs import Trace, with_feedthrough
+from pymor_lqo.simulation._signals import Signal
+from pymor_lqo.simulation._small import SmallSimulation
+from pymor_lqo.simulation._spectrum import content_of
+from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import Feedthrough, System
+
+_QUIET = 1e-3  # an output that stays below this share of its peak over all cases is measured against that share
+_CANCELLED = 1e-12  # an output this small against its terms is zero
+_SILENT_VECTORS = 60  # of a compression that may be believed if it has no output
+_RESOLVED = 0.03  # how far a straight line between two times may miss an output, against its peak
+_UNRESOLVED_SHARE = 2e-3  # of the time, in which it may miss by more: there are jumps and kinks
+_SETTLED = 5e-3  # the change of an error, when the times are doubled, at which it no longer depends on them
+_SLACK = 2 * _SETTLED
+_MOST_TIMES = 300_000  # up to which they are doubled
+_SAMPLE_ENTRIES = 10_000_000  # of the states that P is summed from
+_FEWEST_SAMPLES, _MOST_SAMPLES = 256, 4096  # of one response
+_RUNS = 8  # that are simulated together
+
+
+class Loads(Excitation):
+    """`direct` has all that the outputs take from the input at once. An initial state is the last vector of B."""
+
+    advice = 'Choose a shorter interval or smoother loads, or raise max_error'
+
+    def __init__(self, signals: list[Signal], interval: Interval, direct: Feedthrough, has_initial_state: bool,
+                 steady_inputs: int = 0) -> None:
+        self.signals, self.span, self.direct = signals, interval, direct
+        self.start = np.r_[np.zeros(direct.linear.shape[1]), [1.0] * has_initial_state]
+        from_zero = Interval(0, interval.t2)
+        # An initial state acts like an impulse, which has content everywhere.
+        content = Content(from_zero) if has_initial_state else content_of(signals, from_zero)
+        self.content = replace(content, steady_inputs=steady_inputs)
+
+    def __str__(self) -> str:
+        return str(self.span)
+
+    def answer(self, system: SmallSystem) -> 'LoadGramians':
+        return LoadGramians(system, self)
+
+    def difference(self, answer: DenseGramians, coarse: SmallSystem, goal: float) -> float:
+        is_early = answer.system.order < _SILENT_VECTORS and not answer.norm()
+        return math.inf if is_early else answer.distance(coarse).relative
+
+    def check_effect(self, system: System) -> None:
+        """Refuse a case that plainly moves no output: it is zero, or it acts on parts that no output sees."""
+        for number, signal in enumerate(self.signals):
+            used = _used(signal)
+            is_direct = self.direct.linear[:, used].any() or any(R[used].any() for R in self.direct.square.values())
+            if not is_direct and not _reaches_outputs(system, np.flatnonzero(np.r_[used, self.start[len(used):]])):
+                raise _silent(number)
+
+
+def _silent(case: int) -> ValueError:
+    return ValueError(f'Load case {case} of inputs, counted from 0, moves no output on the interval, so it has no '
+                      'relative error. Check that it is not zero, and that it drives the right inputs; or drop it.')
+
+
+def _reaches_outputs(system: System, columns: np.ndarray) -> bool:
+    forces = system.B[columns.tolist()]
+    if not len(forces) or not forces.norm().any():
+        return False
+    if not system.pencil.has_matrices:
+        return True
+    couplings = sum(abs(sps.csr_array(matrix_of(op, 'A or E'))) for op in (system.A, system.E))
+    parts = connected_components(couplings, directed=False)[1]
+    reached = np.isin(parts, parts[forces.to_numpy().any(axis=1)])
+    x = system.A.source.from_numpy(reached * np.random.default_rng(0).uniform(1, 2, len(parts)))
+    return bool(values_of(system.C, x).any()) or any(M.apply2(x, x).any() for M in system.M.values())
+
+
+class _Outputs(NamedTuple):
+    """Of one case on the interval."""
+
+    signal: Signal
+    values: np.ndarray  # indexed by time and output
+    terms: np.ndarray  # the size of the terms that each output is the sum of
+    rounding: float  # a bound on what it does to the state, against the state
+
+
+class LoadGramians(DenseGramians):
+    """Each case is scaled to the same size of its state, and each output by its peak."""
+
+    aims_at_error = False
+
+    def __init__(self, system: SmallSystem, loads: Loads) -> None:
+        super().__init__(system)
+        self._loads, self.interval = loads, Interval(0, loads.span.t2)
+        self._known: dict[tuple[int, int], _Outputs] = {}
+        self._latest: tuple[SmallSystem, list[np.ndarray]] | None = None
+
+    def of(self, system: SmallSystem) -> 'LoadGramians':
+        return LoadGramians(system, self._loads)
+
+    def _run(self, system: SmallSystem, signal: Signal) -> _Outputs:
+        simulation = SmallSimulation(system)
+        run = simulation.run(signal, self._loads.start)
+        values = with_feedthrough(Trace(run.outputs), self._loads.direct, signal.values).outputs[:, 0]
+        size = float(np.linalg.norm(run.sizes))
+        terms = simulation.slopes(run)[:values.shape[1]] * size
+        return _Outputs(signal, values, terms, simulation.drift(signal, run) / size if size else 0.0)
+
+    @cached_property
+    def _times(self) -> list[np.ndarray]:
+        """For each case, times from 0 that resolve its outputs."""
+        found = []
+        for case, signal in enumerate(self._loads.signals):
+            times = check_times(signal, self._loads.span, speed(self.system.A))
+            while True:
+                outputs = self._known[case, 0] = self._at(signal, times)
+                if len(times) > _MOST_TIMES / 4 or _is_resolved(outputs):
+                    break
+                times = halved(times, 1)
+            found.append(times)
+        return found
+
+    def _at(self, signal: Signal, times: np.ndarray) -> _Outputs:
+        return self._run(self.system, signal.with_times(times[times >= self._loads.span.t1]))
+
+    def _outputs(self, halvings: int = 0) -> list[_Outputs]:
+        for case, times in enumerate(self._times):
+            if (case, halvings) not in self._known:
+                self._known[case, halvings] = self._at(self._loads.signals[case], halved(times, halvings))
+        return [self._known[case, halvings] for case in range(len(self._times))]
+
+    def _peaks(self, halvings: int = 0) -> np.ndarray:
+        """By case and output, what errors are measured against. An output that is always zero has no error."""
+        outputs = self._outputs(halvings)
+        peaks = np.array([np.abs(case.values).max(axis=0) for case in outputs])
+        is_zero = (peaks <= _CANCELLED * np.array([case.terms for case in outputs])).all(axis=0)
+        return np.where(is_zero, np.inf, np.maximum(peaks, _QUIET * peaks.max(axis=0)))
+
+    def _silent_cases(self) -> list[int]:
+        return [number for number, case in enumerate(self._outputs())
+                if (np.abs(case.values).max(axis=0) <= _CANCELLED * case.terms).all()]
+
+    def norm(self) -> float:
+        """Errors are relative already."""
+        return 0.0 if self._silent_cases() else 1.0
+
+    def distance(self, rom: SmallSystem, halvings: int = 0) -> Distance:
+        differences = np.array([np.abs(case.values - self._run(rom, case.signal).values).max(axis=0)
+                                for case in self._outputs(halvings)])
+        errors = differences / self._peaks(halvings)
+        absolute, relative = float(differences.max()), float(errors.max())
+        return Distance(absolute, absolute / relative if relative else math.inf, load_errors=errors, slack=_SLACK)
+
+    def final_distance(self, rom: SmallSystem) -> Distance:
+        """The times are doubled until the error of each case no longer depends on them."""
+        if silent := self._silent_cases():
+            raise _silent(silent[0])
+        halvings, latest = 0, self.distance(rom)
+        while max(map(len, self._times)) * 2**halvings <= _MOST_TIMES:
+            halvings, before = halvings + 1, np.max(latest.load_errors, axis=1)
+            latest = self.distance(rom, halvings)
+            errors = np.max(latest.load_errors, axis=1)
+            if (np.abs(errors - before) <= _SETTLED * errors + self.rounding_bound).all():
+                break
+        return latest
+
+    @cached_property
+    def rounding_bound(self) -> float:
+        return max(float((case.rounding * case.terms / peaks).max())
+                   for case, peaks in zip(self._outputs(), self._peaks(), strict=True))
+
+    @cached_property
+    def _quadrature(self) -> list[tuple[Signal, np.ndarray]]:
+        """For each case, some of its times as the output times of its signal, and the roots of their weights."""
+        runs = sum(_count_runs(signal) for signal in self._loads.signals)
+        count = np.clip(_SAMPLE_ENTRIES // (runs * self.system.order), _FEWEST_SAMPLES, _MOST_SAMPLES)
+        rules = []
+        for signal, times in zip(self._loads.signals, self._times, strict=True):
+            if len(times) > count:  # even strides could lock on to a period
+                chosen = np.random.default_rng(0).choice(len(times) - 2, count - 2, replace=False)
+                times = times[np.r_[0, 1 + np.sort(chosen), -1]]
+            steps = np.diff(times) / times[-1]
+            rules.append((signal.with_times(times), np.sqrt(np.r_[steps, 0] + np.r_[0, steps]) / math.sqrt(2)))
+        return rules
+
+    def _sampled(self, system: SmallSystem) -> list[np.ndarray]:
+        """For each case, the weighted samples of the states and of the inputs, one column for each time of each run."""
+        samples = []
+        for signal, roots in self._quadrature:
+            columns = []
+            for runs, start in _runs(signal, self._loads.start):
+                X = np.concatenate([X for _, X in propagator_for(system, runs).states(system.B @ start, runs)])
+                joint = np.concatenate([X, runs.values], axis=2) * roots[:, None, None]
+                columns.append(joint.reshape(-1, joint.shape[2]))
+            samples.append(np.concatenate(columns).T)
+        if not all(np.isfinite(X).all() for X in samples):
+            raise OverflowError
+        return samples
+
+    @cached_property
+    def _samples(self) -> list[np.ndarray]:
+        if silent := self._silent_cases():
+            raise _silent(silent[0])
+        return self._sampled(self.system)
+
+    @cached_property
+    def _sizes(self) -> list[float]:
+        return [float(np.linalg.norm(X[:self.system.order])) or 1.0 for X in self._samples]
+
+    @cached_property
+    def _factors(self) -> list[np.ndarray]:
+        """Of the mean of (x, u) (x, u)ᵀ in each case."""
+        with threads_for(sum(X.size for X in self._samples) * self.system.order):
+            return [square_factor(X) for X in self._samples]
+
+    @cached_property
+    def L(self) -> np.ndarray:
+        n = self.system.order
+        return square_factor(np.hstack([F[:n] / size for F, size in zip(self._factors, self._sizes, strict=True)]))
+
+    def _slopes(self, system: SmallSystem) -> dict[int, np.ndarray]:
+        """For each quadratic output, the matrix that takes (x, u) to its gradient in x, but for C."""
+        p, m = self._loads.direct.linear.shape
+        C = padded(system.C, p + p * m if len(system.C) > p else p)
+        return {i: np.hstack([2 * M, padded(C[p + i * m:p + (i + 1) * m], m).T]) for i, M in system.M.items()}
+
+    def _output_scales(self) -> np.ndarray:
+        return np.array(self._sizes)[:, None] / self._peaks()
+
+    def _sources(self) -> np.ndarray:
+        scales, slopes = self._output_scales(), self._slopes(self.system)
+        linear = self.system.C[:scales.shape[1]].T * np.linalg.norm(scales, axis=0)
+        cases = zip(self._factors, scales, strict=True)
+        quadratic = [scale[i] * G @ F for F, scale in cases for i, G in slopes.items()]
+        return np.hstack([linear, *quadratic])
+
+    def _rom_samples(self, rom: SmallSystem) -> list[np.ndarray]:
+        latest = self._latest
+        if latest is None or latest[0] is not rom:
+            self._latest = latest = rom, self._sampled(rom)
+        return latest[1]
+
+    def regression(self, rom: SmallSystem) -> Regression:
+        cases = list(zip(self._samples, self._rom_samples(rom), self._sizes, strict=True))
+        Q, R = np.linalg.qr(np.hstack([reduced[:rom.order] / size for _, reduced, size in cases]).T)
+        parts = np.split(Q, np.cumsum([X.shape[1] for X in self._samples])[:-1])
+        shares = [full[:self.system.order] @ part / size for (full, _, size), part in zip(cases, parts, strict=True)]
+        return Regression(np.sum(shares, axis=0), R)
+
+    def _output_weight(self, rom: SmallSystem, P: Cross) -> np.ndarray:
+        squares, slopes, reduced_slopes = self._output_scales() ** 2, self._slopes(self.system), self._slopes(rom)
+        p = squares.shape[1]
+        F = self.system.C[:p].T * squares.sum(axis=0) @ rom.C[:p]
+        for full, reduced, square in zip(self._samples, self._rom_samples(rom), squares, strict=True):
+            cross = full @ reduced.T
+            for i in slopes.keys() & reduced_slopes.keys():
+                F += square[i] * slopes[i] @ cross @ reduced_slopes[i].T
+        return F
+
+    @cached_property
+    def adjoint(self) -> TimeAdjoint:
+        return TimeAdjoint(self.system.A, Doubling(self.system.A, self.interval.t2), 0.0)
+
+    def growth(self) -> float:
+        half = self.adjoint.doubling.half_way()
+        x = half @ self.L
+        return 2 * log_growth(float(np.linalg.norm(x)), float(np.linalg.norm(half @ x)))
+
+
+def _is_resolved(outputs: _Outputs) -> bool:
+    """Whether each output is near the line between its neighbours, nearly everywhere."""
+    y, steps = outputs.values, np.diff(outputs.signal.times)[:, None]
+    line = (y[:-2] * steps[1:] + y[2:] * steps[:-1]) / (steps[:-1] + steps[1:])
+    misses = np.abs(y[1:-1] - line) / (np.abs(y).max(axis=0) + _CANCELLED / _RESOLVED * outputs.terms + 1e-300)
+    is_even = np.abs(np.log(steps[1:] / steps[:-1]))[:, 0] < 0.5
+    missed = (misses.max(axis=1) > 4 * _RESOLVED) & is_even  # the line spans two steps
+    return bool(steps[1:, 0] @ missed <= _UNRESOLVED_SHARE * steps.sum())
+
+
+def _used(signal: Signal) -> np.ndarray:
+    """For each input, whether it is ever other than zero."""
+    return np.asarray(signal.powers.any(axis=(0, 1, 2)))
+
+
+def _count_runs(signal: Signal) -> int:
+    return 1 + int(np.count_nonzero(_used(signal)))
+
+
+def _runs(signal: Signal, start: np.ndarray) -> Iterator[tuple[Signal, np.ndarray]]:
+    """The case itself, and then each of its parts alone, so that the model stays good when their phases change."""
+    yield signal, start
+    used = np.eye(signal.powers.shape[3])[_used(signal)]
+    if len(used) + start.any() < 2:
+        return
+
+    def masked(masks: np.ndarray) -> Signal:
+        return replace(signal, powers=signal.powers * masks[:, None], values=signal.values * masks)
+
+    for first in range(0, len(used), _RUNS):
+        yield masked(used[first:first + _RUNS]), 0 * start
+    if start.any():
+        yield masked(0 * used[:1]), start

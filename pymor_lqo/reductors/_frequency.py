@@ -1,0 +1,62 @@
+"""Balanced truncation and the iteration on a band of frequencies."""
+
+from pymor_lqo.core._intervals import BandLike, as_band
+from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._weights import Weights
+from pymor_lqo.reductors._balancing import BalancingReductor
+from pymor_lqo.reductors._iteration import IterativeReductor
+
+
+class FLBTReductor(BalancingReductor):
+    """Frequency-limited balanced truncation for models with quadratic outputs.
+
+    It keeps the states with the largest singular values √λ(P Eᵀ Q E), where, for E = I, X = (iw − A)⁻¹ and w from w1
+    to w2,
+
+        P = (1/π) Re ∫ X B Bᵀ Xᴴ dw,    Q = (1/π) Re ∫ Xᴴ (Cᵀ C + Σ Mᵢ P Mᵢ) X dw.
+
+    Errors are in the norm ‖H‖² = tr(C P Cᵀ) + Σ tr(Mᵢ P Mᵢ P). On (0, ∞), all this is :class:`LQOBTReductor`. The
+    model may have poles on the imaginary axis outside the band, as a free structure has.
+
+    Parameters
+    ----------
+    fom
+        The full-order :class:`LQOModel`.
+    band
+        `(w1, w2)` in rad/s, or `w2` for `(0, w2)`.
+    mu
+        Parameter values.
+    strategy
+        `'auto'`, `'dense'` or `'compressed'`.
+    weights
+        The :class:`Weights` of the inputs and outputs.
+    stable
+        Whether to mirror unstable poles of the result and fit its outputs again, which may double the error.
+
+    References
+    ----------
+    Zulfiqar et al., arXiv:2408.07939, where it is called FLBT.
+    """
+
+    def __init__(self, fom: LQOModel, band: BandLike, mu: object = None, *, strategy: str = 'auto',
+                 weights: Weights | None = None, stable: bool = True) -> None:
+        super().__init__(fom, as_band(band), mu, strategy, weights=weights, stable=stable)
+
+
+class FLHNOIAReductor(IterativeReductor):
+    """The frequency-limited H2 near-optimal iterative algorithm.
+
+    It is the loop of :class:`TLHNOIAReductor` with the cross Gramians on a band: with X̂ = (iw − Â)⁻¹,
+
+        V = (1/π) Re ∫ X B B̂ᵀ X̂ᴴ dw,    W = (1/π) Re ∫ Xᴴ (Cᵀ Ĉ + 2 Σ Mᵢ V M̂ᵢ) X̂ dw.
+
+    The parameters and the norm are those of :class:`FLBTReductor`. On (0, ∞), it is :class:`HOMORAReductor`.
+
+    References
+    ----------
+    Zulfiqar et al., arXiv:2408.07939, where it is called FLHNOIA.
+    """
+
+    def __init__(self, fom: LQOModel, band: BandLike, mu: object = None, *, strategy: str = 'auto',
+                 weights: Weights | None = None, stable: bool = True) -> None:
+        super().__init__(fom, as_band(band), mu, strategy, weights=weights, stable=stable)

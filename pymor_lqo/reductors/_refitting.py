@@ -1,0 +1,127 @@
+"""Making a reduced system stable, or exact in the steady state, at the least cost in error.
+
+For any Â and B̂, the outputs Ĉ = C V and M̂ᵢ = Vᵀ Mᵢ V are best for the V with which V x̂ fits x by least squares. So
+poles can be moved first, and the outputs fitted again. The steady state is exact if V maps the reduced one to it.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._interface import Distance, Projection
+from pymor_lqo.linalg.small._flow import BREAKDOWNS
+from pymor_lqo.linalg.small._poles import is_stable, mirrored, move_poles, stability_margin
+from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
+from pymor_lqo.systems._small_system import SmallSystem
+
+_UNEXCITED = 1e-12  # the response of a combination of reduced states, against theirs, below which it tells nothing
+_EXACT = 1e-11  # the relative misfit of a steady state
+_SLOWEST = 0.5  # the decay of a reduced system against that of the model, so that it settles in a like time
+
+
+def stabilized(gramians: DenseGramians, outcomes: list[Outcome]) -> Outcome:
+    """The first outcome if it is stable. Else the best of all, with their unstable poles mirrored."""
+    if is_stable(outcomes[0].projection.rom.A):
+        return outcomes[0]
+
+    def candidate(projection: Projection) -> Projection:
+        A = mirrored(projection.rom.A, -_margin(projection.rom))
+        return _refitted(gramians, projection, A, None)
+
+    return _best(gramians, outcomes[0], [partial(candidate, outcome.projection) for outcome in outcomes], 'stable')
+
+
+def with_steady_state(gramians: DenseGramians, outcomes: list[Outcome]) -> Outcome:
+    """The best stable system with the exact steady state that can be made of the outcomes."""
+    steady, decays = gramians.system.steady, -gramians.system.eigenbasis.poles.real
+    decay = float(decays[decays > 0].min())
+
+    def settling(make: Callable[[], Projection]) -> Projection:
+        projection = make()
+        least = max(decay, 2 * _margin(projection.rom))
+        A = move_poles(projection.rom.A, lambda pole: pole.real > -_SLOWEST * least,
+                       lambda real: -np.maximum(real, least))
+        return _refitted(gramians, projection, A, steady)
+
+    def candidates(given: Projection) -> Iterator[Callable[[], Projection]]:
+        V, W = given.spans
+
+        def petrov_galerkin() -> Projection:
+            return gramians.projection(W, _through(V, W.T @ steady, steady, _whitening(gramians, given.rom)))
+
+        def galerkin() -> Projection:  # which is stable if the model is dissipative
+            basis = np.linalg.qr(petrov_galerkin().spans[0])[0]
+            return gramians.projection(basis, basis)
+
+        yield petrov_galerkin
+        for make in (lambda: given, petrov_galerkin, galerkin):
+            yield partial(settling, make)
+
+    def settles(make: Callable[[], Projection]) -> Projection:
+        projection = make()
+        rom, V = projection.rom, projection.spans[0]
+        misfit = V @ np.linalg.solve(rom.A, rom.B[:, :steady.shape[1]]) + steady
+        is_exact = (np.linalg.norm(misfit, axis=0) <= _EXACT * np.linalg.norm(steady, axis=0)).all()
+        if not is_exact or rom.poles().real.max() > -_SLOWEST * decay:
+            raise np.linalg.LinAlgError('It does not settle at the steady state.')
+        return projection
+
+    every = [partial(settles, make) for outcome in outcomes for make in candidates(outcome.projection)]
+    return _best(gramians, outcomes[0], every, 'stable and exact in the steady state')
+
+
+def _margin(rom: SmallSystem) -> float:
+    """Far enough from the axis for a pole to stay on its side in any coordinates that the user may get."""
+    return 1e3 * stability_margin(rom.A)
+
+
+def _best(gramians: DenseGramians, outcome: Outcome, candidates: Sequence[Callable[[], Projection]],
+          what: str) -> Outcome:
+    found = []
+    for make in candidates:
+        with suppress(*BREAKDOWNS):
+            projection = make()
+            if is_stable(projection.rom.A):
+                found.append((distance_or_inf(gramians, projection.rom), projection))
+    if not found:
+        failure = f'No reduced model of order {outcome.projection.rom.order} is {what}. Choose a higher order.'
+        return replace(outcome, distance=Distance(np.inf, 1.0), failure=failure)
+    distance, projection = min(found, key=lambda pair: pair[0].relative)
+    return replace(outcome, projection=projection, distance=distance)
+
+
+def _pseudo_inverse(R: np.ndarray) -> np.ndarray:
+    """Of Rᵀ, whatever the units of the reduced states."""
+    lengths = np.linalg.norm(R, axis=0) + 1e-300
+    return np.linalg.pinv((R / lengths).T, _UNEXCITED) / lengths
+
+
+def _whitening(gramians: DenseGramians, rom: SmallSystem) -> np.ndarray:
+    """The map to the states whose responses are orthonormal."""
+    return _pseudo_inverse(gramians.regression(rom).R)
+
+
+def _through(V: np.ndarray, reduced: np.ndarray, full: np.ndarray, whitening: np.ndarray) -> np.ndarray:
+    """The basis with V · reduced = full that changes the response V x̂ the least."""
+    white = whitening @ reduced
+    lengths = np.linalg.norm(white, axis=0) + 1e-300
+    correction = np.linalg.pinv(white / lengths, _UNEXCITED) @ whitening / lengths[:, None]
+    for _ in range(2):  # the second round takes up the rounding of the first
+        V = V + (full - V @ reduced) @ correction
+    return V
+
+
+def _refitted(gramians: DenseGramians, projection: Projection, A: np.ndarray, steady: np.ndarray | None) -> Projection:
+    """With this Â, and the outputs that are best for it."""
+    (V, W), rom = projection.spans, replace(projection.rom, A=A)
+    coefficients, R = gramians.regression(rom)
+    whitening = _pseudo_inverse(R)
+    V = V + (coefficients - V @ R.T) @ whitening
+    if steady is not None:
+        V = _through(V, -np.linalg.solve(A, rom.B[:, :steady.shape[1]]), steady, whitening)
+    outputs = gramians.system.projected(W, V)
+    return gramians.projection(np.linalg.solve(W.T @ V, W.T).T, V, replace(rom, C=outputs.C, M=outputs.M))

@@ -1,0 +1,88 @@
+"""Load cases: inputs as users give them, and the times at which their responses are compared."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pymor_lqo.core._checks import as_array
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.simulation._inputs import parse_input, parse_samples, parse_times
+from pymor_lqo.simulation._signals import Signal, from_input, from_samples
+
+_STEPS = 1024  # on the interval, at the least
+_JUMP = 0.05  # a change of an input, against its size, that sets off a transient if it is sudden
+_SUDDEN = 8.0  # a piece this much shorter than the next one
+_GRADING = 3.0  # the ratio of the times after a jump
+_MOST_GRADES = 16
+
+
+def is_sampled(case: object) -> bool:
+    """Whether it is a pair (times, samples), rather than one entry for each of two inputs."""
+    if not isinstance(case, tuple | list) or len(case) != 2 or not isinstance(case[0], list | tuple | np.ndarray):
+        return False
+    return np.size(case[0]) > 1
+
+
+def parse_loads(inputs: object, size: int, interval: Interval) -> list[Signal]:
+    """One signal on [0, t2] for each case."""
+    if not interval.finite:
+        raise ValueError('Load cases need a finite interval, since they are simulated on it. Give interval=(t1, t2), '
+                         'or T to the model. For steady vibration, give a band to FLBTReductor or FLHNOIAReductor.')
+    is_one_pair = isinstance(inputs, tuple) and is_sampled(inputs) and np.ndim(inputs[0]) == 1 != len(inputs[0]) / size
+    cases = list(inputs) if isinstance(inputs, list | tuple) and not is_one_pair else [inputs]
+    if not cases:
+        raise ValueError('inputs is empty. Give at least one load case, as in inputs=[lambda t: np.sin(t)].')
+    signals = []
+    for number, case in enumerate(cases):
+        try:
+            signals.append(parse_load(case, size, interval.t2))
+        except (ValueError, TypeError) as error:
+            kind = TypeError if isinstance(error, TypeError) else ValueError
+            raise kind(f'Load case {number} of inputs, counted from 0: {error}') from error
+    return signals
+
+
+def parse_load(case: object, size: int, end: float) -> Signal:
+    if not isinstance(case, tuple | list) or not is_sampled(case):
+        if isinstance(case, np.ndarray) and case.size > size:
+            raise ValueError(f'It has {case.size} values, but the model has {size} inputs. Give samples together with '
+                             'their times, as a pair (times, samples).')
+        return from_input(np.linspace(0, end, _STEPS + 1), parse_input(case, size))
+    times, given = parse_times(case[0]), as_array(case[1], 'The input')
+    samples = parse_samples(np.atleast_2d(given), size, len(times))
+    if samples is None or len(samples) > 1:
+        raise ValueError(f'The samples must have shape ({size}, {len(times)}). Give each run as a case of its own.')
+    if times[-1] < end * (1 - 1e-9):
+        raise ValueError(f'The samples end early, at t = {times[-1]:g}, but the interval ends at {end:g}. Add samples, '
+                         'such as zeros after a pulse, or shorten the interval.')
+    signal = from_samples(times, samples).with_times(np.array([end]))
+    pieces = signal.marks[0]
+    return replace(signal, edges=signal.edges[:pieces + 1], powers=signal.powers[:pieces])
+
+
+def check_times(signal: Signal, interval: Interval, speed: float) -> np.ndarray:
+    """Times from 0 that follow the input, and after each of its jumps a transient that decays as fast as `speed`."""
+    steps = [np.linspace(start, interval.t2, _STEPS + 1) for start in {0.0, interval.t1}]
+    times = _distinct(np.concatenate([signal.edges, *steps]), interval)
+    pieces = signal.with_times(times)
+    starts, ends = pieces.powers[:, 0, 0], pieces.powers[:, 0].sum(axis=1)
+    widths, sudden = np.diff(pieces.edges), _JUMP * np.abs(starts).max(axis=0)
+    is_step = (np.abs(starts[1:] - ends[:-1]) > sudden).any(axis=1)
+    is_ramp = (np.abs(ends - starts)[:-1] > sudden).any(axis=1) & (_SUDDEN * widths[:-1] < widths[1:])
+    jumps = pieces.edges[:-1][np.r_[True, is_step | is_ramp]]
+    step = interval.t2 / _STEPS
+    grades = min(math.ceil(math.log(max(speed * step, 1), _GRADING)), _MOST_GRADES) + 1
+    offsets = step * np.r_[-1e-3, _GRADING ** -np.arange(1.0, grades + 1)]
+    return _distinct(np.r_[times, np.ravel(jumps[:, None] + offsets)], interval)
+
+
+def _distinct(times: np.ndarray, interval: Interval) -> np.ndarray:
+    times = np.unique(times.clip(0, interval.t2))
+    return times[np.r_[np.diff(times) > 8 * np.spacing(times[1:]), True]]
+
+
+def halved(times: np.ndarray, count: int) -> np.ndarray:
+    """With each step halved so often."""
+    shares = np.arange(2**count) / 2**count
+    return np.unique(np.r_[np.ravel(times[:-1, None] + np.diff(times)[:, None] * shares), times[-1]])
