@@ -5,7 +5,7 @@ models or reports, a dict gives them labels.
 """
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -13,11 +13,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from pymor_lqo.core._checks import as_count, check_choice
-from pymor_lqo.core._intervals import IntervalLike, as_interval
+from pymor_lqo.core._intervals import BandLike, IntervalLike, as_band, as_interval
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._reduction import time_grid
 from pymor_lqo.models._responses import on_time_grid, with_input
 from pymor_lqo.reductors._report import Report
+from pymor_lqo.simulation._inputs import parse_times
+from pymor_lqo.simulation._loads import is_sampled
 
 __all__ = ['plot_convergence', 'plot_error_vs_order', 'plot_error_vs_parameter', 'plot_harmonic_resp', 'plot_hsv',
            'plot_output_errors', 'plot_outputs']
@@ -30,37 +32,45 @@ def plot_outputs(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapping[st
                  interval: IntervalLike = None, output: int = 0, mu: Any = None, ax: Axes | None = None) -> Axes:
     """Draw the output yᵢ(t), for i = `output`, of the full and the reduced models, with `interval` shaded.
 
-    The vertical range follows the full model, so that an unstable reduced model leaves the picture.
+    `input` is one load case or a list of them, as for `inputs=`. The vertical range follows the full model, so that an
+    unstable reduced model leaves the picture.
     """
-    times, y, others = _simulated(fom, roms, input, mu)
+    cases = _simulated(fom, roms, input, interval, mu)
     _check_output(fom, output)
     ax = ax or plt.gca()
-    ax.plot(times, y[output], **_FULL, label=f'full, order {fom.order}')
-    for label, values in others.items():
-        ax.plot(times, values[output], **_style(ax, label))
-    if margin := 0.15 * np.ptp(y[output]):
-        ax.set_ylim(y[output].min() - margin, y[output].max() + margin)
-    return _finished(ax, 'time', 'output' if fom.dim_output == 1 else f'output {output}', interval, times[-1])
+    for times, y, others in cases:
+        ax.plot(times, y[output], **_FULL, label=f'full, order {fom.order}')
+        for label, values in others.items():
+            ax.plot(times, values[output], **_style(ax, label))
+    every = np.concatenate([case.full[output] for case in cases])
+    if margin := 0.15 * np.ptp(every):
+        ax.set_ylim(every.min() - margin, every.max() + margin)
+    end = max(case.times[-1] for case in cases)
+    return _finished(ax, 'time', 'output' if fom.dim_output == 1 else f'output {output}', interval, end)
 
 
 def plot_output_errors(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapping[str, LQOModel], input: Any, *,
                        interval: IntervalLike = None, relative: bool = False, mu: Any = None,
                        ax: Axes | None = None) -> Axes:
     """Draw ‖y(t) − ŷ(t)‖₂ for each reduced model, over ‖y(t)‖₂ if `relative`, with `interval` shaded."""
-    times, y, others = _simulated(fom, roms, input, mu)
-    ax, sizes = ax or plt.gca(), np.linalg.norm(y, axis=0) if relative else np.ones(len(times))
-    for label, values in others.items():
-        errors = np.linalg.norm(y - values, axis=0)
-        shown = (errors > 0) & (sizes > 0)
-        ax.semilogy(times[shown], errors[shown] / sizes[shown], **_style(ax, label))
-    return _finished(ax, 'time', 'relative output error' if relative else 'output error', interval, times[-1])
+    cases, ax = _simulated(fom, roms, input, interval, mu), ax or plt.gca()
+    for times, y, others in cases:
+        sizes = np.linalg.norm(y, axis=0) if relative else np.ones(len(times))
+        for label, values in others.items():
+            errors = np.linalg.norm(y - values, axis=0)
+            shown = (errors > 0) & (sizes > 0)
+            ax.semilogy(times[shown], errors[shown] / sizes[shown], **_style(ax, label))
+    end = max(case.times[-1] for case in cases)
+    return _finished(ax, 'time', 'relative output error' if relative else 'output error', interval, end)
 
 
 def plot_harmonic_resp(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapping[str, LQOModel], w: Any,
-                       amplitude: Any = None, *, output: int = 0, mu: Any = None, ax: Axes | None = None) -> Axes:
+                       amplitude: Any = None, *, output: int = 0, mu: Any = None, ax: Axes | None = None,
+                       band: BandLike = None) -> Axes:
     """Draw the mean of one output in the steady state against the angular frequency, for the full and reduced models.
 
-    For a mean-square output, that is the square of the RMS curve. The default `amplitude` is 1 for each input.
+    For a mean-square output, that is the square of the RMS curve. The default `amplitude` is 1 for each input. `band`
+    is shaded; by default it is that of a reduced model from `FLBTReductor` or `FLHNOIAReductor`.
     """
     check_model(fom, 'fom')
     _check_output(fom, output)
@@ -69,6 +79,9 @@ def plot_harmonic_resp(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapp
     ax.plot(w, mean, **_FULL, label=f'full, order {fom.order}')
     for label, rom in _models(roms).items():
         ax.plot(w, rom.harmonic_resp(w, amplitude, mu=mu if rom.parametric else None).mean[output], **_style(ax, label))
+    bands = [band] if band is not None else [rom._band for rom in _models(roms).values() if rom._band]
+    for ends in dict.fromkeys(map(as_band, bands)):
+        ax.axvspan(*np.clip(ends, w.min(), w.max()), color='0.92', zorder=0, label='band')
     ax.set(xscale='log' if w.min() > 0 else 'linear', yscale='log' if mean.min() > 0 else 'linear')
     return _labelled_axes(ax, 'angular frequency', 'mean output' if fom.dim_output == 1 else f'mean of output {output}')
 
@@ -89,7 +102,7 @@ def plot_error_vs_parameter(report: Report, parameter: str | None = None, index:
     ax.semilogy(values[:count], errors[:count], 'o', label='samples')
     ax.semilogy(values[count:], errors[count:], 'o', markerfacecolor='none', label='validation points')
     ax.set_xscale('log' if 0 < 10 * values.min() <= values.max() else 'linear')
-    return _labelled_axes(ax, parameter if size == 1 else f'{parameter}[{index}]', 'relative H2 error')
+    return _labelled_axes(ax, parameter if size == 1 else f'{parameter}[{index}]', _error_name([report]))
 
 
 def plot_hsv(fom: LQOModel, *, interval: IntervalLike = None, count: int = 40, mu: Any = None,
@@ -102,12 +115,18 @@ def plot_hsv(fom: LQOModel, *, interval: IntervalLike = None, count: int = 40, m
 
 
 def plot_error_vs_order(reductors: Any, orders: Iterable[int], *, ax: Axes | None = None) -> Axes:
-    """Reduce to each order with each reductor, and draw ‖H − Ĥ‖ / ‖H‖ on that reductor's interval."""
-    orders, ax = list(orders), ax or plt.gca()
+    """Reduce to each order with each reductor, and draw its `report.error`."""
+    orders, ax, reports = list(orders), ax or plt.gca(), []
     for label, reductor in _labelled(reductors, lambda item: type(item).__name__).items():
         points = [(reductor.reduce(r).order, reductor.report.error) for r in orders]
         ax.semilogy(*zip(*points, strict=True), marker='o', markerfacecolor='none', **_style(ax, label))
-    return _finished(ax, 'order', 'relative H2 error')
+        reports.append(reductor.report)
+    return _finished(ax, 'order', _error_name(reports))
+
+
+def _error_name(reports: list[Report]) -> str:
+    names = {'relative H2 error' if report.input_errors is None else 'largest output error' for report in reports}
+    return ' or '.join(sorted(names))
 
 
 def plot_convergence(reports: Report | Iterable[Report] | Mapping[str, Report], *, ax: Axes | None = None) -> Axes:
@@ -150,13 +169,33 @@ def _models(roms: Any) -> dict[str, LQOModel]:
     return found
 
 
-def _simulated(fom: LQOModel, roms: Any, input: Any, mu: Any) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """All models run on the time grid of `fom`."""
+class _Curves(NamedTuple):
+    times: np.ndarray
+    full: np.ndarray  # one row for each output
+    reduced: dict[str, np.ndarray]
+
+
+def _simulated(fom: LQOModel, roms: Any, input: Any, interval: IntervalLike, mu: Any) -> list[_Curves]:
+    """For each load case. All models run on the time grid of `fom`; without one, or for samples, up to their end."""
     check_model(fom, 'fom')
-    (times, y, _), others = on_time_grid(fom, with_input(fom, mu, input)), {}
-    for label, rom in _models(roms).items():
-        others[label] = rom.with_(**time_grid(fom)).output(mu if rom.parametric else None, input=input)
-    return times, y, others
+    is_one_case = is_sampled(input) and np.shape(input[0]) != (fom.dim_input,)
+    is_several = isinstance(input, list) and not is_one_case and any(
+        fom.dim_input == 1 or callable(case) and len(input) != fom.dim_input or isinstance(case, list | tuple)
+        for case in input)
+    return [_curves(fom, _models(roms), case, interval, mu) for case in (input if is_several else [input])]
+
+
+def _curves(fom: LQOModel, roms: dict[str, LQOModel], input: Any, interval: IntervalLike, mu: Any) -> _Curves:
+    values = {label: mu if rom.parametric else None for label, rom in roms.items()}
+    if is_sampled(input):
+        times, samples = input
+        return _Curves(parse_times(times), fom.simulate(times, samples, mu=mu),
+                       {label: rom.simulate(times, samples, mu=values[label]) for label, rom in roms.items()})
+    if fom.T is None and as_interval(interval).finite:
+        fom = fom.with_(T=as_interval(interval).t2)
+    times, y, _ = on_time_grid(fom, with_input(fom, mu, input))
+    return _Curves(times, y, {label: rom.with_(**time_grid(fom)).output(values[label], input=input)
+                              for label, rom in roms.items()})
 
 
 def _finished(ax: Axes, xlabel: str, ylabel: str, interval: IntervalLike = None, end: float | None = None) -> Axes:
@@ -173,5 +212,7 @@ def _finished(ax: Axes, xlabel: str, ylabel: str, interval: IntervalLike = None,
 def _labelled_axes(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(alpha=0.3)
-    ax.legend(fontsize='small')
+    handles, labels = ax.get_legend_handles_labels()
+    once = dict(zip(labels, handles, strict=True))  # several load cases share their labels
+    ax.legend(once.values(), once.keys(), fontsize='small')
     return ax

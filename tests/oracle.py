@@ -112,3 +112,25 @@ def modal_outputs(model, times, forced):
     X = scaling @ (vectors
                    @ (np.linalg.solve(scaling @ vectors, B.sum(axis=1))[:, None] * forced(poles[:, None], times))).real
     return C @ X + [np.einsum('it,it->t', X, Mi @ X) for Mi in M]
+
+
+def marched(model, times, u):
+    """The outputs from the modes, with a Gauss rule for the input on each step, and a cubic through its nodes."""
+    A, B, C, M = standard_form(model)
+    poles, vectors = spla.eig(A)
+    D, x0 = model.to_matrices('dense')[4], model.initial_data
+    z = np.linalg.solve(vectors, np.zeros(len(A)) if x0 is None else x0.as_range_array().to_numpy()[:, 0])
+    gains, shares, states = np.linalg.solve(vectors, B), (np.polynomial.legendre.leggauss(4)[0] + 1) / 2, [z]
+    to_powers, nodes = np.linalg.inv(np.vander(shares, increasing=True)), rule(0, 1, panels=1)
+    for start, h in zip(times[:-1], np.diff(times), strict=True):
+        forces = gains @ (to_powers @ np.array([np.ravel(u(start + h * s)) for s in shares], float)).T
+        x, integral = poles * h, -1.0
+        near = np.exp(np.outer(x, 1 - nodes[0])) * nodes[1] @ np.vander(nodes[0], 4, increasing=True)
+        z = np.exp(x) * z
+        for k in range(4):  # ∫ exp(x (1 − s)) sᵏ ds, by parts where x is large
+            integral = (np.exp(x) - 1 if k == 0 else k * integral - 1) / np.where(abs(x) > 1, x, 1)
+            z = z + h * np.where(abs(x) > 1, integral, near[:, k]) * forces[:, k]
+        states.append(z)
+    X = (vectors @ np.transpose(states)).real
+    direct = 0 if D is None else D @ np.array([np.ravel(u(t)) for t in times], float).T
+    return C @ X + direct + [np.einsum('it,it->t', X, Mi @ X) for Mi in M]

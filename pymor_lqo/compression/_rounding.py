@@ -6,12 +6,13 @@ import numpy as np
 
 from pymor_lqo.core._checks import EPS
 from pymor_lqo.linalg.small._poles import UnstableError, check_stable, stability_margin
-from pymor_lqo.linalg.small._resolvent import CLEARANCE, GaussRule, UndampedError
+from pymor_lqo.linalg.small._resolvent import CLEARANCE, GaussRule, Resolvent, UndampedError
 from pymor_lqo.systems._small_system import SmallSystem
 
 _LAST_DIGIT = 0.6 * EPS  # just enough to change a number
 _RIGID = 4.0  # a stiffness within so many times its rounding error is that of a rigid-body mode
 _UNDAMPED = 1e3 * EPS  # the damping ratio that rounding can give a mode
+_NEARLY_NORMAL = 30.0  # the condition of the poles up to which they tell how smooth a frequency response is
 _SAME_POLE = 1e-6  # the relative distance of two that have converged
 
 
@@ -83,7 +84,11 @@ def _poles_snapped_to_axis(system: SmallSystem) -> np.ndarray:
 
 def frequency_rule(system: SmallSystem, rule: GaussRule, clearance: float = CLEARANCE) -> GaussRule:
     """The rule refined for the poles of the system. Raises `UndampedError` for one on the axis within its reach."""
-    return rule.refined(_poles_snapped_to_axis(system), clearance)
+    rule = rule.refined(_poles_snapped_to_axis(system), clearance)
+    if system.eigenbasis.condition <= _NEARLY_NORMAL:
+        return rule
+    force = np.random.default_rng(0).standard_normal((system.order, 1))
+    return rule.resolving(lambda w: Resolvent(system.A, system.eigenbasis, 1j * w).apply(force)[:, :, 0], clearance)
 
 
 def check_undamped(fine: SmallSystem, coarse: SmallSystem, low: float, high: float) -> None:

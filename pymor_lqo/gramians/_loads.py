@@ -24,8 +24,7 @@ from pymor_lqo.gramians._interface import Distance, log_growth, padded
 from pymor_lqo.linalg.small._flow import speed
 from pymor_lqo.linalg.small._integrals import Doubling, square_factor
 from pymor_lqo.simulation._exact import propagator_for
-from pymor_lqo.simulation._loads import check_times, halved
-from pymor_lqo.simulation._outputs import Trace, with_feedthrough
+from pymor_lqo.simulation._loads import check_times, halved, time_weights
 from pymor_lqo.simulation._signals import Signal
 from pymor_lqo.simulation._small import SmallSimulation
 from pymor_lqo.simulation._spectrum import content_of
@@ -38,7 +37,7 @@ _SILENT_VECTORS = 60  # of a compression that may be believed if it has no outpu
 _RESOLVED = 0.03  # how far a straight line between two times may miss an output, against its peak
 _UNRESOLVED_SHARE = 2e-3  # of the time, in which it may miss by more: there are jumps and kinks
 _SETTLED = 5e-3  # the change of an error, when the times are doubled, at which it no longer depends on them
-_SLACK = 2 * _SETTLED
+_SLACK = 0.015  # how much larger the true error may then be
 _MOST_TIMES = 300_000  # up to which they are doubled
 _SAMPLE_ENTRIES = 10_000_000  # of the states that P is summed from
 _FEWEST_SAMPLES, _MOST_SAMPLES = 256, 4096  # of one response
@@ -120,12 +119,11 @@ class LoadGramians(DenseGramians):
         return LoadGramians(system, self._loads)
 
     def _run(self, system: SmallSystem, signal: Signal) -> _Outputs:
-        simulation = SmallSimulation(system)
+        simulation = SmallSimulation(system, self._loads.direct)
         run = simulation.run(signal, self._loads.start)
-        values = with_feedthrough(Trace(run.outputs), self._loads.direct, signal.values).outputs[:, 0]
         size = float(np.linalg.norm(run.sizes))
-        terms = simulation.slopes(run)[:values.shape[1]] * size
-        return _Outputs(signal, values, terms, simulation.drift(signal, run) / size if size else 0.0)
+        terms = simulation.slopes(signal, run) * size
+        return _Outputs(signal, run.outputs[:, 0], terms, simulation.drift(signal, run) / size if size else 0.0)
 
     @cached_property
     def _times(self) -> list[np.ndarray]:
@@ -181,7 +179,7 @@ class LoadGramians(DenseGramians):
             halvings, before = halvings + 1, np.max(latest.load_errors, axis=1)
             latest = self.distance(rom, halvings)
             errors = np.max(latest.load_errors, axis=1)
-            if (np.abs(errors - before) <= _SETTLED * errors + self.rounding_bound).all():
+            if halvings > 1 and (np.abs(errors - before) <= _SETTLED * errors + self.rounding_bound).all():
                 break
         return latest
 
@@ -200,8 +198,7 @@ class LoadGramians(DenseGramians):
             if len(times) > count:  # even strides could lock on to a period
                 chosen = np.random.default_rng(0).choice(len(times) - 2, count - 2, replace=False)
                 times = times[np.r_[0, 1 + np.sort(chosen), -1]]
-            steps = np.diff(times) / times[-1]
-            rules.append((signal.with_times(times), np.sqrt(np.r_[steps, 0] + np.r_[0, steps]) / math.sqrt(2)))
+            rules.append((signal.with_times(times), np.sqrt(time_weights(signal, self._loads.span, times))))
         return rules
 
     def _sampled(self, system: SmallSystem) -> list[np.ndarray]:

@@ -62,6 +62,8 @@ class LQOModel(Model):
     Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Equation (1).
     """
 
+    _band: tuple[float, float] | None = None  # that it was reduced on, for plots to shade
+
     def __init__(self, lti: Any, M: Any = None, name: str | None = None) -> None:
         if isinstance(lti, LQOModel):
             raise TypeError('The model has quadratic outputs already. To replace them, use model.with_(M=…).')

@@ -220,6 +220,7 @@ class Reductor(ReductorState):
 
     def _published(self, projection: Projection, report: Report) -> LQOModel:
         model = self._reduction.model_of(projection.rom)
+        model._band = self.band
         self._set(V=projection.V(), _W=projection.W, _order=model.order, report=report)
         return model
 

@@ -12,14 +12,14 @@ from pymor_lqo.compression._content import Content
 from pymor_lqo.compression._dense import dense_form, may_be_dense
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._runtime import counting_factorizations, logger
-from pymor_lqo.simulation._outputs import Trace, full_outputs
+from pymor_lqo.simulation._outputs import Trace, full_outputs, with_direct_terms
 from pymor_lqo.simulation._series import products, series
 from pymor_lqo.simulation._signals import TOLERANCE, Signal
 from pymor_lqo.simulation._small import Run, SmallSimulation
 from pymor_lqo.simulation._spectrum import content_of
 from pymor_lqo.simulation._stepping import Rate, Stepping
 from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._system import System
+from pymor_lqo.systems._system import Feedthrough, System
 
 _MOST_VECTORS = 2000  # beyond them, time stepping is faster
 _MOST_PRODUCTS, _FEW_VECTORS = 300_000, 150  # if Taylor steps take no more products, no more vectors are tried
@@ -40,18 +40,20 @@ class _Answer:
 class _Response:
     """The question of a simulation: the outputs, and perhaps the states, from the state E⁻¹B · `start`."""
 
-    def __init__(self, content: Content, signal: Signal, start: np.ndarray, keep_states: bool) -> None:
+    def __init__(self, content: Content, feedthrough: Feedthrough | None, signal: Signal, start: np.ndarray,
+                 keep_states: bool) -> None:
+        self._feedthrough = feedthrough
         self.content, self._signal, self._start, self._keep_states = content, signal, start, keep_states
         self._compared = np.unique(np.linspace(0, len(signal.marks) - 1, _COMPARED_STATES).astype(int))
 
     def answer(self, system: SmallSystem) -> _Answer:
-        simulation = SmallSimulation(system)
+        simulation = SmallSimulation(system, self._feedthrough)
         return _Answer(simulation, simulation.run(self._signal, self._start, self._compared))
 
     def difference(self, answer: _Answer, coarse: SmallSystem, goal: float) -> float:
         fine, other = answer.run, self.answer(coarse).run
         differences = np.abs(fine.outputs - other.outputs).max(axis=(0, 1))
-        terms = answer.simulation.slopes(fine) * np.linalg.norm(fine.sizes)
+        terms = answer.simulation.slopes(self._signal, fine) * np.linalg.norm(fine.sizes)
         sizes = np.maximum(np.abs(fine.outputs).max(axis=(0, 1)), _CANCELLED * terms + 1e-300)
         error, answer.difference = float((differences / sizes).max()), float(differences.max())
         if error > _STALLED:
@@ -79,14 +81,16 @@ def large_trace(system: System, signal: Signal, start: np.ndarray, keep_states: 
     system, start = replace(system, B=system.B.lincomb(columns)), np.eye(columns.shape[1])[-1]
     sizes = system.B.norm()
     if not sizes.any():
-        return Trace(np.zeros((*signal.values.shape[:2], system.C.range.dim)),
+        at_rest = np.zeros((*signal.values.shape[:2], system.C.range.dim))
+        return Trace(with_direct_terms(at_rest, system.feedthrough, signal.values),
                      system.to_model(system.B.zeros(len(signal.marks))) if keep_states else None)
     A = system.pencil.explicit()
     is_mild = A is not None and products(A, signal) * signal.values.shape[1] <= _MOST_PRODUCTS
     limit = _FEW_VECTORS if is_mild else system.order // 2 if may_be_dense(system) else _MOST_VECTORS
 
     # An initial state acts like an impulse, which has content everywhere.
-    question = _Response(Content(interval) if sizes[-1] else content_of([signal], interval), signal, start, keep_states)
+    content = Content(interval) if sizes[-1] else content_of([signal], interval)
+    question = _Response(content, system.feedthrough, signal, start, keep_states)
     compression = Compression(system, question)
     compression.refine(goal, Budget(limit, limit))
     if compression.answer is not None and compression.accuracy <= max(goal, _STALLED):
@@ -98,7 +102,7 @@ def large_trace(system: System, signal: Signal, start: np.ndarray, keep_states: 
         return _at_full_order(system, signal, keep_states,
                               lambda run: map(system.A.source.from_numpy, series(A, X[:, :-1], X[:, -1], run)))
     if may_be_dense(system):
-        return SmallSimulation(dense_form(system, 1 / interval.t2)).trace(signal, start, keep_states)
+        return SmallSimulation(dense_form(system, interval.rate), system.feedthrough).trace(signal, start, keep_states)
     with counting_factorizations(_ADVICE):
         return _at_full_order(system, signal, keep_states, partial(Stepping, _rate(system), system.start[-1].copy()))
 
@@ -125,4 +129,5 @@ def _at_full_order(system: System, signal: Signal, keep_states: bool,
                 states.append(x)
         Y.append(rows)
         doubt = max(doubt, 2 * getattr(steps, 'error', 0) * np.abs(rows).max())
-    return Trace(np.array(Y).transpose(1, 0, 2), system.to_model(states) if keep_states else None, doubt)
+    outputs = with_direct_terms(np.array(Y).transpose(1, 0, 2), system.feedthrough, signal.values)
+    return Trace(outputs, system.to_model(states) if keep_states else None, doubt)

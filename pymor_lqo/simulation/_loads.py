@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from numbers import Real
 
 import numpy as np
 
@@ -15,13 +16,15 @@ _JUMP = 0.05  # a change of an input, against its size, that sets off a transien
 _SUDDEN = 8.0  # a piece this much shorter than the next one
 _GRADING = 3.0  # the ratio of the times after a jump
 _MOST_GRADES = 16
+_EARLY = 3.0  # the weight of all times just after jumps, against that of the whole interval
 
 
 def is_sampled(case: object) -> bool:
     """Whether it is a pair (times, samples), rather than one entry for each of two inputs."""
-    if not isinstance(case, tuple | list) or len(case) != 2 or not isinstance(case[0], list | tuple | np.ndarray):
+    if not isinstance(case, tuple | list) or len(case) != 2:
         return False
-    return np.size(case[0]) > 1
+    times = case[0].tolist() if isinstance(case[0], np.ndarray) else case[0]
+    return isinstance(times, list | tuple) and len(times) > 1 and isinstance(times[0], Real)
 
 
 def parse_loads(inputs: object, size: int, interval: Interval) -> list[Signal]:
@@ -29,7 +32,7 @@ def parse_loads(inputs: object, size: int, interval: Interval) -> list[Signal]:
     if not interval.finite:
         raise ValueError('Load cases need a finite interval, since they are simulated on it. Give interval=(t1, t2), '
                          'or T to the model. For steady vibration, give a band to FLBTReductor or FLHNOIAReductor.')
-    is_one_pair = isinstance(inputs, tuple) and is_sampled(inputs) and np.ndim(inputs[0]) == 1 != len(inputs[0]) / size
+    is_one_pair = isinstance(inputs, tuple) and is_sampled(inputs) and np.shape(inputs[0]) != (size,)
     cases = list(inputs) if isinstance(inputs, list | tuple) and not is_one_pair else [inputs]
     if not cases:
         raise ValueError('inputs is empty. Give at least one load case, as in inputs=[lambda t: np.sin(t)].')
@@ -61,20 +64,34 @@ def parse_load(case: object, size: int, end: float) -> Signal:
     return replace(signal, edges=signal.edges[:pieces + 1], powers=signal.powers[:pieces])
 
 
-def check_times(signal: Signal, interval: Interval, speed: float) -> np.ndarray:
-    """Times from 0 that follow the input, and after each of its jumps a transient that decays as fast as `speed`."""
-    steps = [np.linspace(start, interval.t2, _STEPS + 1) for start in {0.0, interval.t1}]
-    times = _distinct(np.concatenate([signal.edges, *steps]), interval)
-    pieces = signal.with_times(times)
+def _steps(signal: Signal, interval: Interval) -> np.ndarray:
+    even = [np.linspace(start, interval.t2, _STEPS + 1) for start in {0.0, interval.t1}]
+    return _distinct(np.concatenate([signal.edges, *even]), interval)
+
+
+def _jumps(signal: Signal, interval: Interval) -> np.ndarray:
+    """The start, and the times at which an input has changed suddenly."""
+    pieces = signal.with_times(_steps(signal, interval))
     starts, ends = pieces.powers[:, 0, 0], pieces.powers[:, 0].sum(axis=1)
     widths, sudden = np.diff(pieces.edges), _JUMP * np.abs(starts).max(axis=0)
     is_step = (np.abs(starts[1:] - ends[:-1]) > sudden).any(axis=1)
     is_ramp = (np.abs(ends - starts)[:-1] > sudden).any(axis=1) & (_SUDDEN * widths[:-1] < widths[1:])
-    jumps = pieces.edges[:-1][np.r_[True, is_step | is_ramp]]
+    return pieces.edges[:-1][np.r_[True, is_step | is_ramp]]
+
+
+def check_times(signal: Signal, interval: Interval, speed: float) -> np.ndarray:
+    """Times from 0 that follow the input, and after each of its jumps a transient that decays as fast as `speed`."""
     step = interval.t2 / _STEPS
     grades = min(math.ceil(math.log(max(speed * step, 1), _GRADING)), _MOST_GRADES) + 1
     offsets = step * np.r_[-1e-3, _GRADING ** -np.arange(1.0, grades + 1)]
-    return _distinct(np.r_[times, np.ravel(jumps[:, None] + offsets)], interval)
+    return _distinct(np.r_[_steps(signal, interval), np.ravel(_jumps(signal, interval)[:, None] + offsets)], interval)
+
+
+def time_weights(signal: Signal, interval: Interval, times: np.ndarray) -> np.ndarray:
+    """Those of the mean over time, and more just after jumps: a brief error counts in full towards the largest one."""
+    steps, jumps = np.diff(times) / times[-1], _jumps(signal, interval)
+    is_early = times - jumps[np.searchsorted(jumps, times, 'right') - 1] < interval.t2 / _STEPS / 2
+    return (np.r_[steps, 0] + np.r_[0, steps]) / 2 + _EARLY * is_early / is_early.sum()
 
 
 def _distinct(times: np.ndarray, interval: Interval) -> np.ndarray:

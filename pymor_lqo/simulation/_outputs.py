@@ -1,6 +1,6 @@
 """What a simulation returns, and the outputs of a prepared system from its states."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
@@ -42,14 +42,19 @@ def full_outputs(system: System, x: VectorArray) -> np.ndarray:
     return y
 
 
-def with_feedthrough(trace: Trace, feedthrough: Feedthrough | None, inputs: np.ndarray) -> Trace:
-    """Add what follows the `inputs` at once, and fold the further outputs into the model's own."""
+def with_direct_terms(Y: np.ndarray, feedthrough: Feedthrough | None, inputs: np.ndarray) -> np.ndarray:
+    """Add what the outputs take from the `inputs` at once, and fold the further outputs into the model's own."""
     if feedthrough is None:
-        return trace
+        return Y
     p, m = feedthrough.linear.shape
-    Y = trace.outputs[..., :p] + times(inputs, feedthrough.linear)
+    total = Y[..., :p] + times(inputs, feedthrough.linear)
     for i, square in feedthrough.square.items():
-        factors = trace.outputs[..., p + i * m:p + (i + 1) * m]
-        Y[..., i] += np.einsum('...j,...j->...', times(inputs, square) + (factors if factors.size else 0), inputs)
-    states = None if trace.states is None else trace.states + feedthrough.states.lincomb(inputs[:, 0].T)
-    return Trace(Y, states, trace.doubt)
+        factors = Y[..., p + i * m:p + (i + 1) * m]
+        total[..., i] += np.einsum('...j,...j->...', times(inputs, square) + (factors if factors.size else 0), inputs)
+    return total
+
+
+def with_direct_states(trace: Trace, feedthrough: Feedthrough | None, inputs: np.ndarray) -> Trace:
+    if feedthrough is None or trace.states is None:
+        return trace
+    return replace(trace, states=trace.states + feedthrough.states.lincomb(inputs[:, 0].T))

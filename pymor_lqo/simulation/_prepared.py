@@ -12,7 +12,7 @@ from pymor_lqo.core._operators import is_numpy_space
 from pymor_lqo.simulation._arrays import SMALL_ORDER
 from pymor_lqo.simulation._harmonic import large_sweep, small_sweep
 from pymor_lqo.simulation._large import large_trace
-from pymor_lqo.simulation._outputs import Trace, with_feedthrough
+from pymor_lqo.simulation._outputs import Trace, with_direct_states
 from pymor_lqo.simulation._random import Spectrum, large_means, small_means
 from pymor_lqo.simulation._signals import TOLERANCE, Signal
 from pymor_lqo.simulation._small import SmallSimulation
@@ -46,12 +46,12 @@ class Prepared(ABC):
 
 class PreparedSmall(Prepared):
     def __init__(self, small: SmallSystem, system: System | None) -> None:
-        self.simulation = SmallSimulation(small)
         if system is not None:
             self.system, self.feedthrough = system, system.feedthrough
+        self.simulation = SmallSimulation(small, self.feedthrough)
 
     def trace(self, signal: Signal, start: np.ndarray, keep_states: bool) -> Trace:
-        return with_feedthrough(self.simulation.trace(signal, start, keep_states), self.feedthrough, signal.values)
+        return with_direct_states(self.simulation.trace(signal, start, keep_states), self.feedthrough, signal.values)
 
     def sweep(self, w: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
         return small_sweep(self.simulation.system, self.feedthrough, w, amplitude)
@@ -66,7 +66,7 @@ class _Large(Prepared):
 
     def trace(self, signal: Signal, start: np.ndarray, keep_states: bool) -> Trace:
         trace = large_trace(self.system, signal, start, keep_states, self._goal)
-        return with_feedthrough(trace, self.feedthrough, signal.values)
+        return with_direct_states(trace, self.feedthrough, signal.values)
 
     def sweep(self, w: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
         return large_sweep(self.system, w, amplitude, self._goal)

@@ -22,7 +22,14 @@ from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.simulation import _named
 from pymor_lqo.simulation._arrays import Arrays
 from pymor_lqo.simulation._inputs import InputFunction
-from pymor_lqo.simulation._outputs import Trace, full_outputs, joined, small_outputs, with_feedthrough
+from pymor_lqo.simulation._outputs import (
+    Trace,
+    full_outputs,
+    joined,
+    small_outputs,
+    with_direct_states,
+    with_direct_terms,
+)
 from pymor_lqo.simulation._prepared import Prepared, PreparedSmall, ready
 from pymor_lqo.simulation._signals import TOLERANCE, Signal, from_input, from_samples
 from pymor_lqo.simulation._varying import observed, parameter_edges, varying_trace
@@ -145,7 +152,8 @@ class Simulator:
             times = np.array(moments)
             trace = Trace(np.array(rows)[:, None], system.to_model(joined(states)) if keep_states else None)
         inputs = _named.inputs_at(u, times)[:, None]
-        return times, self._with_d(with_feedthrough(trace, prepared.feedthrough, inputs), mu, inputs)
+        trace.outputs = with_direct_terms(trace.outputs, prepared.feedthrough, inputs)
+        return times, self._with_d(with_direct_states(trace, prepared.feedthrough, inputs), mu, inputs)
 
     def _on_operators(self, mu: Mu, u: Input, impulse: int | None, keep_states: bool) -> tuple[np.ndarray, Trace]:
         lti, varying = self._lti, mu.time_dependent_values

@@ -8,9 +8,10 @@ import numpy as np
 from pymor_lqo.compression._rounding import perturbed
 from pymor_lqo.core._checks import EPS
 from pymor_lqo.simulation._exact import Propagator, propagator_for
-from pymor_lqo.simulation._outputs import Trace, small_outputs
+from pymor_lqo.simulation._outputs import Trace, small_outputs, with_direct_terms
 from pymor_lqo.simulation._signals import TOLERANCE, Signal
 from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import Feedthrough
 
 NO_STATES = np.zeros(0, int)
 _MOST_TERMS = 200  # inputs with their derivatives; more are first combined into as few as the signal needs
@@ -26,8 +27,8 @@ class Run(NamedTuple):
 class SmallSimulation:
     """Runs a system whose B has the inputs first. It keeps the exponential for the next run on the same grid."""
 
-    def __init__(self, system: SmallSystem) -> None:
-        self.system = system
+    def __init__(self, system: SmallSystem, feedthrough: Feedthrough | None = None) -> None:
+        self.system, self.feedthrough = system, feedthrough
         self._known: Propagator | None = None
 
     def run(self, signal: Signal, start: np.ndarray, kept: np.ndarray = NO_STATES) -> Run:
@@ -47,14 +48,20 @@ class SmallSimulation:
                 states.append(X[kept[(chunk.start <= kept) & (kept < chunk.stop)] - chunk.start, 0])
         if not np.isfinite(Y).all():
             raise OverflowError
+        Y = with_direct_terms(Y, self.feedthrough, signal.values)
         return Run(Y, sizes, np.vstack(states).T, propagator.is_normal)
 
-    def slopes(self, run: Run) -> np.ndarray:
+    def slopes(self, signal: Signal, run: Run) -> np.ndarray:
         """For each output, the most that it changes with the state."""
         slopes = np.abs(self.system.C)
         for i, M in self.system.M.items():
             slopes[i] += 2 * np.abs(M) @ run.sizes
-        return np.linalg.norm(slopes, axis=1)
+        sizes = np.linalg.norm(slopes, axis=1)
+        if self.feedthrough is None:
+            return sizes
+        p, m = self.feedthrough.linear.shape
+        products = np.pad(sizes[p:], (0, p + p * m - len(sizes))).reshape(p, m)
+        return sizes[:p] + products @ np.abs(signal.values).max(axis=(0, 1))
 
     def drift(self, signal: Signal, run: Run) -> float:
         """A bound on how far rounding moves the state, if the flow is normal."""
@@ -63,11 +70,11 @@ class SmallSimulation:
 
     def doubt(self, signal: Signal, start: np.ndarray, run: Run) -> float:
         """How far rounding may have moved the outputs. It is measured unless it is surely harmless."""
-        Y, bound = run.outputs, self.drift(signal, run) * float(self.slopes(run).max())
+        Y, bound = run.outputs, self.drift(signal, run) * float(self.slopes(signal, run).max())
         if run.is_normal and bound <= 0.1 * TOLERANCE * max(Y.max(), -Y.min()):
             return bound
-        others = (SmallSimulation(perturbed(self.system, seed)).run(signal, start).outputs for seed in (0, 1))
-        return 2 * max(float(np.abs(other - Y).max()) for other in others)
+        others = (SmallSimulation(perturbed(self.system, seed), self.feedthrough) for seed in (0, 1))
+        return 2 * max(float(np.abs(other.run(signal, start).outputs - Y).max()) for other in others)
 
     def trace(self, signal: Signal, start: np.ndarray, keep_states: bool) -> Trace:
         run = self.run(signal, start, np.arange(len(signal.marks)) if keep_states else NO_STATES)

@@ -145,6 +145,7 @@ def test_the_errors_of_each_output_and_of_the_initial_state(interval, strategy):
     assert reductor.report.initial_state_error == pytest.approx(oracle.distance(*free, interval), rel=1e-3)
 
 
+@pytest.mark.filterwarnings('ignore:For the input that the weights')
 @pytest.mark.parametrize('u', [lambda t: [np.sin(9 * t), 3], lambda t: [t < 0.3, 0]], ids=['both', 'one idle'])
 def test_other_units_give_the_same_model_in_those_units(u):
     A, B, C, M, _, E = random_matrices(2)

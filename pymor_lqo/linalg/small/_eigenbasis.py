@@ -19,9 +19,10 @@ class Eigenbasis:
         self._A, scales = balanced(A)
         with threads_for(len(A) ** 3):
             self.poles, self._vectors, self._inverse = _decomposed(self._A)
-        self.vectors = scales[:, None] * self._vectors
-        self.inverse = self._inverse / scales
-        self.condition = float(np.linalg.norm(self._inverse, axis=1).max())  # of the worst pole
+        self.vectors, self.inverse = scales[:, None] * self._vectors, self._inverse / scales
+        # That of the worst pole. Balancing can hide a double pole, such as that of a rigid-body mode.
+        self.condition = float(np.max([np.linalg.norm(right, axis=0) * np.linalg.norm(left, axis=1) for right, left
+                                       in ((self._vectors, self._inverse), (self.vectors, self.inverse))]))
 
     @cached_property
     def _couplings(self) -> np.ndarray:
@@ -62,4 +63,4 @@ def _decomposed(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     try:
         return poles, vectors, np.linalg.inv(vectors)
     except np.linalg.LinAlgError:  # A has too few eigenvectors
-        return poles, vectors, np.full_like(vectors, np.inf)
+        return poles, vectors, np.full_like(vectors, 1e150)

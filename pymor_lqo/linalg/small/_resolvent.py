@@ -1,6 +1,7 @@
 """(s − A)⁻¹ of a small matrix at many points at once, and Gauss rules for its integrals over frequency."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
 from pymor_lqo.linalg.small._flow import balanced
 
 _POINTS, _WEIGHTS = legendre.leggauss(12)
+_TO_LEGENDRE = np.linalg.inv(legendre.legvander(_POINTS, len(_POINTS) - 1))
+_MOST_HALVINGS = 10
 CLEARANCE = 1.5  # the distances of a pole from the ends of a panel, over its width: the rule then has 9 digits
 _ON_AXIS = 1e3 * EPS  # |Re λ| / |λ| below which a pole counts as undamped
 _BLOCK = 48  # rows of a triangular system that are eliminated together
@@ -109,7 +112,7 @@ class GaussRule(NamedTuple):
         is_inside = (self.edges[0] <= poles.imag) & (poles.imag <= self.edges[-1])
         is_undamped = is_inside & (poles.real == 0)
         if is_undamped.any():
-            raise UndampedError(poles.imag[is_undamped][0])
+            raise UndampedError(poles.imag[is_undamped].min())
         edges, singularities = self.edges, poles.imag + 1j * poles.real
         tail = 4 * np.abs(poles).max()
         if np.isinf(edges[-1]) and edges[-2] < tail:
@@ -125,6 +128,22 @@ class GaussRule(NamedTuple):
             low, high = np.r_[low, middle], np.r_[middle, high]
         edges = np.sort(np.concatenate([edges, *cuts]))
         return self if len(edges) == len(self.edges) else GaussRule(edges)
+
+    def resolving(self, function: Callable[[np.ndarray], np.ndarray], clearance: float) -> 'GaussRule':
+        """With the panels halved until a function, with one column for each node, is as smooth as clear poles make it.
+
+        Poles do not tell that for a matrix that is far from normal, whose response may be a delay.
+        """
+        rule, smooth = self, 3 * (clearance + math.sqrt(clearance**2 - 1)) ** (2 - len(_POINTS))
+        for _ in range(_MOST_HALVINGS):
+            values = function(rule.nodes_and_weights()[0])
+            coefficients = np.linalg.norm(values.reshape(len(values), -1, len(_POINTS)) @ _TO_LEGENDRE.T, axis=0)
+            rough = np.flatnonzero(coefficients[:, -2:].max(axis=1) > smooth * coefficients.max(axis=1))
+            if not len(rough):
+                break
+            low, high = rule.edges[rough], rule.edges[rough + 1]
+            rule = GaussRule(np.union1d(rule.edges, np.where(np.isinf(high), 2 * low, (low + high) / 2)))
+        return rule
 
     def nodes_and_weights(self) -> tuple[np.ndarray, np.ndarray]:
         shares, finite = (_POINTS + 1) / 2, self.edges[np.isfinite(self.edges)]

@@ -1,0 +1,117 @@
+"""Waves, sweeps and many inputs on the compression that all questions about a model share."""
+
+import gc
+import weakref
+
+import engineering
+import numpy as np
+import oracle
+import pytest
+import scipy.sparse.linalg as spsla
+from backends import opaque
+from pymor.core.exceptions import AccuracyError
+from zoo import heat, oscillators
+
+from pymor_lqo import LQOModel, TLBTReductor, Weights
+from pymor_lqo.core import _runtime
+from pymor_lqo.linalg.full._factorization import Factorization
+
+
+@pytest.fixture
+def counts(monkeypatch):
+    """The factorizations, and the solves."""
+    calls = {'__init__': 0, 'solve': 0}
+
+    def count(name, original):
+        def counted(*given, **options):
+            calls[name] += 1
+            return original(*given, **options)
+        monkeypatch.setattr(Factorization, name, counted)
+
+    for name in calls:
+        count(name, getattr(Factorization, name))
+    return calls
+
+
+def solved(parts, w, amplitude):
+    """The three fields of one output, by SciPy."""
+    X = np.column_stack([spsla.spsolve((1j * x * parts['E'] - parts['A']).tocsc(), parts['B'] @ amplitude) for x in w])
+    images = parts['M'] @ X / 2
+    first = 0 * w if parts['C'] is None else (parts['C'] @ X).ravel()
+    return (X.conj() * images).sum(axis=0).real, first, (X * images).sum(axis=0)
+
+
+@pytest.mark.parametrize(('make', 'velocity', 'peak'), [(engineering.room, False, 1.109e-3),
+                                                        (engineering.plate, True, 9.12e-6)])
+def test_a_burst_takes_few_factorizations(make, velocity, peak, counts):
+    fom = LQOModel.from_matrices(**engineering.with_mean_square(*make(), velocity))
+    y = fom.simulate(np.linspace(0, 0.06, 2001), engineering.burst(300))
+    assert y.max() == pytest.approx(peak, rel=5e-4)
+    assert counts['__init__'] <= 8
+
+
+@pytest.mark.parametrize('backend', [lambda model: model, pytest.param(opaque, marks=pytest.mark.slow)])
+def test_a_burst_against_time_stepping(backend):
+    fom = LQOModel.from_matrices(**engineering.with_mean_square(*engineering.room((6, 5, 4))))
+    times, u = np.linspace(0, 0.03, 721), engineering.burst(300)
+    exact = oracle.marched(fom, times, u)
+    assert backend(fom).simulate(times, u) == pytest.approx(exact, abs=1e-6 * exact.max())
+
+
+def test_a_sweep_of_the_plate(counts):
+    parts, w = engineering.with_mean_square(*engineering.plate(), True), 2 * np.pi * np.linspace(20, 500, 1000)
+    response = LQOModel.from_matrices(**parts).harmonic_resp(w, 2j)
+    assert counts['__init__'] <= 8
+    for found, exact in zip(response, solved(parts, w[::999], [2j]), strict=True):
+        assert found[0, ::999] == pytest.approx(exact, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize('backend', [lambda model: model, opaque], ids=['numpy', 'opaque'])
+def test_an_output_that_is_tiny_at_some_frequencies_gets_solves_there(backend):
+    parts = engineering.penalty_rod(300, 1e3) | {'B': np.eye(300, 1, -20), 'C': np.eye(1, 300, 280)}
+    w = np.r_[0, np.geomspace(0.1, 3e4, 40)]
+    response = backend(LQOModel.from_matrices(**parts)).harmonic_resp(w, 1)
+    assert abs(response.first[0, -1]) < 1e-40
+    for found, exact in zip(response, solved(parts, w[1:], [1]), strict=True):
+        assert found[0, 1:] == pytest.approx(exact, rel=1e-6, abs=0)
+
+
+def test_questions_share_the_work_and_a_model_frees_it(counts):
+    fom, u = LQOModel.from_matrices(**engineering.module((12, 8, 6), chips=(3, 2)), T=10), engineering.pulses(6)
+    weights = Weights.for_input(fom, u)
+    before = dict(counts)
+    y = fom.simulate(np.linspace(0, 10, 2001), u)
+    assert abs(y).max(axis=1) == pytest.approx(weights.output_size, rel=1e-9)
+    assert counts == before
+    TLBTReductor(fom, weights=weights).reduce(max_error=1e-2)
+    assert counts['__init__'] <= before['__init__'] + 1
+    gc.collect()
+    gc.disable()
+    try:
+        pencil = weakref.ref(fom._simulator.systems._latest[1].pencil)
+        del fom
+        assert pencil() is None
+    finally:
+        gc.enable()
+
+
+def test_an_earlier_question_does_not_change_an_answer():
+    times, fom = np.linspace(0, 0.1, 50), heat()
+    fresh = heat().simulate(times, 1)
+    TLBTReductor(fom, 0.1).reduce(20)
+    fom.harmonic_resp(np.linspace(1, 10, 20), 1)
+    assert fom.simulate(times, 1) == pytest.approx(fresh, abs=1e-7 * fresh.max())
+
+
+@pytest.mark.slow
+def test_many_factorizations_get_a_warning_with_the_remedy(monkeypatch):
+    monkeypatch.setattr(_runtime, '_COSTLY_ENTRIES', 0)
+    with pytest.warns(match='150 factorizations .* inputs='):
+        TLBTReductor(oscillators(150), 10, strategy='direct').reduce(4)
+
+
+@pytest.mark.slow
+def test_an_impulse_in_a_room_is_refused_with_the_remedy():
+    fom = LQOModel.from_matrices(**engineering.with_mean_square(*engineering.room()))
+    with pytest.warns(match='factorizations'), pytest.raises(AccuracyError, match='inputs=.* band'):
+        TLBTReductor(fom, 0.06).reduce(60)
