@@ -16,7 +16,7 @@ from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._krylov import Galerkin
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.linalg.small._poles import UnstableError
-from pymor_lqo.systems._second_order import Structure
+from pymor_lqo.systems._structure import Structure
 from pymor_lqo.systems._system import System
 
 WorstFrequency = Callable[[], float | None]

@@ -21,8 +21,8 @@ from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._basis import blocks_of, extend_projection
 from pymor_lqo.linalg.full._products import ExactProduct
 from pymor_lqo.linalg.full._scaling import scaled
-from pymor_lqo.systems._second_order import Structure
 from pymor_lqo.systems._small_system import Lift, SmallSystem
+from pymor_lqo.systems._structure import Structure
 from pymor_lqo.systems._system import System
 
 _SOFT = 1e-9  # the share of rounding in the energy of a mode from which its products are taken exactly

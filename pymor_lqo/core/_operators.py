@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.algorithms.to_matrix import to_matrix
+from pymor.operators import constructions
 from pymor.operators.block import BlockColumnOperator, BlockOperator, BlockOperatorBase, BlockRowOperator
 from pymor.operators.constructions import (
     AdjointOperator,
@@ -14,7 +15,7 @@ from pymor.operators.constructions import (
     ConcatenationOperator,
     IdentityOperator,
     LincombOperator,
-    LowRankOperator,
+    LowRankUpdatedOperator,
     VectorArrayOperator,
     ZeroOperator,
 )
@@ -24,10 +25,22 @@ from pymor.vectorarrays.block import BlockVectorSpace
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.core._checks import Matrix, as_matrix, is_standard
+from pymor_lqo.core._checks import Matrix, as_matrix, dense, is_standard
 from pymor_lqo.core._limits import check_basis_size, check_dense_size
 
 _LEAVES = (NumpyMatrixOperator, IdentityOperator, ZeroOperator, VectorArrayOperator, ComponentProjectionOperator)
+
+
+class LowRankOperator(constructions.LowRankOperator):
+    """pyMOR's `assemble` multiplies the core of each term of a sum in place. This one hands it a copy."""
+
+    @property
+    def core(self) -> np.ndarray:
+        return self._core.copy()
+
+    @core.setter
+    def core(self, value: np.ndarray) -> None:
+        self._core = np.array(value, float)
 
 
 def is_numpy_space(space: VectorSpace) -> bool:
@@ -66,7 +79,7 @@ def matrix_of(op: Operator, name: str) -> Matrix:
 
 def low_rank_form(op: Operator) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """(left, core, right) if the assembled operator is left · core · rightᵀ, or a sum of multiples of such."""
-    if isinstance(op, LowRankOperator) and is_numpy_space(op.source):
+    if isinstance(op, constructions.LowRankOperator) and is_numpy_space(op.source):
         return op.left.to_numpy(), np.linalg.inv(op.core) if op.inverted else op.core, op.right.to_numpy()
     if not isinstance(op, LincombOperator):
         return None
@@ -75,6 +88,54 @@ def low_rank_form(op: Operator) -> tuple[np.ndarray, np.ndarray, np.ndarray] | N
         return None
     return (np.hstack([form[0] for _, form in terms]), spla.block_diag(*(c * form[1] for c, form in terms)),
             np.hstack([form[2] for _, form in terms]))
+
+
+def _summands(op: Operator, factor: float = 1.0) -> list[tuple[float, Operator]]:
+    if not isinstance(op, LincombOperator):
+        return [(factor, op)]
+    return [pair for c, term in zip(op.coefficients, op.operators, strict=True) for pair in _summands(term, factor * c)]
+
+
+def sparse_plus_low_rank(op: Operator) -> tuple[Matrix, np.ndarray, np.ndarray] | None:
+    """(S, left, right) if the assembled operator is S + left · rightᵀ."""
+    none = np.zeros((op.source.dim, 0))
+    if has_matrix(op):
+        return as_sparse(op), none, none
+    S, left, right = sps.csc_array(shape_of(op)), none, none
+    for factor, term in _summands(op):
+        if has_matrix(term):
+            S = S + factor * as_sparse(term)
+        elif (form := low_rank_form(term)) is not None:
+            left, right = np.hstack([left, factor * form[0] @ form[1]]), np.hstack([right, form[2]])
+        else:
+            return None
+    return S, left, right
+
+
+def diagonal_of(op: Operator) -> np.ndarray:
+    """Of an assembled operator on a NumPy space, or zeros where it has no form that tells."""
+    if has_matrix(op):
+        return matrix_of(op, 'M').diagonal()
+    parts = sparse_plus_low_rank(op)
+    return np.zeros(op.source.dim) if parts is None else parts[0].diagonal() + (parts[1] * parts[2]).sum(axis=1)
+
+
+def as_sparse(op: Operator) -> Matrix:
+    """Its matrix in CSC form, with sorted indices and no stored zeros."""
+    matrix = sps.csc_array(matrix_of(op, 'A or E'))
+    if not matrix.has_canonical_format or not matrix.data.all():
+        matrix = matrix.copy()
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    return matrix
+
+
+def operator_of(matrix: Matrix) -> Operator:
+    """The cheapest form of a sparse square matrix."""
+    n = matrix.shape[0]
+    if matrix.nnz == n and (matrix.diagonal() == 1).all():
+        return IdentityOperator(NumpyVectorSpace(n))
+    return NumpyMatrixOperator(dense(matrix) if matrix.nnz > 0.25 * n * n else matrix)
 
 
 def _low_rank_matrix(left: np.ndarray, core: np.ndarray, right: np.ndarray, name: str) -> Matrix:
@@ -157,13 +218,18 @@ def standardized(owner: Any, name: str | None = None) -> Any:
     """Check every matrix inside an operator or a model, and cast it to float64. What is in order is returned as is."""
     if isinstance(owner, NumpyMatrixOperator):
         return owner if is_standard(owner.matrix) else owner.with_(matrix=as_matrix(owner.matrix, name or owner.name))
+    if isinstance(owner, LowRankUpdatedOperator):  # which has no adjoint
+        return standardized(LincombOperator(owner.operators, owner.coefficients), name)
     changes = {}
     for argument in owner._init_arguments:
         value = getattr(owner, argument)
         mended = _standardized_value(value, name or argument)
         if mended is not value:
             changes[argument] = mended
-    return owner.with_(**changes) if changes else owner
+    owner = owner.with_(**changes) if changes else owner
+    if type(owner) is constructions.LowRankOperator:
+        return owner.with_(new_type=LowRankOperator, core=as_matrix(owner.core, name or 'core'))
+    return owner
 
 
 def _standardized_value(value: Any, name: str) -> Any:

@@ -10,6 +10,7 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu, ParametricObject
 
 from pymor_lqo.core._checks import as_matrix
+from pymor_lqo.core._operators import standardized
 
 Term = tuple[Any, Operator]  # a number or a parameter functional, and an operator without parameters
 
@@ -44,7 +45,7 @@ def affine_terms(op: Operator) -> list[Term] | None:
 
 def _terms(op: Operator) -> Iterator[Term]:
     if not op.parametric:
-        yield 1.0, op.assemble()
+        yield 1.0, standardized(op.assemble())
     elif isinstance(op, LincombOperator):
         for factor, summand in zip(op.coefficients, op.operators, strict=True):
             yield from ((_product(factor, inner), term) for inner, term in _terms(summand))

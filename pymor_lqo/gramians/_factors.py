@@ -10,13 +10,13 @@ from pymor_lqo.compression._sharing import Round
 from pymor_lqo.compression._subspaces import GalerkinSubspace, Projections
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._operators import columns_of
+from pymor_lqo.gramians._filter_states import with_filter_states
 from pymor_lqo.linalg.full._basis import blocks_of, truncated
 from pymor_lqo.linalg.full._exponential import propagate
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._krylov import Galerkin
 from pymor_lqo.linalg.full._lyapunov import LyapunovError, LyapunovFactor
 from pymor_lqo.systems._system import System
-from pymor_lqo.systems._weighting import with_filter_states
 
 _BLOCK_ENTRIES = 500_000  # of the right side of one Lyapunov equation; ADI returns some fifty times as many
 

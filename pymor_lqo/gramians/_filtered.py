@@ -14,11 +14,11 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.gramians._direct import Backing, Controllability, DirectGramians, regular
+from pymor_lqo.gramians._filter_states import with_filter_states
 from pymor_lqo.gramians._trajectory import Trajectory
 from pymor_lqo.linalg.full._lyapunov import LyapunovFactor
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
-from pymor_lqo.systems._weighting import with_filter_states
 
 
 def direct_gramians(system: System, interval: Interval, backing: Backing,

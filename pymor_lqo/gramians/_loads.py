@@ -28,8 +28,8 @@ from pymor_lqo.simulation._loads import check_times, halved, time_weights
 from pymor_lqo.simulation._signals import Signal
 from pymor_lqo.simulation._small import SmallSimulation
 from pymor_lqo.simulation._spectrum import content_of
-from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._system import Feedthrough, System
+from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
+from pymor_lqo.systems._system import System
 
 _QUIET = 1e-3  # an output that stays below this share of its peak over all cases is measured against that share
 _CANCELLED = 1e-12  # an output this small against its terms is zero
@@ -49,7 +49,7 @@ class Loads(Excitation):
 
     advice = 'Choose a shorter interval or smoother loads, or raise max_error'
 
-    def __init__(self, signals: list[Signal], interval: Interval, direct: Feedthrough, has_initial_state: bool,
+    def __init__(self, signals: list[Signal], interval: Interval, direct: DirectTerms, has_initial_state: bool,
                  steady_inputs: int = 0) -> None:
         self.signals, self.span, self.direct = signals, interval, direct
         self.start = np.r_[np.zeros(direct.linear.shape[1]), [1.0] * has_initial_state]
@@ -119,7 +119,7 @@ class LoadGramians(DenseGramians):
         return LoadGramians(system, self._loads)
 
     def _run(self, system: SmallSystem, signal: Signal) -> _Outputs:
-        simulation = SmallSimulation(system, self._loads.direct)
+        simulation = SmallSimulation(system, system.direct or self._loads.direct)
         run = simulation.run(signal, self._loads.start)
         size = float(np.linalg.norm(run.sizes))
         terms = simulation.slopes(signal, run) * size

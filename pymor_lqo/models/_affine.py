@@ -18,9 +18,11 @@ from pymor_lqo.core._parameters import Term, affine_terms, coefficients
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._reduction import time_grid
 from pymor_lqo.systems._equations import initial_state
-from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
 
 Terms = list[tuple[Any, np.ndarray]]
+
+_ROUNDING = 1e-10  # of a product of vectors, against their lengths
 
 
 class AffineModel:
@@ -34,18 +36,24 @@ class AffineModel:
         self.M = {i: _terms(op, 'M' if len(fom.M) == 1 else f'M[{i}]') for i, op in enumerate(fom.M)
                   if not isinstance(op, ZeroOperator)}
 
-    def check_algebraic_part(self, mu: Mu) -> None:
-        """With a singular E, one map to the algebraic states must serve all parameters."""
-        E = abs(matrix_of(self.fom.E.assemble(mu), 'E'))
-        rows = np.ravel(E.sum(axis=1)) == 0
-        for name in 'ABE':
-            if any(hasattr(factor, 'evaluate') and np.ravel(abs(matrix_of(op, name)).sum(axis=1))[rows].any()
-                   for factor, op in self.terms[name]):
-                raise ValueError(f'E is singular, and {name} depends on the parameters in the algebraic equations. '
-                                 'Eliminate those states first, or reduce at each mu with TLHNOIAReductor.')
+    def is_generic(self, mu: Mu) -> bool:
+        """Whether no term vanishes there, so that the model has all its couplings."""
+        return all(coefficients([factor for factor, _ in terms], mu).all() for terms in self.terms.values())
 
-    def projected(self, W: VectorArray, V: VectorArray, following: VectorArray | None, mu: Mu) -> 'ProjectedModel':
-        """For the state V x + `following` u, and bases with Wᵀ E V = I at `mu`."""
+    def needs(self, algebraic: VectorArray, W: VectorArray, V: VectorArray) -> bool:
+        """Whether these algebraic states act on an output, or on the equations that W tests."""
+        def length(X: VectorArray) -> float:
+            return float(X.norm().max(initial=0))
+
+        forces = [op.apply(algebraic) for _, op in self.terms['A']]
+        outputs = [op for terms in (self.terms['C'], *self.M.values()) for _, op in terms]
+        return (any(np.abs(W.inner(F)).max(initial=0) > _ROUNDING * length(W) * length(F) for F in forces)
+                or any(length(op.apply(algebraic)) * length(V) > _ROUNDING * length(op.apply(V)) * length(algebraic)
+                       for op in outputs))
+
+    def projected(self, W: VectorArray, V: VectorArray, algebraic: int, following: VectorArray | None,
+                  mu: Mu) -> 'ProjectedModel':
+        """For the state V x + `following` u. The last vectors are `algebraic`; the others have Wᵀ E V = I at `mu`."""
         terms, r, both = self.terms, len(V), V.copy()
         if following is not None:
             both.append(following)
@@ -54,13 +62,15 @@ class AffineModel:
         D = [(f, dense(matrix_of(op, 'D'))) for f, op in terms['D'] if not isinstance(op, ZeroOperator)]
         if following is not None:
             B, D = ([*known, *((f, X[:, r:]) for f, X in more if X[:, r:].any())] for known, more in ((B, A), (D, C)))
-        E = self.fom.E.assemble(mu)
+        mass, has_rate = self.fom.E.assemble(mu), np.arange(r) < r - algebraic
+        E = [(f, op.apply2(W, V) * np.outer(has_rate, has_rate)) for f, op in terms['E']]
+        x0 = [(f, mass.apply2(W, columns_of(op)) * has_rate[:, None]) for f, op in terms['x0']]
         M = {i: [(f, symmetric_part(op.apply2(both, both))) for f, op in forms] for i, forms in self.M.items()}
         used = [j for j in range(len(both) - r) if any(X[r + j].any() for forms in M.values() for _, X in forms)]
-        return ProjectedModel(
-            self.fom, [(f, X[:, :r]) for f, X in A], B, [(f, X[:, :r]) for f, X in C], D,
-            [(f, op.apply2(W, V)) for f, op in terms['E']], [(f, E.apply2(W, columns_of(op))) for f, op in terms['x0']],
-            M, used).on(np.arange(r), len(both) - r)
+        kept = np.r_[np.arange(r), r + np.array(used, int)]
+        M = {i: [(f, X[np.ix_(kept, kept)]) for f, X in forms] for i, forms in M.items()}
+        return ProjectedModel(self.fom, [(f, X[:, :r]) for f, X in A], B, [(f, X[:, :r]) for f, X in C], D, E, x0, M,
+                              used, algebraic)
 
 
 def _terms(op: Operator, name: str) -> list[Term]:
@@ -77,7 +87,7 @@ def _value(terms: Terms, mu: Mu) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class ProjectedModel:
-    """Small terms. Each Mᵢ also has rows and columns for the states z = u of the inputs `used`."""
+    """Small terms, whose last states are `algebraic`. Each Mᵢ also acts on the states z = u of the inputs `used`."""
 
     fom: LQOModel
     A: Terms
@@ -88,11 +98,13 @@ class ProjectedModel:
     x0: Terms
     M: dict[int, Terms]
     used: list[int]
+    algebraic: int
 
-    def on(self, states: np.ndarray, inputs: int | None = None) -> 'ProjectedModel':
-        """The projection on some of the vectors. With `inputs`, M still has all so many of them."""
+    def on(self, dynamic: np.ndarray) -> 'ProjectedModel':
+        """The projection on some of the dynamic vectors."""
         order = len(self.A[0][1])
-        both = np.r_[states, order + np.array(range(len(self.used)) if inputs is None else self.used, int)]
+        states = np.r_[dynamic, np.arange(order - self.algebraic, order)]
+        both = np.r_[states, order + np.arange(len(self.used))]
 
         def cut(terms: Terms, rows: Any, columns: Any) -> Terms:
             return [(factor, X[rows][:, columns]) for factor, X in terms]
@@ -103,15 +115,20 @@ class ProjectedModel:
                        M={i: cut(terms, both, both) for i, terms in self.M.items()})
 
     def at(self, mu: Mu) -> SmallSystem:
-        """With the initial state as a column of B, and products with the input as further outputs."""
-        (p, r), m = self.C[0][1].shape, self.fom.dim_input
-        A, B = np.hsplit(np.linalg.solve(_value(self.E, mu), np.hstack([_value(self.A, mu), _value(self.B, mu)])), [r])
-        M, products = {i: _value(terms, mu) for i, terms in self.M.items()}, np.zeros((p if self.used else 0, m, r))
-        for i, X in M.items() if self.used else ():
-            products[i, self.used] = 2 * X[r:, :r]
-        return SmallSystem(A, np.hstack([B, _value(self.x0, mu)]) if self.x0 else B,
-                           np.vstack([_value(self.C, mu), products.reshape(-1, r)]),
-                           {i: X[:r, :r] for i, X in M.items()})
+        """Without algebraic states, with the initial state as a column of B, and with products with u as outputs."""
+        A, B, C, E = (_value(terms, mu) for terms in (self.A, self.B, self.C, self.E))
+        p, m, r = len(C), self.fom.dim_input, len(A) - self.algebraic
+        x, u, AB = np.eye(r, r + m), np.eye(m, r + m, r), np.hstack([A[:, :r], B])
+        states = np.vstack([x, -np.linalg.solve(A[r:, r:], AB[r:])])  # from (x, u)
+        A, B = np.hsplit(np.linalg.solve(E[:r, :r], A[:r] @ states + B[:r] @ u), [r])
+        C, whole = C @ states + (_value(self.D, mu) @ u if self.D else 0), np.vstack([states, u[self.used]])
+        M = {i: whole.T @ _value(terms, mu) @ whole for i, terms in self.M.items()}
+        products = np.zeros((p if self.used or self.algebraic else 0, m, r))
+        for i, X in M.items() if len(products) else ():
+            products[i] = 2 * X[r:, :r]
+        return SmallSystem(A, np.hstack([B, _value(self.x0, mu)[:r]]) if self.x0 else B,
+                           np.vstack([C[:, :r], products.reshape(-1, r)]), {i: X[:r, :r] for i, X in M.items()},
+                           direct=DirectTerms(C[:, r:], {i: X[r:, r:] for i, X in M.items()}))
 
     def model(self) -> LQOModel:
         fom, r, k = self.fom, len(self.A[0][1]), len(self.used)
@@ -128,7 +145,7 @@ class ProjectedModel:
             return LincombOperator(operators, [factor for factor, _ in terms])
 
         E = operator(self.E)
-        if not (fom.E.parametric or k):
+        if not (fom.E.parametric or k or self.algebraic):
             E = IdentityOperator(E.source)  # type: ignore[union-attr]
         lti = LTIModel(operator(self.A, extra=spla.block_diag(np.zeros((r, r)), -np.eye(k))),
                        operator(self.B, k, 0, np.pad(np.eye(fom.dim_input)[self.used], ((r, 0), (0, 0)))),

@@ -23,7 +23,6 @@ from pymor_lqo.core._operators import is_numpy_space, operator_on, shape_of, sta
 from pymor_lqo.models._instationary import linear_part, with_linear_input
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
 from pymor_lqo.systems._equations import initial_state
-from pymor_lqo.systems._preparation import check_pencil
 
 DEFAULT_STEPS = 1000
 _DISCRETE = ('Discrete-time models are not supported. Convert the model to continuous time, for example with '
@@ -107,9 +106,7 @@ def as_lti(model: Any) -> LTIModel:
         raise ValueError(_DISCRETE)
     if not model.dim_input or not model.order:
         raise ValueError('The model has no inputs or no states. Give it an input matrix B with at least one column.')
-    model = standardized(model)
-    check_pencil(model.A, model.E)
-    return model
+    return standardized(model)
 
 
 def changed_lti(lti: LTIModel, changes: dict[str, Any]) -> LTIModel:

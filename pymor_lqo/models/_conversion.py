@@ -2,24 +2,32 @@
 
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 import scipy.linalg as spla
+from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import ZeroOperator
+from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
+from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.compression._dense import densified
 from pymor_lqo.core._checks import dense
 from pymor_lqo.core._intervals import Domain, Interval
 from pymor_lqo.core._limits import check_dense_size
 from pymor_lqo.core._operators import matrix_of
+from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.models._weights import Weights
+from pymor_lqo.systems._cache import SystemCache
 from pymor_lqo.systems._equations import Equations, Solvers, equations_of, initial_state
-from pymor_lqo.systems._feedthrough import CANCELLED
-from pymor_lqo.systems._preparation import check_pencil, prepare
+from pymor_lqo.systems._outputs import LEFT_OVER
+from pymor_lqo.systems._preparation import has_regular_mass, prepare
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems._weighting import Weighting
+
+_checked: WeakKeyDictionary[Operator, ref[Operator]] = WeakKeyDictionary()  # a singular E, and the A it passed with
 
 
 def has_initial_state(model: Any, mu: Mu) -> bool:
@@ -52,7 +60,7 @@ def system_of(model: Any, mu: Mu, domain: Domain, weights: Weights | None = None
               with_initial_state: bool | None = None, needs_all_states: bool = False) -> System:
     """The system of an `LQOModel`. By default, B gets the vector E x₀ if x₀ is not zero."""
     equations = replace(equations_of(model.lti, model.M, mu, with_initial_state), needs_all_states=needs_all_states)
-    system = model._simulator.systems.prepared(equations, mu, domain.rate)
+    system = model._simulator.systems.prepared(equations, mu, domain.rate).checked()
     return _weighted(model, system, equations, domain, weights)
 
 
@@ -62,14 +70,15 @@ def terms_of(model: Any, mu: Mu, domain: Domain, weights: Weights | None = None,
     equations = equations_of(model.lti, model.M, mu, with_initial_state)
     if not equations.summands():
         return [system_of(model, mu, domain, weights, with_initial_state)]
-    return [_weighted(model, prepare(term, domain.rate), term, domain, weights) for term in equations.terms()]
+    return [_weighted(model, prepare(term, domain.rate).checked(), term, domain, weights)
+            for term in equations.terms()]
 
 
 def small_of(model: Any, mu: Mu, with_initial_state: bool) -> SmallSystem:
     """A small model with E divided out, in those of its own states that have a rate."""
     equations = replace(equations_of(model.lti, model.M, mu, with_initial_state), solvers=Solvers(),
                         needs_all_states=True)
-    small = densified(prepare(equations, 0.0))
+    small = densified(prepare(equations, 0.0).checked())
     states = small.lift.states(np.eye(small.order)).to_numpy()
     T = states[np.ravel(abs(matrix_of(model.E.assemble(mu), 'E')).sum(axis=0)) > 0]
     return small.projected(T.T, np.linalg.inv(T)) if len(T) == small.order else small
@@ -78,7 +87,7 @@ def small_of(model: Any, mu: Mu, with_initial_state: bool) -> SmallSystem:
 def direct_terms(model: Any, mu: Mu, terms: list[System]) -> tuple[bool, bool]:
     """Whether the outputs have a term D u, and one uᵀ R u, with what the algebraic states add."""
     def remains(parts: list[np.ndarray]) -> bool:
-        return bool(parts) and bool((np.abs(sum(parts)) > CANCELLED * sum(np.abs(X).max() for X in parts)).any())
+        return bool(parts) and bool((np.abs(sum(parts)) > LEFT_OVER * sum(np.abs(X).max() for X in parts)).any())
 
     found = [term.feedthrough for term in terms if term.feedthrough is not None]
     D = [] if isinstance(model.D, ZeroOperator) else [dense(matrix_of(model.D.assemble(mu), 'D'))]
@@ -89,7 +98,23 @@ def direct_terms(model: Any, mu: Mu, terms: list[System]) -> tuple[bool, bool]:
 
 def poles_of(model: Any, mu: Mu) -> np.ndarray:
     check_dense_size(model.order, model.order, 'To find all poles, A', 'Use pymor.algorithms.eigs for a few of them.')
-    if check_pencil(model.A.assemble(mu), model.E.assemble(mu)):
+    if has_regular_mass(model.E.assemble(mu)):
         return model.lti.poles(mu)
-    return np.concatenate([spla.eigvals(densified(term).A)
-                           for term in terms_of(model, mu, Interval(0, np.inf), with_initial_state=False)])
+    equations = replace(equations_of(model.lti, [], mu, with_initial_state=False), needs_all_states=True)
+    return np.concatenate([spla.eigvals(densified(prepare(term, 0.0)).A) for term in equations.terms()])
+
+
+@one_blas_thread()
+def check_pencil(model: Any) -> None:
+    """Refuse a singular E that cannot be eliminated. The model keeps the system for its first use."""
+    A, E = model.A, model.E
+    if E.parametric or _checked.get(E, lambda: None)() is A or has_regular_mass(E) or A.parametric:
+        return
+    lti, M = model.lti, [op for op in model.M if not op.parametric]
+    if lti.parametric:  # then only the pencil can be checked
+        none = ZeroOperator(A.source, NumpyVectorSpace(1))
+        lti, M = LTIModel(A, none, none.H, E=E), []
+    if not (equations := equations_of(lti, M, Mu())).summands():  # each of which has passed
+        cache = model._simulator.systems if lti is model.lti and len(M) == len(model.M) else SystemCache()
+        cache.prepared(equations, Mu(), 1 / (model.T or np.inf))
+    _checked[E] = ref(A)

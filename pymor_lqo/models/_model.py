@@ -21,7 +21,7 @@ from pymor_lqo.files._saving import FilePath
 from pymor_lqo.gramians import _norms
 from pymor_lqo.gramians._strategy import Strategy, excitation_on
 from pymor_lqo.models import _construction, _forms, _instationary, _responses, _storage, _sums
-from pymor_lqo.models._conversion import direct_terms, poles_of, system_of, terms_of
+from pymor_lqo.models._conversion import check_pencil, direct_terms, poles_of, system_of, terms_of
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.simulation._harmonic import HarmonicResponse
 from pymor_lqo.simulation._simulator import Simulator
@@ -82,6 +82,7 @@ class LQOModel(Model):
         self.A, self.B, self.C, self.D, self.E, self.T = lti.A, lti.B, lti.C, lti.D, lti.E, lti.T
         self.initial_data, self.time_stepper, self.num_values = lti.initial_data, lti.time_stepper, lti.num_values
         self.solution_space, self.dim_output = lti.solution_space, lti.dim_output
+        check_pencil(self)
 
     @classmethod
     def from_lti(cls, lti: Any, M: Any = None) -> 'LQOModel':

@@ -1,6 +1,5 @@
 """Between a model and the reductors: its weighted system, and the way from a reduced system back to a model."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -26,8 +25,7 @@ from pymor_lqo.models._weights import Weights
 from pymor_lqo.simulation._loads import parse_loads
 from pymor_lqo.simulation._signals import Signal
 from pymor_lqo.systems._equations import equations_of
-from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._system import Feedthrough
+from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
 
 
 def time_grid(fom: LQOModel) -> dict[str, Any]:
@@ -58,15 +56,17 @@ class Reduction:
         self.system = system_of(fom, mu, domain, weights, self.has_initial_state)
 
     def excitation(self, loads: list[Signal] | None, steady_state: bool = False) -> Excitation:
-        fom, steady_inputs = self._fom, self._fom.dim_input * steady_state
+        steady_inputs = self._fom.dim_input * steady_state
         if loads is None or not isinstance(self._domain, Interval):
             return excitation_on(self._domain, self.system, steady_inputs)
-        D = dense(matrix_of(fom.D.assemble(self._mu), 'D'))
-        direct = self.system.feedthrough or Feedthrough(fom.solution_space.empty(), 0 * D, {})
-        excitation = Loads(loads, self._domain, replace(direct, linear=direct.linear + D), self.has_initial_state,
-                           steady_inputs)
+        excitation = Loads(loads, self._domain, self.direct_terms(), self.has_initial_state, steady_inputs)
         excitation.check_effect(self.system)
         return excitation
+
+    def direct_terms(self) -> DirectTerms:
+        """With D."""
+        D, known = dense(matrix_of(self._fom.D.assemble(self._mu), 'D')), self.system.feedthrough
+        return DirectTerms(D, {}) if known is None else DirectTerms(known.linear + D, known.square)
 
     @property
     def independent_inputs(self) -> int:
@@ -97,11 +97,6 @@ class Reduction:
         return LQOModel.from_matrices(A, B[:, :m], C, [M.get(i) for i in range(p)], D, E, name=f'{fom.name}_reduced',
                                       **time_grid(fom), initial_data=B[:, m] if self.has_initial_state else None)
 
-    @property
-    def is_eliminated(self) -> bool:
-        """Whether the system has other states than the model, and not just in other units."""
-        return self.system.order < self._fom.order or self.system.pencil.pair is not None
-
     def inward(self, X: VectorArray, dual: bool = False) -> VectorArray:
         """The states of `system`, or with `dual` its test vectors, for those of the model."""
         system, E = self.system, self._fom.E.assemble(self._mu)
@@ -112,7 +107,7 @@ class Reduction:
     def projected(self, W: VectorArray, V: VectorArray) -> tuple[VectorArray, VectorArray, tuple[Any, ...]]:
         """For bases in the model's space: the bases that count, and E, A, B, C and M of the system on them."""
         system = self.system
-        if self.is_eliminated:
+        if system.is_condensed:
             left, right = self.inward(W, True), self.inward(V, False)
             return system.to_model(left, True), system.to_model(right), (
                 system.E.apply2(left, right), system.A.apply2(left, right), left.inner(system.B),
@@ -132,8 +127,12 @@ class Reduction:
         errors, norms = (X[:p] + np.bincount(np.arange(len(X) - p) // m, X[p:], p) for X in distance.shares)
         return tuple(Distance(*np.sqrt(squares).tolist()).relative for squares in zip(errors, norms, strict=True))
 
-    def reconstruct(self, V: VectorArray, order: int, u: VectorArray | np.ndarray, input: Any) -> VectorArray:
-        """V u, and what follows the input at once. `order` is that of the reduced model, with its states z."""
+    def reconstruct(self, V: VectorArray, order: int, u: VectorArray | np.ndarray, input: Any,
+                    algebraic: int = 0) -> VectorArray:
+        """V u, and what follows the input at once.
+
+        `order` is that of the reduced model: with so many `algebraic` states after those of V, and then states z = u.
+        """
         if not isinstance(u, VectorArray):
             u = NumpyVectorSpace.from_numpy(dense(as_matrix(u, 'u', 'column')))
         if u.dim not in (len(V), order):
@@ -142,13 +141,22 @@ class Reduction:
         states, feedthrough, m = V.lincomb(u.to_numpy()[:len(V)]), self.system.feedthrough, self._fom.dim_input
         if feedthrough is None:
             return states
-        inputs: Any
+        has_input_states = u.dim == len(V) + algebraic + m
+        inputs = inputs_behind(u)
         if input is not None:
-            inputs = dense(as_matrix(input, 'input', 'row' if m == 1 else 'column'))
-            inputs = np.tile(inputs, len(u)) if inputs.shape == (m, 1) else inputs
-            check_shape('input', inputs.shape, (m, len(u)), f'there are {m} inputs and {len(u)} states')
-        elif (inputs := u.to_numpy()[len(V):] if u.dim == len(V) + m else inputs_behind(u)) is None:
+            values = dense(as_matrix(input, 'input', 'row' if m == 1 else 'column'))
+            is_constant = values.shape == (m, 1) and len(u) > 1
+            values = np.tile(values, len(u)) if is_constant else values
+            check_shape('input', values.shape, (m, len(u)), f'there are {m} inputs and {len(u)} states')
+            if inputs is None or not np.allclose(inputs[0], values, rtol=1e-9, atol=0):
+                inputs = np.array([values] + [0 * values] * len(feedthrough.rates) * is_constant)
+        elif inputs is None and has_input_states:
+            inputs = u.to_numpy()[None, -m:]
+        if inputs is None:
             warn('Some algebraic states depend on the input directly, and are reconstructed for a zero input. Give its '
                  'values with input=, or give states as they come from rom.solve.')
             return states
-        return states + feedthrough.states.lincomb(inputs)
+        if len(inputs) <= len(feedthrough.rates):
+            warn("Some algebraic states depend on the derivative u' of the input, which is not known here and is taken "
+                 'as zero. Give states as they come from rom.solve.')
+        return states + feedthrough.states_for(list(inputs))

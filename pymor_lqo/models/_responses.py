@@ -17,13 +17,14 @@ from pymor_lqo.models._conversion import poles_of
 from pymor_lqo.simulation._arrays import SMALL_ORDER
 from pymor_lqo.simulation._harmonic import HarmonicResponse
 from pymor_lqo.simulation._inputs import parse_input, parse_samples, parse_times
-from pymor_lqo.simulation._named import inputs_at
 from pymor_lqo.simulation._outputs import Trace
 from pymor_lqo.simulation._prepared import Prepared
 from pymor_lqo.simulation._random import Spectrum
+from pymor_lqo.simulation._signals import from_input
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
 
 _REMEMBERED_ORDER = 2000  # up to it, a model may be a reduced one, whose states are to be reconstructed
+_MOST_DERIVATIVES = 3  # of the input that a state can need: the rate of the force on a shaken support has the third
 
 
 def simulate(model: Any, times: Any, input: Any, mu: Any) -> np.ndarray:
@@ -61,17 +62,18 @@ def _runs(model: Any, mu: Mu, runs: Sequence[tuple[Any, int | None]], keep_state
     if keep_states and model.order <= _REMEMBERED_ORDER and is_numpy_space(model.solution_space):
         for (u, _), trace in zip(runs, traces, strict=True):
             states: Any = trace.states
-            states._lqo_inputs = states.to_numpy().copy(), inputs_at(u, np.minimum(times, model.T)).T
+            signal = trace.signal or from_input(np.minimum(times, model.T), u)
+            states._lqo_inputs = states.to_numpy().copy(), np.array(signal.derivatives(_MOST_DERIVATIVES))
     return times, traces
 
 
 def inputs_behind(states: VectorArray) -> np.ndarray | None:
-    """The inputs at the times of states that come from a simulation, unchanged. Algebraic states may need them."""
+    """The input and its derivatives for states that come from a simulation, unchanged. Algebraic states need them."""
     whole = states.base if states.is_view else states
     known, inputs = getattr(whole, '_lqo_inputs', (None, None))
     if known is None or inputs is None or not np.array_equal(known, whole.to_numpy()):
         return None
-    return inputs[:, states.ind].reshape(len(inputs), -1) if states.is_view else inputs
+    return inputs[:, :, states.ind].reshape(*inputs.shape[:2], -1) if states.is_view else inputs
 
 
 def on_time_grid(model: Any, mu: Mu, keep_states: bool = False) -> tuple[np.ndarray, np.ndarray, VectorArray | None]:

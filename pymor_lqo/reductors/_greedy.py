@@ -1,22 +1,28 @@
 """A parametric reduced model that is fitted to a growing set of samples."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.core._operators import has_matrix, standardized
 from pymor_lqo.gramians._interface import Distance
 from pymor_lqo.gramians._rounding import FLOOR
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.models._affine import AffineModel
+from pymor_lqo.models._algebraic_basis import AlgebraicBasis
 from pymor_lqo.models._common_basis import CommonBasis
 from pymor_lqo.models._reduction import Reduction
 from pymor_lqo.reductors._outcome import distance_or_inf
+from pymor_lqo.systems._preparation import has_regular_mass
+from pymor_lqo.systems._small_system import DirectTerms
 
+WITHOUT_TARGET = 1e-6  # the error that the points are resolved for when only an order is given
 _OUTLIER = 1.25  # at a given order, a point with so many times the error of the samples becomes one
+_ALGEBRAIC = 0.03  # times the target: algebraic states that are smaller than this are left out
 _REWEIGHTINGS = 8  # rounds that shift weight to the samples with the largest errors
 
 
@@ -28,6 +34,8 @@ class Point:
     level: float = math.inf  # the error that this model is accurate enough to measure
     gramians: Any = None
     states: VectorArray | None = None
+    following: VectorArray | None = None  # the part of the state that follows the input at once
+    direct: DirectTerms | None = None
     distance: Distance = Distance(math.inf, 1.0)
 
     @property
@@ -38,13 +46,19 @@ class Point:
 class Fit:
     """The reduced model for the samples so far: of the given order, or of the lowest that meets the target on them."""
 
-    def __init__(self, affine: AffineModel, reference: Reduction, centre: Mu, target: float | None, cap: int) -> None:
+    def __init__(self, affine: AffineModel, reference: Reduction, centre: Mu, target: float | None, cap: int,
+                 duration: float) -> None:
         self._affine, self._reference, self._centre, self.target = affine, reference, centre, target
-        self._basis = CommonBasis(reference)
+        self._basis, self._duration = CommonBasis(reference), duration
+        A, E = (standardized(op.assemble(centre)) for op in (affine.fom.A, affine.fom.E))
+        tolerance = _ALGEBRAIC * (target or WITHOUT_TARGET)
+        is_ordinary = has_regular_mass(E) or not has_matrix(A)
+        self._algebraic = None if is_ordinary else AlgebraicBasis(reference, A, E, tolerance)
         self._most = cap // self._basis.states_per_vector
         if not self._most:
             raise ValueError('A structure needs an order of at least 2.')
         self.samples: list[Point] = []
+        self.has_varying_algebraic_states = False
         self._importance, self._count = np.zeros(0), 1
 
     @property
@@ -62,20 +76,39 @@ class Fit:
         return self._W[chosen].copy(), self._V[chosen].copy()
 
     def system_at(self, mu: Mu) -> Any:
-        return self._reference.weighting.weighted(self.projected.at(mu))
+        rom = self.projected.at(mu)
+        return replace(self._reference.weighting.weighted(rom), direct=rom.direct)
 
-    def _measure(self, point: Point) -> float:
+    def _measure(self, point: Point, final: bool = False) -> float:
         try:
-            point.distance = distance_or_inf(point.gramians, self.system_at(point.mu))
+            rom = self.system_at(point.mu)
+            point.distance = distance_or_inf(point.gramians, rom, final)
+            if self.projected.algebraic and point.distance.input_errors is None:
+                least = self._direct_error(point, rom.direct) * point.distance.norm
+                point.distance = point.distance._replace(absolute=max(point.distance.absolute, least))
         except BREAKDOWNS:
             point.distance = Distance(math.inf, 1.0)
         return point.error
 
-    def worst(self, points: list[Point]) -> Point:
-        return max(points, key=self._measure)
+    def _direct_error(self, point: Point, reduced: DirectTerms) -> float:
+        """That of the terms D u and uᵀ R u, which a norm leaves out, for a constant input of the norm 1."""
+        full, weighting = point.direct or reduced, self._reference.weighting
+        u = weighting.inputs[:reduced.linear.shape[1]] / math.sqrt(self._duration)
+
+        def size(linear: np.ndarray, square: dict[int, np.ndarray]) -> float:
+            y = np.abs(linear) @ u + [u @ np.abs(square[i]) @ u if i in square else 0 for i in range(len(linear))]
+            return float(np.linalg.norm(y * weighting.outputs[:len(y)]))
+
+        missed = size(reduced.linear - full.linear, {i: R - full.square.get(i, 0) for i, R in reduced.square.items()})
+        return missed / (point.distance.norm + size(full.linear, full.square))
+
+    def worst(self, points: list[Point], final: bool = False) -> Point:
+        return max(points, key=lambda point: self._measure(point, final))
 
     def add(self, point: Point) -> None:
         self._basis.add(point.states)
+        if self._algebraic is not None:
+            self._algebraic.add(point.states, point.following)
         self.samples.append(point)
         self._importance = np.r_[self._importance, np.median(self._importance) if len(self._importance) else 1.0]
         self._project()
@@ -85,7 +118,15 @@ class Fit:
         most = self._most if self.target is None else most or min(2 * self._count + 20, self._most)
         self._W, self._V = self._basis.bases(self._importance, most)
         self._available, feedthrough = len(self._V) // self._basis.states_per_vector, self._reference.system.feedthrough
-        self._whole = self._affine.projected(self._W, self._V, feedthrough and feedthrough.states, self._centre)
+        W, V = self._W.copy(), self._V.copy()
+        if self._algebraic is not None:
+            tests, states = self._algebraic.bases()
+            self.has_varying_algebraic_states = bool(len(states))
+            if self._affine.needs(states, W, V):
+                W.append(tests)
+                V.append(states)
+        self._whole = self._affine.projected(W, V, len(V) - len(self._V), feedthrough and feedthrough.states,
+                                             self._centre)
         self._is_whole = self._available < most or most == self._most
         self._use(min(self._count if self.target else most, self._available))
 

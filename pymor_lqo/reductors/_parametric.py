@@ -19,12 +19,12 @@ from pymor_lqo.gramians._rounding import FLOOR, negligible, warn_of_rounding
 from pymor_lqo.gramians._strategy import Strategy
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._affine import AffineModel
+from pymor_lqo.models._conversion import time_scale
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._reduction import Reduction, load_cases
 from pymor_lqo.models._weights import Weights, warn_of_true_error
 from pymor_lqo.reductors._base import default_interval
-from pymor_lqo.reductors._greedy import Fit, Point
-from pymor_lqo.reductors._outcome import distance_or_inf
+from pymor_lqo.reductors._greedy import WITHOUT_TARGET, Fit, Point
 from pymor_lqo.reductors._report import Report
 from pymor_lqo.reductors._sampling import batches
 from pymor_lqo.reductors._state import ReductorState
@@ -33,8 +33,7 @@ _MOST_ORDER = 600
 _MOST_BATCHES = 12
 _KEPT_ENTRIES = 200_000_000  # of the states of points that may become samples; beyond, they are computed again
 _SNAPSHOT = 1e-2  # states that are smaller than this times the error to be reached are left out
-_WITHOUT_TARGET = 1e-6  # the error that the points are resolved for when only an order is given
-_LOAD_SHARE = 0.7
+_LOAD_SHARE = 0.7  # of the target, that the points must meet: a largest error varies more between them than a norm
 
 
 class _Points(NamedTuple):
@@ -83,12 +82,11 @@ class TLParametricReductor(ReductorState):
         if not fom.parametric:
             raise ValueError('The model has no parameters. Use TLHNOIAReductor.')
         self.W: VectorArray | None = None
+        self._algebraic, self._has_varying_algebraic_states = 0, False  # of the latest reduced model, and of `fom`
         self._parameters = list(parameters) if isinstance(parameters, Iterator) else parameters
         self._loads = load_cases(fom, inputs, self.interval, weights)
         with self._working():
             self._reference.excitation(self._loads)
-            if self._reference.is_eliminated:
-                self._affine.check_algebraic_part(self._centre)
 
     @cached_property
     def _affine(self) -> AffineModel:
@@ -107,7 +105,8 @@ class TLParametricReductor(ReductorState):
 
     @property
     def _centre(self) -> Mu:
-        return self._batch(0)[0].mu
+        first = [point.mu for point in self._batch(0)]
+        return next(filter(self._affine.is_generic, first), first[0])
 
     def __repr__(self) -> str:
         return f'{type(self).__name__}({self.fom!r}, interval={self.interval})'
@@ -128,12 +127,13 @@ class TLParametricReductor(ReductorState):
         cap = min(self.fom.order, _MOST_ORDER) if r is None else as_count(r, 'The order r')
         points: list[Point] = []
         with self._working(), progress('Parameters', 'points') as bar, np.errstate(all='ignore'):
-            fit = Fit(self._affine, self._reference, self._centre, target and target * self._share, cap)
+            fit = Fit(self._affine, self._reference, self._centre, target and target * self._share, cap,
+                      time_scale(self.fom, self.interval))
             for index in range(_MOST_BATCHES):
                 if not (batch := self._batch(index)):
                     break
                 for point in batch:
-                    self._resolve(point, target or _WITHOUT_TARGET)
+                    self._resolve(point, target or WITHOUT_TARGET)
                     bar.update()
                 points += batch
                 if not self._sampled(fit, points, batch) and index:  # fresh points have changed nothing
@@ -142,7 +142,6 @@ class TLParametricReductor(ReductorState):
 
     @property
     def _share(self) -> float:
-        """Of the target, that the points must meet. A largest error varies more between them than a norm does."""
         return 1.0 if self._loads is None else _LOAD_SHARE
 
     def reconstruct(self, u: VectorArray | np.ndarray, input: Any = None, *, mu: Any = None) -> VectorArray:
@@ -152,10 +151,12 @@ class TLParametricReductor(ReductorState):
         """
         with self._working():
             V, reference = self._basis(), self._reference
-            if not reference.is_eliminated or mu is None and not reference.system.pencil.is_constrained:
-                return reference.reconstruct(V, self._order, u, input)
+            needs_mu = reference.system.pencil.is_constrained or self._has_varying_algebraic_states
+            if not reference.system.is_condensed or mu is None and not needs_mu:
+                return reference.reconstruct(V, self._order, u, input, self._algebraic)
             there = self._reduction(parse_mu(self.fom, mu))
-            return there.reconstruct(there.system.to_model(there.inward(V)), self._order, u, input)
+            return there.reconstruct(there.system.to_model(there.inward(V)), self._order, u, input,
+                                     self._algebraic)
 
     def _reduction(self, mu: Mu) -> Reduction:
         return Reduction(self._affine.fom, mu, self.interval, self.weights, self._affine.has_initial_state)
@@ -179,6 +180,8 @@ class TLParametricReductor(ReductorState):
             raise kind(f'At {point.mu}: {error}') from None
         kept = sum(len(other.states or ()) for batch in self._points.drawn for other in batch) * self.fom.order
         point.states = _main_states(gramians, level) if need_states or kept < _KEPT_ENTRIES else None
+        point.following = getattr(reduction.system.feedthrough, 'states', None)
+        point.direct = reduction.direct_terms()
         point.level, point.gramians = level, gramians.detached()
 
     def _sampled(self, fit: Fit, points: list[Point], fresh: list[Point]) -> bool:
@@ -196,12 +199,7 @@ class TLParametricReductor(ReductorState):
 
     def _publish(self, fit: Fit, points: list[Point], r: int | None, target: float | None,
                  converged: bool) -> LQOModel:
-        if self._loads is not None:
-            for point in points:
-                point.distance = distance_or_inf(point.gramians, fit.system_at(point.mu), final=True)
-        else:
-            fit.worst(points)
-        worst, projected = max(points, key=lambda point: point.error), fit.projected
+        worst, projected = fit.worst(points, final=True), fit.projected
         others = [point for point in points if point not in fit.samples]
         if target is not None and worst.error > target:
             remedy = 'Raise the target or the cap r' if r else 'Raise the target, or split the range'
@@ -221,7 +219,8 @@ class TLParametricReductor(ReductorState):
             point_errors=tuple(point.error for point in (*fit.samples, *others)),
             output_errors=self._reference.output_errors(worst.distance),
             input_errors=tuple(map(max, zip(*by_case, strict=True))) if by_case else None)
-        self._set(V=V, W=W, _order=model.order, report=report)
+        self._set(V=V, W=W, _order=model.order, _algebraic=projected.algebraic, report=report,
+                  _has_varying_algebraic_states=fit.has_varying_algebraic_states)
         logger.info(f'{type(self).__name__}: order {fit.order}, worst relative error {worst.error:.4e} at {worst.mu}')
         if fit.target is None and fit.order != r:
             warn(f'The reduced model has order {fit.order} instead of {r}: a structure has an even order, and no model '

@@ -12,8 +12,8 @@ from pymor_lqo.compression._rounding import has_rigid_body_mode
 from pymor_lqo.core._runtime import counting_factorizations, progress
 from pymor_lqo.linalg.small._resolvent import Resolvent, UndampedError
 from pymor_lqo.simulation._signals import TOLERANCE
-from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._system import Feedthrough, System
+from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
+from pymor_lqo.systems._system import System
 
 _FEW = 8  # frequencies whose solves cost less than a compression
 _STRAGGLERS = 2  # frequencies whose solves cost less than a further round of it
@@ -33,7 +33,7 @@ class HarmonicResponse(NamedTuple):
     second: np.ndarray
 
 
-def fields_of(system: SmallSystem, feedthrough: Feedthrough | None, X: np.ndarray, U: np.ndarray) -> np.ndarray:
+def fields_of(system: SmallSystem, feedthrough: DirectTerms | None, X: np.ndarray, U: np.ndarray) -> np.ndarray:
     """Mean, first and second harmonic for the complex states X and inputs U, which have a column for each frequency."""
     fields = np.zeros((3, len(system.C), X.shape[1]), complex)
     mean, first, second = fields
@@ -56,7 +56,7 @@ def fields_of(system: SmallSystem, feedthrough: Feedthrough | None, X: np.ndarra
 class _Sweep:
     """The question of a harmonic response. B has the real and the imaginary part of the force."""
 
-    def __init__(self, feedthrough: Feedthrough | None, w: np.ndarray, amplitude: np.ndarray) -> None:
+    def __init__(self, feedthrough: DirectTerms | None, w: np.ndarray, amplitude: np.ndarray) -> None:
         self._feedthrough, self._w, self._amplitude = feedthrough, w, amplitude
 
     @property
@@ -106,7 +106,7 @@ def _directions(amplitude: np.ndarray, columns: int) -> np.ndarray:
     return np.pad(np.column_stack([amplitude.real, amplitude.imag]), ((0, columns - len(amplitude)), (0, 0)))
 
 
-def small_sweep(system: SmallSystem, feedthrough: Feedthrough | None, w: np.ndarray,
+def small_sweep(system: SmallSystem, feedthrough: DirectTerms | None, w: np.ndarray,
                 amplitude: np.ndarray) -> np.ndarray:
     if system.is_modal and not w.all() and has_rigid_body_mode(system):
         raise UndampedError(0)

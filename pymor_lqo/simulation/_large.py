@@ -18,8 +18,8 @@ from pymor_lqo.simulation._signals import TOLERANCE, Signal
 from pymor_lqo.simulation._small import Run, SmallSimulation
 from pymor_lqo.simulation._spectrum import content_of
 from pymor_lqo.simulation._stepping import Rate, Stepping
-from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._system import Feedthrough, System
+from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
+from pymor_lqo.systems._system import System
 
 _MOST_VECTORS = 2000  # beyond them, time stepping is faster
 _MOST_PRODUCTS, _FEW_VECTORS = 300_000, 150  # if Taylor steps take no more products, no more vectors are tried
@@ -40,7 +40,7 @@ class _Answer:
 class _Response:
     """The question of a simulation: the outputs, and perhaps the states, from the state E⁻¹B · `start`."""
 
-    def __init__(self, content: Content, feedthrough: Feedthrough | None, signal: Signal, start: np.ndarray,
+    def __init__(self, content: Content, feedthrough: DirectTerms | None, signal: Signal, start: np.ndarray,
                  keep_states: bool) -> None:
         self._feedthrough = feedthrough
         self.content, self._signal, self._start, self._keep_states = content, signal, start, keep_states

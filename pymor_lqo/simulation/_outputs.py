@@ -7,7 +7,8 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._operators import values_of
 from pymor_lqo.simulation._exact import times
-from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.simulation._signals import Signal
+from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
 from pymor_lqo.systems._system import Feedthrough, System
 
 
@@ -18,6 +19,7 @@ class Trace:
     outputs: np.ndarray
     states: VectorArray | None = None
     doubt: float = 0.0  # an estimate of the largest error of an output
+    signal: Signal | None = None  # that it is the response to, if the method has made one
 
 
 def joined(states: list[VectorArray]) -> VectorArray:
@@ -42,7 +44,7 @@ def full_outputs(system: System, x: VectorArray) -> np.ndarray:
     return y
 
 
-def with_direct_terms(Y: np.ndarray, feedthrough: Feedthrough | None, inputs: np.ndarray) -> np.ndarray:
+def with_direct_terms(Y: np.ndarray, feedthrough: DirectTerms | None, inputs: np.ndarray) -> np.ndarray:
     """Add what the outputs take from the `inputs` at once, and fold the further outputs into the model's own."""
     if feedthrough is None:
         return Y
@@ -54,7 +56,7 @@ def with_direct_terms(Y: np.ndarray, feedthrough: Feedthrough | None, inputs: np
     return total
 
 
-def with_direct_states(trace: Trace, feedthrough: Feedthrough | None, inputs: np.ndarray) -> Trace:
+def with_direct_states(trace: Trace, feedthrough: Feedthrough | None, signal: Signal) -> Trace:
     if feedthrough is None or trace.states is None:
         return trace
-    return replace(trace, states=trace.states + feedthrough.states.lincomb(inputs[:, 0].T))
+    return replace(trace, states=trace.states + feedthrough.states_for(signal.derivatives(len(feedthrough.rates))))

@@ -51,7 +51,7 @@ class PreparedSmall(Prepared):
         self.simulation = SmallSimulation(small, self.feedthrough)
 
     def trace(self, signal: Signal, start: np.ndarray, keep_states: bool) -> Trace:
-        return with_direct_states(self.simulation.trace(signal, start, keep_states), self.feedthrough, signal.values)
+        return with_direct_states(self.simulation.trace(signal, start, keep_states), self.feedthrough, signal)
 
     def sweep(self, w: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
         return small_sweep(self.simulation.system, self.feedthrough, w, amplitude)
@@ -66,7 +66,7 @@ class _Large(Prepared):
 
     def trace(self, signal: Signal, start: np.ndarray, keep_states: bool) -> Trace:
         trace = large_trace(self.system, signal, start, keep_states, self._goal)
-        return with_direct_states(trace, self.feedthrough, signal.values)
+        return with_direct_states(trace, self.feedthrough, signal)
 
     def sweep(self, w: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
         return large_sweep(self.system, w, amplitude, self._goal)
@@ -98,7 +98,7 @@ def ready(equations: Equations, rate: float, split: bool, system_of: Callable[..
     space = equations.A.source
     if split and (summands := equations.summands()):
         return _Sum(space, [ready(part, rate, split, goal=_SUMMAND_GOAL) for part in summands])
-    system = system_of(replace(equations, solvers=Solvers(equations.solvers.shifted)), rate=rate)
+    system = system_of(replace(equations, solvers=Solvers(equations.solvers.shifted)), rate=rate).checked()
     if system.order <= SMALL_ORDER and is_numpy_space(space) and equations.solvers.shifted is None:
         return PreparedSmall(dense_form(system, rate), system)
     return _Large(system, goal)

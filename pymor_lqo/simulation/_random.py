@@ -16,8 +16,8 @@ from pymor_lqo.core._checks import as_array
 from pymor_lqo.linalg.small._resolvent import GaussRule, Resolvent, UndampedError
 from pymor_lqo.simulation._harmonic import fields_of
 from pymor_lqo.simulation._signals import TOLERANCE
-from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._system import Feedthrough, System
+from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
+from pymor_lqo.systems._system import System
 
 _STEEPEST = 4.0  # the change of log(psd) across one panel
 _CANCELLED = 1e-8  # a mean this small against its terms cannot be asked for more digits than they have
@@ -77,7 +77,7 @@ class _Means(NamedTuple):
     terms: np.ndarray  # the size of the terms that each is the sum of
 
 
-def small_means(system: SmallSystem, feedthrough: Feedthrough | None, spectrum: Spectrum) -> _Means:
+def small_means(system: SmallSystem, feedthrough: DirectTerms | None, spectrum: Spectrum) -> _Means:
     p, m = len(system.C if feedthrough is None else feedthrough.linear), len(spectrum.psd)
     values, variance = np.zeros(p), 0.0
     for j, stretch in spectrum.stretches():
@@ -95,7 +95,7 @@ def small_means(system: SmallSystem, feedthrough: Feedthrough | None, spectrum: 
 class _Random:
     """The question of a random response. An undamped pole of a projection may be spurious, which leaves no answer."""
 
-    def __init__(self, feedthrough: Feedthrough | None, spectrum: Spectrum) -> None:
+    def __init__(self, feedthrough: DirectTerms | None, spectrum: Spectrum) -> None:
         self._feedthrough, self._spectrum = feedthrough, spectrum
         self.content = Content.of_band(spectrum.w[0], spectrum.w[-1])
 

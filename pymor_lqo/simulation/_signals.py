@@ -57,6 +57,15 @@ class Signal:
             values = values * shares[:, None, None] + self.powers[piece, :, k]
         return values
 
+    def derivatives(self, count: int) -> list[np.ndarray]:
+        """u and so many of its derivatives at the output times, for the first run, with one column for each time."""
+        found, powers = [self.values[:, 0].T], self.powers[:, :1]
+        widths = np.diff(self.edges)[:, None, None, None]
+        for _ in range(count):
+            powers = powers[:, :, 1:] * np.arange(1, powers.shape[2])[:, None] / widths
+            found.append(replace(self, powers=powers).at(self.times)[:, 0].T if len(powers) else 0 * found[0])
+        return found
+
     def with_times(self, times: np.ndarray) -> 'Signal':
         """The same input, with these output times."""
         edges = np.union1d(self.edges, times)

@@ -35,7 +35,7 @@ from pymor_lqo.simulation._signals import TOLERANCE, Signal, from_input, from_sa
 from pymor_lqo.simulation._varying import observed, parameter_edges, varying_trace
 from pymor_lqo.systems._cache import SystemCache
 from pymor_lqo.systems._equations import equations_of
-from pymor_lqo.systems._preparation import check_pencil
+from pymor_lqo.systems._preparation import has_regular_mass
 
 Input = InputFunction | np.ndarray  # a function, a constant, or samples indexed by run, input and time
 
@@ -78,7 +78,7 @@ class Simulator:
     def _at_zero(self, mu: Mu, u: np.ndarray) -> VectorArray:
         """The initial state for parameters that depend on time, with algebraic states that fit the first input."""
         lti, now = self._lti, mu.at_time(0)
-        if check_pencil(lti.A.assemble(now), lti.E.assemble(now)):
+        if has_regular_mass(lti.E.assemble(now)):
             return lti.solution_space.zeros() if lti.initial_data is None else lti.initial_data.as_range_array(now)
         return self.prepared(now, 1.0).trace(from_input(np.zeros(1), u), self._start(None), True).states
 
@@ -89,7 +89,9 @@ class Simulator:
         return trace
 
     def _traced(self, prepared: Prepared, signal: Signal, mu: Mu, impulse: int | None, keep_states: bool) -> Trace:
-        return self._with_d(prepared.trace(signal, self._start(impulse), keep_states), mu, signal.values)
+        trace = prepared.trace(signal, self._start(impulse), keep_states)
+        trace.signal = signal
+        return self._with_d(trace, mu, signal.values)
 
     def outputs(self, signal: Signal, mu: Mu) -> np.ndarray:
         """For the one run of a signal, indexed by time and output, with no warning of their last digits."""
@@ -123,7 +125,7 @@ class Simulator:
                    and not mu.time_dependent_values)
         with _explained():
             if not mu.time_dependent_values and (is_ours and is_numpy_space(lti.solution_space)
-                                                 or not check_pencil(lti.A.assemble(mu), lti.E.assemble(mu))):
+                                                 or not has_regular_mass(lti.E.assemble(mu))):
                 method = partial(self._on_prepared, self.prepared(mu, lti.T, split=False), is_ours, mu)
             else:
                 method = partial(self._on_operators, mu)
@@ -152,8 +154,10 @@ class Simulator:
             times = np.array(moments)
             trace = Trace(np.array(rows)[:, None], system.to_model(joined(states)) if keep_states else None)
         inputs = _named.inputs_at(u, times)[:, None]
+        if keep_states and prepared.feedthrough is not None:
+            trace = with_direct_states(trace, prepared.feedthrough, from_input(times, u))
         trace.outputs = with_direct_terms(trace.outputs, prepared.feedthrough, inputs)
-        return times, self._with_d(with_direct_states(trace, prepared.feedthrough, inputs), mu, inputs)
+        return times, self._with_d(trace, mu, inputs)
 
     def _on_operators(self, mu: Mu, u: Input, impulse: int | None, keep_states: bool) -> tuple[np.ndarray, Trace]:
         lti, varying = self._lti, mu.time_dependent_values

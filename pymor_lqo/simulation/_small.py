@@ -10,8 +10,7 @@ from pymor_lqo.core._checks import EPS
 from pymor_lqo.simulation._exact import Propagator, propagator_for
 from pymor_lqo.simulation._outputs import Trace, small_outputs, with_direct_terms
 from pymor_lqo.simulation._signals import TOLERANCE, Signal
-from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._system import Feedthrough
+from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
 
 NO_STATES = np.zeros(0, int)
 _MOST_TERMS = 200  # inputs with their derivatives; more are first combined into as few as the signal needs
@@ -27,7 +26,7 @@ class Run(NamedTuple):
 class SmallSimulation:
     """Runs a system whose B has the inputs first. It keeps the exponential for the next run on the same grid."""
 
-    def __init__(self, system: SmallSystem, feedthrough: Feedthrough | None = None) -> None:
+    def __init__(self, system: SmallSystem, feedthrough: DirectTerms | None = None) -> None:
         self.system, self.feedthrough = system, feedthrough
         self._known: Propagator | None = None
 

@@ -6,14 +6,17 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.operators.constructions import IdentityOperator
 from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import Matrix, is_symmetric
-from pymor_lqo.core._operators import matrix_of
+from pymor_lqo.core._operators import matrix_of, operator_of
+from pymor_lqo.linalg.full._changes import is_diagonal, looks_definite, looks_dissipative
+from pymor_lqo.linalg.full._factorization import SecondOrderFactorizer
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._pencil import Pencil
-from pymor_lqo.systems._changes import is_diagonal, looks_definite, looks_dissipative
+from pymor_lqo.systems._descriptor import Descriptor
 
 _PROBES = 4
 
@@ -25,6 +28,18 @@ def opaque_geometry(pencil: Pencil, B: VectorArray) -> Geometry:
     probes.scal(1 / np.maximum(probes.norm(), 1e-300))
     gram = pencil.E.apply2(probes, probes)
     return _of_mass(pencil) if is_symmetric(gram, 1e-12) and (gram.diagonal() >= 0).all() else Geometry(pencil)
+
+
+def sparse_geometry(equations: Descriptor, energies: Sequence[Matrix], solver: Solver | None = None) -> Geometry:
+    """For equations with an invertible E. A structure has an energy of its own."""
+    structure = equations.structure
+    A = NumpyMatrixOperator(equations.A) if structure else operator_of(equations.A)
+    pencil = Pencil(A, operator_of(equations.E), solver, SecondOrderFactorizer() if structure else None)
+    if structure is None or not looks_definite(structure.M) or (structure.K.diagonal() < 0).any():
+        return find_geometry(pencil, energies)
+    weight = sps.block_diag([structure.potential(equations.rate), sps.eye(len(structure.speeds))], 'csc')
+    return Geometry(pencil, NumpyMatrixOperator(structure.energy(equations.rate)),
+                    NumpyMatrixOperator(sps.csc_array(weight)), dissipative=structure.is_symmetric)
 
 
 def find_geometry(pencil: Pencil, energies: Sequence[Matrix]) -> Geometry:

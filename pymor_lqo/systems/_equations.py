@@ -13,7 +13,7 @@ from pymor.solvers.interface import Solver
 from pymor.solvers.matrix_equations.default import DefaultLyapunovSolverLR, DefaultSylvesterSolver
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._operators import columns_of, standardized
+from pymor_lqo.core._operators import columns_of, has_matrix, standardized
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,8 @@ def initial_state(lti: LTIModel, mu: Any) -> VectorArray | None:
 def equations_of(lti: LTIModel, M: Sequence[Operator], mu: Mu, with_initial_state: bool | None = None) -> Equations:
     """By default, B gets the vector E x₀ if x₀ is not zero."""
     def assembled(op: Operator, name: str) -> Operator:
-        return standardized(op.assemble(mu), name) if op.parametric else op.assemble()
+        result = op.assemble(mu if op.parametric else None)
+        return result if not op.parametric and has_matrix(result) else standardized(result, name)
 
     A, B, C, E = (assembled(getattr(lti, name), name) for name in 'ABCE')
     B, x0 = columns_of(B), None if with_initial_state is False else initial_state(lti, mu)

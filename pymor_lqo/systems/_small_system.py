@@ -29,6 +29,18 @@ NO_LIFT = Lift(_no_model, _no_model)
 
 
 @dataclass(frozen=True, eq=False)
+class DirectTerms:
+    """What the outputs take from the input at once: `linear` u + uᵀ `square[i]` u, and terms uⱼ · (c x).
+
+    The system has each such row c as a further linear output: for p outputs and m inputs, the one of output i and
+    input j has the number p + i·m + j.
+    """
+
+    linear: np.ndarray
+    square: dict[int, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
 class SmallSystem:
     """x' = A x + B u, yᵢ = (C x)ᵢ + xᵀ Mᵢ x. `M` holds the symmetric Mᵢ of those outputs i that have one.
 
@@ -43,6 +55,7 @@ class SmallSystem:
     lift: Lift = NO_LIFT
     noise: 'SmallSystem | None' = None
     is_modal: bool = False
+    direct: DirectTerms | None = None  # of a reduced system, if they may differ from those of the model
     steady: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # see `with_steady_states`
 
     @property

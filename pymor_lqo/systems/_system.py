@@ -1,5 +1,6 @@
 """A prepared full-order system: all that the strategies see of a model."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -14,21 +15,21 @@ from pymor_lqo.linalg.full._basis import extend_projection
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.systems._equations import Solvers
-from pymor_lqo.systems._second_order import Structure
-from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
+from pymor_lqo.systems._structure import Structure
 
 
 @dataclass(frozen=True, eq=False)
-class Feedthrough:
-    """The part U u of the model's state that follows the input at once, and what it adds to the outputs.
-
-    That is `linear` u + uᵀ `square[i]` u, and terms uⱼ · (c x). The system has each such row c as a further linear
-    output: for p outputs and m inputs, the one of output i and input j has the number p + i·m + j.
-    """
+class Feedthrough(DirectTerms):
+    """The part U u of the model's state that follows the input at once, and what it adds to the outputs."""
 
     states: VectorArray
-    linear: np.ndarray
-    square: dict[int, np.ndarray]
+    rates: tuple[VectorArray, ...] = ()  # the parts of the state that follow u', u'', …, which no output sees
+
+    def states_for(self, derivatives: Sequence[np.ndarray]) -> VectorArray:
+        """From u, u', …, as far as they are known, with one column for each time."""
+        parts = [U.lincomb(values) for U, values in zip((self.states, *self.rates), derivatives, strict=False)]
+        return sum(parts[1:], parts[0])
 
 
 class Kept:
@@ -56,7 +57,14 @@ class System:
     feedthrough: Feedthrough | None = None
     bandwidth: np.ndarray | None = None
     flat: bool = False  # whether the states are plain NumPy arrays, and each M that is a matrix is symmetric
+    is_condensed: bool = False  # whether it lacks states of the model that are not just zero
+    fault: str | None = None  # why it cannot be used, although the model can be made and changed
     kept: Kept = field(default_factory=Kept)
+
+    def checked(self) -> 'System':
+        if self.fault:
+            raise ValueError(self.fault)
+        return self
 
     @property
     def pencil(self) -> Pencil:

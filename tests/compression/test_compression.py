@@ -88,7 +88,7 @@ def test_questions_share_the_work_and_a_model_frees_it(counts):
     gc.collect()
     gc.disable()
     try:
-        pencil = weakref.ref(fom._simulator.systems._latest[1].pencil)
+        pencil = weakref.ref(fom._simulator.systems._latest.system.pencil)
         del fom
         assert pencil() is None
     finally:

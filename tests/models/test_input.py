@@ -243,8 +243,9 @@ def test_bad_matrices(changes, kind, message):
 
 
 def test_a_large_e_that_is_singular_as_a_whole():
+    E = singular(50_000) @ sps.diags([1.0, 0.5], [0, 1], (50_000, 50_000))  # which no scaling makes symmetric
     with pytest.raises(ValueError, match='E is singular, but not through zero rows'):
-        LQOModel.from_matrices(-sps.eye(50_000), np.ones(50_000), None, sps.eye(50_000), E=singular(50_000))
+        LQOModel.from_matrices(-sps.eye(50_000), np.ones(50_000), None, sps.eye(50_000), E=E)
 
 
 def test_a_badly_scaled_e_is_not_singular():

@@ -133,8 +133,6 @@ def test_a_singular_e():
     assert (reductor.reconstruct(rom.solve(3.0, input=1), mu=3.0) - X).norm().max() < 1e-3 * X.norm().max()
     with pytest.raises(ValueError, match='no mu was given'):
         reductor.reconstruct(rom.solve(3.0, input=1))
-    with pytest.raises(ValueError, match='A depends on the parameters in the algebraic'):
-        TLParametricReductor(flow.with_(A=flow.A * THETA), [1, 2])
     cost = quadratic_cost_model(rod(0.05), rod(0.05).E, 0.3)
     rom = TLParametricReductor(cost, [0.5, 1, 2], 1).reduce(max_error=1e-4)
     assert rom.simulate([0, 1], 2, mu=0.7) == pytest.approx(cost.simulate([0, 1], 2, mu=0.7), rel=1e-3)

@@ -122,3 +122,19 @@ def balancing(sizes: Matrix) -> np.ndarray:
 
 def largest_row_sum(matrix: Matrix) -> float:
     return float(abs(matrix).sum(axis=1).max())
+
+
+def typical_rate(A: Matrix, E: Matrix) -> float:
+    rates, masses = (np.ravel(abs(X).sum(axis=1)) for X in (A, E))
+    both = (rates > 0) & (masses > 0)
+    return float(np.median(rates[both] / masses[both])) if both.any() else 0.0
+
+
+def paired_rows(E: Matrix) -> np.ndarray | None:
+    """For each state, its equation. A matrix that is symmetric and largest on its diagonal is in order already."""
+    if E.shape[0] != E.shape[1] or not E.shape[0]:
+        return None
+    root = np.sqrt(np.abs(E.diagonal()))
+    if (np.abs(E.data) <= 1.001 * root[E.indices] * np.repeat(root, np.diff(E.indptr))).all() and root.all():
+        return np.arange(len(root))
+    return pairing(E)

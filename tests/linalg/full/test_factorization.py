@@ -13,7 +13,7 @@ from pymor_lqo.linalg.full import _factorization
 from pymor_lqo.linalg.full._factorization import Factorizer, SecondOrderFactorizer
 from pymor_lqo.linalg.full._ordering import fills_heavily
 from pymor_lqo.linalg.full._products import ExactProduct
-from pymor_lqo.systems._second_order import Structure
+from pymor_lqo.systems._structure import Structure
 
 FAST, METIS = (importlib.util.find_spec(name) is not None for name in ('pypardiso', 'pymetis'))
 BEST = 'PARDISO' if FAST else 'SuperLU with METIS' if METIS else 'SuperLU'

@@ -1,72 +1,21 @@
 """Finding M q'' + D q' + K q in a first-order system, whatever the order, signs and units of states and equations."""
 
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.core._checks import EPS, Matrix, is_symmetric, symmetric_part
-from pymor_lqo.linalg.full._scaling import power_of_two, symmetrizing_weights
-from pymor_lqo.systems._changes import Change, Ports, is_diagonal, looks_symmetric, occupied, symmetrized
-from pymor_lqo.systems._penalties import without_penalties
-from pymor_lqo.systems._units import paired_rows, part_scales
-
-_PROPORTIONAL = 1e-11  # how closely αM + βK must give D
-
-
-@dataclass(frozen=True, eq=False)
-class Structure:
-    """M v' = −K q − D v with q' = v. The first-order state is (`speeds` · q, v), whose halves are alike in size."""
-
-    M: Matrix
-    D: Matrix
-    K: Matrix
-    speeds: np.ndarray
-
-    def first_order(self) -> tuple[Matrix, Matrix]:
-        """A and E."""
-        to_q = sps.diags(1 / self.speeds)
-        return (_blocks([[None, sps.diags(self.speeds)], [-self.K @ to_q, -self.D]]),
-                _blocks([[sps.eye(len(self.speeds)), None], [None, self.M]]))
-
-    @cached_property
-    def is_symmetric(self) -> bool:
-        """Whether M and K are. D may be gyroscopic."""
-        return is_symmetric(self.M, 0) and is_symmetric(self.K, 0)
-
-    @cached_property
-    def rounding(self) -> float:
-        """About how far the rounding of K moves the square of a frequency."""
-        masses = self.M.diagonal()
-        return EPS * float(np.median(np.abs(self.K.diagonal()[masses > 0]) / masses[masses > 0]))
-
-    def potential(self, rate: float) -> Matrix:
-        """The energy of the first half of the state. A term with M keeps it definite for rigid-body motion."""
-        to_q = sps.diags(1 / self.speeds)
-        return sps.csc_array(to_q @ (symmetric_part(self.K) + (rate**2 + 20 * self.rounding) * self.M) @ to_q)
-
-    @cached_property
-    def is_modal(self) -> bool:
-        """Whether the undamped modes decouple D too."""
-        if all(map(is_diagonal, (self.M, self.D, self.K))):
-            return True
-        x = np.random.default_rng(0).standard_normal(len(self.speeds))
-        images, target = np.column_stack([self.M @ x, self.K @ x]), self.D @ x
-        images /= np.maximum(np.linalg.norm(images, axis=0), 1e-300)
-        misfit = target - images @ np.linalg.lstsq(images, target, rcond=None)[0]
-        return bool(np.linalg.norm(misfit) <= _PROPORTIONAL * np.linalg.norm(target))
+from pymor_lqo.core._checks import Matrix
+from pymor_lqo.linalg.full._changes import Change, is_diagonal, looks_symmetric, occupied, symmetrized
+from pymor_lqo.linalg.full._scaling import paired_rows, power_of_two, symmetrizing_weights
+from pymor_lqo.systems._descriptor import Descriptor, Ports
+from pymor_lqo.systems._parts import part_scales
+from pymor_lqo.systems._structure import Structure
 
 
-def _blocks(blocks: list[list[Matrix]]) -> Matrix:
-    shape = blocks[1][1].shape
-    matrix = sps.csc_array(sps.bmat([[sps.csc_array(shape if X is None else X) for X in row] for row in blocks], 'csc'))
-    matrix.eliminate_zeros()
-    return matrix
-
-
-def find_structure(A: Matrix, E: Matrix, ports: Ports, rate: float) -> tuple[Structure, Change] | None:
-    """The structure, and the change to its first-order form."""
+def as_structure(equations: Descriptor) -> Descriptor | None:
+    if equations.is_scaled:
+        return None
+    A, E, ports, rate = equations.A, equations.E, equations.ports, equations.rate
     if (halves := _halves(A, E, ports)) is None:
         return None
     positions, velocities = halves
@@ -81,16 +30,14 @@ def find_structure(A: Matrix, E: Matrix, ports: Ports, rate: float) -> tuple[Str
     ports = Ports(v.driven, v.linear + q.linear / speed, v.quadratic + q.quadratic / speed).changed(change)
     ports = Ports(ports.driven + speed * q.driven / change.states.diagonal(), ports.linear, ports.quadratic)
     kept = Change.scaling(1 / change.states.diagonal(), change.states.diagonal())  # for the equations q' = v
-    if (found := without_penalties(K, M, ports, rate**2)) is not None and not found.drives:
-        M, D, K = (symmetrized(found.change(X)) for X in (M, D, K))
-        change, ports, speed = change.then(found.change), ports.changed(found.change), speed[found.free]
-        kept = kept.then(Change.picking(len(found.free), *[np.flatnonzero(found.free)] * 2))
     if (scales := part_scales([K, M, D], ports)) is not None:
         change, kept = (X.then(Change.scaling(1 / scales, scales)) for X in (change, kept))
     speeds = power_of_two(speed)
     tests = [positions.tests @ kept.tests @ sps.diags(speeds), velocities.tests @ change.tests]
     states = [positions.states @ change.states @ sps.diags(1 / speeds), velocities.states @ change.states]
-    return Structure(M, D, K, speeds), Change(*(sps.csc_array(sps.hstack(X, 'csc')) for X in (tests, states)))
+    structure = Structure(M, D, K, speeds)
+    total = Change(*(sps.csc_array(sps.hstack(X, 'csc')) for X in (tests, states)))
+    return equations.rescaled(total, *structure.first_order(), structure)
 
 
 def _halves(A: Matrix, E: Matrix, ports: Ports) -> tuple[Change, Change] | None:

@@ -8,16 +8,14 @@ from scipy.sparse.csgraph import connected_components
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import threads_for
+from pymor_lqo.linalg.full._changes import Change, occupied
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
-from pymor_lqo.systems._changes import Change, occupied
 
 _LARGEST_PART = 2_000  # the states of a connected part whose null space is computed densely
 _SLOW_PART = 500  # from here on, its null vectors fill in every later factorization
-_REMEDY = ('Choose the states and equations so that the algebraic ones have zero columns and rows there. If a mass '
-           "matrix M of finite elements is the cause, as with CalculiX's C3D20R and C3D8I, lump it or use "
-           'M + 1e-6 * scipy.sparse.diags(M.diagonal()), which hardly moves the slow modes.')
-_RANK = 1e-13  # singular values below this, and what is left of sums that cancel, are rounding
+_REMEDY = 'Choose the states and equations so that the algebraic ones have zero columns and rows there.'
+_RANK = 1e-13  # singular values below this are rounding
 
 
 def separated(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray,
@@ -80,11 +78,3 @@ class _Side:
     def matrix(self) -> Matrix:
         values, i, j = map(np.concatenate, zip(*self._entries, strict=True))
         return sps.csc_array((values, (i.astype(np.int32), j.astype(np.int32))), (self._n, self._n))
-
-
-def cleaned(change: Change, matrix: Matrix) -> Matrix:
-    """The changed matrix, with zeros where its terms cancel."""
-    result, sizes = change(matrix), Change(abs(change.tests), abs(change.states))(abs(matrix))
-    result = sps.csc_array(result.multiply(abs(result) > 10 * _RANK * sizes))
-    result.eliminate_zeros()
-    return result

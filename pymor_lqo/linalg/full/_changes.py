@@ -8,6 +8,7 @@ import scipy.sparse as sps
 from pymor_lqo.core._checks import Matrix, is_symmetric, symmetric_part
 from pymor_lqo.linalg.full._scaling import scaled
 
+CANCELLED = 1e-12  # what is left of a sum that should be zero, against its terms
 _ROUNDING = 1e-12  # of an entry against those around it, after assembly and a few scalings
 
 
@@ -51,17 +52,16 @@ def congruence(left: Matrix, matrix: Matrix, right: Matrix) -> Matrix:
     return product
 
 
-@dataclass(frozen=True, eq=False)
-class Ports:
-    """How strongly the inputs drive each equation, and the `linear` and `quadratic` outputs see each state."""
-
-    driven: np.ndarray
-    linear: np.ndarray
-    quadratic: np.ndarray  # the square roots of the diagonals of the Mᵢ
-
-    def changed(self, change: Change) -> 'Ports':
-        tests, states = abs(change.tests).T, abs(change.states).T
-        return Ports(tests @ self.driven, states @ self.linear, states @ self.quadratic)
+def cleaned(change: Change, matrix: Matrix) -> Matrix:
+    """The changed matrix, with zeros where its terms cancel."""
+    result = change(matrix)
+    if max(np.diff(X.indptr).max(initial=0) for X in (change.tests, change.states)) > 1:
+        sizes = Change(abs(change.tests), abs(change.states))(abs(matrix))
+        result = sps.csc_array(result.multiply(abs(result) > CANCELLED * sizes))
+    if not result.data.all():
+        result = result.copy()
+        result.eliminate_zeros()
+    return result
 
 
 def _neighbourhood(matrix: Matrix) -> np.ndarray:

@@ -17,35 +17,12 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import Matrix
+from pymor_lqo.linalg.full._changes import Change, cleaned, is_diagonal
 from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._implicit import ImplicitPair, Solve
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._pencil import Pencil
-from pymor_lqo.linalg.full._scaling import equilibration, scaled
-from pymor_lqo.systems._changes import Change, is_diagonal
-from pymor_lqo.systems._null_spaces import cleaned, separated
-from pymor_lqo.systems._units import typical_rate
-
-
-def constrained(A: Matrix, E: Matrix, solver: Solver | None = None) -> 'tuple[ConstrainedPair, Change] | None':
-    """The ordinary system and the change to the form above, or `None` if E is invertible."""
-    n, every = A.shape[0], np.arange(A.shape[0])
-    rows, columns, change = separated(E, every, every, 'E')
-    if len(rows) == n:
-        return None
-    if not len(rows):
-        raise ValueError('E is zero, so the model has no dynamics. Check E; leave it out if it is the identity.')
-    E11 = Change.picking(n, rows, columns)(E)
-    A = A if change is None else cleaned(change, A)
-    *algebraic, second = separated(A, np.setdiff1d(every, rows), np.setdiff1d(every, columns),
-                                   'E is singular, and the algebraic part of A')
-    A = A if second is None else cleaned(second, A)
-    both = [np.r_[first, index] for first, index in zip((rows, columns), algebraic, strict=True)]
-    total = Change.picking(n, *(np.r_[index, np.setdiff1d(every, index)] for index in both))
-    pair = ConstrainedPair(total(A), E11, len(algebraic[0]), solver)
-    for earlier in (second, change):
-        total = total if earlier is None else earlier.then(total)
-    return pair, total
+from pymor_lqo.linalg.full._scaling import equilibration, scaled, typical_rate
 
 
 class ConstrainedPair(ImplicitPair):
@@ -56,6 +33,7 @@ class ConstrainedPair(ImplicitPair):
         self._x, self._z, self._held = x, z, held = slice(0, n), slice(n, n + algebraic), slice(n + algebraic, None)
         self.mass = E11
         E = sps.csc_array(sps.block_diag([E11, sps.csc_array((self._n - n,) * 2)], 'csc'))
+        self.A, self.E = A, E
         self._A11, self._A12, self._A21, self._G, self._H = A[x, x], A[x, z], A[z, x], A[x, held], A[held, x]
         self.space, self.dimension = NumpyVectorSpace(n), n - self._G.shape[1]
         self.shifted = Pencil(NumpyMatrixOperator(A), NumpyMatrixOperator(E), solver)
@@ -175,5 +153,5 @@ def _cause(A: Matrix, E: Matrix) -> str:
         return ('E is singular, and so is the pencil sE − A for every s: the equations do not determine the states. '
                 'Remove equations that repeat others and states that appear in none; fix one pressure, or ground one '
                 'node.')
-    return ('E is singular, and the model has a higher index than 2, as a structure has whose positions are held by '
-            'Lagrange multipliers. Eliminate the constrained states, or constrain the velocities instead.')
+    return ('E is singular, and the model has a higher index than 2, which is supported only for the supports and ties '
+            'of a structure. Eliminate the constrained states, or differentiate the constraints.')

@@ -4,7 +4,7 @@ Each equation is paired with its state through E. What is left to choose is a we
 diag(w) E the inner product. Good weights make the system dissipative, so that its projections are stable.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sps
@@ -12,15 +12,40 @@ from pymor.core.exceptions import InversionError
 from scipy.sparse.csgraph import connected_components
 
 from pymor_lqo.core._checks import Matrix
+from pymor_lqo.linalg.full._changes import (
+    Change,
+    is_diagonal,
+    looks_dissipative,
+    looks_symmetric,
+    occupied,
+    symmetrized,
+)
 from pymor_lqo.linalg.full._factorization import Factorization
-from pymor_lqo.linalg.full._scaling import balancing, equilibration, pairing, power_of_two, symmetrizing_weights
-from pymor_lqo.systems._changes import Change, Ports, is_diagonal, looks_dissipative, looks_symmetric, occupied
+from pymor_lqo.linalg.full._scaling import (
+    balancing,
+    equilibration,
+    paired_rows,
+    power_of_two,
+    symmetrizing_weights,
+    typical_rate,
+)
+from pymor_lqo.systems._descriptor import Descriptor, Ports
+from pymor_lqo.systems._parts import EVEN, part_scales, part_sizes
 
-_EVEN = 1e3  # a spread of the diagonal of E, or a gain in `_gain`, that is not worth a change
 _UNSEEN = 1e-6  # the weight in a flow of a state that no output sees, against those that they do
 
 
-def natural_units(A: Matrix, E: Matrix, ports: Ports, rate: float) -> Change:
+def in_natural_units(equations: Descriptor) -> Descriptor | None:
+    if equations.is_scaled:
+        return None
+    change = _natural_units(equations.A, equations.E, equations.ports, equations.rate)
+    A, E = symmetrized(change(equations.A)), symmetrized(change(equations.E))
+    if (scales := part_scales([A, E], equations.ports.changed(change))) is not None:
+        change = change.then(Change.scaling(1 / scales, scales))
+    return equations.rescaled(change, A, E)
+
+
+def _natural_units(A: Matrix, E: Matrix, ports: Ports, rate: float) -> Change:
     """A change after which E has a diagonal near 1, with the algebraic states and equations last."""
     n, (has_rate, is_dynamic) = A.shape[0], occupied(E)
     rows, columns = np.flatnonzero(has_rate), np.flatnonzero(is_dynamic)
@@ -43,26 +68,10 @@ def natural_units(A: Matrix, E: Matrix, ports: Ports, rate: float) -> Change:
     return change.then(Change.scaling(*equilibration(sizes, fixed, fixed)))
 
 
-def typical_rate(A: Matrix, E: Matrix) -> float:
-    rates, masses = (np.ravel(abs(X).sum(axis=1)) for X in (A, E))
-    both = (rates > 0) & (masses > 0)
-    return float(np.median(rates[both] / masses[both])) if both.any() else 0.0
-
-
-def paired_rows(E: Matrix) -> np.ndarray | None:
-    """For each state, its equation. A matrix that is symmetric and largest on its diagonal is in order already."""
-    if E.shape[0] != E.shape[1] or not E.shape[0]:
-        return None
-    root = np.sqrt(np.abs(E.diagonal()))
-    if (np.abs(E.data) <= 1.001 * root[E.indices] * np.repeat(root, np.diff(E.indptr))).all() and root.all():
-        return np.arange(len(root))
-    return pairing(E)
-
-
 def weighting(E: Matrix, weights: np.ndarray) -> Change:
     """Weigh the equations, and scale both sides alike so that E gets a diagonal near 1. Only the weights round."""
     diagonal = weights * E.diagonal()
-    is_even = (weights == 1).all() and diagonal.max() <= _EVEN * diagonal.min()
+    is_even = (weights == 1).all() and diagonal.max() <= EVEN * diagonal.min()
     scale = np.ones(len(weights)) if is_even else power_of_two(diagonal**-0.5)
     return Change.scaling(weights * scale, scale)
 
@@ -87,8 +96,8 @@ def _candidates(A: Matrix, E: Matrix, ports: Ports, rate: float) -> Iterator[np.
         yield ports.quadratic**2 / masses
     weights = symmetrizing_weights([E, A])
     # A flow with diffusion can be made symmetric too, but only by weights that fall exponentially along it.
-    if weights is not None and (not is_diagonal(E) or _gain(A, E, ports, weights) <= _EVEN * _gain(A, E, ports,
-                                                                                                  _evened(A, E))):
+    if weights is not None and (not is_diagonal(E)
+                                or _gain(A, E, ports, weights) <= EVEN * _gain(A, E, ports, _evened(A, E))):
         yield weights
     if is_diagonal(E) and (weights := _flow_weights(A, E, ports, rate)) is not None:
         yield weights
@@ -132,33 +141,5 @@ def _flow_weights(A: Matrix, E: Matrix, ports: Ports, rate: float) -> np.ndarray
 def _gain(A: Matrix, E: Matrix, ports: Ports, weights: np.ndarray) -> float:
     """‖B‖ ‖C‖ under these weights. The response is the same for all, so the more this is, the more cancels."""
     ports = ports.changed(weighting(E, weights))
-    inputs, outputs = _sizes(ports, connected_components(A, directed=False)[1])
+    inputs, outputs = part_sizes(ports, connected_components(A, directed=False)[1])
     return float(inputs @ outputs)
-
-
-def _sizes(ports: Ports, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each part, the size of B, and that of the outputs, to which C and the root of M add equal shares."""
-    inputs, linear = (np.sqrt(np.bincount(parts, X**2)) for X in (ports.driven, ports.linear))
-    quadratic = np.zeros(len(inputs))
-    np.maximum.at(quadratic, parts, ports.quadratic)
-    shares = [X / total for X in (linear, quadratic) if (total := inputs @ X)]
-    return inputs, sum(shares, 0 * linear) * (inputs @ linear or inputs @ quadratic)
-
-
-def part_scales(matrices: Sequence[Matrix], ports: Ports) -> np.ndarray | None:
-    """Where the system falls into parts that are not coupled, a scale for each that makes its B and C alike.
-
-    Such scales do not show in A or E at all. `None` if they would gain little.
-    """
-    if connected_components(matrices[0], directed=False, return_labels=False) == 1:
-        return None
-    parts = connected_components(sum(abs(X) for X in matrices), directed=False)[1]
-    inputs, outputs = _sizes(ports, parts)
-    both = (inputs > 0) & (outputs > 0)
-    if not both.any() or np.linalg.norm(inputs) * np.linalg.norm(outputs) <= _EVEN * (inputs @ outputs):
-        return None
-    largest = np.sqrt((inputs * outputs).max())
-    with np.errstate(all='ignore'):
-        scales = np.select([both, inputs > 0, outputs > 0],
-                           [np.sqrt(inputs / outputs), inputs / largest, largest / outputs], 1.0)
-    return power_of_two(scales)[parts]

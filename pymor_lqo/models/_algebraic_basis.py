@@ -1,0 +1,66 @@
+"""The algebraic states of a parametric model, where they differ from those at the reference value of the parameters.
+
+The reduced model gets algebraic states of its own for them, so that it stays affine in the parameters.
+"""
+
+import numpy as np
+from pymor.operators.interface import Operator
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.core._checks import is_symmetric
+from pymor_lqo.core._operators import as_sparse
+from pymor_lqo.linalg.full._changes import occupied
+from pymor_lqo.linalg.full._factorization import Factorization
+from pymor_lqo.linalg.full._scaling import equilibration, scaled, typical_rate
+from pymor_lqo.models._reduction import Reduction
+
+
+class AlgebraicBasis:
+    """Collects what the map of the reference system misses of the states at other values."""
+
+    def __init__(self, reference: Reduction, A: Operator, E: Operator, tolerance: float) -> None:
+        self._reference, self._space, self._tolerance = reference, A.source, tolerance
+        self._A, self._E = as_sparse(A), as_sparse(E)
+        self._shift = 0.731 * typical_rate(self._A, self._E) or 1.0
+        self._rows, self._units = equilibration(abs(self._A) + self._shift * abs(self._E))
+        is_dynamic = occupied(self._E)[1]
+        self._is_algebraic = ~is_dynamic | is_dynamic.all()
+        self._snapshots = np.zeros((A.source.dim, 0))
+        self._factors: Factorization | None = None
+
+    def add(self, states: VectorArray, following: VectorArray | None) -> None:
+        """The states at one value, and their part that follows the input at once."""
+        system, groups = self._reference.system, [(states, states)]
+        known = None if system.feedthrough is None else system.feedthrough.states
+        if following is not None:
+            groups += [(U, U if known is None else U - known[j]) for j, U in enumerate(following)]
+        elif known is not None:
+            groups += [(U, -U) for U in known]
+        for whole, X in groups:
+            missed = self._scaled(X - system.to_model(self._reference.inward(X)))
+            size = max(np.linalg.norm(self._scaled(whole)), 1e-10 * np.linalg.norm(whole.to_numpy().T / self._units))
+            if size:
+                self._snapshots = np.hstack([self._snapshots, missed / size])
+
+    def _scaled(self, X: VectorArray) -> np.ndarray:
+        return X.to_numpy() * (self._is_algebraic / self._units)[:, None]
+
+    def bases(self) -> tuple[VectorArray, VectorArray]:
+        """W and V, with Wᵀ A V regular and with no part in the dynamic equations at the reference value."""
+        U, values, _ = np.linalg.svd(self._snapshots, full_matrices=False)
+        U = U[:, values > self._tolerance]
+        V = U * self._units[:, None]
+        signs = np.sign(np.linalg.eigvalsh(V.T @ (self._A @ V)))
+        keeps_energy = is_symmetric(self._A) and is_symmetric(self._E) and abs(signs.sum()) == len(signs) and (
+            self._A.diagonal()[self._is_algebraic].all())
+        W = V if keeps_energy or not V.size else self._tests(U / self._units[:, None])
+        return self._space.from_numpy(W), self._space.from_numpy(V)
+
+    def _tests(self, Y: np.ndarray) -> np.ndarray:
+        """Those that give Yᵀ times the algebraic response to a force: the whole response less the dynamic one."""
+        if self._factors is None:
+            self._factors = Factorization(scaled(self._shift * self._E - self._A, self._rows, self._units))
+        whole = self._rows[:, None] * self._factors.solve(self._units[:, None] * Y, adjoint=True)
+        system, seen = self._reference.system, self._space.from_numpy(Y)
+        seen = seen if system.states is None else system.states.H.apply(seen)
+        return whole - system.to_model(system.pencil.solve(self._shift, seen, adjoint=True), dual=True).to_numpy()

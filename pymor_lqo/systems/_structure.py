@@ -1,0 +1,65 @@
+"""The second-order form of a system."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sps
+
+from pymor_lqo.core._checks import EPS, Matrix, is_symmetric, symmetric_part
+from pymor_lqo.linalg.full._changes import is_diagonal
+
+_PROPORTIONAL = 1e-10  # how closely αM + βK must give D
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """M v' = −K q − D v with q' = v. The first-order state is (`speeds` · q, v), whose halves are alike in size."""
+
+    M: Matrix
+    D: Matrix
+    K: Matrix
+    speeds: np.ndarray
+
+    def first_order(self) -> tuple[Matrix, Matrix]:
+        """A and E."""
+        to_q = sps.diags(1 / self.speeds)
+        return (_blocks([[None, sps.diags(self.speeds)], [-self.K @ to_q, -self.D]]),
+                _blocks([[sps.eye(len(self.speeds)), None], [None, self.M]]))
+
+    @cached_property
+    def is_symmetric(self) -> bool:
+        """Whether M and K are. D may be gyroscopic."""
+        return is_symmetric(self.M, 0) and is_symmetric(self.K, 0)
+
+    @cached_property
+    def rounding(self) -> float:
+        """About how far the rounding of K moves the square of a frequency."""
+        masses = self.M.diagonal()
+        return EPS * float(np.median(np.abs(self.K.diagonal()[masses > 0]) / masses[masses > 0]))
+
+    def potential(self, rate: float) -> Matrix:
+        """The energy of the first half of the state. A term with M keeps it definite for rigid-body motion."""
+        to_q = sps.diags(1 / self.speeds)
+        return sps.csc_array(to_q @ (symmetric_part(self.K) + (rate**2 + 20 * self.rounding) * self.M) @ to_q)
+
+    def energy(self, rate: float) -> Matrix:
+        return sps.csc_array(sps.block_diag([self.potential(rate), self.M], 'csc'))
+
+    @cached_property
+    def is_modal(self) -> bool:
+        """Whether the undamped modes decouple D too."""
+        if all(map(is_diagonal, (self.M, self.D, self.K))):
+            return True
+        x = np.random.default_rng(0).standard_normal(len(self.speeds))
+        images, target = np.column_stack([self.M @ x, self.K @ x]), self.D @ x
+        images /= np.maximum(np.linalg.norm(images, axis=0), 1e-300)
+        misfit = target - images @ np.linalg.lstsq(images, target, rcond=None)[0]
+        return bool(np.linalg.norm(misfit) <= _PROPORTIONAL * np.linalg.norm(target))
+
+
+def _blocks(blocks: list[list[Matrix]]) -> Matrix:
+    shape = blocks[1][1].shape
+    matrix = sps.csc_array(sps.bmat([[sps.csc_array(shape if X is None else X) for X in row] for row in blocks], 'csc'))
+    matrix.eliminate_zeros()
+    return matrix

@@ -1,0 +1,257 @@
+"""Models with several traits at once, against the same physics written plainly."""
+
+import disguises
+import engineering
+import numpy as np
+import pytest
+import scipy.linalg as spla
+import scipy.sparse as sps
+from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.operators.constructions import LowRankOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ProjectionParameterFunctional
+from zoo import random_matrices
+
+from pymor_lqo import (
+    LQOModel,
+    TLBTReductor,
+    TLHNOIAReductor,
+    TLParametricReductor,
+    energy_model,
+    examples,
+    quadratic_cost_model,
+)
+from pymor_lqo.systems import _cache
+
+THETA = ProjectionParameterFunctional('theta')
+
+
+def wave(t):
+    return np.sin(20 * t)
+
+
+def assert_same(fom, plain, T, r=6, norms=True, u=wave):
+    times = np.linspace(0, T, 41)
+    y = plain.simulate(times, u)
+    assert fom.simulate(times, u) == pytest.approx(y, abs=1e-5 * abs(y).max())
+    assert TLBTReductor(fom, T, inputs=[u]).reduce(max_error=1e-4).simulate(times, u) == pytest.approx(
+        y, abs=1.1e-4 * abs(y).max())
+    for interval in (T, np.inf) if norms else ():
+        assert fom.h2_norm(interval=interval) == pytest.approx(plain.h2_norm(interval=interval), rel=1e-5)
+        reductors = [TLBTReductor(model, interval) for model in (fom, plain)]
+        errors = [reductor.reduce(r) and reductor.report.error for reductor in reductors]
+        assert errors[0] == pytest.approx(errors[1], rel=1e-3)
+
+
+@pytest.mark.parametrize('seed', range(24))
+def test_random_disguises(seed):
+    names, errors = disguises.errors_of_draw(seed)
+    assert max(errors.values()) <= 1e-4, (names, errors)
+
+
+def test_sums_of_low_rank_terms_are_not_changed_by_their_use():
+    A, B, *_ = random_matrices(0, n=30, m=1, with_E=False)
+    lti = LTIModel.from_matrices(A, B, B.T)
+    a, b = (lti.solution_space.from_numpy(x) for x in np.random.default_rng(1).standard_normal((2, 30, 1)))
+    u, v = LowRankOperator(a, np.eye(1), a), LowRankOperator(b, np.eye(1), b)
+    expected = LQOModel(lti, a.to_numpy() @ a.to_numpy().T + 3 * b.to_numpy() @ b.to_numpy().T).h2_norm()
+    for _ in range(2):
+        fom = LQOModel(lti, u + 3 * v)
+        assert [fom.h2_norm(), (fom + fom).h2_norm() / 2, fom.h2_norm()] == pytest.approx([expected] * 3)
+    assert v.core == 1
+
+
+def test_a_variance():
+    parts = engineering.cube(7)
+    E, lti = parts['E'], LQOModel.from_matrices(**parts).lti
+    w = E @ np.ones((E.shape[0], 1))
+    mean = lti.solution_space.from_numpy(w)
+    assert_same(LQOModel(lti, lti.E - LowRankOperator(mean, np.eye(1), mean)), LQOModel(lti, E - w @ w.T), 0.1)
+
+
+def test_a_driven_penalty_and_a_copied_state():
+    parts = engineering.penalty_rod(60) | {'B': 1e30 * np.eye(60, 1)}
+    parts['A'][59, 59], parts['M'] = -59, sps.diags(np.arange(60.0) == 59, dtype=float)
+    A = sps.bmat([[parts['A'], None], [sps.eye(1, 60, 59), -sps.eye(1)]])
+    fom = LQOModel.from_matrices(A, np.r_[parts['B'], [[0]]], None, sps.diags(np.arange(61.0) == 60, dtype=float),
+                                 E=sps.block_diag([parts['E'], [[0]]]))
+    assert_same(fom, LQOModel.from_matrices(**parts), 1, r=3)
+
+
+def string(n=20):
+    """M, D and K of masses that are free at both ends."""
+    step = np.diff(np.eye(n), axis=0)
+    return np.eye(n), 2 * np.eye(n), 1e4 * step.T @ step
+
+
+def structure(M, D, K, b, weights):
+    """With the weighted squares of the displacements as the output."""
+    return LQOModel.from_matrices(**engineering.with_mean_square((*map(sps.csc_array, (M, D, K)), b),
+                                                                 sps.diags(weights, dtype=float)))
+
+
+@pytest.mark.parametrize('coupling', [0, 0.2], ids=['lumped', 'consistent'])
+def test_a_shaken_support(coupling):
+    M, D, K = string()
+    M += coupling * (np.eye(20, k=1) + np.eye(20, k=-1))
+    weights, direct = np.arange(20) > 12, np.linalg.solve(M[1:, 1:], -M[1:, :1])  # q = q̃ + direct · u
+    inner = engineering.with_mean_square((*map(sps.csc_array, (M[1:, 1:], D[1:, 1:], K[1:, 1:])), 0 * direct),
+                                         sps.diags(weights[1:], dtype=float))
+    moved = -np.linalg.solve(M[1:, 1:], D[1:, 1:] @ direct)
+    inner['B'] = np.r_[moved, -K[1:, :1] - K[1:, 1:] @ direct - D[1:, 1:] @ moved]
+    K[0, 0] = 1e30
+    fom = structure(M, D, K, 1e30 * np.eye(20, 1), weights)
+    if coupling:  # the far end follows the input at once by 1e-9 only
+        assert fom.simulate([0.5], wave) == pytest.approx(LQOModel.from_matrices(**inner).simulate([0.5], wave), 1e-6)
+    else:
+        assert_same(fom, LQOModel.from_matrices(**inner), 1)
+    states = fom.with_(T=1, num_values=5).solve(input=wave).to_numpy()
+    assert states[[0, 20]] == pytest.approx(np.array([wave(t := np.linspace(0, 1, 5)), 20 * np.cos(20 * t)]), abs=1e-6)
+    with pytest.raises(ValueError, match='derivative of the input'):
+        fom.with_(M=np.eye(40)).h2_norm()
+
+
+def test_a_shaken_support_whose_penalty_is_in_the_damping_too():
+    M, _, K = string(6)
+    soft, stiff, weights = K.copy(), K.copy(), np.arange(6) > 0
+    soft[0, 0], stiff[0, 0] = 3e9, 1e30
+    plain, fom = (structure(M, 2 * M + 1e-2 * X, X, X[0, 0] * np.eye(6, 1), weights) for X in (soft, stiff))
+    assert fom.simulate([0.3, 1], wave) == pytest.approx(plain.simulate([0.3, 1], wave), rel=1e-4)
+
+
+def test_a_fixed_node_with_a_row_of_its_own():
+    M, D, K = string()
+    plain = structure(M[1:, 1:], D[1:, 1:], K[1:, 1:], np.eye(19, 1, -18), np.ones(19))
+    K[0], D[0] = np.eye(1, 20), 0
+    for column in (K[1:, 0].copy(), 0):
+        K[1:, 0] = column
+        assert_same(structure(M, D, K, np.eye(20, 1, -19), np.ones(20)), plain, 1)
+
+
+@pytest.mark.parametrize('ties', [[], [(5, 6)], [(5, 6), (6, 7), (7, 12)]], ids=['support', 'tie', 'chain'])
+def test_multipliers(ties):
+    M, D, K = string()
+    M += 0.1 * (np.eye(20, k=1) + np.eye(20, k=-1))
+    H, b = np.array([np.eye(20)[0], *(np.eye(20)[i] - 2 * np.eye(20)[j] for i, j in ties)]), np.eye(20, 1, -19)
+    Z, zero = spla.null_space(H), np.zeros((len(H), len(H)))
+    force = np.r_[b, zero[:, :1]]
+    fom, plain = (energy_model(SecondOrderModel.from_matrices(*matrices)).with_(T=0.2, num_values=11) for matrices in (
+        (spla.block_diag(M, zero), spla.block_diag(D, zero), np.block([[K, H.T], [H, zero]]), force, force.T),
+        (Z.T @ M @ Z, Z.T @ D @ Z, Z.T @ K @ Z, Z.T @ b, b.T @ Z)))
+    assert_same(fom, plain, 1, r=16)
+    q, v = (Z @ X for X in np.split(plain.solve(input=wave).to_numpy(), 2))
+    forces = b * wave(np.linspace(0, 0.2, 11)) - K @ q - D @ v
+    reactions = np.linalg.solve(H @ np.linalg.solve(M, H.T), H @ np.linalg.solve(M, forces))
+    reductor = TLBTReductor(fom)
+    for states in (fom.solve(input=wave), (rom := reductor.reduce(max_error=1e-7)) and reductor.reconstruct(
+            rom.solve(input=wave))):
+        assert states.to_numpy()[:20] == pytest.approx(q, abs=1e-5 * abs(q).max())
+        assert states.to_numpy()[20:20 + len(H)] == pytest.approx(reactions, abs=1e-4 * abs(reactions).max())
+    assert reductor.W.inner(fom.E.apply(reductor.V)) == pytest.approx(np.eye(rom.order), abs=1e-6)
+
+
+def test_a_reaction_as_the_output_and_a_support_that_moves():
+    M, D, K = string(4)
+    H = np.eye(1, 4)
+    matrices = spla.block_diag(M, 0), spla.block_diag(D, 0), np.block([[K, H.T], [H, 0]])
+    loaded, moved = (structure(*matrices, np.eye(5, 1, -row), np.arange(5) == seen) for row, seen in ((3, 4), (4, 3)))
+    assert_same(loaded, structure(M[1:, 1:], D[1:, 1:], K[1:, 1:], np.eye(3, 1, -2), [1e8, 0, 0]), 1, r=4)
+    assert_same(moved, structure(M[1:, 1:], D[1:, 1:], K[1:, 1:], -K[1:, :1], [0, 0, 1]), 1, r=4)
+
+
+def zigzag_rod(nodes, added, beta, at_a_point):
+    """Free at both ends and on springs, with the mass of each element at its middle."""
+    middle, step = (sps.diags(values, [0, 1], (nodes - 1, nodes)) for values in ([0.5, 0.5], [-1.0, 1.0]))
+    M = 3.14 / nodes * middle.T @ middle
+    K = 8.4e7 * (nodes * step.T @ step + sps.eye(nodes) / nodes)
+    b = np.eye(nodes, 1) if at_a_point else M @ np.linspace(0, 1, nodes)[:, None] ** 2
+    parts = engineering.with_energy(M + added * sps.diags(M.diagonal()), 100 * M + beta * K, K, b)
+    return LQOModel.from_matrices(**parts | {'M': sps.block_diag([K, M]) / 2})
+
+
+@pytest.mark.parametrize(('nodes', 'beta', 'at_a_point'), [
+    (5000, 1e-6, False), (300, 1e-6, True), pytest.param(5000, 1e-6, True, marks=pytest.mark.slow), (300, 0, False)])
+def test_a_zigzag_without_mass(nodes, beta, at_a_point):
+    fom, limit = (zigzag_rod(nodes, added, beta, at_a_point) for added in (0, 1e-7))
+    assert_same(fom, limit, 2e-3, norms=not at_a_point, u=lambda t: np.sin(4e3 * t) ** 3)
+
+
+def test_a_cost_of_a_model_that_starts_with_an_input():
+    fom = LQOModel.from_matrices([[-1, 1], [1, -2]], [0, 1], None, np.eye(2), E=np.diag([1, 0]), T=1,
+                                 initial_data=[1, 3])
+    cost = quadratic_cost_model(fom, np.eye(2), 0.1)
+    for model in (cost, TLBTReductor(cost).reduce(1)):
+        assert model.output(input=5) == pytest.approx(fom.output(input=5) + 2.5)
+
+
+def test_the_pressure_of_an_inflow():
+    parts = engineering.stokes(8)
+    parts['B'] = np.eye(len(parts['B']), 1, -130)
+    fom, h = LQOModel.from_matrices(**parts, T=0.5, num_values=2001), 0.5 / 2000
+    X, times = fom.solve(input=wave).to_numpy(), np.linspace(0, 0.5, 2001)
+    terms = parts['A'] @ X[:, 1:-1], parts['B'] * wave(times[1:-1]), -parts['E'] @ (X[:, 2:] - X[:, :-2]) / 2 / h
+    assert abs(sum(terms)).max() < 1e-4 * abs(terms[2]).max()
+    reductor = TLBTReductor(fom, inputs=[wave])
+    solution = reductor.reduce(max_error=1e-7).solve(input=wave)
+    assert reductor.reconstruct(solution).to_numpy() == pytest.approx(X, abs=1e-4 * abs(X).max())
+    with pytest.warns(match="derivative u'"):
+        reductor.reconstruct(solution.to_numpy(), input=wave(times))
+
+
+def worst_error(fom, rom, T, values):
+    times = np.linspace(0, T, 51)
+    pairs = [[model.simulate(times, wave, mu=mu) for model in (fom, rom)] for mu in values]
+    return max(abs(y - reduced).max() / abs(y).max() for y, reduced in pairs)
+
+
+@pytest.mark.parametrize('solenoidal', [True, False])
+@pytest.mark.parametrize('inputs', [None, [wave]], ids=['norm', 'loads'])
+def test_the_pressure_over_a_range_of_viscosities(inputs, solenoidal):
+    parts, n = engineering.stokes(8), 112
+    A, B = parts['A'].toarray(), parts['B']
+    if solenoidal:
+        B[:n] -= A[:n, n:] @ np.linalg.lstsq(A[:n, n:], B[:n], rcond=None)[0]
+    viscous = spla.block_diag(A[:n, :n], 0 * A[n:, n:])
+    fom = LQOModel.from_matrices(**parts | {'M': sps.diags(np.arange(len(A)) >= n, dtype=float)}, T=0.5)
+    fom = fom.with_(A=NumpyMatrixOperator(sps.csc_array(A - viscous))
+                    + THETA * NumpyMatrixOperator(sps.csc_array(viscous)))
+    reductor = TLParametricReductor(fom, fom.parameters.space(0.1, 10), inputs=inputs)
+    rom = reductor.reduce(max_error=1e-4)
+    assert worst_error(fom, rom, 0.5, [0.13, 2.3, 8.1]) <= (1e-4 if inputs else 1e-3)
+    X = fom.solve(2.3, input=wave)
+    assert (reductor.reconstruct(rom.solve(2.3, input=wave), mu=2.3) - X).norm().max() < 1e-2 * X.norm().max()
+
+
+@pytest.mark.parametrize('symmetric', [True, False])
+def test_algebraic_equations_that_depend_on_a_parameter(symmetric):
+    """A wall whose middle layer has no heat capacity, and a conductivity as the parameter."""
+    n, step = 60, sps.diags([-1.0, 1.0], [0, -1], (61, 60))
+    layer, capacity = abs(np.arange(61) - 30) < 8, abs(np.arange(n) - 30) >= 10
+    rows = sps.diags(np.ones(n) if symmetric else np.random.default_rng(0).uniform(0.1, 10, n))
+    outer, inner = (NumpyMatrixOperator(sps.csc_array(-60 * rows @ step.T @ sps.diags(x * 1.0) @ step))
+                    for x in (~layer, layer))
+    fom = LQOModel.from_matrices(outer.matrix + inner.matrix, rows @ (np.eye(n, 1, -3) + np.eye(n, 1, -28)), None,
+                                 sps.eye(n) / n, E=rows @ sps.diags(capacity / n), T=0.5).with_(A=outer + THETA * inner)
+    reductor = TLParametricReductor(fom, fom.parameters.space(0.01, 100))
+    rom = reductor.reduce(max_error=1e-4)
+    assert rom.order < 40
+    for mu in (0.017, 0.4, 71):
+        error = (fom - rom).h2_norm(mu, interval=0.5) / fom.h2_norm(mu, interval=0.5)
+        assert error <= 1.3e-4
+    assert worst_error(fom, rom, 0.5, [0.017, 0.4, 71]) < 1e-3
+
+
+@pytest.mark.parametrize('A', [[[0, 1, 0, 0], [0, 0, 1, 0], [1, 0, 0, 0], [1, 0, 0, -1]],
+                               [[-1, 1, 0, 1], [1, -1, 1, 0], [1, 0, 0, 0], [1, 1, 0, -1]]])
+def test_index_three_that_is_no_support(A):
+    with pytest.raises(ValueError, match='higher index'):
+        LQOModel.from_matrices(A, [0, 0, 1, 1], None, np.eye(4), E=np.diag([1, 1, 0, 1]))
+
+
+def test_a_model_is_prepared_once(monkeypatch):
+    calls, original = [], _cache.prepare
+    monkeypatch.setattr(_cache, 'prepare', lambda *given: calls.append(1) or original(*given))
+    fom = examples.stokes_example(12)
+    TLHNOIAReductor(fom, 0.2).reduce(4)
+    assert fom.h2_norm() > 0 and fom.simulate([1], 1) > 0 and fom.harmonic_resp(1, 1).mean > 0
+    assert len(calls) == 1
