@@ -22,6 +22,7 @@ from pymor_lqo.systems._system import System
 WorstFrequency = Callable[[], float | None]
 
 _SOLID_PRICE = 24  # the solves that take as long as the factorization of a solid
+_MASSLESS = 1e10  # the squared frequency of a motion in the null space of M, against a typical one
 _FIRST_CYCLES = 2  # whose vectors tell the range of the spectrum
 
 
@@ -96,6 +97,10 @@ class ModalKrylov(RationalKrylov):
         pencil = Pencil(-NumpyMatrixOperator(structure.K), NumpyMatrixOperator(structure.M))
         of_mass = Geometry(pencil, pencil.E, IdentityOperator(pencil.A.source), symmetric=True)
         super().__init__(system, shifts, of_mass)
+        squares = -pencil.A.pairwise_apply2(self._front, self._front)
+        has_mass = np.flatnonzero(squares <= _MASSLESS * structure.typical_square)
+        if 0 < len(has_mass) < len(squares):  # a motion without mass leads to no other
+            self._front = self._front[has_mass.tolist()].copy()
 
     def _first_states(self, system: System) -> VectorArray:
         if self.shifts.needs_start:

@@ -33,10 +33,15 @@ class Structure:
         return is_symmetric(self.M, 0) and is_symmetric(self.K, 0)
 
     @cached_property
+    def typical_square(self) -> float:
+        """Of the frequency of one node while all others are held."""
+        masses = self.M.diagonal()
+        return float(np.median(np.abs(self.K.diagonal()[masses > 0]) / masses[masses > 0]))
+
+    @property
     def rounding(self) -> float:
         """About how far the rounding of K moves the square of a frequency."""
-        masses = self.M.diagonal()
-        return EPS * float(np.median(np.abs(self.K.diagonal()[masses > 0]) / masses[masses > 0]))
+        return EPS * self.typical_square
 
     def potential(self, rate: float) -> Matrix:
         """The energy of the first half of the state. A term with M keeps it definite for rigid-body motion."""

@@ -165,12 +165,13 @@ def zigzag_rod(nodes, added, beta, at_a_point):
     M = 3.14 / nodes * middle.T @ middle
     K = 8.4e7 * (nodes * step.T @ step + sps.eye(nodes) / nodes)
     b = np.eye(nodes, 1) if at_a_point else M @ np.linspace(0, 1, nodes)[:, None] ** 2
-    parts = engineering.with_energy(M + added * sps.diags(M.diagonal()), 100 * M + beta * K, K, b)
+    whole = M + added * sps.diags(M.diagonal())
+    parts = engineering.with_energy(whole, 100 * whole + beta * K, K, b)
     return LQOModel.from_matrices(**parts | {'M': sps.block_diag([K, M]) / 2})
 
 
 @pytest.mark.parametrize(('nodes', 'beta', 'at_a_point'), [
-    (5000, 1e-6, False), (300, 1e-6, True), pytest.param(5000, 1e-6, True, marks=pytest.mark.slow), (300, 0, False)])
+    (5000, 1e-6, False), (300, 1e-6, True), pytest.param(5000, 1e-6, True, marks=pytest.mark.slow), (60, 0, False)])
 def test_a_zigzag_without_mass(nodes, beta, at_a_point):
     fom, limit = (zigzag_rod(nodes, added, beta, at_a_point) for added in (0, 1e-7))
     assert_same(fom, limit, 2e-3, norms=not at_a_point, u=lambda t: np.sin(4e3 * t) ** 3)

@@ -20,7 +20,8 @@ from pymor_lqo.systems._structure import Structure
 _SMALL_PART = 500  # coupled states of a first-order model whose null space is better found exactly
 _ADDED = 1e-11  # times the diagonal: above the rounding of an export with 14 digits
 _MASSLESS = 1e-9  # the share of its diagonal's mass below which a motion follows the force at once
-_SWEEPS = 8
+_SWEEPS = 4
+_CORRECTIONS = 3  # for what the rounding of the mass lets the sweeps lose
 
 
 def with_regular_mass(equations: Descriptor) -> Descriptor | None:
@@ -41,8 +42,9 @@ def with_regular_mass(equations: Descriptor) -> Descriptor | None:
         following: Polynomial = [_massless_response(mass, -equations.A, B, massive) for B in equations.B]
         regular = replace(equations, E=added)
     else:
-        following = _of_structure(equations, structure, massive)
-        decay = np.median(structure.D.diagonal()[massive] / block.diagonal())  # the added mass is damped like the rest
+        is_damped = _damps_null_space(structure, massive)
+        following = _of_structure(equations, structure, massive, is_damped)
+        decay = 0 if is_damped else np.median(structure.D.diagonal()[massive] / block.diagonal())  # as for all mass
         structure = replace(structure, M=added, D=sps.csc_array(structure.D + decay * (added - mass)))
         A, E = structure.first_order()
         regular = replace(equations, A=A, E=E, structure=structure)
@@ -55,12 +57,16 @@ def with_regular_mass(equations: Descriptor) -> Descriptor | None:
                    is_regular=len(massive) == mass.shape[0])
 
 
-def _of_structure(equations: Descriptor, structure: Structure, massive: np.ndarray) -> Polynomial:
+def _damps_null_space(structure: Structure, massive: np.ndarray) -> bool:
+    force = np.random.default_rng(0).standard_normal((len(structure.speeds), 1))
+    probe, D = _massless_response(structure.M, structure.K, force, massive), structure.D
+    return bool(np.linalg.norm(D @ probe) > 1e-4 * np.linalg.norm(D.diagonal()[:, None] * probe))
+
+
+def _of_structure(equations: Descriptor, structure: Structure, massive: np.ndarray, is_damped: bool) -> Polynomial:
     """With damping on the null space, its velocities follow the force. Without, its positions do."""
-    following: Polynomial = []
     M, D, K, n = structure.M, structure.D, structure.K, len(structure.speeds)
-    probe = _massless_response(M, K, np.random.default_rng(0).standard_normal((n, 1)), massive)
-    is_damped = np.linalg.norm(D @ probe) > 1e-4 * np.linalg.norm(D.diagonal()[:, None] * probe)
+    following: Polynomial = []
     for degree, B in enumerate(equations.B):
         moved, zero = _massless_response(M, D if is_damped else K, B[n:], massive), 0 * B[n:]
         terms = [np.vstack([zero, moved])]
@@ -75,9 +81,12 @@ def _massless_response(mass: Matrix, stiffness: Matrix, forces: np.ndarray, mass
     M, K = (sps.csc_array(X[massive][:, massive]) for X in (mass, stiffness))
     shift = np.median(np.abs(K.diagonal()) / M.diagonal()) / _MASSLESS
     factors = Factorization(sps.csc_array(K + shift * M))
-    first = moved = factors.solve(forces[massive])
-    for _ in range(_SWEEPS):
-        moved = factors.solve(K @ moved)
+    first, moved = factors.solve(forces[massive]), np.zeros_like(forces[massive])
+    for _ in range(_CORRECTIONS):
+        correction = factors.solve(forces[massive] - K @ moved)
+        for _ in range(_SWEEPS):
+            correction = factors.solve(K @ correction)
+        moved += correction
     # A force on what has a mass leaves only rounding here, which is far below its static response.
     static = np.abs(forces[massive] / np.maximum(np.abs(K.diagonal()), 1e-300)[:, None]).max(axis=0)
     response = np.zeros_like(forces)
