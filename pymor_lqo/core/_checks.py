@@ -12,8 +12,17 @@ Matrix: TypeAlias = Any  # a 2-D float64 `ndarray` or SciPy sparse array
 EPS = float(np.finfo(float).eps)
 
 
-def as_matrix(value: Any, name: str, vector: Literal['row', 'column'] = 'row') -> Matrix:
-    """Copy anything matrix-like into a finite, real, 2-D float64 `ndarray` or `csc_array`."""
+def as_matrix(value: Any, name: str, vector: Literal['row', 'column'] = 'row', copy: bool = True) -> Matrix:
+    """Copy anything matrix-like into a finite, real, 2-D float64 `ndarray` or `csc_array`.
+
+    Without `copy`, a matrix that has this form already is only checked.
+    """
+    if not copy and type(value) in (np.ndarray, sps.csc_array) and value.dtype == float and value.ndim == 2:
+        _check_finite(value.data if sps.issparse(value) else value, name)
+        if sps.issparse(value):
+            value.sum_duplicates()
+            value.eliminate_zeros()
+        return value
     if not sps.issparse(value):
         value = as_array(value, name)
     if value.ndim > 2:
@@ -50,10 +59,14 @@ def _numeric_array(value: Any, name: str) -> np.ndarray:
     return array
 
 
-def _real_entries(entries: np.ndarray, name: str) -> np.ndarray:
+def _check_finite(entries: np.ndarray, name: str) -> None:
     if not np.isfinite(entries).all():
         raise ValueError(f'{name} contains NaN or infinity ({np.count_nonzero(~np.isfinite(entries))} entries are not '
                          'finite). Check how it was computed or saved.')
+
+
+def _real_entries(entries: np.ndarray, name: str) -> np.ndarray:
+    _check_finite(entries, name)
     if np.iscomplexobj(entries) and entries.imag.any():
         raise ValueError(f'{name} is complex, and only real models are supported. Write the model in real form, with '
                          'the real and imaginary parts as separate states.')

@@ -2,11 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sps
 
+from pymor_lqo.core._checks import Matrix
 from pymor_lqo.files._guards import FileError, check_claim
 
 NUMBER = r'[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)'
@@ -44,29 +44,31 @@ def table(text: str, widths: Sequence[int], path: object) -> np.ndarray:
     return values.reshape(-1, width)
 
 
-def assembled(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: Sequence[int], path: object) -> Any:
-    """A COO matrix from indices that count from 1."""
+def assembled(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, shape: Sequence[int], path: object) -> Matrix:
+    """A CSC matrix from indices that count from 1. Entries at the same place add up."""
     check_claim(path, shape, len(values), sparse=True)
     for index, size in zip((rows, columns), shape, strict=True):
         if (wrong := ~((index >= 1) & (index <= size) & (index == np.round(index)))).any():
             raise FileError(f'{path} is damaged: entry {wrong.argmax() + 1} has the index {index[wrong.argmax()]:g}, '
                             f'which is no whole number from 1 to {size}. Correct it.')
-    return sps.coo_array((values, (rows.astype(np.int32) - 1, columns.astype(np.int32) - 1)), tuple(shape))
+    return sps.csc_array((values, (rows.astype(np.int32) - 1, columns.astype(np.int32) - 1)), tuple(shape))
 
 
-def has_one_triangle(matrix: Any) -> bool:
-    return bool((matrix.row >= matrix.col).all() or (matrix.row <= matrix.col).all())
+def has_one_triangle(matrix: Matrix) -> bool:
+    entries = matrix.tocoo(copy=False)
+    return bool((entries.row >= entries.col).all() or (entries.row <= entries.col).all())
 
 
-def mirrored(matrix: Any, sign: int, path: object) -> Any:
-    """The whole of a symmetric COO matrix, or with the sign −1 of a skew one. Pairs stored twice must agree."""
+def mirrored(matrix: Matrix, sign: int, path: object) -> Matrix:
+    """The whole of a symmetric sparse matrix, or with the sign −1 of a skew one. Pairs stored twice must agree."""
     if matrix.shape[0] != matrix.shape[1]:
         raise FileError(f'{path} calls its matrix symmetric, but that has shape {matrix.shape}. Correct the header.')
-    if has_one_triangle(matrix):
-        off = matrix.row != matrix.col
-        return sps.coo_array((np.r_[matrix.data, sign * matrix.data[off]],
-                              (np.r_[matrix.row, matrix.col[off]], np.r_[matrix.col, matrix.row[off]])), matrix.shape)
     stored = sps.csc_array(matrix)
+    if has_one_triangle(matrix):
+        image = stored.T.tocsc()
+        image.data *= sign
+        image.data[image.indices == image.tocoo(copy=False).col] = 0
+        return stored + image
     image = sign * stored.T
     twice = image.multiply(stored != 0)
     if abs(stored.multiply(image != 0) - twice).max() > _MIRROR_TOLERANCE * abs(stored).max():

@@ -1,75 +1,133 @@
-"""The stiffness and mass matrices of finite element codes: CalculiX, Abaqus, and the Harwell-Boeing format."""
+"""The matrices and loads that CalculiX and Abaqus export: lines of indices and a value, with comments between."""
 
 import re
-from typing import Any
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sps
 
-from pymor_lqo.files._entries import assembled, has_one_triangle, mirrored, numbers, plain_exponents, table
+from pymor_lqo.core._checks import Matrix
+from pymor_lqo.files._entries import assembled, has_one_triangle, mirrored, plain_exponents, table
 from pymor_lqo.files._guards import FileError, check_claim
+from pymor_lqo.files._text import first_lines, parsed_by_numpy, text_of
 
-_TYPE = re.compile(r'([rcpi])([suhzr])([ae]) +(\d+) +(\d+) +(\d+)')
-_FORMAT = re.compile(r'\( *(?:([+-]?\d{1,2})p *,? *)?(\d{0,4}) *[iedfg]s?(\d{1,3})')
+_COMMENT = re.compile(r'[*#%].*')
+_LOADS = re.compile(r'^ *\*cload\b(.*)', re.MULTILINE | re.IGNORECASE)
+_ELEMENTS = re.compile(r'^ *\*(user element|matrix *, *type)', re.MULTILINE | re.IGNORECASE)
+_DOFS = 1 << 20  # a label is node · _DOFS + dof, so that labels sort by node first
 
 
-def read_entries(text: str, path: object) -> Any:
-    """Lines of row, column and value, or of node, dof, node, dof and value. One triangle stands for both."""
-    body = re.sub(r'[*#%].*', '', text.lower().replace('\r', '\n')).replace(',', ' ')
-    entries = table(plain_exponents(body), [3, 5], path)
+@dataclass(frozen=True)
+class Numbering:
+    """The rows of a matrix, with the sorted labels of their nodes and degrees of freedom where its file has such."""
+
+    path: Path
+    size: int
+    labels: np.ndarray | None = None
+
+    def rows_of(self, labels: np.ndarray, path: Path) -> np.ndarray:
+        """They count from 1."""
+        if self.labels is None:
+            raise FileError(f'{path} names nodes and degrees of freedom, but {self.path} does not. Write both with '
+                            'the same FORMAT.')
+        rows = np.searchsorted(self.labels, labels).clip(max=self.size - 1)
+        if (is_unknown := self.labels[rows] != labels).any():
+            node, dof = divmod(labels[is_unknown.argmax()], _DOFS)
+            raise FileError(f'{path} has degree of freedom {dof} of node {node}, which {self.path} lacks. Give like= '
+                            'the stiffness file of the same model.')
+        return rows + 1
+
+
+def has_keywords(start: str) -> bool:
+    return bool(_LOADS.search(start) or _ELEMENTS.search(start))
+
+
+def read_export(path: Path, like: Numbering | None) -> tuple[Matrix, Numbering]:
+    """A matrix, or loads with one column for each case."""
+    start = '\n'.join(first_lines(path)[0]).lower()
+    if _LOADS.search(start):
+        return _read_loads(path, like)
+    (*indices, values), comments = _columns(path, start), ' '.join(_COMMENT.findall(start))
+    count = re.search(r'\bentries\W{0,3}(\d{1,18})', comments)
+    if count and len(values) < int(count[1]):
+        raise FileError(f'{path} is truncated: it announces {int(count[1]):,} entries, and is cut after '
+                        f'{len(values):,}. Copy or save it again.')
+
+    is_labelled = len(indices) == 4
+    if is_labelled:
+        row_labels, column_labels = _labels(indices[0], indices[1], path), _labels(indices[2], indices[3], path)
+        known = np.union1d(row_labels, column_labels)
+        numbering = like or Numbering(path, len(known), known)
+        indices = [numbering.rows_of(labels, path) for labels in (row_labels, column_labels)]
+    else:
+        _check_is_no_market(indices[0], indices[1], values, path)
+        stated = re.search(r'\b(\d{1,18}) by \1\b', comments)
+        size = int(stated[1]) if stated else int(max(indices[0].max(), indices[1].max(), 1))
+        numbering = like or Numbering(path, size)
+    matrix = assembled(indices[0], indices[1], values, (numbering.size, numbering.size), path)
+    del indices, values  # the mirror image needs their memory
+
+    if re.search(r'\b(un|non-?|not |a)symmetric', comments):
+        return matrix, numbering
+    # Abaqus's triangle is no triangle here if it orders the nodes otherwise, as it does its internal ones.
+    is_half = has_one_triangle(matrix) or is_labelled and not sps.triu(matrix, 1).multiply(matrix.T).nnz
+    return mirrored(matrix, 1, path) if is_half else matrix, numbering
+
+
+def _plain(text: str) -> str:
+    return plain_exponents(_COMMENT.sub('', text).replace(',', ' '))
+
+
+def _columns(path: Path, start: str) -> list[np.ndarray]:
+    """Of lines with row, column and value, or with node, dof, node, dof and value."""
+    first = next((line for line in _COMMENT.sub('', start).splitlines() if line.strip()), '')
+    width = len(_plain(first).split())
+    if _ELEMENTS.search(start) or width in (4, 6):
+        raise FileError(f'{path} has its matrix element by element, or else the wrong number of columns. Export the '
+                        'assembled matrix: in Abaqus, with *MATRIX OUTPUT after a *MATRIX GENERATE that has no '
+                        'ELEMENT BY ELEMENT.')
+    if width in (3, 5):
+        line = np.dtype(','.join(['i4'] * (width - 1) + ['f8']))
+        entries = parsed_by_numpy(path, ',' if ',' in first else None, dtype=line, comments='*')
+        if entries is not None:
+            return [entries[name].ravel() for name in line.names or ()]
+    entries = table(_plain(text_of(path).lower().replace('\r', '\n')), [3, 5], path)
     if not len(entries) or not np.isfinite(entries[:, :-1]).all():
         raise FileError(f'{path} holds no lines of row, column and value. Check that it is the right file.')
-    if entries.shape[1] == 5:
-        labels = entries[:, :4].reshape(-1, 2)
-        if (labels != np.round(labels)).any():
-            raise FileError(f'{path} has five numbers on each line, but the first four are no nodes and degrees of '
-                            'freedom. Name the file .txt if it is a plain table.')
-        rows, columns = 1 + np.unique(labels, axis=0, return_inverse=True)[1].reshape(-1, 2).T
-    else:
-        rows, columns = entries[:, :2].T
-        if 0 < entries[0, 2] == len(entries) - 1 and (entries[0, :2] >= entries[:, :2]).all() and entries[0, 0] > 1:
-            raise FileError(f'{path} begins with the sizes of a Matrix Market file, but lacks a line such as '
-                            '"%%MatrixMarket matrix coordinate real general" before them. Add it.')
-    matrix = assembled(rows, columns, entries[:, -1], (max(int(max(rows.max(), columns.max())), 1),) * 2, path)
-    return mirrored(matrix, 1, path) if has_one_triangle(matrix) else matrix
+    return list(entries.T)
 
 
-def is_harwell_boeing(start: str) -> bool:
-    lines = start.lower().splitlines()
-    return len(lines) > 3 and bool(_TYPE.match(lines[2]) and _FORMAT.search(lines[3]))
+def _labels(nodes: np.ndarray, dofs: np.ndarray, path: Path) -> np.ndarray:
+    is_label = (nodes % 1 == 0) & (np.abs(nodes) < 2.0**40) & (dofs % 1 == 0) & (dofs >= 0) & (dofs < _DOFS)
+    if not is_label.all():
+        raise FileError(f'In {path}, entry {is_label.argmin() + 1} does not begin with a node and a degree of '
+                        'freedom. Name the file .txt if it is a plain table.')
+    return nodes.astype(np.int64) * _DOFS + dofs.astype(np.int64)
 
 
-def read_harwell_boeing(text: str, path: object) -> Any:
-    """The Rutherford-Boeing format too. `scipy.io.hb_read` takes no symmetric matrices, and few number formats."""
-    lines = text.lower().splitlines()
-    header = _TYPE.match(lines[2])
-    if header is None or header[3] == 'e' or header[1] == 'c':
-        raise FileError(f'{path} is a Harwell-Boeing file of the type {lines[2][:3].upper()}, and only real, assembled '
-                        'matrices are supported. Export it as RSA or RUA.')
-    (rows, columns, count), lengths = map(int, header.groups()[3:]), [*map(int, lines[1].split()[1:]), 0, 0]
-    check_claim(path, (rows, columns), count, len(text), sparse=True)
-    start, formats, sections = 5 if lengths[3] else 4, _FORMAT.findall(lines[3]), []
-    for i, size in enumerate((columns + 1, count, count)[:2 if header[1] == 'p' else 3]):
-        sections.append(_section(lines[start:start + lengths[i]], formats[i], size, path))
-        start += lengths[i]
-    steps = np.diff(sections[0])
-    if sections[0][0] != 1 or not (steps >= 0).all() or sections[0][-1] != count + 1:
-        raise FileError(f'{path} is damaged: its column pointers do not rise from 1 to {count + 1}. Save it again.')
-    matrix = assembled(sections[1], np.repeat(np.arange(1, columns + 1), steps.astype(int)),
-                       sections[2] if len(sections) > 2 else np.ones(count), (rows, columns), path)
-    return mirrored(matrix, -1 if header[2] == 'z' else 1, path) if header[2] in 'shz' else matrix
+def _check_is_no_market(rows: np.ndarray, columns: np.ndarray, values: np.ndarray, path: Path) -> None:
+    if 0 < values[0] == len(values) - 1 and 1 < rows[0] == rows.max() and columns[0] == columns.max():
+        raise FileError(f'{path} begins with the sizes of a Matrix Market file, but lacks a line such as '
+                        '"%%MatrixMarket matrix coordinate real general" before them. Add it.')
 
 
-def _section(lines: list[str], layout: tuple[str, str, str], size: int, path: object) -> np.ndarray:
-    """Fortran's fields of fixed width may touch each other. Other writers keep spaces, but not the width."""
-    fields, width = ' '.join(lines).split(), max(int(layout[2]), 1)
-    if len(fields) != size:
-        fields = [field for line in lines for start in range(0, min(len(line), int(layout[1] or 1) * width), width)
-                  if (field := line[start:start + width].replace(' ', ''))]
-    if len(fields) != size:
-        raise FileError(f'{path} is truncated or damaged: a section should have {size:,} numbers, and has '
-                        f'{len(fields):,}. Copy or save it again.')
-    text = plain_exponents(' '.join(fields))
-    values = numbers(text, path)
-    if layout[0]:  # a scale factor holds for the numbers without an exponent
-        values[['e' not in field for field in text.split()]] /= 10.0 ** int(layout[0])
-    return values
+def _read_loads(path: Path, like: Numbering | None) -> tuple[np.ndarray, Numbering]:
+    """Each *CLOAD is followed by lines of node, dof and value, or of row and value."""
+    if like is None:
+        raise FileError(f'{path} holds loads, and leaves out the rows that have none. Read it with read_matrix, and '
+                        'name the file of the stiffness matrix in like=.')
+    _, *parts = _LOADS.split(text_of(path).lower().replace('\r', '\n'))
+    cases: list[np.ndarray] = []
+    for options, body in zip(parts[::2], parts[1::2], strict=True):
+        *indices, values = table(_plain(body), [3, 2], path).T
+        if 'imag' in options:
+            if values.any():
+                raise FileError(f'{path} has imaginary loads, and only real ones are supported. Export them as a load '
+                                'case of their own, and give that input its phase.')
+            continue
+        is_labelled = len(indices) == 2 and len(values) > 0
+        rows = like.rows_of(_labels(indices[0], indices[1], path), path) if is_labelled else indices[0]
+        check_claim(path, (like.size, len(cases) + 1))
+        cases.append(assembled(rows, np.ones(len(rows)), values, (like.size, 1), path).toarray())
+    return np.hstack([np.zeros((like.size, 0)), *cases]), like

@@ -1,14 +1,13 @@
 """Telling the format of a file by its first bytes, and naming those that we do not read."""
 
-import gzip
 import re
 from pathlib import Path
-from typing import Any
 
-from pymor_lqo.files._exports import is_harwell_boeing
+from pymor_lqo.files._exports import has_keywords
 from pymor_lqo.files._guards import FileError
+from pymor_lqo.files._harwell_boeing import is_harwell_boeing
 from pymor_lqo.files._octave import is_octave_text
-from pymor_lqo.files._text import decode
+from pymor_lqo.files._text import content, decode
 
 _START = 1 << 14
 _EXPORT = 'Export the matrix as Matrix Market or Harwell-Boeing text.'
@@ -32,20 +31,8 @@ _FOREIGN_SUFFIXES = {
 }
 
 
-def opened(path: Path) -> Any:
-    """The file as a binary stream, unpacked if it is gzip's."""
-    with open(path, 'rb') as file:
-        is_packed = file.read(2) == b'\x1f\x8b'
-    return gzip.open(path) if is_packed else open(path, 'rb')
-
-
-def content(path: Path, size: int = -1) -> bytes:
-    with opened(path) as file:
-        return file.read(size)
-
-
 def format_of(path: Path) -> str:
-    """One of 'matlab', 'matlab hdf5', 'hdf5', 'octave', 'npy', 'market', 'harwell-boeing', 'text' and 'binary'."""
+    """'matlab', 'matlab hdf5', 'hdf5', 'octave', 'npy', 'market', 'harwell-boeing', 'abaqus', 'text' or 'binary'."""
     start = content(path, _START)
     if start[126:128] in (b'IM', b'MI') and (start.startswith(b'MATLAB') or 0 in start[124:126]):
         return 'matlab hdf5' if 2 in start[124:126] else 'matlab'
@@ -54,12 +41,14 @@ def format_of(path: Path) -> str:
     if foreign := next((found for mark, found in _FOREIGN_STARTS.items() if start.startswith(mark)), None):
         raise FileError(f'{path} is {foreign[0]}, which is not supported. {foreign[1]}')
     text = decode(start, lenient=True)
-    if text.lstrip().lower().startswith('%%matrixmarket'):
+    if re.match(r'[\s%]*matrixmarket +matrix|\s*%%matrixmarket', text.lower()):
         return 'market'
     if is_octave_text(text):
         return 'octave'
     if is_harwell_boeing(text):
         return 'harwell-boeing'
+    if has_keywords(text):
+        return 'abaqus'
     return 'binary' if re.search(r'[\x00-\x08]', text) else 'text'
 
 

@@ -17,7 +17,7 @@ from pymor_lqo.files._entries import assembled, mirrored, numbers, plain_exponen
 from pymor_lqo.files._guards import SPARSE_ARRAYS, FileError, check_claim
 from pymor_lqo.files._text import THOUSANDS, decode
 
-_HEAD = re.compile(r'\s*(%%matrixmarket[^\r\n]*)(?:\s|%[^\r\n]*[\r\n])*([^%\r\n]*)[^\r\n]*')
+_HEAD = re.compile(r'[\s%]*(matrixmarket[^\r\n]*)(?:\s|%[^\r\n]*[\r\n])*([^%\r\n]*)[^\r\n]*')
 _VALUES = {'real': 1, 'double': 1, 'integer': 1, 'unsigned-integer': 1, 'pattern': 0, 'complex': 2}
 _SIGNS = {'general': 0, 'symmetric': 1, 'hermitian': 1, 'skew-symmetric': -1}
 _ZEROS = bytes.maketrans(b'123456789', b'0' * 9)
@@ -26,7 +26,7 @@ _CHUNK = 1 << 18
 
 def read_market(file: IO[bytes], path: object, decimal: str | None) -> Any:
     start = file.read(_CHUNK)
-    is_ascii = start.startswith(b'%%') and 0 not in start[:64] and start.isascii()
+    is_ascii = start.startswith(b'%') and 0 not in start[:64] and start.isascii()
     text = start.decode().lower() if is_ascii else decode(start + file.read()).lower()
     head = _HEAD.match(text)
     words = head[1].split() if head else []

@@ -12,19 +12,21 @@ import scipy.sparse as sps
 
 from pymor_lqo.core._checks import Matrix, as_matrix, check_choice, dense
 from pymor_lqo.core._limits import check_dense_size
-from pymor_lqo.files._exports import read_entries, read_harwell_boeing
-from pymor_lqo.files._formats import content, explain_foreign, format_of, opened
+from pymor_lqo.files._exports import Numbering, read_export
+from pymor_lqo.files._formats import explain_foreign, format_of
 from pymor_lqo.files._guards import FileError, check_claim, checked_sparse, reading
+from pymor_lqo.files._harwell_boeing import read_harwell_boeing
+from pymor_lqo.files._large_tables import read_table_file
 from pymor_lqo.files._market import read_market
 from pymor_lqo.files._matlab import mat_writer
 from pymor_lqo.files._saving import FilePath, Writer
-from pymor_lqo.files._tables import Fits, read_table
-from pymor_lqo.files._text import decode
+from pymor_lqo.files._tables import Fits
+from pymor_lqo.files._text import opened, text_of
 from pymor_lqo.files._variables import KINDS, VariableFile
 
 _TEXT = {'.txt': ' ', '.dat': ' ', '.csv': ',', '.tsv': '\t'}
 _MARKET = ('.mtx', '.mtx.gz', '.mtz.gz')
-_ENTRIES = (*_MARKET, '.sti', '.mas', '.sti.gz', '.mas.gz')
+_EXPORTS = ('.mtx', '.mtz', '.sti', '.mas', '.con', '.sph')
 
 
 def _suffix(path: FilePath) -> str:
@@ -32,7 +34,8 @@ def _suffix(path: FilePath) -> str:
     return ''.join(path.suffixes[-2 if path.suffix.lower() == '.gz' else -1:]).lower()
 
 
-def read_matrix(file_name: FilePath, *, name: str | None = None, decimal: str | None = None) -> Matrix:
+def read_matrix(file_name: FilePath, *, name: str | None = None, decimal: str | None = None,
+                like: FilePath | None = None) -> Matrix:
     """Read one matrix from any file that `LQOModel.from_files` reads, for instance to build a `SecondOrderModel`.
 
     Those are the files of MATLAB, Octave and NumPy, Matrix Market, Harwell-Boeing, the exports of CalculiX and Abaqus,
@@ -46,6 +49,9 @@ def read_matrix(file_name: FilePath, *, name: str | None = None, decimal: str | 
         The variable to read, such as `'K'` or `'sys.K'`, where the file has several.
     decimal
         `'.'` or `','`, for text where that is ambiguous.
+    like
+        The stiffness file whose numbering this one shares. Abaqus's loads need it, and so does a matrix that leaves
+        out degrees of freedom, as a mass or damping matrix may.
 
     Returns
     -------
@@ -54,12 +60,28 @@ def read_matrix(file_name: FilePath, *, name: str | None = None, decimal: str | 
     """
     if decimal is not None:
         check_choice(decimal, 'decimal mark', ('.', ','))
-    return as_matrix(stored_matrix(file_name, name or '', decimal, None, exact=bool(name)),
-                     f'The matrix in {file_name}',
-                     'column')
+    numbering = None if like is None else _numbering(Path(like))
+    stored = stored_matrix(file_name, name or '', decimal, None, exact=bool(name), like=numbering)
+    matrix = as_matrix(stored, f'The matrix in {file_name}', 'column', copy=False)
+    if numbering is not None and matrix.shape[0] != numbering.size:
+        raise FileError(f'{file_name} has {matrix.shape[0]:,} rows, and {like} has {numbering.size:,}. Only the '
+                        'exports of Abaqus and CalculiX can be renumbered; check that both are of the same model.')
+    return matrix
 
 
-def stored_matrix(file_name: FilePath, name: str, decimal: str | None, fits: Fits | None, exact: bool = False) -> Any:
+def _is_export(path: Path, kind: str) -> bool:
+    return kind == 'abaqus' or kind == 'text' and _suffix(path).removesuffix('.gz') in _EXPORTS
+
+
+def _numbering(path: Path) -> Numbering:
+    with reading(path, 'a matrix file'):
+        if _suffix(path) != '.npz' and _is_export(path, format_of(path)):
+            return read_export(path, None)[1]
+    return Numbering(path, read_matrix(path).shape[0])
+
+
+def stored_matrix(file_name: FilePath, name: str, decimal: str | None, fits: Fits | None, exact: bool = False,
+                  like: Numbering | None = None) -> Any:
     """The matrix as it is stored. `name` picks it from a file with several, and if `exact`, must be there."""
     path, suffix = Path(file_name), _suffix(file_name)
     with reading(path, f'a {suffix or "text"} file'):
@@ -78,23 +100,22 @@ def stored_matrix(file_name: FilePath, name: str, decimal: str | None, fits: Fit
             with open(path, 'rb') as stream:
                 return _read_array(stream, path, path.stat().st_size)
         try:
-            return _read_text(path, kind, suffix, decimal, fits)
+            return read_export(path, like)[0] if _is_export(path, kind) else _read_text(path, kind, decimal, fits)
         except (FileError, UnicodeError):
             explain_foreign(path)
             raise
 
 
-def _read_text(path: Path, kind: str, suffix: str, decimal: str | None, fits: Fits | None) -> Any:
+def _read_text(path: Path, kind: str, decimal: str | None, fits: Fits | None) -> Any:
     if kind == 'binary':
         raise FileError(f'{path} is a binary file in no format that is supported. Save the matrix as .mat, .mtx, .npz '
                         'or text.')
     if kind == 'market':
         with opened(path) as file:
             return read_market(file, path, decimal)
-    text = decode(content(path))
     if kind == 'harwell-boeing':
-        return read_harwell_boeing(text, path)
-    return read_entries(text, path) if suffix in _ENTRIES else read_table(text, path, decimal, fits)
+        return read_harwell_boeing(text_of(path), path)
+    return read_table_file(path, decimal, fits)
 
 
 def _only(path: FilePath, names: list[str], match: str | None, name: str, exact: bool) -> str:

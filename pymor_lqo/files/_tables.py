@@ -15,16 +15,17 @@ Fits = Callable[[tuple[int, ...]], bool]
 Lines = list[tuple[int, str]]  # with their numbers
 
 _NUMBER = re.compile(NUMBER)
-_COMMENT = re.compile(r'(?<!\S)(?:%|#(?![A-Z/0]{1,9}[!?]|N/A))')  # but not 5%, nor a spreadsheet's #DIV/0!
-_MISSING = re.compile(r'|#?n/?a|n\.a\.|<na>|nul+|none|missing|err(or)?|[-?.*]+|#[a-z/0]+[!?]')
+# Neither 5% starts a comment, nor what a spreadsheet shows in place of a number: #DIV/0!, #N/A and #####.
+_COMMENT = re.compile(r'(?<!\S)(?:%|#(?![A-Z/0]{1,9}[!?]|N/A|#{1,40}(?:[\s,;"]+[-+.#\d]|[\s,;"]*$)))')
+_MISSING = re.compile(r'|#?n/?a|n\.a\.|<na>|nul+|none|missing|err(or)?|[-?.*]+|#+|#[a-z/0]+[!?]')
+_DECORATION = re.compile(r'[^\w.,+-]')  # such as the brackets of (1.5), or a currency sign
+_SPACED_THOUSANDS = re.compile(r'(?<![\d.,])\d{1,3}(?: \d{3}){1,9}(?=[.,]\d)')
 _INDEX_NAMES = ('', 'index', 'unnamed: 0', 'row', 'id', 'node', 'dof')
 
 
 def read_table(text: str, path: object, decimal: str | None, fits: Fits | None) -> np.ndarray:
     """Read the numbers below any titles. `fits` tells which shapes can be meant, where there are two readings."""
-    lines = [(number, _COMMENT.split(line, maxsplit=1)[0].strip(' ').lower())
-             for number, line in enumerate(text.splitlines(), 1)]
-    lines = _without_index([(number, line) for number, line in lines if line.strip(' \t,;"')])
+    lines = _without_index(_without_comments(text))
     first = next((i for i, (_, line) in enumerate(lines) if not _is_title(line)), None)
     if first is None:
         raise FileError(f'{path} holds no table of numbers. Check that it is the right file, and that it has no column '
@@ -35,10 +36,14 @@ def read_table(text: str, path: object, decimal: str | None, fits: Fits | None) 
     if first:
         is_complete = fits is not None and fits((height, width)) and not fits((height + 1, width))
         _check_is_title(lines[first - 1], rows[0][1], is_complete, path)
-    is_numbered = (table[0] == np.arange(width)).all() and '.' not in rows[0][1]  # as pandas names its columns
-    if fits and is_numbered and not fits((height, width)) and fits((height - 1, width)):
-        return table[1:]
-    if width > 1 and height > 2 and _counts([_cells(line, _delimiter(rows[0][1]))[0] for _, line in rows]):
+    if (table[0] == np.arange(width)).all() and '.' not in rows[0][1] and not first:  # as pandas names its columns
+        if fits and not fits((height, width)) and fits((height - 1, width)):
+            return table[1:]
+        has_only_decimals = height > 1 and all(line.count('.') == width for _, line in rows[1:])
+        if has_only_decimals and (not fits or fits((height - 1, width))):
+            warn(f'The first row of {path} counts the columns, and is read as data. If it is the header that pandas '
+                 'writes, save the table with header=False.')
+    if width > 1 and height > 2 and _counts([_cells(line, delimiter_of(rows[0][1]))[0] for _, line in rows]):
         if fits and not fits((height, width)) and fits((height, width - 1)):
             return table[:, 1:]
         if all('.' in line for _, line in rows) and (not fits or fits((height, width - 1))):
@@ -47,7 +52,17 @@ def read_table(text: str, path: object, decimal: str | None, fits: Fits | None) 
     return table
 
 
-def _delimiter(line: str) -> str | None:
+def _without_comments(text: str) -> Lines:
+    """The lines that are not empty, in lower case."""
+    parts = [_COMMENT.split(line, maxsplit=1) for line in text.splitlines()]
+    lines = [(number, kept.strip(' ').lower()) for number, (kept, *_) in enumerate(parts, 1) if kept.strip(' \t,;"')]
+    unruled = [(number, line) for number, line in lines if line.strip('# \t')]
+    has_comments = any(len(part) > 1 for part in parts)
+    is_column = bool(unruled) and len(re.split(r'[\s;]+|,(?=.*[,.])|(?<=\.)\d*,', unruled[-1][1].strip())) == 1
+    return lines if is_column and not has_comments else unruled  # only there can a line of # be a number
+
+
+def delimiter_of(line: str) -> str | None:
     return next((sign for sign in ';\t,' if sign in line.strip(' ').rstrip(';')), None)
 
 
@@ -64,7 +79,7 @@ def _counts(cells: list[str]) -> bool:
 
 def _without_index(lines: Lines) -> Lines:
     """Drop the row labels that a header marks as such: by an empty first cell, or by having none for them."""
-    delimiter = _delimiter(lines[-1][1]) if lines else None
+    delimiter = delimiter_of(lines[-1][1]) if lines else None
     if delimiter == ',' and lines[-1][1].startswith('"') and '" ' in lines[-1][1]:
         delimiter = None
     rows = [_cells(line, delimiter) for _, line in lines]
@@ -94,10 +109,13 @@ def _check_is_title(line: tuple[int, str], row: str, is_complete: bool, path: ob
 
     Where the table `is_complete` without it, a word beside a number, or a dash, may still be a title.
     """
-    cells = _cells(line[1], _delimiter(row))
+    cells = _cells(line[1], delimiter_of(row))
     known = [bool(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell)) for cell in cells]
-    is_row = all(known) and '-' not in cells if is_complete else all(known) or any(map(_NUMBER.fullmatch, cells))
-    if is_row and len(cells) == len(_cells(row, _delimiter(row))):
+    if is_complete:
+        is_row = all(known) and not any(re.fullmatch('-|#+', cell) for cell in cells)
+    else:
+        is_row = all(known) or any(_NUMBER.fullmatch(_DECORATION.sub('', cell).replace(',', '.')) for cell in cells)
+    if is_row and len(cells) == len(_cells(row, delimiter_of(row))):
         for cell in cells:
             _value(cell, '.', path, line[0])
 
@@ -115,7 +133,27 @@ def _reading(lines: Lines, path: object, decimal: str | None, fits: Fits) -> np.
     if len(fitting) > 1 and not np.array_equal(fitting[0], fitting[1]):
         raise FileError(f'{path} is ambiguous: in line {lines[0][0]}, {shortened(lines[0][1])}, a comma may separate '
                         "columns or be a decimal mark. Give decimal='.' for the first, or decimal=',' for the second.")
-    return fitting[0]
+    return _with_thousands(fitting[0], lines, path, decimal, fits)
+
+
+def _with_thousands(table: np.ndarray, lines: Lines, path: object, decimal: str | None, fits: Fits) -> np.ndarray:
+    """1 234,5 is two numbers in the `table`, but may be one."""
+    if not all(_SPACED_THOUSANDS.search(line) for _, line in lines):
+        return table
+    joined = [(number, _SPACED_THOUSANDS.sub(lambda digits: digits[0].replace(' ', ''), line))
+              for number, line in lines]
+    mark = '.' if '.' in lines[0][1] else ','
+    if any(mark not in word for _, line in joined for word in line.split()):
+        return table
+    other = _parse(joined, mark, path, strict=False)
+    if fits(table.shape) != fits(other.shape):
+        return table if fits(table.shape) else other
+    doubt = (f'{path} is ambiguous: in line {lines[0][0]}, {shortened(lines[0][1])}, a space may separate columns or '
+             'thousands. Save it without thousands separators, or with semicolons between the columns.')
+    if mark == ',' and decimal is None:
+        raise FileError(doubt)
+    warn(f'{doubt} It is read as columns.')
+    return table
 
 
 def _is_title(line: str) -> bool:

@@ -77,7 +77,7 @@ def test_scipys_harwell_boeing(tmp_path):
 
 SEEDS = {
     'a.csv': 'title\n,a,b\n0,1.5,2e3\n1,"3",-4\n', 'a.txt': '1,5 2\n3 4D1 % c\n', 'a.rsa': HARWELL_BOEING,
-    'k.mtx': ABAQUS,
+    'k.mtx': '** 3 by 3, entries 5\n' + ABAQUS,
     'a.mtx': '%%MatrixMarket matrix coordinate real symmetric\n% c\n3 3 3\n1 1 1.5\n3 2 -2e-3\n3 3 4\n',
     'b.mtx': '%%MatrixMarket matrix array real skew-symmetric\n3 3\n1\n2.5\n-3\n', 'a.sti': '1 1 2.5\n1 2 -1\n2 2 3\n',
     'a.mat': (SAMPLES / 'octave_text.mat').read_text(), 'b.mat': (SAMPLES / 'octave_struct.mat').read_text(),
@@ -98,7 +98,7 @@ def test_any_text_gives_a_matrix_or_our_own_short_error(name, tmp_path):
             text = text[:at] + ('', PIECES[rng.integers(len(PIECES))])[rng.integers(2)] + text[at + rng.integers(4):]
         path.write_text(text[:rng.integers(len(text) + 1)] if rng.random() < 0.1 else text, encoding='utf-8')
         with warnings.catch_warnings():
-            warnings.filterwarnings('ignore', 'The first column')
+            warnings.filterwarnings('ignore', 'The first (column|row)|.*a space may')
             try:
                 matrix = read_matrix(path, name={'a.mat': 'A', 'b.mat': 'sys.A'}.get(name))
                 outcomes.add('matrix')
@@ -112,3 +112,90 @@ def test_any_text_gives_a_matrix_or_our_own_short_error(name, tmp_path):
     tracemalloc.stop()
     assert outcomes == {'matrix', 'error'}
     assert peak < 5e8
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name='K.mtx', like=None, **options):
+        (tmp_path / name).write_text(content, encoding='utf-8')
+        if like:
+            (tmp_path / 'like.mtx').write_text(like)
+        matrix = read_matrix(tmp_path / name, like=like and tmp_path / 'like.mtx', **options)
+        return (matrix.toarray() if sps.issparse(matrix) else matrix).tolist()
+
+    return read
+
+
+LOADS, ROWS = '** Assembled nodal loads\n*CLOAD, REAL\n', '1 1 2.\n2 2 3.\n3 3 1.\n'
+
+
+def test_loads_and_smaller_matrices_take_the_numbering_of_another_file(read):
+    assert read(LOADS + '10,1, 5.\n3,2, 7.\n', like=ABAQUS) == [[0], [7], [5]]
+    assert read(LOADS + '2, 5.\n', 'F.txt', like=ROWS) == [[0], [5], [0]]
+    assert read(LOADS + '3,1, 5.\n*CLOAD, IMAGINARY\n' + LOADS + '3,2, 7.\n', like=ABAQUS) == [[5, 0], [0, 7], [0, 0]]
+    assert read('3,2, 3,2, 9.\n', like=ABAQUS) == np.diag([0, 9, 0]).tolist()
+    assert read('1 1 9.\n', 'M.mas', like=ROWS) == np.diag([9, 0, 0]).tolist()
+
+
+@pytest.mark.parametrize(('content', 'name', 'expected'), [
+    ('** 2 by 2, entries 3, unsymmetric\n1,1, 1,1, 2.\n2,1, 1,1, -1.\n2,1, 2,1, 3.\n', 'K.mtx', [[2, 0], [-1, 3]]),
+    ('** 2 by 2, entries 1, symmetric\n1 1 2.\n', 'K.mtx', [[2, 0], [0, 0]]),
+    ('1,1, 1,1, 2.\n2,1, 1,1, 4.\n-1,1, 1,1, 5.\n', 'K.mtx', [[0, 5, 0], [5, 2, 4], [0, 4, 0]]),
+    *(('1 1 2.\n1 2 -1.\n2 2 3.\n', name, [[2, -1], [-1, 3]]) for name in ('a.con', 'a.sph')),
+    *((f'{mark}MatrixMarket matrix coordinate real general\n2 2 1\n2 1 5\n', 'a.txt', [[0, 0], [5, 0]])
+      for mark in ('%', '% ', '')),
+    ('\u20131.5\n2.5\n', 'a.txt', [[-1.5], [2.5]]),
+    ('#####\n# forces\n#####\n1.5\n2.5\n', 'a.txt', [[1.5], [2.5]]),
+    ('#####\n1 2\n#####\n3 4\n', 'a.txt', [[1, 2], [3, 4]]),
+    ('1\u202f234.5\n2\u00a0345.5\n', 'a.txt', [[1234.5], [2345.5]])])
+def test_what_a_file_says_about_itself(content, name, expected, read):
+    assert read(content, name) == expected
+
+
+@pytest.mark.parametrize(('layout', 'lines', 'expected'), [
+    ('(3(1X,E15.8))', ['x 2.00000000E+00 -1.00000000E+00  3.00000000E+00'], [2, -1, 3]),
+    ('(2E10.3)', [' 2.000E+00-1.000E+00 CARD 7', ' 3.000E+0012 x'], [2, -1, 3]),
+    ('(3F8.3)', ['    2000   -1500      3.'], [2, -1.5, 3]),
+    ('(1P3E8.2)', ['   200E1  -1.5+1     300'], [20, -15, 0.3]),
+    ('(3E20.12)', ['2 -1 3'], [2, -1, 3])])
+def test_harwell_boeing_is_read_as_fortran_reads_it(layout, lines, expected, read):
+    header = f'title\n 4 1 1 {len(lines)} 0\nRSA 2 2 3 0\n(16I3) (16I3) {layout}\n  1  3  4 ;\n  1  2  2  0  0\n'
+    a, b, c = expected
+    assert read(header + '\n'.join(lines), 'K.rsa') == [[a, b], [b, c]]
+
+
+@pytest.mark.parametrize(('content', 'name', 'like', 'message'), [
+    (LOADS + '1,2, 5.\n2,2, 7.\n', 'F.mtx', None, 'like='),
+    (LOADS + '1,2, 5.\n', 'F.mtx', ABAQUS, 'freedom 2 of node 1'),
+    (LOADS + '1,2, 5.\n', 'F.mtx', ROWS, 'same FORMAT'),
+    ('*CLOAD, IMAGINARY\n3,2, 5.\n', 'F.mtx', ABAQUS, 'imaginary'),
+    ('1.5\n2.5\n', 'F.txt', ROWS, 'has 2 rows'),
+    ('** 2 by 2, entries 3, symmetric\n1,1, 1,1, 2.\n2,1, 1,1, -1.\n', 'K.mtx', None, 'cut after 2'),
+    ('1, 1,1, 1,1, 2.\n', 'K.mtx', None, 'element by element.*MATRIX OUTPUT'),
+    ('*USER ELEMENT, NODES=2, LINEAR\n1, 2, 3\n*MATRIX,TYPE=STIFFNESS\n1.,\n', 'K.mtx', None, 'element by element'),
+    ('#####\n2.5\n', 'a.csv', None, "line 1 has '#####'"),
+    ('1.5\n#####\n2.5\n', 'a.csv', None, "line 2 has '#####'"),
+    ('#####,1.5\n1.5,2.5\n', 'a.csv', None, "line 1 has '#####'"),
+    ('(1234.5)\n2.5\n', 'a.csv', None, 'line 1 has'),
+    ('$12\n2.5\n', 'a.csv', None, 'line 1 has'),
+    ('1 234,5\n2 345,5\n', 'a.csv', None, 'columns or thousands')])
+def test_doubtful_files_get_the_cause(content, name, like, message, read):
+    with pytest.raises(ValueError, match=message):
+        read(content, name, like)
+
+
+def test_the_header_of_pandas_gets_a_warning(read):
+    with pytest.warns(UserWarning, match='header=False'):
+        assert read('0,1\n5.5,6.5\n7.5,8.5\n', 'a.csv') == [[0, 1], [5.5, 6.5], [7.5, 8.5]]
+
+
+@pytest.mark.parametrize(('header', 'line'), [
+    ('', '{1},{2}'), ('Forces\nx y\n', '{1} {2}'), (',0,1\n', '{0},{1},{2}'), ('"x","y"\n', '"{1}",{2}'),
+    ('x;y\n', '{1};{2}')])
+def test_large_tables_read_as_small_ones(header, line, read):
+    table = np.random.default_rng(0).normal(size=(2500, 2)).tolist()
+    text = header + ''.join(line.format(i, *row) + '\n' for i, row in enumerate(table))
+    text = text.replace('.', ',') if ';' in line else text
+    assert read(text, 'a.csv') == table
+    with pytest.raises(ValueError, match='line 250'):
+        read(text + line.format(2500, '#####', 1), 'a.csv')
