@@ -3,6 +3,7 @@
 import resource
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable
 
 import numpy as np
@@ -31,6 +32,19 @@ def ratio(what: str, ours: float, theirs: float, limit: float | None) -> Row:
     return what, measured, f'≤ {limit:g}' if limit else '', ours <= limit * theirs if limit else None
 
 
+def at_most(what: str, value: float, limit: float | None) -> Row:
+    return what, f'{value:.3g}', f'≤ {limit:g}' if limit else '', value <= limit if limit else None
+
+
+def peak_bytes(work: Callable[[], object]) -> int:
+    """Of what Python and NumPy allocate."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
+
+
 def speed_up(what: str, ours: float, theirs: float, least: float | None) -> Row:
     measured = f'{theirs / ours:.3g} ({theirs:.3g} s / {ours:.3g} s)'
     return what, measured, f'≥ {least:g}' if least else '', theirs >= least * ours if least else None
@@ -39,3 +53,10 @@ def speed_up(what: str, ours: float, theirs: float, least: float | None) -> Row:
 def one_lu(matrix: object, repeat: int = 3) -> float:
     """The unit for full-order work: SuperLU in its best ordering for a symmetric matrix."""
     return seconds(lambda: spsla.splu(matrix.tocsc(), 'MMD_AT_PLUS_A', options={'SymmetricMode': True}), repeat)
+
+
+def one_complex_lu(structure: tuple) -> float:
+    """The unit for waves: that of K + iwD − w²M at 300 Hz, with diagonal pivots."""
+    (M, D, K, _), w = structure, 600 * np.pi
+    matrix = (K + 1j * w * D - w**2 * M).tocsc()
+    return seconds(lambda: spsla.splu(matrix, 'MMD_AT_PLUS_A', diag_pivot_thresh=0, options={'SymmetricMode': True}), 9)

@@ -2,12 +2,13 @@
 
 import tempfile
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import scipy.io as spio
 import scipy.sparse as sps
-from measure import Row, ratio, seconds, speed_up
+from measure import Row, at_most, peak_bytes, ratio, seconds, speed_up
 from scipy.signal import lsim
 from zoo import heat, thermal_block
 
@@ -30,6 +31,26 @@ def simulation() -> Iterator[Row]:
     many = np.linspace(0, 0.1, 10**6)
     yield ratio('order 10: a million samples / a hundred thousand', seconds(lambda: rom.simulate(many, many), 3),
                 seconds(lambda: rom.simulate(many[::10], many[::10]), 3), 15)
+
+
+def control_loop() -> Iterator[Row]:
+    rom, inputs = TLHNOIAReductor(heat(), 0.1).reduce(10), np.sin(np.arange(10_000.0))[:, None]
+    discrete = rom.discretize(1e-4)
+    A, B, C, M = (X.copy() for X in (discrete.A, discrete.B, discrete.C, discrete.M[0]))
+
+    def plain() -> None:
+        x, outputs = np.zeros(10), []
+        for u in inputs:
+            outputs.append(C @ x + x @ M @ x)
+            x = A @ x + B @ u
+
+    yield ratio('order 10: 10,000 calls of `step` / a plain NumPy loop',
+                seconds(lambda: [discrete.step(u) for u in inputs], 9), seconds(plain, 9), 2)
+    times = np.linspace(0, 0.1, 10**7)
+    samples = np.sin(60 * times)
+    yield at_most('order 10, 10⁷ times: memory of `simulate` with a callable / with samples',
+                  peak_bytes(lambda: rom.simulate(times, lambda t: np.sin(60 * t)))
+                  / peak_bytes(lambda: rom.simulate(times, samples)), 2)
 
 
 def parametric() -> Iterator[Row]:
@@ -55,4 +76,18 @@ def files() -> Iterator[Row]:
                     seconds(lambda: read_matrix(path), 9), seconds(lambda: spio.mmread(path), 9), 3)
 
 
-CASES = (simulation, parametric, files)
+def large_files() -> Iterator[Row]:
+    rng, n = np.random.default_rng(0), 220_000
+    columns = np.repeat(np.arange(40, n + 40), 40)
+    triangle = np.c_[columns - np.tile(np.arange(39, -1, -1), n), columns, rng.normal(size=40 * n)]
+    for name, table, layout, delimiter in (('K.sti', triangle, '%d %d %20.13e', None),
+                                           ('B.csv', rng.normal(size=(1_200_000, 10)), '%.18e', ',')):
+        with tempfile.TemporaryDirectory() as folder:
+            np.savetxt(path := Path(folder) / name, table, layout, delimiter or ' ')
+            ours, theirs = partial(read_matrix, path), partial(np.loadtxt, path, delimiter=delimiter)
+            what = f'{path.suffix}, {path.stat().st_size / 1e6:.0f} MB: `read_matrix` / `numpy.loadtxt`'
+            yield ratio(f'{what}, in time', seconds(ours, 3), seconds(theirs, 3), 1.5)
+            yield at_most(f'{what}, in memory', peak_bytes(ours) / peak_bytes(theirs), 2)
+
+
+CASES = (simulation, control_loop, parametric, files, large_files)

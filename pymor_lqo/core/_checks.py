@@ -15,13 +15,14 @@ EPS = float(np.finfo(float).eps)
 def as_matrix(value: Any, name: str, vector: Literal['row', 'column'] = 'row', copy: bool = True) -> Matrix:
     """Copy anything matrix-like into a finite, real, 2-D float64 `ndarray` or `csc_array`.
 
-    Without `copy`, a matrix that has this form already is only checked.
+    Without `copy`, a float64 matrix keeps its memory where it can, and may be changed.
     """
-    if not copy and type(value) in (np.ndarray, sps.csc_array) and value.dtype == float and value.ndim == 2:
-        _check_finite(value.data if sps.issparse(value) else value, name)
+    if not copy and (type(value) is np.ndarray or sps.issparse(value)) and value.dtype == float and value.ndim == 2:
         if sps.issparse(value):
+            value = sps.csc_array(value)
             value.sum_duplicates()
             value.eliminate_zeros()
+        _check_finite(value.data if sps.issparse(value) else value, name)
         return value
     if not sps.issparse(value):
         value = as_array(value, name)

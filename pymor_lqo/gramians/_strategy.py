@@ -10,6 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.compression._compression import ROUNDING, UNLIMITED, Budget, Compression, Stop
 from pymor_lqo.compression._dense import DENSE_FALLBACK, dense_form, may_be_dense
+from pymor_lqo.compression._input_count import check_input_count
 from pymor_lqo.compression._rounding import check_decay
 from pymor_lqo.core._checks import check_choice
 from pymor_lqo.core._intervals import Band, Domain
@@ -75,6 +76,8 @@ class Strategy:
                              "inputs, nor with a band, nor with steady_state. Use strategy='auto'.")
         self._is_auto = name == 'auto'
         self.name = self._first_choice() if self._is_auto else name
+        if self.name != 'dense':
+            check_input_count(system)
         self._krylov = Compression(system, excitation)
 
     def _first_choice(self) -> str:

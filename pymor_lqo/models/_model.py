@@ -23,6 +23,7 @@ from pymor_lqo.gramians._strategy import Strategy, excitation_on
 from pymor_lqo.models import _construction, _forms, _instationary, _responses, _storage, _sums
 from pymor_lqo.models._conversion import check_pencil, direct_terms, poles_of, system_of, terms_of
 from pymor_lqo.models._weights import Weights
+from pymor_lqo.simulation._discrete import DiscreteModel
 from pymor_lqo.simulation._harmonic import HarmonicResponse
 from pymor_lqo.simulation._simulator import Simulator
 from pymor_lqo.systems._equations import initial_state
@@ -269,6 +270,25 @@ class LQOModel(Model):
             Parameter values.
         """
         return _responses.random(self, w, psd, mu)
+
+    def discretize(self, dt: float, *, mu: Any = None) -> DiscreteModel:
+        """Return the model in discrete time, for a control loop. It is exact for inputs that are held over a step.
+
+        Parameters
+        ----------
+        dt
+            The length of a step.
+        mu
+            Parameter values.
+
+        Returns
+        -------
+        discrete
+            Its `step(u)` returns the outputs at the present state and then advances. Its `state` starts as the
+            model's initial state, and can be read and set. Its arrays `A`, `B`, `C`, `D`, `M`, `N` and `R` give
+            x ← A x + B u and yᵢ = (C x + D u)ᵢ + xᵀ M[i] x + xᵀ N[i] u + uᵀ R[i] u.
+        """
+        return _responses.discretize(self, dt, mu)
 
     def compute(self, data: dict | None = None, *, mu: Any = None, input: Any = None, **quantities: Any) -> dict:
         """As `Model.compute`, and so also for `solve` and `output`, `input` may be a plain callable of t."""

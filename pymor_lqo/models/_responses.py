@@ -8,20 +8,23 @@ from pymor.operators.constructions import ZeroOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import as_array
+from pymor_lqo.core._checks import as_array, dense
 from pymor_lqo.core._operators import is_numpy_space, matrix_of
 from pymor_lqo.core._parameters import parse_mu
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.models._conversion import poles_of
 from pymor_lqo.simulation._arrays import SMALL_ORDER
+from pymor_lqo.simulation._discrete import DiscreteModel, discretized
 from pymor_lqo.simulation._harmonic import HarmonicResponse
 from pymor_lqo.simulation._inputs import parse_input, parse_samples, parse_times
 from pymor_lqo.simulation._outputs import Trace
 from pymor_lqo.simulation._prepared import Prepared
 from pymor_lqo.simulation._random import Spectrum
 from pymor_lqo.simulation._signals import from_input
+from pymor_lqo.simulation._simulator import explained_overflow
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
+from pymor_lqo.systems._equations import equations_of
 
 _REMEMBERED_ORDER = 2000  # up to it, a model may be a reduced one, whose states are to be reconstructed
 _MOST_DERIVATIVES = 3  # of the input that a state can need: the rate of the force on a shaken support has the third
@@ -126,3 +129,14 @@ def harmonic(model: Any, w: Any, amplitude: Any, mu: Any) -> HarmonicResponse:
     fields[0][:, frequencies == 0], fields[1:, :, frequencies == 0] = constant.real.sum(axis=0), 0
     mean, first, second = fields if given.ndim else fields[:, :, 0]
     return HarmonicResponse(mean.real, first, second)
+
+
+def discretize(model: Any, dt: object, mu: object) -> DiscreteModel:
+    values, step = parse_mu(model, mu), as_array(dt, 'dt')
+    if step.ndim or not step > 0:
+        raise ValueError(f'dt must be one positive number, but is {dt!r:.60}.')
+    D = np.zeros((model.dim_output, model.dim_input))
+    if not isinstance(model.D, ZeroOperator):
+        D = dense(matrix_of(model.D.assemble(values), 'D'))
+    with explained_overflow():
+        return discretized(equations_of(model.lti, model.M, values, with_initial_state=True), D, float(step))

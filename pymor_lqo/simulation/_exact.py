@@ -198,6 +198,14 @@ def _advanced(flow: Flow, X: np.ndarray, durations: np.ndarray) -> np.ndarray:
     return X
 
 
+def held_step(A: np.ndarray, B: np.ndarray, step: float) -> np.ndarray:
+    """Φ and Γ side by side, such that one step with a constant input takes x to Φ x + Γ u."""
+    (n, m), flow = B.shape, _Part(A, B, 0, step, step)
+    units = np.eye(n + m)
+    ends = flow.states(flow.inward(units[:n]).T, np.array([0, step]), units[None, :, None, n:])[1]
+    return flow.outward(ends).T
+
+
 def propagator_for(system: SmallSystem, signal: Signal, known: Propagator | None = None) -> Propagator:
     """One for this signal: the `known` one of the same system, if that fits."""
     steps, end = np.diff(signal.edges), signal.edges[-1] or 1.0

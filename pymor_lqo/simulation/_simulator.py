@@ -95,13 +95,13 @@ class Simulator:
 
     def outputs(self, signal: Signal, mu: Mu) -> np.ndarray:
         """For the one run of a signal, indexed by time and output, with no warning of their last digits."""
-        with _explained():
+        with explained_overflow():
             return self._traced(self.prepared(mu, signal.edges[-1]), signal, mu, None, False).outputs[:, 0]
 
     def exact(self, times: np.ndarray, mu: Mu, runs: Sequence[tuple[Input, int | None]],
               keep_states: bool = False) -> list[Trace]:
         """At any times, to `TOLERANCE`."""
-        with _explained():
+        with explained_overflow():
             if mu.time_dependent_values:
                 signals = [_signal(times, u, parameter_edges(mu, times)) for u, _ in runs]
                 traces = [varying_trace(self._lti, self._M, self._arrays, mu, signal, partial(self._at_zero, mu),
@@ -123,7 +123,7 @@ class Simulator:
         lti, stepper = self._lti, self._lti.time_stepper
         is_ours = (type(stepper) in _named.KNOWN and getattr(stepper, 'solver', None) is None
                    and not mu.time_dependent_values)
-        with _explained():
+        with explained_overflow():
             if not mu.time_dependent_values and (is_ours and is_numpy_space(lti.solution_space)
                                                  or not has_regular_mass(lti.E.assemble(mu))):
                 method = partial(self._on_prepared, self.prepared(mu, lti.T, split=False), is_ours, mu)
@@ -194,7 +194,7 @@ def _signal(times: np.ndarray, u: Input, edges: np.ndarray | None = None) -> Sig
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def explained_overflow() -> Iterator[None]:
     try:
         with one_blas_thread(), np.errstate(all='ignore'):
             yield

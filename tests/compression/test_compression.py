@@ -7,6 +7,7 @@ import engineering
 import numpy as np
 import oracle
 import pytest
+import scipy.sparse as sps
 import scipy.sparse.linalg as spsla
 from backends import opaque
 from pymor.core.exceptions import AccuracyError
@@ -115,3 +116,10 @@ def test_an_impulse_in_a_room_is_refused_with_the_remedy():
     fom = LQOModel.from_matrices(**engineering.with_mean_square(*engineering.room()))
     with pytest.warns(match='factorizations'), pytest.raises(AccuracyError, match='inputs=.* band'):
         TLBTReductor(fom, 0.06).reduce(60)
+
+
+def test_thousands_of_inputs_are_refused_at_once():
+    n = 3200
+    A = sps.diags([1, -2, 1], [-1, 0, 1], (n, n))
+    with pytest.raises(ValueError, match='more than 1,500 independent inputs'):
+        TLBTReductor(LQOModel.from_matrices(A, sps.eye(n, 1700), np.ones(n), sps.eye(n)), 1).reduce(3)

@@ -10,6 +10,7 @@ from pymor.core.exceptions import InversionError
 
 from pymor_lqo.core._checks import Matrix, dense, is_symmetric
 from pymor_lqo.core._runtime import count_factorization
+from pymor_lqo.core._thread_bound import ThreadBound
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full import _pardiso
 from pymor_lqo.linalg.full._ordering import fills_heavily, nested_dissection
@@ -149,10 +150,14 @@ class _SuperLU:
         elif matrix.nnz <= 10 * matrix.shape[0]:  # and so sparse a matrix has few
             options.update(relax=1, panel_size=4)
         try:
-            self.lu = spsla.splu(matrix, **options)
+            self._lu = ThreadBound(lambda: spsla.splu(matrix, **options))
         except RuntimeError as error:
             raise InversionError(str(error)) from error
         self.entries = self.lu.nnz
+
+    @property
+    def lu(self) -> spsla.SuperLU:
+        return self._lu.value
 
     def solve(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
         # SuperLU is faster transposed for one right side, and untransposed for several.
