@@ -10,6 +10,8 @@ import matplotlib.pyplot as plt
 from cyclopts import App
 from pymor.core.exceptions import AccuracyError
 
+sys.path.append(str(Path(__file__).resolve().parents[1] / 'tests'))  # for the models in engineering.py
+
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
     def text(value: object) -> str:

@@ -10,7 +10,7 @@ from pymor.core.logger import set_log_levels
 from scipy.integrate import trapezoid
 from scipy.optimize import minimize_scalar
 
-from pymor_lqo import LQOModel, TLParametricReductor, Weights, examples, plotting
+from pymor_lqo import LQOModel, TLParametricReductor, examples, plotting
 
 LOW, HIGH = 10.0, 1e4  # N s/m
 
@@ -34,7 +34,7 @@ def main(*, cells: int = 200, picture: Path = Path('damper.png'), show: bool = F
     """
     set_log_levels({'pymor': 'WARNING', 'pymor.lqo': 'WARNING'})
     fom, start = examples.damped_beam_example(cells), time.perf_counter()
-    reductor = TLParametricReductor(fom, fom.parameters.space(LOW, HIGH), weights=Weights.for_input(fom, blow, mu=300))
+    reductor = TLParametricReductor(fom, fom.parameters.space(LOW, HIGH), inputs=[blow])
     rom = reductor.reduce(max_error=1e-3)
     print(f'Reduced {fom.order} states in {time.perf_counter() - start:.1f} s\n{reductor.report}\n')
     times = np.linspace(0, fom.T, 2001)

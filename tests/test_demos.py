@@ -63,3 +63,17 @@ def test_the_power_grid_demo_on_a_small_file(tmp_path):
     run = demo('grid', 'grid.mat', '--order', '1', cwd=tmp_path)
     assert '3 states, of which 2 are dynamic' in run.stdout, run.stderr
     assert (tmp_path / 'grid.png').exists()
+
+
+@pytest.mark.slow
+def test_the_power_module_meets_its_target(tmp_path):
+    run = demo('module', '--chips', '2', '1', cwd=tmp_path)
+    assert float(run.stdout.partition('its own pulses')[2].split()[0]) <= 1e-3, run.stderr
+    assert (tmp_path / 'module.png').exists()
+
+
+@pytest.mark.slow
+def test_the_plate_has_the_same_level_reduced(tmp_path):
+    run = demo('plate', '--cells', '12', '9', cwd=tmp_path)
+    full, reduced = (float(row.split()[1]) for row in run.stdout.splitlines()[-3:-1])
+    assert reduced == pytest.approx(full, rel=1e-3)

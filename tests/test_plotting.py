@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from pymor.algorithms.timestepping import ImplicitEulerTimeStepper
 
-from pymor_lqo import LQOModel, TLBTReductor, TLHNOIAReductor, TLParametricReductor, examples, plotting
+from pymor_lqo import FLBTReductor, LQOModel, TLBTReductor, TLHNOIAReductor, TLParametricReductor, examples, plotting
 
 
 @pytest.fixture
@@ -64,3 +64,23 @@ def test_the_error_over_the_parameters(axes):
     points = np.vstack([line.get_xydata() for line in axes[0].lines])
     assert sorted(points[:, 0]) == [10, 100, 1000, 3000]
     assert points[:, 1].max() == reductor.report.error
+
+
+def test_load_cases(axes):
+    fom, times = examples.paper_example(), np.linspace(0, 0.5, 6)
+    cases = [lambda t: np.sin(9 * t), (times, times**2)]
+    reductor = TLBTReductor(fom, inputs=cases)
+    plotting.plot_outputs(fom, reductor.reduce(3), cases, ax=axes[0])
+    assert len(axes[0].lines) == 4
+    assert axes[0].lines[2].get_ydata() == pytest.approx(fom.simulate(times, times**2)[0])
+    plotting.plot_error_vs_order(reductor, [2, 3], ax=axes[1])
+    assert axes[1].lines[0].get_ydata()[-1] == max(reductor.report.input_errors)
+    assert axes[1].get_ylabel() == 'largest output error'
+
+
+def test_the_band_of_a_reduced_model_is_shaded(axes):
+    fom = examples.paper_example()
+    plotting.plot_harmonic_resp(fom, FLBTReductor(fom, (2, 5)).reduce(3), np.geomspace(1, 10, 9), ax=axes[0])
+    (shade,) = axes[0].patches
+    ends = shade.get_patch_transform().transform(shade.get_path().vertices)[:, 0]
+    assert (ends.min(), ends.max()) == pytest.approx((2, 5))

@@ -100,7 +100,7 @@ class Modes:
         def block(rows: int, columns: int) -> _Form:
             def apply(U: np.ndarray) -> np.ndarray:
                 image = self._system.apply_M(i, self._first_order(U, columns)).to_numpy()
-                return image[n:] if rows else speeds[:, None] * image[:n]
+                return np.asarray(image[n:] if rows else speeds[:, None] * image[:n])
             return _Form(apply, rows == columns)
 
         return block(0, 0), block(0, 1), block(1, 1)
@@ -127,7 +127,7 @@ class Modes:
             M_noise[i] = np.diag(np.r_[top_noise / omega**2, np.zeros(k)])
 
         def spanned(Y: np.ndarray) -> np.ndarray:
-            return U.to_numpy()[:, :k] @ (X @ Y)
+            return np.asarray(U.to_numpy()[:, :k] @ (X @ Y))
 
         def states(V: np.ndarray) -> VectorArray:
             return system.to_model(NumpyVectorSpace.from_numpy(

@@ -87,7 +87,7 @@ def dense(matrix: Matrix) -> np.ndarray:
 
 def is_symmetric(matrix: Matrix, tol: float = 1e-14) -> bool:
     def largest(X: Matrix) -> float:
-        return np.abs(X.data if sps.issparse(X) else X).max(initial=0)
+        return float(np.abs(X.data if sps.issparse(X) else X).max(initial=0))
 
     if getattr(matrix, 'format', '') == 'csc':  # on a symmetric pattern, the entries can be compared as they lie
         rows = matrix.tocsr()

@@ -115,9 +115,12 @@ def sparse_plus_low_rank(op: Operator) -> tuple[Matrix, np.ndarray, np.ndarray] 
 def diagonal_of(op: Operator) -> np.ndarray:
     """Of an assembled operator on a NumPy space, or zeros where it has no form that tells."""
     if has_matrix(op):
-        return matrix_of(op, 'M').diagonal()
+        return np.asarray(matrix_of(op, 'M').diagonal())
     parts = sparse_plus_low_rank(op)
-    return np.zeros(op.source.dim) if parts is None else parts[0].diagonal() + (parts[1] * parts[2]).sum(axis=1)
+    if parts is None:
+        return np.zeros(op.source.dim)
+    sparse, left, right = parts
+    return np.asarray(sparse.diagonal() + (left * right).sum(axis=1))
 
 
 def as_sparse(op: Operator) -> Matrix:
@@ -181,7 +184,7 @@ class MapOperator(Operator):
 def values_of(op: Operator, U: VectorArray, mu: Any = None) -> np.ndarray:
     """Apply an operator with a small range."""
     values = op.apply(U, mu=mu)
-    return values.to_numpy() if is_numpy_space(op.range) else unit_vectors(op.range).inner(values)
+    return np.asarray(values.to_numpy() if is_numpy_space(op.range) else unit_vectors(op.range).inner(values))
 
 
 def operator_on(space: VectorSpace, matrix: Matrix, source: VectorSpace | None = None) -> Operator:

@@ -7,7 +7,7 @@ The setting belongs to the process, so the wishes of all Python threads are kept
 
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, _GeneratorContextManager, contextmanager, nullcontext
 from functools import cache
 from typing import Any
 
@@ -51,7 +51,7 @@ def _wish(single: bool) -> Iterator[None]:
             _follow_wishes()
 
 
-def one_blas_thread() -> Any:
+def one_blas_thread() -> _GeneratorContextManager[None]:
     """Run BLAS on one thread, as a context or as a decorator."""
     return _wish(True)
 

@@ -38,8 +38,9 @@ def format_of(path: Path) -> str:
         return 'matlab hdf5' if 2 in start[124:126] else 'matlab'
     if start.startswith((b'\x89HDF', b'\x93NUMPY')):
         return 'hdf5' if start.startswith(b'\x89') else 'npy'
-    if foreign := next((found for mark, found in _FOREIGN_STARTS.items() if start.startswith(mark)), None):
-        raise FileError(f'{path} is {foreign[0]}, which is not supported. {foreign[1]}')
+    for mark, foreign in _FOREIGN_STARTS.items():
+        if start.startswith(mark):
+            raise _unsupported(path, *foreign)
     text = decode(start, lenient=True)
     if re.match(r'[\s%]*matrixmarket +matrix|\s*%%matrixmarket', text.lower()):
         return 'market'
@@ -56,4 +57,8 @@ def explain_foreign(path: Path) -> None:
     """Raise if a file that could not be read is known to be in another format."""
     is_dmig = re.search(rb'^DMIG[*, ]', content(path, _START), re.MULTILINE)
     if foreign := _FOREIGN_SUFFIXES.get('.pch' if is_dmig else path.suffix.lower()):
-        raise FileError(f'{path} is {foreign[0]}, which is not supported. {foreign[1]}') from None
+        raise _unsupported(path, *foreign) from None
+
+
+def _unsupported(path: Path, what: str, remedy: str) -> FileError:
+    return FileError(f'{path} is {what}, which is not supported. {remedy}')

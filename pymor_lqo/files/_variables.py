@@ -5,13 +5,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from pymor_lqo.files._formats import content, format_of
+from pymor_lqo.files._formats import format_of
 from pymor_lqo.files._guards import FileError, Unreadable, reading, shape_of
 from pymor_lqo.files._hdf5 import Hdf5
 from pymor_lqo.files._matlab import Version4, Version5
 from pymor_lqo.files._octave import OctaveText
 from pymor_lqo.files._saving import FilePath
-from pymor_lqo.files._text import decode
+from pymor_lqo.files._text import content, decode
 
 KINDS = ('matlab', 'matlab hdf5', 'hdf5', 'octave')
 _KIND = 'a MATLAB or Octave file'

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_lqo.compression._rounding import perturbed
+from pymor_lqo.core._latest import Latest
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.gramians._coordinates import BasisCoordinates
 from pymor_lqo.gramians._interface import Coordinates, Distance, Gramians, Projection
@@ -186,7 +187,7 @@ class KernelGramians(DenseGramians):
 
     def __init__(self, system: SmallSystem) -> None:
         super().__init__(system)
-        self._latest: tuple[SmallSystem, Expansion] | None = None
+        self._latest: Latest[SmallSystem, Expansion] = Latest()
 
     @property
     @abstractmethod
@@ -196,10 +197,7 @@ class KernelGramians(DenseGramians):
     def _expand(self, rom: SmallSystem) -> Expansion: ...
 
     def expansion(self, rom: SmallSystem) -> Expansion:
-        latest = self._latest
-        if latest is None or latest[0] is not rom:
-            self._latest = latest = rom, self._expand(rom)
-        return latest[1]
+        return self._latest.get(rom, self._expand)
 
     @property
     def L(self) -> np.ndarray:

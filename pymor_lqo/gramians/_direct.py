@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import scipy.linalg as spla
@@ -24,8 +24,10 @@ from pymor.solvers.matrix_equations.equations import SylvesterEquation
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._latest import Latest
 from pymor_lqo.core._operators import values_of
 from pymor_lqo.gramians._coordinates import MatrixCoordinates
+from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import Coordinates, Distance, Gramians, Projection, log_growth, padded
 from pymor_lqo.gramians._response import Response
 from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR
@@ -50,6 +52,10 @@ class NotAcceptedError(Exception):
     """No compression within the budget is accurate enough for a task."""
 
 
+class _Runner(Protocol):
+    def __call__(self, task: Callable[[DenseGramians], tuple[Result, float]], /) -> Result: ...
+
+
 @dataclass(frozen=True)
 class Backing:
     """Small models of the system, for what rounding hides at full order. Both run a task as `Strategy.with_small` does.
@@ -57,8 +63,8 @@ class Backing:
     `insisting` returns its result or raises. `trying` gives up early, by raising `NotAcceptedError`.
     """
 
-    insisting: Callable[[Any], Any]
-    trying: Callable[[Any], Any]
+    insisting: _Runner
+    trying: _Runner
     rounding: float  # the relative error that the stiffness or the sensitivity of the system may cause at full order
 
     def viewed(self, view: Callable[[Gramians], Gramians]) -> 'Backing':
@@ -95,7 +101,7 @@ class DirectGramians(Gramians):
         self.interval = Interval(t1 - origin, t2 - origin)
         self._ends = [(1.0, self.interval.t1)] + ([(-1.0, self.interval.t2)] if math.isfinite(t2) else [])
         self._solver = self._system.solvers.sylvester or PairedSylvesterSolver(self._system.pencil.solver)
-        self._latest: tuple[SmallSystem, Controllability] | None = None
+        self._latest: Latest[SmallSystem, Controllability] = Latest()
         self._nudge, self.rounds_in_data = 0.0, self._system.structure is not None
 
     def shifted(self) -> 'DirectGramians':
@@ -140,9 +146,7 @@ class DirectGramians(Gramians):
         return total
 
     def _cross(self, rom: SmallSystem) -> Controllability:
-        if self._latest is None or self._latest[0] is not rom:
-            self._latest = rom, self._solve_cross(rom)
-        return self._latest[1]
+        return self._latest.get(rom, self._solve_cross)
 
     def _solve_cross(self, rom: SmallSystem) -> Controllability:
         rom, Z = rom.in_schur_form()
@@ -252,7 +256,7 @@ class DirectGramians(Gramians):
         shares = np.einsum('ij,ij->i', padded(values_of(system.C, P.V), rows), padded(P.rom.C, rows))
         for i in system.M.keys() & P.rom.M.keys():
             shares[i] += np.vdot(system.M[i].apply2(P.V, P.V), P.rom.M[i])
-        return shares
+        return np.asarray(shares)
 
     def inner(self, rom: SmallSystem) -> float:
         if not self.interval.finite:
@@ -272,7 +276,7 @@ class DirectGramians(Gramians):
     def _merit(self, P: Controllability) -> np.ndarray:
         """Each output's share in ‖H − Ĥ‖² − ‖H‖²."""
         inner = self._inner(P)
-        return padded(Response(P.rom, self.interval).shares, len(inner)) - 2 * inner
+        return np.asarray(padded(Response(P.rom, self.interval).shares, len(inner)) - 2 * inner)
 
     def distance(self, rom: SmallSystem) -> Distance:
         def measure(small: Gramians) -> tuple[Distance, float]:
@@ -313,4 +317,4 @@ class DirectGramians(Gramians):
 def regular(R: np.ndarray) -> np.ndarray:
     """A triangular factor whose diagonal is raised to the level of rounding, for a system that is not minimal."""
     least = max(1e-15 * np.abs(R).max(), 1e-150)
-    return R + np.diag(np.where(np.abs(R.diagonal()) < least, 2 * least, 0))
+    return np.asarray(R + np.diag(np.where(np.abs(R.diagonal()) < least, 2 * least, 0)))

@@ -15,6 +15,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pymor_lqo.compression._content import Content
 from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._latest import Latest
 from pymor_lqo.core._operators import matrix_of, values_of
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.gramians._dense import Cross, DenseGramians, Regression
@@ -113,7 +114,7 @@ class LoadGramians(DenseGramians):
         super().__init__(system)
         self._loads, self.interval = loads, Interval(0, loads.span.t2)
         self._known: dict[tuple[int, int], _Outputs] = {}
-        self._latest: tuple[SmallSystem, list[np.ndarray]] | None = None
+        self._latest: Latest[SmallSystem, list[np.ndarray]] = Latest()
 
     def of(self, system: SmallSystem) -> 'LoadGramians':
         return LoadGramians(system, self._loads)
@@ -243,7 +244,7 @@ class LoadGramians(DenseGramians):
         return {i: np.hstack([2 * M, padded(C[p + i * m:p + (i + 1) * m], m).T]) for i, M in system.M.items()}
 
     def _output_scales(self) -> np.ndarray:
-        return np.array(self._sizes)[:, None] / self._peaks()
+        return np.asarray(np.array(self._sizes)[:, None] / self._peaks())
 
     def _sources(self) -> np.ndarray:
         scales, slopes = self._output_scales(), self._slopes(self.system)
@@ -253,10 +254,7 @@ class LoadGramians(DenseGramians):
         return np.hstack([linear, *quadratic])
 
     def _rom_samples(self, rom: SmallSystem) -> list[np.ndarray]:
-        latest = self._latest
-        if latest is None or latest[0] is not rom:
-            self._latest = latest = rom, self._sampled(rom)
-        return latest[1]
+        return self._latest.get(rom, self._sampled)
 
     def regression(self, rom: SmallSystem) -> Regression:
         cases = list(zip(self._samples, self._rom_samples(rom), self._sizes, strict=True))
@@ -273,7 +271,7 @@ class LoadGramians(DenseGramians):
             cross = full @ reduced.T
             for i in slopes.keys() & reduced_slopes.keys():
                 F += square[i] * slopes[i] @ cross @ reduced_slopes[i].T
-        return F
+        return np.asarray(F)
 
     @cached_property
     def adjoint(self) -> TimeAdjoint:

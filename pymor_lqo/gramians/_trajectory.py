@@ -68,7 +68,7 @@ class Trajectory:
         probes = system.A.source.from_numpy(np.random.default_rng(0).standard_normal((system.order, 2)))
         linear = np.sum(values_of(system.C, probes) ** 2) / (2 * system.order)
         quadratic = sum(system.apply_M(i, probes).norm().max() for i in system.M) / math.sqrt(system.order)
-        return _FACTOR_ROUNDING * square.trace * (linear / square.value + quadratic / math.sqrt(square.value))
+        return float(_FACTOR_ROUNDING * square.trace * (linear / square.value + quadratic / math.sqrt(square.value)))
 
     def squared_norm(self, enough: Callable[[float, float], bool]) -> tuple[float, float]:
         """‖H‖² and its uncertainty, improved until these are `enough`, or as far as possible."""

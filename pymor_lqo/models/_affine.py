@@ -4,17 +4,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy.linalg as spla
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import IdentityOperator, LincombOperator, ZeroOperator
+from pymor.operators.constructions import ZeroOperator
 from pymor.operators.interface import Operator
-from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import dense, symmetric_part
 from pymor_lqo.core._operators import columns_of, matrix_of, values_of
 from pymor_lqo.core._parameters import Term, affine_terms, coefficients
+from pymor_lqo.models._input_states import affine_operator, with_input_states
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._reduction import time_grid
 from pymor_lqo.systems._equations import initial_state
@@ -131,24 +130,9 @@ class ProjectedModel:
                            direct=DirectTerms(C[:, r:], {i: X[r:, r:] for i, X in M.items()}))
 
     def model(self) -> LQOModel:
-        fom, r, k = self.fom, len(self.A[0][1]), len(self.used)
-
-        def operator(terms: Terms, rows: int = k, columns: int = k, extra: np.ndarray | None = None) -> Operator | None:
-            terms = [(factor, np.pad(X, ((0, rows), (0, columns)))) for factor, X in terms]
-            fixed = [factor * X for factor, X in terms if not hasattr(factor, 'evaluate')]
-            fixed += [extra] if extra is not None and k else []
-            varying = [(factor, X) for factor, X in terms if hasattr(factor, 'evaluate')]
-            terms = [(1.0, np.sum(fixed, axis=0)), *varying] if fixed else varying
-            operators = [NumpyMatrixOperator(X) for _, X in terms]
-            if not varying:
-                return operators[0] if operators else None
-            return LincombOperator(operators, [factor for factor, _ in terms])
-
-        E = operator(self.E)
-        if not (fom.E.parametric or k or self.algebraic):
-            E = IdentityOperator(E.source)  # type: ignore[union-attr]
-        lti = LTIModel(operator(self.A, extra=spla.block_diag(np.zeros((r, r)), -np.eye(k))),
-                       operator(self.B, k, 0, np.pad(np.eye(fom.dim_input)[self.used], ((r, 0), (0, 0)))),
-                       operator(self.C, 0, k), operator(self.D, 0, 0), E, initial_data=operator(self.x0, k, 0),
-                       **time_grid(fom))
-        return LQOModel(lti, [operator(self.M.get(i, []), 0, 0) for i in range(fom.dim_output)], f'{fom.name}_reduced')
+        fom = self.fom
+        A, B, C, D, E, x0 = map(affine_operator, (self.A, self.B, self.C, self.D, self.E, self.x0))
+        has_mass = fom.E.parametric or self.algebraic
+        lti = LTIModel(A, B, C, D, E if has_mass else None, initial_data=x0, **time_grid(fom))
+        M = [affine_operator(self.M.get(i, [])) for i in range(fom.dim_output)]
+        return LQOModel(with_input_states(lti, self.used, is_small=True), M, f'{fom.name}_reduced')

@@ -43,7 +43,7 @@ class AlgebraicBasis:
                 self._snapshots = np.hstack([self._snapshots, missed / size])
 
     def _scaled(self, X: VectorArray) -> np.ndarray:
-        return X.to_numpy() * (self._is_algebraic / self._units)[:, None]
+        return np.asarray(X.to_numpy() * (self._is_algebraic / self._units)[:, None])
 
     def bases(self) -> tuple[VectorArray, VectorArray]:
         """W and V, with Wᵀ A V regular and with no part in the dynamic equations at the reference value."""
@@ -63,4 +63,5 @@ class AlgebraicBasis:
         whole = self._rows[:, None] * self._factors.solve(self._units[:, None] * Y, adjoint=True)
         system, seen = self._reference.system, self._space.from_numpy(Y)
         seen = seen if system.states is None else system.states.H.apply(seen)
-        return whole - system.to_model(system.pencil.solve(self._shift, seen, adjoint=True), dual=True).to_numpy()
+        reached = system.to_model(system.pencil.solve(self._shift, seen, adjoint=True), dual=True).to_numpy()
+        return np.asarray(whole - reached)

@@ -43,7 +43,8 @@ def h2_inner(a: LQOModel, b: LQOModel, interval: IntervalLike = None, *, mu: Any
     """
     both, span = _difference(a, b, ('a', 'b')), as_domain(interval, band)
     mu = parse_mu(both, mu)
-    return _norms.inner(*(terms_of(model, mu, span, weights, has_initial_state(both, mu)) for model in (a, b)), span)
+    first, second = (terms_of(model, mu, span, weights, has_initial_state(both, mu)) for model in (a, b))
+    return _norms.inner(first, second, span)
 
 
 @one_blas_thread()

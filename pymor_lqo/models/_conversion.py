@@ -99,7 +99,7 @@ def direct_terms(model: Any, mu: Mu, terms: list[System]) -> tuple[bool, bool]:
 def poles_of(model: Any, mu: Mu) -> np.ndarray:
     check_dense_size(model.order, model.order, 'To find all poles, A', 'Use pymor.algorithms.eigs for a few of them.')
     if has_regular_mass(model.E.assemble(mu)):
-        return model.lti.poles(mu)
+        return np.asarray(model.lti.poles(mu))
     equations = replace(equations_of(model.lti, [], mu, with_initial_state=False), needs_all_states=True)
     return np.concatenate([spla.eigvals(densified(prepare(term, 0.0)).A) for term in equations.terms()])
 

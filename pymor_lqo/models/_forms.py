@@ -84,10 +84,12 @@ def warn_of_dirichlet_rows(lti: LTIModel, M: Sequence[Operator]) -> None:
     def matrices(op: Operator) -> list[Matrix]:
         return [matrix_of(term, 'A matrix') for _, term in affine_terms(op) or [] if has_matrix(term)]
 
-    if isinstance(lti.E, IdentityOperator) or lti.E.parametric or not (found := matrices(lti.E)):
+    if isinstance(lti.E, IdentityOperator) or lti.E.parametric or not matrices(lti.E):
         return
-    masses = (E := found[0]).diagonal()
-    if not (ones := masses == 1).any() or not 0 < masses[~ones].max(initial=0) < 1:
+    E, *_ = matrices(lti.E)
+    masses = E.diagonal()
+    ones = masses == 1
+    if not ones.any() or not 0 < masses[~ones].max(initial=0) < 1:
         return
     for X in (E, *matrices(lti.A)):
         ones &= np.ravel(abs(X).sum(axis=1)) == np.abs(X.diagonal())

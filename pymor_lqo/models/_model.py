@@ -176,7 +176,8 @@ class LQOModel(Model):
         own = {key: changes.pop(key) for key in self._init_arguments if key in changes}
         if changes:
             own['lti'] = _construction.changed_lti(_construction.as_lti(own.get('lti', self.lti)), changes)
-        return super().with_(new_type, **own)
+        changed: LQOModel = super().with_(new_type, **own)
+        return changed
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _pickling.reduction(self)
@@ -290,14 +291,16 @@ class LQOModel(Model):
         """
         return _responses.discretize(self, dt, mu)
 
-    def compute(self, data: dict | None = None, *, mu: Any = None, input: Any = None, **quantities: Any) -> dict:
+    def compute(self, data: dict[str, Any] | None = None, *, mu: Any = None, input: Any = None,
+                **quantities: Any) -> dict[str, Any]:
         """As `Model.compute`, and so also for `solve` and `output`, `input` may be a plain callable of t."""
         wanted = {name for name, value in quantities.items() if value} - {'solution', 'output'}
         if wanted:
             raise ValueError(f"An LQOModel cannot compute {', '.join(sorted(wanted))}. Ask for solution or output.")
-        return super().compute(data, mu=_responses.with_input(self, mu, input), **quantities)
+        computed: dict[str, Any] = super().compute(data, mu=_responses.with_input(self, mu, input), **quantities)
+        return computed
 
-    def _compute(self, quantities: set, data: dict, mu: Mu) -> None:
+    def _compute(self, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
         _, outputs, states = _responses.on_time_grid(self, mu, keep_states='solution' in quantities)
         data.update({name: {'solution': states, 'output': outputs}[name] for name in quantities})
 
@@ -324,7 +327,8 @@ class LQOModel(Model):
     __radd__ = __add__
 
     def __rsub__(self, other: Any) -> 'LQOModel':
-        return -self + other
+        difference: LQOModel = -self + other
+        return difference
 
     def __repr__(self) -> str:
         fields = {'order': self.order, 'inputs': self.dim_input, 'outputs': self.dim_output, 'T': self.T,

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sps
-from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
-from pymor.operators.block import BlockColumnOperator, BlockDiagonalOperator, BlockOperator
-from pymor.operators.constructions import IdentityOperator, LowRankOperator, ZeroOperator
+from pymor.models.iosys import PHLTIModel, SecondOrderModel
+from pymor.operators.block import BlockDiagonalOperator, BlockOperator
+from pymor.operators.constructions import IdentityOperator, LowRankOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 
 from pymor_lqo.core._checks import as_count, as_matrix, check_shape, dense, symmetric_part
 from pymor_lqo.core._limits import check_basis_size
-from pymor_lqo.core._operators import has_matrix, is_numpy_space, matrix_of, operator_on, standardized
-from pymor_lqo.models._construction import as_lti, initial_operator, with_outputs
+from pymor_lqo.core._operators import has_matrix, matrix_of, operator_on, standardized
+from pymor_lqo.models._construction import as_lti, with_outputs
 from pymor_lqo.models._forms import quadratic_operators
+from pymor_lqo.models._input_states import with_input_states
 from pymor_lqo.models._model import LQOModel
 
 _LOW_RANK_ENTRIES = 10_000_000  # of a factor, above which a sparse matrix is taken if it is smaller
@@ -67,7 +68,7 @@ def mean_square_model(model: Any, outputs: Sequence[int] | None = None, weights:
     selection = sps.csc_array(sps.eye(lti.dim_output, format='csc')[:, list(chosen)])
     D = selection.T @ sps.csc_array(matrix_of(lti.D.assemble(), 'D'))
     used = np.unique(sps.coo_array(D).col[sps.coo_array(D).data != 0])
-    extended, C, shares = _with_input_states(with_outputs(lti, 1), used), lti.C.assemble(), w[0] / w.sum()
+    extended, C, shares = with_input_states(with_outputs(lti, 1), used), lti.C.assemble(), w[0] / w.sum()
     if len(chosen) * lti.order > _LOW_RANK_ENTRIES and has_matrix(C):
         rows = sps.csr_array(sps.hstack([selection.T @ sps.csc_array(matrix_of(C, 'C')), D[:, used]], 'csr'))
         if np.sum(np.diff(rows.indptr).astype(float) ** 2) < len(chosen) * lti.order:
@@ -102,21 +103,5 @@ def quadratic_cost_model(model: Any, Q: Any, R: Any = None) -> LQOModel:
     used = np.flatnonzero((R := symmetric_part(R)).any(axis=0))
     if not len(used):
         return LQOModel(lti, Q)
-    return LQOModel(_with_input_states(lti, used),
+    return LQOModel(with_input_states(lti, used),
                     BlockOperator([[Q, None], [None, NumpyMatrixOperator(R[np.ix_(used, used)])]]))
-
-
-def _with_input_states(lti: LTIModel, used: np.ndarray) -> LTIModel:
-    """A model without linear outputs, with the equations 0 = −z + u for these inputs."""
-    if not len(used):
-        return lti
-    if not is_numpy_space(lti.solution_space):
-        raise ValueError('A term with the input needs algebraic states, and these need NumPy or SciPy matrices. Reduce '
-                         'the model without that term, and add it to the reduced outputs.')
-    picked = NumpyMatrixOperator(sps.csc_array(sps.eye(lti.dim_input, format='csr')[used]))
-    z, none = picked.range, ZeroOperator(picked.range, picked.range)
-    A = BlockOperator([[lti.A, None], [None, -IdentityOperator(z)]])
-    x0 = None if lti.T is None else BlockColumnOperator([initial_operator(lti),
-                                                         NumpyMatrixOperator(np.zeros((z.dim, 1)))])
-    return lti.with_(A=A, B=BlockColumnOperator([lti.B, picked]), C=ZeroOperator(lti.C.range, A.source),
-                     E=BlockOperator([[lti.E, None], [None, none]]), initial_data=x0, visualizer=None)

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import scipy.linalg as spla
 from pymor.operators.constructions import ZeroOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
@@ -19,6 +18,7 @@ from pymor_lqo.gramians._loads import Loads
 from pymor_lqo.gramians._strategy import excitation_on
 from pymor_lqo.linalg.full._basis import Basis
 from pymor_lqo.models._conversion import has_initial_state, small_of, system_of, weighting_of
+from pymor_lqo.models._input_states import with_input_states
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._responses import inputs_behind
 from pymor_lqo.models._weights import Weights
@@ -82,20 +82,20 @@ class Reduction:
         fom, rom, feedthrough = self._fom, self.weighting.unweighted(rom), self.system.feedthrough
         r, m, p = rom.order, fom.dim_input, fom.dim_output
         D = None if isinstance(fom.D, ZeroOperator) else matrix_of(fom.D.assemble(self._mu), 'D')
-        A, B, C, M, E = rom.A, rom.B, rom.C[:p], rom.M, None
+        M, used = rom.M, np.zeros(0, int)
         if feedthrough is not None:
             if feedthrough.linear.any():
                 D = feedthrough.linear + (0 if D is None else dense(D))
             products = rom.with_outputs(p + p * m).C[p:].reshape(p, m, r) / 2
-            used = np.flatnonzero(products.any(axis=(0, 2)) | sum((R.any(axis=0) for R in feedthrough.square.values()),
-                                                                  np.zeros(m)).astype(bool))
-            if k := len(used):
-                A, E = spla.block_diag(A, -np.eye(k)), np.diag(np.arange(r + k) < r)
-                B, C = np.vstack([B, np.eye(B.shape[1])[used]]), np.pad(C, ((0, 0), (0, k)))
+            is_squared = np.any([np.zeros(m), *(R.any(axis=0) for R in feedthrough.square.values())], axis=0)
+            used = np.flatnonzero(products.any(axis=(0, 2)) | is_squared)
+            if len(used):
                 M = {i: np.block([[X, products[i, used].T], [products[i, used], feedthrough.square[i][used][:, used]]])
                      for i, X in M.items()}
-        return LQOModel.from_matrices(A, B[:, :m], C, [M.get(i) for i in range(p)], D, E, name=f'{fom.name}_reduced',
-                                      **time_grid(fom), initial_data=B[:, m] if self.has_initial_state else None)
+        forms, name = [M.get(i) for i in range(p)], f'{fom.name}_reduced'
+        model = LQOModel.from_matrices(rom.A, rom.B[:, :m], rom.C[:p], [None] * p if len(used) else forms, D, name=name,
+                                       initial_data=rom.B[:, m] if self.has_initial_state else None, **time_grid(fom))
+        return LQOModel(with_input_states(model.lti, used, is_small=True), forms, name) if len(used) else model
 
     def inward(self, X: VectorArray, dual: bool = False) -> VectorArray:
         """The states of `system`, or with `dual` its test vectors, for those of the model."""

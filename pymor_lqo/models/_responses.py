@@ -22,7 +22,7 @@ from pymor_lqo.simulation._outputs import Trace
 from pymor_lqo.simulation._prepared import Prepared
 from pymor_lqo.simulation._random import Spectrum
 from pymor_lqo.simulation._signals import from_input
-from pymor_lqo.simulation._simulator import explained_overflow
+from pymor_lqo.simulation._simulator import Simulator, explained_overflow
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
 from pymor_lqo.systems._equations import equations_of
 
@@ -76,7 +76,7 @@ def inputs_behind(states: VectorArray) -> np.ndarray | None:
     known, inputs = getattr(whole, '_lqo_inputs', (None, None))
     if known is None or inputs is None or not np.array_equal(known, whole.to_numpy()):
         return None
-    return inputs[:, :, states.ind].reshape(*inputs.shape[:2], -1) if states.is_view else inputs
+    return np.asarray(inputs[:, :, states.ind].reshape(*inputs.shape[:2], -1) if states.is_view else inputs)
 
 
 def on_time_grid(model: Any, mu: Mu, keep_states: bool = False) -> tuple[np.ndarray, np.ndarray, VectorArray | None]:
@@ -102,7 +102,8 @@ def _at_rest(model: Any, mu: Mu, highest: float) -> Prepared:
         if poles.real.max() > 1e-10 * np.abs(poles).max():
             warn(f'The model is unstable, with a pole at {poles[poles.real.argmax()]:.4g}, so it never settles into '
                  'a steady response. Reduce on all time or on a band, or with stable=True.')
-    return model._simulator.prepared(mu, 1 / highest if highest else np.inf, with_initial_state=False)
+    simulator: Simulator = model._simulator
+    return simulator.prepared(mu, 1 / highest if highest else np.inf, with_initial_state=False)
 
 
 @one_blas_thread()

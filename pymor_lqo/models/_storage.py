@@ -142,7 +142,7 @@ def _warn_of_unread_outputs(file: VariableFile, prefix: str, used: set[str], ord
 def _number(value: Any, name: str) -> float:
     matrix = dense(as_matrix(value, name))
     check_shape(name, matrix.shape, (1, 1), 'it is one number')
-    return matrix.item()
+    return float(matrix.item())
 
 
 def _saved_options(file: VariableFile, timeless: bool) -> dict[str, Any]:

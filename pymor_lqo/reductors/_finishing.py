@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
@@ -21,6 +22,12 @@ from pymor_lqo.systems._small_system import SmallSystem
 _MOST_DELAY = 250.0  # |Re λ| · t₁ up to which e^{−Ât₁} B̂, squared, does not overflow
 
 
+class _Form(NamedTuple):
+    projection: Projection
+    distance: Distance
+    is_as_promised: bool
+
+
 def finished(outcome: Outcome) -> Outcome:
     """The outcome in the first of its possible forms that keeps its error, which is measured anew."""
     before, found = outcome.distance.relative, []
@@ -32,14 +39,14 @@ def finished(outcome: Outcome) -> Outcome:
         distance = Distance(math.inf, 1.0)
         with suppress(OverflowError):
             distance = distance_or_inf(outcome.gramians, projection.rom.advanced(outcome.delay))
-        found.append((projection, distance, is_as_promised))
+        found.append(_Form(projection, distance, is_as_promised))
         if not harms(distance.relative, before):
             break
     if not found:
         raise ValueError(f'Moving the time origin back from t1 = {outcome.delay:g} to 0 overflows. Try a lower order, '
                          'a longer interval, or shift_origin=False.')
-    least = min(distance.relative for _, distance, _ in found)
-    projection, distance, is_as_promised = next(each for each in found if not harms(each[1].relative, least))
+    least = min(form.distance.relative for form in found)
+    projection, distance, is_as_promised = next(form for form in found if not harms(form.distance.relative, least))
     notes = outcome.notes
     if not is_as_promised:
         notes += ('V is not orthonormal: the states differ so much in size that rounding would spoil the reduced model '

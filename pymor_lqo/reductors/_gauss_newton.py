@@ -3,9 +3,9 @@
 The responses of the r reduced states span a space S of functions of time, and the best Ĉ and M̂ project the kernels on
 S. What is left is a least-squares problem in S, which has r·m degrees of freedom (variable projection). Around the pair
 (Â, B̂), normalized by (Â − α) + (Â − α)ᵀ + B̂ B̂ᵀ = 0, these are the entries of K in (Â − K B̂ᵀ, B̂ + K). No eigenvectors
-appear in this chart, so poles can merge, and turn from real to complex, without harm.
+appear in these coordinates, so poles can merge, and turn from real to complex, without harm.
 
-The chart moves with each step, which rules out SciPy's minimizers; its root finder and its bounded least squares
+The coordinates move with each step, which rules out SciPy's minimizers; its root finder and its bounded least squares
 solve for the steps.
 """
 
@@ -91,7 +91,7 @@ class Linearization:
         sigma, target = self._sigma, self._target
 
         def excess(log_damping: float) -> float:
-            return spla.norm(sigma * target / (sigma**2 + math.exp(log_damping))) - radius
+            return float(spla.norm(sigma * target / (sigma**2 + math.exp(log_damping))) - radius)
 
         lowest, damping = 2 * math.log(sigma[-1]) - 10, 0.0
         if excess(lowest) > 0:
@@ -142,7 +142,7 @@ def _least_distance(G: np.ndarray, h: np.ndarray) -> np.ndarray:
     matrix = -np.vstack([G.T, h / unit]) / lengths
     goal = np.eye(len(matrix))[-1]
     residual = matrix @ lsq_linear(matrix, goal, (0, np.inf), method='bvls').x - goal
-    return -unit * residual[:-1] / residual[-1]
+    return np.asarray(-unit * residual[:-1] / residual[-1])
 
 
 def clipped(A: np.ndarray, highest: float) -> np.ndarray:

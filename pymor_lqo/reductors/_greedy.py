@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -24,6 +25,12 @@ WITHOUT_TARGET = 1e-6  # the error that the points are resolved for when only an
 _OUTLIER = 1.25  # at a given order, a point with so many times the error of the samples becomes one
 _ALGEBRAIC = 0.03  # times the target: algebraic states that are smaller than this are left out
 _REWEIGHTINGS = 8  # rounds that shift weight to the samples with the largest errors
+
+
+class _Choice(NamedTuple):
+    score: tuple[float, float]  # the order that meets the target, then the error
+    importance: np.ndarray
+    vectors: int
 
 
 @dataclass(eq=False)
@@ -149,22 +156,23 @@ class Fit:
 
     def balance(self, points: list[Point]) -> bool:
         """Shift weight to the worst samples, to lower the order or the error. Return whether it did."""
-        def score() -> tuple[float, float]:
+        def present() -> _Choice:
             error = self.worst(self.samples).error
-            return (self._count if error <= self.target else math.inf) if self.target else 0, error
+            order = 0.0
+            if self.target:
+                order = self._count if error <= self.target else math.inf
+            return _Choice((order, error), self._importance, self._count)
 
-        best = score(), self._importance, self._count
-        start = best
+        best = start = present()
         for _ in range(_REWEIGHTINGS):
             errors = np.clip([point.error for point in self.samples], FLOOR, 1)
             self._importance = self._importance * np.clip(errors / errors.max(), 0.03, 1) ** 0.3
             self._project()
             while self.target and self._count > 1 and self._meets(points):
-                if (found := score()) < best[0]:
-                    best = found, self._importance, self._count
+                best = min(best, present(), key=attrgetter('score'))
                 self._use(self._count - 1)
-            if (found := score()) < best[0] and not self.target:
-                best = found, self._importance, self._count
-        _, self._importance, self._count = best
+            if not self.target:
+                best = min(best, present(), key=attrgetter('score'))
+        self._importance, self._count = best.importance, best.vectors
         self._project()
         return best is not start

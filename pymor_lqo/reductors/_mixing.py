@@ -84,7 +84,7 @@ class Mixing:
 
 def _least_squares(matrix: np.ndarray, target: np.ndarray, cutoff: float) -> np.ndarray:
     lengths = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
-    return (np.linalg.lstsq(matrix / lengths, target, rcond=cutoff)[0].T / lengths).T
+    return np.asarray((np.linalg.lstsq(matrix / lengths, target, rcond=cutoff)[0].T / lengths).T)
 
 
 def _repels(steps: np.ndarray, moves: np.ndarray) -> bool:

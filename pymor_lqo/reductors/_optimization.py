@@ -122,8 +122,9 @@ def _optimum(gramians: DenseGramians, starts: list[SmallSystem], settings: Setti
     best, history, reason = run(best_of(starts, highest if interval.finite else -margin), highest)
     if stable and not is_stable(best.A):
         highest = -margin
-        best, history, reason = min((run(best_of(systems, highest), highest) for systems in (starts, [best.system()])),
-                                    key=lambda result: result[0].error)
+        runs = [run(best_of(systems, highest), highest) for systems in (starts, [best.system()])]
+        errors = [point.error for point, _, _ in runs]
+        best, history, reason = runs[errors.index(min(errors))]
     if reason and interval.finite and math.isclose(np.linalg.eigvals(best.A).real.max(), highest, rel_tol=1e-2):
         reason += f', with a pole held at the real part {highest:.3g}'
     rom, V = best.system(), gramians.L @ best.U

@@ -86,18 +86,18 @@ def _best(gramians: DenseGramians, outcome: Outcome, candidates: Sequence[Callab
         with suppress(*BREAKDOWNS):
             projection = make()
             if is_stable(projection.rom.A):
-                found.append((distance_or_inf(gramians, projection.rom), projection))
+                found.append(replace(outcome, projection=projection,
+                                     distance=distance_or_inf(gramians, projection.rom)))
     if not found:
         failure = f'No reduced model of order {outcome.projection.rom.order} is {what}. Choose a higher order.'
         return replace(outcome, distance=Distance(np.inf, 1.0), failure=failure)
-    distance, projection = min(found, key=lambda pair: pair[0].relative)
-    return replace(outcome, projection=projection, distance=distance)
+    return min(found, key=lambda candidate: candidate.distance.relative)
 
 
 def _pseudo_inverse(R: np.ndarray) -> np.ndarray:
     """Of Rᵀ, whatever the units of the reduced states."""
     lengths = np.linalg.norm(R, axis=0) + 1e-300
-    return np.linalg.pinv((R / lengths).T, _UNEXCITED) / lengths
+    return np.asarray(np.linalg.pinv((R / lengths).T, _UNEXCITED) / lengths)
 
 
 def _whitening(gramians: DenseGramians, rom: SmallSystem) -> np.ndarray:

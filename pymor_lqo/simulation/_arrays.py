@@ -33,7 +33,7 @@ class AffineArray:
     def __call__(self, mu: Mu) -> np.ndarray:
         if self._factors == [1.0]:
             return self._stack.reshape(self._shape)
-        return (as_array(coefficients(self._factors, mu), self._name) @ self._stack).reshape(self._shape)
+        return np.asarray((as_array(coefficients(self._factors, mu), self._name) @ self._stack).reshape(self._shape))
 
 
 class Arrays:

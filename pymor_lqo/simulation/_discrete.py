@@ -45,7 +45,7 @@ class DiscreteModel:
     @property
     def state(self) -> np.ndarray:
         """A copy of the model's state, without the part that follows the input at once. It can be set."""
-        return self._stacked[:len(self.A)].copy()
+        return np.asarray(self._stacked[:len(self.A)].copy())
 
     @state.setter
     def state(self, value: ArrayLike) -> None:

@@ -51,7 +51,7 @@ def linear_recurrence(forced: np.ndarray, power: Callable[[int], np.ndarray]) ->
 
 def times(X: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """The matrix applied along the last axis, in one product."""
-    return (X.reshape(math.prod(X.shape[:-1]), X.shape[-1]) @ matrix.T).reshape(*X.shape[:-1], len(matrix))
+    return np.asarray((X.reshape(math.prod(X.shape[:-1]), X.shape[-1]) @ matrix.T).reshape(*X.shape[:-1], len(matrix)))
 
 
 class Grid(NamedTuple):

@@ -1,6 +1,6 @@
 """Simulating a large system: on a compression, and where none holds the response, at full order."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
@@ -10,10 +10,12 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.compression._compression import Budget, Compression
 from pymor_lqo.compression._content import Content
 from pymor_lqo.compression._dense import dense_form, may_be_dense
+from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._runtime import counting_factorizations, logger
+from pymor_lqo.linalg.full._scaling import largest_row_sum
+from pymor_lqo.linalg.full._taylor import TaylorStepper
 from pymor_lqo.simulation._outputs import Trace, full_outputs, with_direct_terms
-from pymor_lqo.simulation._series import products, series
 from pymor_lqo.simulation._signals import TOLERANCE, Signal
 from pymor_lqo.simulation._small import Run, SmallSimulation
 from pymor_lqo.simulation._spectrum import content_of
@@ -23,7 +25,7 @@ from pymor_lqo.systems._system import System
 
 _MOST_VECTORS = 2000  # beyond them, time stepping is faster
 _MOST_PRODUCTS, _FEW_VECTORS = 300_000, 150  # if Taylor steps take no more products, no more vectors are tried
-_STALLED = 0.25 * TOLERANCE  # a difference that will do if it no longer falls
+_STALLED = 0.5 * TOLERANCE  # a difference that will do if it no longer falls
 _CANCELLED = 1e-7  # an output this small against its terms cannot be asked for more digits than they have
 _STATES_AGREE = 1e-2  # where only the outputs are wanted: they could both be zero while the response is on its way
 _COMPARED_STATES = 6
@@ -85,7 +87,7 @@ def large_trace(system: System, signal: Signal, start: np.ndarray, keep_states: 
         return Trace(with_direct_terms(at_rest, system.feedthrough, signal.values),
                      system.to_model(system.B.zeros(len(signal.marks))) if keep_states else None)
     A = system.pencil.explicit()
-    is_mild = A is not None and products(A, signal) * signal.values.shape[1] <= _MOST_PRODUCTS
+    is_mild = A is not None and _products(A, signal) <= _MOST_PRODUCTS
     limit = _FEW_VECTORS if is_mild else system.order // 2 if may_be_dense(system) else _MOST_VECTORS
 
     # An initial state acts like an impulse, which has content everywhere.
@@ -98,13 +100,30 @@ def large_trace(system: System, signal: Signal, start: np.ndarray, keep_states: 
 
     logger.info('The projections converge too slowly for this simulation; it runs at full order')
     if is_mild:
-        X = system.start.to_numpy()
-        return _at_full_order(system, signal, keep_states,
-                              lambda run: map(system.A.source.from_numpy, series(A, X[:, :-1], X[:, -1], run)))
+        return _at_full_order(system, signal, keep_states, partial(_by_taylor, A, system.start))
     if may_be_dense(system):
         return SmallSimulation(dense_form(system, interval.rate), system.feedthrough).trace(signal, start, keep_states)
     with counting_factorizations(_ADVICE):
         return _at_full_order(system, signal, keep_states, partial(Stepping, _rate(system), system.start[-1].copy()))
+
+
+def _products(A: Matrix, signal: Signal) -> float:
+    """About how many products with A the Taylor steps take."""
+    _, runs, degrees, _ = signal.powers.shape
+    return float(runs * (8 * largest_row_sum(A) * signal.edges[-1] + (12 + degrees) * len(signal.edges)))
+
+
+def _by_taylor(A: Matrix, start: VectorArray, signal: Signal) -> Iterator[VectorArray]:
+    """The states at the output times, for the first run. `start` is E⁻¹B, and its last vector is x₀."""
+    stepper, marks = TaylorStepper(A), set(signal.marks.tolist())
+    B, x = start.to_numpy()[:, :-1], start.to_numpy()[:, -1]
+    if 0 in marks:
+        yield start[-1].copy()
+    for piece, length in enumerate(np.diff(signal.edges)):
+        for _, terms in stepper.steps(x, length, signal.powers[piece, 0] @ B.T):
+            x = terms.sum(axis=0)
+        if piece + 1 in marks:
+            yield start.space.from_numpy(x)
 
 
 def _rate(system: System) -> Rate:

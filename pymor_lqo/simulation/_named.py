@@ -61,5 +61,5 @@ def steps(lti: LTIModel, A: Operator, E: Operator, B: Operator, x0: VectorArray,
     if mass is not None and mass.parametric:
         raise ValueError(f'E depends on time, and {type(stepper).__name__} needs a constant one. Use '
                          'ExponentialTimeStepper or simulate.')
-    return stepper.iterate(0, lti.T, x0, (-A).with_(solver=A.solver), rhs=LinearInputOperator(B), mu=mu, mass=mass,
-                           num_values=lti.num_values)
+    yield from stepper.iterate(0, lti.T, x0, (-A).with_(solver=A.solver), rhs=LinearInputOperator(B), mu=mu, mass=mass,
+                               num_values=lti.num_values)

@@ -53,7 +53,7 @@ def with_direct_terms(Y: np.ndarray, feedthrough: DirectTerms | None, inputs: np
     for i, square in feedthrough.square.items():
         factors = Y[..., p + i * m:p + (i + 1) * m]
         total[..., i] += np.einsum('...j,...j->...', times(inputs, square) + (factors if factors.size else 0), inputs)
-    return total
+    return np.asarray(total)
 
 
 def with_direct_states(trace: Trace, feedthrough: Feedthrough | None, signal: Signal) -> Trace:

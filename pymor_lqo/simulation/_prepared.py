@@ -21,7 +21,7 @@ from pymor_lqo.systems._preparation import prepare
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import Feedthrough, System
 
-_GOAL = 0.25 * TOLERANCE  # for the difference of two projections, which is seldom below the error of the finer one
+_GOAL = 0.5 * TOLERANCE  # for the difference of two projections, which is seldom below the error of the finer one
 _SUMMAND_GOAL = 1e-11  # the same where the outputs of two models may cancel
 
 
@@ -86,10 +86,10 @@ class _Sum(Prepared):
         return Trace(np.sum([trace.outputs for trace in traces], axis=0), states, max(doubts, default=0.0))
 
     def sweep(self, w: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
-        return np.sum([part.sweep(w, amplitude) for part in self._summands], axis=0)
+        return np.asarray(np.sum([part.sweep(w, amplitude) for part in self._summands], axis=0))
 
     def means(self, spectrum: Spectrum) -> np.ndarray:
-        return np.sum([part.means(spectrum) for part in self._summands], axis=0)
+        return np.asarray(np.sum([part.means(spectrum) for part in self._summands], axis=0))
 
 
 def ready(equations: Equations, rate: float, split: bool, system_of: Callable[..., System] = prepare,

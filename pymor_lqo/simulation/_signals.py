@@ -40,7 +40,7 @@ class Signal:
 
     @property
     def times(self) -> np.ndarray:
-        return self.edges[self.marks]
+        return np.asarray(self.edges[self.marks])
 
     def runs(self, chosen: slice) -> 'Signal':
         return replace(self, powers=self.powers[:, chosen], values=self.values[:, chosen])
@@ -139,7 +139,7 @@ def _subdivided(edges: np.ndarray) -> np.ndarray:
     if parts.max() == 1:
         return edges
     within = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
-    return np.r_[np.repeat(edges[:-1], parts) + within * np.repeat(steps / parts, parts), edges[-1]]
+    return np.asarray(np.r_[np.repeat(edges[:-1], parts) + within * np.repeat(steps / parts, parts), edges[-1]])
 
 
 def _panels(u: InputFunction, grid: np.ndarray, times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -208,7 +208,7 @@ def _snapped(starts: np.ndarray, grid: np.ndarray) -> np.ndarray:
     after = np.searchsorted(grid, starts).clip(1, len(grid) - 1)
     nearest = np.where(starts - grid[after - 1] <= grid[after] - starts, grid[after - 1], grid[after])
     snapped = np.where(np.abs(starts - nearest) <= 4 * np.spacing(grid[after]), nearest, starts)
-    return np.r_[0, snapped[1:]]
+    return np.asarray(np.r_[0, snapped[1:]])
 
 
 def _misses(coefficients: np.ndarray, low: np.ndarray, high: np.ndarray, times: np.ndarray,

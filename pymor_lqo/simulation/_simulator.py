@@ -50,7 +50,7 @@ class Simulator:
     def __init__(self, lti: LTIModel, M: Sequence[Operator]) -> None:
         self._lti, self._M, self.systems = lti, M, SystemCache()
         self._is_fixed = not lti.parameters and not any(op.parametric for op in M)
-        self._kept: tuple[object, Prepared] | None = None
+        self._kept: dict[object, Prepared] = {}
 
     @cached_property
     def _arrays(self) -> Arrays | None:
@@ -59,16 +59,18 @@ class Simulator:
     def prepared(self, mu: Mu, end: float, split: bool = True, with_initial_state: bool = True) -> Prepared:
         """For times up to `end`. With `split`, the summands of a sum of models are apart."""
         key, kept = (end, split, with_initial_state), self._kept
-        if kept is not None and kept[0] in (None, key):
-            return kept[1]
-        if self._arrays and (small := self._arrays.small_system(mu)):
-            kept = None, PreparedSmall(small, None)  # it needs no preparing, as reduced models do not
-        else:
-            equations = equations_of(self._lti, self._M, mu, with_initial_state)
-            kept = key, ready(equations, 1 / end, split, partial(self.systems.prepared, mu=mu))
-        if self._is_fixed and isinstance(kept[1], PreparedSmall):
-            self._kept = kept
-        return kept[1]
+        if (known := kept.get(key) or kept.get(None)) is not None:
+            return known
+        if self._arrays and (small := self._arrays.small_system(mu)):  # it needs no preparing, as reduced models do not
+            return self._keep(None, PreparedSmall(small, None))
+        equations = equations_of(self._lti, self._M, mu, with_initial_state)
+        return self._keep(key, ready(equations, 1 / end, split, partial(self.systems.prepared, mu=mu)))
+
+    def _keep(self, key: object, prepared: Prepared) -> Prepared:
+        """The key `None` fits every call."""
+        if self._is_fixed and isinstance(prepared, PreparedSmall):
+            self._kept = {key: prepared}
+        return prepared
 
     def _start(self, impulse: int | None) -> np.ndarray:
         start = np.zeros(self._lti.dim_input + 1)
@@ -133,7 +135,8 @@ class Simulator:
                        for u, impulse in runs]
             if not all(np.isfinite(trace.outputs).all() for _, trace in results):
                 raise OverflowError
-        return results[0][0], [trace for _, trace in results]
+        grids, traces = zip(*results, strict=True)
+        return grids[0], list(traces)
 
     def _on_prepared(self, prepared: Prepared, is_ours: bool, mu: Mu, u: Input, impulse: int | None,
                      keep_states: bool) -> tuple[np.ndarray, Trace]:

@@ -70,7 +70,7 @@ class Descriptor:
 
     @property
     def order(self) -> int:
-        return self.A.shape[0]
+        return int(self.A.shape[0])
 
     def rescaled(self, change: Change, A: Matrix, E: Matrix, structure: Structure | None = None) -> 'Descriptor':
         """In another order and other units, for which the caller has the matrices."""

@@ -41,7 +41,7 @@ class Equations:
 
     @property
     def order(self) -> int:
-        return self.A.source.dim
+        return int(self.A.source.dim)
 
     @property
     def inputs(self) -> int:

@@ -93,11 +93,12 @@ def _states(simple: Descriptor, pencil: Pencil, pair: ConstrainedPair | None) ->
     def forward(X: np.ndarray) -> np.ndarray:
         rates = _rates(pencil, X, len(simple.states))
         wholes = rates if pair is None else map(pair.states, rates)
-        return reduce(np.add, (term @ Y for term, Y in zip(simple.states, wholes, strict=True)))
+        return np.asarray(reduce(np.add, (term @ Y for term, Y in zip(simple.states, wholes, strict=True))))
 
     def backward(Y: np.ndarray) -> np.ndarray:
         def horner(total: np.ndarray, term: np.ndarray) -> np.ndarray:
-            return term + pencil.A.apply_adjoint(pencil.solve_mass(_vectors(total), adjoint=True)).to_numpy()
+            rates = pencil.A.apply_adjoint(pencil.solve_mass(_vectors(total), adjoint=True))
+            return np.asarray(term + rates.to_numpy())
 
         return reduce(horner, [X.T @ Y if pair is None else pair.states_adjoint(X.T @ Y) for X in simple.states[::-1]])
 

@@ -80,7 +80,7 @@ class System:
 
     @property
     def order(self) -> int:
-        return self.A.source.dim
+        return int(self.A.source.dim)
 
     @cached_property
     def start(self) -> VectorArray:

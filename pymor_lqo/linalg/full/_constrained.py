@@ -50,19 +50,19 @@ class ConstrainedPair(ImplicitPair):
     def _forces(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """(A₁₁ − A₁₂ A₂₂⁻¹ A₂₁) X."""
         if adjoint:
-            return self._A11.T @ X + self._A21.T @ self._algebraic(self._A12.T @ X, True)
-        return self._A11 @ X + self._A12 @ self._algebraic(self._A21 @ X)
+            return np.asarray(self._A11.T @ X + self._A21.T @ self._algebraic(self._A12.T @ X, True))
+        return np.asarray(self._A11 @ X + self._A12 @ self._algebraic(self._A21 @ X))
 
     def _admissible(self, F: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """The forces without what the multipliers take up."""
         if not self._G.shape[1]:
             return F
-        return F - (self._H.T if adjoint else self._G) @ self._saddle.solve(F, None, adjoint)[1]
+        return np.asarray(F - (self._H.T if adjoint else self._G) @ self._saddle.solve(F, None, adjoint)[1])
 
     def _confined(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
         if not self._G.shape[1]:
             return X
-        return X - self._saddle.solve(0 * X, (self._G.T if adjoint else self._H) @ X, adjoint)[0]
+        return np.asarray(X - self._saddle.solve(0 * X, (self._G.T if adjoint else self._H) @ X, adjoint)[0])
 
     def apply_A(self, U: VectorArray, adjoint: bool) -> VectorArray:
         return self.space.from_numpy(self._admissible(self._forces(U.to_numpy(), adjoint), adjoint))
@@ -135,7 +135,7 @@ class _Saddle:
         if not len(F):
             return F
         first, last = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
-        return last[:, None] * self._factors.solve(first[:, None] * F, adjoint)
+        return np.asarray(last[:, None] * self._factors.solve(first[:, None] * F, adjoint))
 
     def solve(self, F: np.ndarray, held: np.ndarray | None, adjoint: bool = False) -> tuple[np.ndarray, np.ndarray]:
         held = np.zeros((self._G.shape[1], F.shape[1])) if held is None else held

@@ -19,13 +19,15 @@ from pymor_lqo.linalg.full._basis import IndefiniteProductError, truncated
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._krylov import Galerkin
 from pymor_lqo.linalg.full._scaling import largest_row_sum
-from pymor_lqo.linalg.small._flow import Flow, halvings, in_sound_frame, taylor_terms
+from pymor_lqo.linalg.full._taylor import TaylorStepper
+from pymor_lqo.linalg.small._flow import Flow, halvings, in_sound_frame
 from pymor_lqo.linalg.small._integrals import NODES, WEIGHTS, gramian_factor
 from pymor_lqo.linalg.small._poles import lasting_frequency
 
 _SIZES = (24, 60)  # the bases that are tried before the step is shortened
 _PARTS = 16  # a step may be cut to any number of sixteenths
 _MOST_STEPS = 20_000
+_STEPS_AT_ONCE = 24  # Taylor steps whose samples are compressed together
 
 Sink = Callable[[VectorArray], None]
 
@@ -79,21 +81,22 @@ def _propagate_vector(geometry: Geometry, matrix: Matrix, x: VectorArray, t: flo
 
 def _by_taylor(A: Matrix, start: VectorArray, t: float, sink: Sink | None,
                advance: Callable[[float], object]) -> VectorArray:
-    """Taylor steps with ‖A‖h ≤ 4, which are exact to rounding with 32 terms."""
-    steps = math.ceil(t * largest_row_sum(A) / 4)
-    h, x, samples = t / steps, start.to_numpy()[:, 0], []
-    at_nodes = np.sqrt(h * WEIGHTS)[:, None] * NODES[:, None] ** np.arange(32)
-    for step in range(1, steps + 1):
-        terms = taylor_terms(A, h, x, 32)
+    x = start.to_numpy()[:, 0]
+    samples: list[np.ndarray] = []
+
+    def flush() -> None:
+        if sink is not None and samples:
+            sink(truncated(start.space.from_numpy(np.vstack(samples).T)))
+            samples.clear()
+
+    for h, terms in TaylorStepper(A).steps(x, t):
         x = terms.sum(axis=0)
-        if not np.abs(x).max() < 1e140:
-            raise OverflowError('The response overflows.')
         if sink is not None:
-            samples.append(at_nodes @ terms)
-            if len(samples) == 24 or step == steps:
-                sink(truncated(start.space.from_numpy(np.vstack(samples).T)))
-                samples.clear()
+            samples.append(np.sqrt(h * WEIGHTS)[:, None] * np.vander(NODES, len(terms), increasing=True) @ terms)
+        if len(samples) == _STEPS_AT_ONCE:
+            flush()
         advance(h)
+    flush()
     return start.space.from_numpy(x)
 
 

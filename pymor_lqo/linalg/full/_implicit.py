@@ -65,17 +65,17 @@ class Combination(Operator):
     def apply_adjoint(self, V: VectorArray, mu: Any = None) -> VectorArray:
         return self._applied(V, True)
 
-    def _solved(self, V: VectorArray, adjoint: bool) -> tuple[VectorArray, dict]:
+    def _solved(self, V: VectorArray, adjoint: bool) -> tuple[VectorArray, dict[str, Any]]:
         if self.a and self._inverse is None:
             self._inverse = self.pair.inverse(-self.e / self.a)
         factor = -self.a if self.a else self.e
         X = (self._inverse or self.pair.solve_mass)(V, adjoint)
         return X * (1 / (factor.conjugate() if adjoint else factor)), {}
 
-    def _apply_inverse(self, V: VectorArray, mu: Any, initial_guess: Any) -> tuple[VectorArray, dict]:
+    def _apply_inverse(self, V: VectorArray, mu: Any, initial_guess: Any) -> tuple[VectorArray, dict[str, Any]]:
         return self._solved(V, False)
 
-    def _apply_inverse_adjoint(self, U: VectorArray, mu: Any, initial_guess: Any) -> tuple[VectorArray, dict]:
+    def _apply_inverse_adjoint(self, U: VectorArray, mu: Any, initial_guess: Any) -> tuple[VectorArray, dict[str, Any]]:
         return self._solved(U, True)
 
     def _assemble_lincomb(self, operators: Sequence[Operator], coefficients: Sequence[complex],

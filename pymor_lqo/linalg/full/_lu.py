@@ -37,11 +37,12 @@ class LUSolver(Solver):
             self._factorizations[operator] = self.factorizer(to_matrix(operator))
         return self._factorizations[operator]
 
-    def _solve(self, operator: Operator, V: VectorArray, mu: Any, initial_guess: Any) -> tuple[VectorArray, dict]:
+    def _solve(self, operator: Operator, V: VectorArray, mu: Any,
+               initial_guess: Any) -> tuple[VectorArray, dict[str, Any]]:
         return operator.source.from_numpy(self._factorization(operator, mu).solve(V.to_numpy())), {}
 
     def _solve_adjoint(self, operator: Operator, U: VectorArray, mu: Any,
-                       initial_guess: Any) -> tuple[VectorArray, dict]:
+                       initial_guess: Any) -> tuple[VectorArray, dict[str, Any]]:
         return operator.range.from_numpy(self._factorization(operator, mu).solve(U.to_numpy(), adjoint=True)), {}
 
 
@@ -63,7 +64,7 @@ class ConjugateGradients:
             if failed or not np.linalg.norm(self._matrix @ x - b) <= 100 * tol * np.linalg.norm(b):
                 self._matrix = None
                 return None
-        return x * self._scale
+        return np.asarray(x * self._scale)
 
 
 def is_regular(matrix: Matrix) -> bool:

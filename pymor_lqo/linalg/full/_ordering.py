@@ -17,7 +17,7 @@ def fills_heavily(matrix: Matrix) -> bool:
     """Whether a CSC matrix looks like that of a solid, for which nested dissection and PARDISO are faster."""
     n = matrix.shape[0]
     if n < _SMALL or matrix.nnz >= _SOLID_ROW * n:
-        return n >= _SMALL
+        return bool(n >= _SMALL)
     graph = sps.csr_array((np.ones(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
     far = breadth_first_order(graph, n // 2, return_predecessors=False)[-1]
     reached, parents = breadth_first_order(graph, far)

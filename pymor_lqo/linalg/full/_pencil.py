@@ -63,7 +63,8 @@ class Pencil:
     def solver_name(self) -> str | None:
         """What has solved with sE − A, if anything has."""
         if self.pair:
-            return self.pair.shifted.solver_name
+            name: str | None = self.pair.shifted.solver_name
+            return name
         if self.own_solver is not None:
             return type(self.own_solver).__name__
         return self._factorizer.name if self.has_matrices else "the operators' own"
@@ -96,7 +97,7 @@ class Pencil:
 
     @property
     def is_constrained(self) -> bool:
-        return self.dimension < self.A.source.dim
+        return bool(self.dimension < self.A.source.dim)
 
     def confine(self, U: VectorArray) -> VectorArray:
         """Project states back on the constraints, if there are any."""

@@ -14,7 +14,7 @@ _WIDEST = 1e120  # a range of scales that cannot overflow when it is squared
 
 def power_of_two(x: np.ndarray) -> np.ndarray:
     """The nearest ones. Scaling by them is exact."""
-    return 2.0 ** np.round(np.log2(x))
+    return np.asarray(2.0 ** np.round(np.log2(x)))
 
 
 def scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
@@ -60,7 +60,7 @@ def pairing(matrix: Matrix) -> np.ndarray | None:
     costs = sps.csr_array((np.round(1 - 1024 * np.log2(shares)), sizes.indices, sizes.indptr), (n, n))
     if csgraph.structural_rank(costs) < n:
         return None
-    return csgraph.min_weight_full_bipartite_matching(costs)[1]
+    return np.asarray(csgraph.min_weight_full_bipartite_matching(costs)[1])
 
 
 def symmetrizing_weights(matrices: Sequence[Matrix]) -> np.ndarray | None:
@@ -104,7 +104,7 @@ def _forest(tree: Matrix) -> np.ndarray:
     joined = sps.csr_array((np.ones(len(ends[0])), ends), (n + 1, n + 1))
     parents = csgraph.breadth_first_order(joined, n, directed=False)[1][:n]
     parents[roots] = roots
-    return parents
+    return np.asarray(parents)
 
 
 def balancing(sizes: Matrix) -> np.ndarray:

@@ -120,7 +120,7 @@ class Flow:
         self._check(square, size.max())
         square[size < 1e-290] = 0  # subnormal numbers are slow
         self._excess = np.where(near_one, excess, value - 1)
-        return square
+        return np.asarray(square)
 
     def _check(self, square: np.ndarray, largest: float) -> None:
         if self._guarded and largest > 3 and _cancellation(square) > _MOST_CANCELLATION:
@@ -138,7 +138,7 @@ class PlainFlow(Flow):
     def _squared(self, power: np.ndarray) -> np.ndarray:
         square = power @ power
         self._check(square, np.abs(square).max())
-        return square
+        return np.asarray(square)
 
 
 def _cancellation(F: np.ndarray) -> float:
@@ -155,7 +155,7 @@ def _expm1(X: np.ndarray) -> np.ndarray:
     *chunks, total = (_INVERSE_FACTORIALS[1:].reshape(-1, 4) @ powers.reshape(4, -1)).reshape(-1, *X.shape)
     for chunk in reversed(chunks):
         total = chunk + powers[3] @ total
-    return total
+    return np.asarray(total)
 
 
 def expm(A: np.ndarray, t: float) -> np.ndarray:

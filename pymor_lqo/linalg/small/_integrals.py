@@ -85,8 +85,8 @@ class Doubling:
     def apply(self, k: int, X: np.ndarray, transpose: bool = False) -> np.ndarray:
         """e^{A h 2ᵏ} X, also for k < 0."""
         if k < 0:
-            return taylor_terms(self.A.T if transpose else self.A, self.h * 2.0**k, X).sum(axis=0)
-        return (self.flow[k].T if transpose else self.flow[k]) @ X
+            return np.asarray(taylor_terms(self.A.T if transpose else self.A, self.h * 2.0**k, X).sum(axis=0))
+        return np.asarray((self.flow[k].T if transpose else self.flow[k]) @ X)
 
 
 def gauss_samples(A: np.ndarray, h: float, B: np.ndarray) -> np.ndarray:
@@ -152,15 +152,15 @@ def _row_space(X: np.ndarray, step: np.ndarray, source: np.ndarray | None = None
         return np.zeros((X.shape[1], 0))
     scaled = (X[rows] / sizes[rows, None]).T
     if source is not None and source.shape[1] > 0.9 * len(source) > 100:  # no rank is left to reveal
-        return spla.qr(scaled, mode='economic', check_finite=False)[0]
+        return np.asarray(spla.qr(scaled, mode='economic', check_finite=False)[0])
     Q, R, _ = spla.qr(scaled, mode='economic', pivoting=True, check_finite=False)
-    return Q[:, :np.count_nonzero(np.abs(R.diagonal()) > _RANK_TOL)]
+    return np.asarray(Q[:, :np.count_nonzero(np.abs(R.diagonal()) > _RANK_TOL)])
 
 
 def square_factor(X: np.ndarray) -> np.ndarray:
     """A lower triangular S with S Sᵀ = X Xᵀ and no more columns than rows."""
     factors = spla.lapack.dgeqrf(X.T, lwork=32 * len(X))[0][:len(X)]
-    return (factors * _upper(*factors.shape)).T
+    return np.asarray((factors * _upper(*factors.shape)).T)
 
 
 @lru_cache(16)
@@ -221,4 +221,4 @@ def cross_gradient(doubling: Doubling, B: np.ndarray, F: np.ndarray, Ar: np.ndar
 
 def exponential_gradient(A: np.ndarray, t: float, Y: np.ndarray) -> np.ndarray:
     """The gradient of ⟨Y, e^{At}⟩ with respect to A."""
-    return spla.expm_frechet(A.T * t, Y * t, compute_expm=False)
+    return np.asarray(spla.expm_frechet(A.T * t, Y * t, compute_expm=False))

@@ -68,7 +68,7 @@ def _held(stiffness: Matrix, mass: Matrix, seen: np.ndarray, rate: float) -> np.
         # A fast state with strong couplings is stiff physics, and one without any may be an ordinary mode.
         is_weakly_coupled = (_GAP * pull[held] < springs[held]).all() and pull[held].any()
         if is_weakly_coupled and seen[held].max() <= _LOUD * (seen[~held].max() or np.inf):
-            return held
+            return np.asarray(held)
     return None
 
 
@@ -82,4 +82,4 @@ def _condensation(stiffness: Matrix, held: np.ndarray) -> tuple[Change, Matrix]:
 
 def _through_penalty(B: np.ndarray, held: np.ndarray) -> np.ndarray:
     """The inputs that prescribe held states. An ordinary force on a support does not move it."""
-    return B * held[:, None] * (np.abs(B[held]).max(axis=0) > _LOUD * np.abs(B[~held]).max(axis=0))
+    return np.asarray(B * held[:, None] * (np.abs(B[held]).max(axis=0) > _LOUD * np.abs(B[~held]).max(axis=0)))

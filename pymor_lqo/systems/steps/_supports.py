@@ -85,4 +85,4 @@ def _pivots(rows: Matrix, counts: np.ndarray) -> np.ndarray:
     """For each row, the column of its largest entry; among equal ones, that with the least count."""
     entries = sps.coo_array(rows)
     order = np.lexsort((counts[entries.col], -np.abs(entries.data), entries.row))
-    return entries.col[order][np.searchsorted(entries.row[order], np.arange(rows.shape[0]))]
+    return np.asarray(entries.col[order][np.searchsorted(entries.row[order], np.arange(rows.shape[0]))])

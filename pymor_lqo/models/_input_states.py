@@ -1,0 +1,55 @@
+"""The algebraic states z = u, through which a quadratic output sees the input."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.models.iosys import LTIModel
+from pymor.operators.block import BlockColumnOperator, BlockOperator, BlockRowOperator
+from pymor.operators.constructions import IdentityOperator, LincombOperator, ZeroOperator
+from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ParameterFunctional
+
+from pymor_lqo.core._checks import dense
+from pymor_lqo.core._operators import is_numpy_space, matrix_of
+from pymor_lqo.core._parameters import affine_terms
+from pymor_lqo.models._construction import initial_operator
+
+
+def with_input_states(lti: LTIModel, used: Sequence[int] | np.ndarray, is_small: bool = False) -> LTIModel:
+    """With the equations 0 = −z + u for these inputs after its own. A small model gets dense matrices."""
+    if not len(used):
+        return lti
+    if not is_numpy_space(lti.solution_space):
+        raise ValueError('A term with the input needs algebraic states, and these need NumPy or SciPy matrices. Reduce '
+                         'the model without that term, and add it to the reduced outputs.')
+    picked = NumpyMatrixOperator(sps.csc_array(sps.eye(lti.dim_input, format='csr')[used]))
+    z = picked.range
+    operators = {'A': BlockOperator([[lti.A, None], [None, -IdentityOperator(z)]]),
+                 'B': BlockColumnOperator([lti.B, picked]),
+                 'C': BlockRowOperator([lti.C, ZeroOperator(lti.C.range, z)]),
+                 'E': BlockOperator([[lti.E, None], [None, ZeroOperator(z, z)]])}
+    if lti.T is not None:
+        at_rest = NumpyMatrixOperator(np.zeros((z.dim, 1)))
+        operators['initial_data'] = BlockColumnOperator([initial_operator(lti), at_rest])
+    if is_small:
+        operators = {name: _in_dense_terms(op) for name, op in operators.items()}
+    return lti.with_(**operators, visualizer=None)
+
+
+def _in_dense_terms(op: Operator) -> Operator:
+    zero = 1.0, np.zeros((op.range.dim, op.source.dim))
+    terms = [(factor, dense(matrix_of(term, 'A matrix'))) for factor, term in affine_terms(op) or []]
+    return affine_operator(terms or [zero])
+
+
+def affine_operator(terms: Sequence[tuple[float | ParameterFunctional, np.ndarray]]) -> Operator | None:
+    """Σ θₖ Xₖ, with the terms that depend on no parameter added up. `None` if there are none at all."""
+    fixed = [factor * X for factor, X in terms if not hasattr(factor, 'evaluate')]
+    varying = [(factor, NumpyMatrixOperator(X)) for factor, X in terms if hasattr(factor, 'evaluate')]
+    constant = [(1.0, NumpyMatrixOperator(np.sum(fixed, axis=0)))] if fixed else []
+    if not varying:
+        return NumpyMatrixOperator(np.sum(fixed, axis=0)) if fixed else None
+    factors, operators = zip(*constant, *varying, strict=True)
+    return LincombOperator(operators, factors)

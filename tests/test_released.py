@@ -1,0 +1,40 @@
+"""Programs written for earlier releases. `released.json` has their signatures, and is only ever added to."""
+
+import inspect
+import json
+from operator import attrgetter
+
+import pytest
+from zoo import ROOT
+
+import pymor_lqo
+import pymor_lqo.examples
+import pymor_lqo.plotting
+
+RELEASES = json.loads((ROOT / 'tests' / 'released.json').read_text())
+
+
+@pytest.mark.parametrize('release', RELEASES)
+def test_each_call_still_means_the_same(release):
+    for name, text in RELEASES[release].items():
+        old = inspect.signature(eval(f'lambda {text}: None')).parameters
+        new = inspect.signature(attrgetter(name)(pymor_lqo)).parameters
+        positional = [key for key in old if old[key].kind == old[key].POSITIONAL_OR_KEYWORD]
+        assert [key for key in new if new[key].kind == new[key].POSITIONAL_OR_KEYWORD][:len(positional)] == positional
+        for key, parameter in old.items():
+            assert key in new, f'{name} lacks {key}'
+            assert parameter.default in (parameter.empty, new[key].default), f'{name} changed the default of {key}'
+        required = [key for key, parameter in new.items()
+                    if parameter.default is parameter.empty and parameter.kind != parameter.VAR_KEYWORD]
+        assert set(required) <= set(old), name
+
+
+def test_a_program_of_the_first_release(tmp_path):
+    """The figures are those that it printed."""
+    fom = pymor_lqo.examples.paper_example()
+    reductor = pymor_lqo.TLHNOIAReductor(fom, (0, 0.5), None, strategy='dense', shift_origin=True)
+    reductor.reduce(pymor_lqo.examples.paper_initial_rom(), 1e-6, 200).to_mat_file(tmp_path / 'rom.mat')
+    rom = pymor_lqo.LQOModel.from_mat_file(tmp_path / 'rom.mat')
+    error = (fom - rom).h2_norm(interval=0.5) / fom.h2_norm(interval=0.5)
+    assert [reductor.report.error, error] == pytest.approx([8.2512e-4] * 2, rel=1e-4)
+    assert (len(reductor.V), len(reductor.W), reductor.reconstruct(rom.solve(input=1)).dim) == (3, 3, 6)
