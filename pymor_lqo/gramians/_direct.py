@@ -13,7 +13,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import numpy as np
 import scipy.linalg as spla
@@ -226,7 +226,8 @@ class DirectGramians(Gramians):
     def _rounding(self) -> float:
         return self._backing.rounding + self._trajectory.rounding
 
-    def _measured(self, at_full_order: Callable[[], tuple[Result, float]], task: Callable[[Any], Any]) -> Result:
+    def _measured(self, at_full_order: Callable[[], tuple[Result, float]],
+                  task: Callable[[DenseGramians], tuple[Result, float]]) -> Result:
         """`at_full_order` also returns the rounding that it can bear. With more, the task runs on a small model."""
         if self._backing.rounding > _TRUSTED:
             with suppress(NotAcceptedError):

@@ -33,12 +33,13 @@ class Stepping:
     def _across(self, piece: int, x: Any, steps: int) -> Any:
         (start, end), powers = self._signal.edges[piece:piece + 2], self._signal.powers[piece, 0]
         h, exponents = (end - start) / steps, np.arange(len(powers))
+        latest = max(end - 16 * np.spacing(end), start)  # a parameter may jump at the end
         for step in range(steps):
             rates: list[Any] = []
             for weights in _STAGES:
                 theta = (step + sum(weights) + _DIAGONAL) / steps
                 base = sum((k * (h * weight) for k, weight in zip(rates, weights, strict=True)), x)
-                rates.append(self._rate(min(start + theta * (end - start), end), h * _DIAGONAL,
+                rates.append(self._rate(min(start + theta * (end - start), latest), h * _DIAGONAL,
                                         theta**exponents @ powers, base))
             x = base + rates[-1] * (h * _DIAGONAL)
         return x

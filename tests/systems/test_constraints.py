@@ -248,7 +248,7 @@ def test_a_mass_matrix_that_is_singular_as_a_whole():
         A = n * (neighbours - ends) - sps.eye(n) / n
         return LQOModel.from_matrices(A.tocsc(), E @ np.linspace(0, 1, n) ** 2, np.zeros(n), M=E.tocsc(), E=E.tocsc())
 
-    exact = rod(400).h2_norm(interval=1)  # by its null space
-    assert rod(400, 1e-6).h2_norm(interval=1) == pytest.approx(exact, rel=1e-5)
+    exact = rod(420).h2_norm(interval=1)  # by its null space
+    assert rod(420, 1e-6).h2_norm(interval=1) == pytest.approx(exact, rel=1e-5)
     for n in (600, 5000):
         assert rod(n).h2_norm(interval=1) == pytest.approx(rod(n, 1e-6).h2_norm(interval=1), rel=1e-5)
