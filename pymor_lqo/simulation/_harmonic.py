@@ -20,6 +20,7 @@ _STRAGGLERS = 2  # frequencies whose solves cost less than a further round of it
 _VECTORS_PER_FREQUENCY, _MOST_VECTORS = 10, 1500  # beyond these, solves are cheaper too
 _ACCEPTED = 0.3 * TOLERANCE  # the difference of two projections at a frequency that needs no solve
 _CANCELLED = 1e-11  # an output this small against its terms is rounding
+_SHARP = 100.0  # the frequency, over its distance from a pole, from which a resonance magnifies rounding
 _CHUNK_ENTRIES = 1_000_000  # of the states that are held at a time
 _ADVICE = ('No projection gives the response at these frequencies: the band has too many modes, or an output is tiny '
            'there. Ask for fewer frequencies, or reduce the model on the band with FLBTReductor and sweep that')
@@ -67,7 +68,7 @@ class _Sweep:
         parts = np.array_split(self._w, len(self._w) * system.order // _CHUNK_ENTRIES + 1)
         found = [self._at(system, w) for w in parts]
         fields, terms = (np.concatenate(arrays, axis=-1) for arrays in zip(*found, strict=True))
-        return _Answer(fields, terms)
+        return _Answer(system, fields, terms)
 
     def _at(self, system: SmallSystem, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         force = system.B @ [1, 1j]
@@ -96,6 +97,7 @@ class _Sweep:
 
 @dataclass
 class _Answer:
+    system: SmallSystem
     fields: np.ndarray
     terms: np.ndarray  # the sizes of the terms that each is the sum of
     errors: np.ndarray | None = None  # at each frequency, against the coarse projection
@@ -119,6 +121,7 @@ def large_sweep(system: System, w: np.ndarray, amplitude: np.ndarray, goal: floa
     system = replace(system, B=system.B.lincomb(_directions(amplitude, len(system.B))))
     outputs = system.C.range.dim if system.feedthrough is None else len(system.feedthrough.linear)
     fields, errors, moving = np.zeros((3, outputs, len(w)), complex), np.full(len(w), np.inf), w > 0
+    sharp = np.zeros(0, int)
     if system.B.norm().any() and moving.sum() > (_FEW if system.pencil.is_ours else 0):
         compression = Compression(system, _Sweep(system.feedthrough, w[moving], amplitude))
         limit = min(_VECTORS_PER_FREQUENCY * max(len(w), 5 * _FEW), _MOST_VECTORS)
@@ -126,12 +129,29 @@ def large_sweep(system: System, w: np.ndarray, amplitude: np.ndarray, goal: floa
         if (answer := compression.answer) is not None:
             fields[:, :, moving] = answer.fields
             errors[moving] = compression.accuracy if answer.errors is None else answer.errors
+            if system.pencil.is_ours and not answer.system.is_modal:  # modes are projected with exact products
+                sharp = _at_resonances(answer.system, w)
     unsolved = np.flatnonzero(errors > _ACCEPTED)
     with progress('Harmonic response', 'frequencies', len(unsolved)) as bar, counting_factorizations(_ADVICE):
         for k in unsolved:
             fields[:, :, k] = _solved(system, w[k], amplitude)
             bar.update()
+        for k in sharp[errors[sharp] <= _ACCEPTED]:
+            projected, fields[:, :, k] = fields[:, :, k].copy(), _solved(system, w[k], amplitude)
+            sizes = np.abs(fields[:, :, k]).max(axis=0)
+            if (np.abs(projected - fields[:, :, k]) <= 0.1 * _ACCEPTED * sizes).all():
+                break
     return fields
+
+
+def _at_resonances(system: SmallSystem, w: np.ndarray) -> np.ndarray:
+    """The numbers of the frequencies near a pole, the nearest first. They are solved for until one was right.
+
+    Two projections of a stiff model share their rounding errors, so their difference does not show these.
+    """
+    distances = np.min([np.abs(1j * w - pole) for pole in system.eigenbasis.poles], axis=0)
+    sharpness = w / distances
+    return np.argsort(-sharpness)[:np.count_nonzero(sharpness > _SHARP)]
 
 
 def _solved(system: System, w: float, amplitude: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ import scipy.sparse as sps
 import scipy.sparse.linalg as spsla
 from backends import opaque
 from pymor.core.exceptions import AccuracyError
+from pymor.models.iosys import SecondOrderModel
 from zoo import heat, oscillators
 
 from pymor_lqo import LQOModel, TLBTReductor, Weights
@@ -123,3 +124,18 @@ def test_thousands_of_inputs_are_refused_at_once():
     A = sps.diags([1, -2, 1], [-1, 0, 1], (n, n))
     with pytest.raises(ValueError, match='more than 1,500 independent inputs'):
         TLBTReductor(LQOModel.from_matrices(A, sps.eye(n, 1700), np.ones(n), sps.eye(n)), 1).reduce(3)
+
+
+def test_a_sweep_through_a_sharp_resonance_of_a_stiff_model():
+    """A shaft in torsion, held by a multiplier, with a coupling whose hub has no mass. Projections round alike."""
+    n, w, inertia = 600, np.linspace(10, 1500, 300), np.pi * 0.3**4 / 32
+    springs, masses = np.full(n, 81e9 * inertia / 0.04), np.r_[np.full(n + 1, 7850 * inertia * 0.04), 0]
+    springs[100:102], masses[[101, 300, n]] = 4e6, [0, 120, 900]
+    stretch, b = sps.diags([-1.0, 1.0], [0, 1], (n, n + 2)), np.eye(n + 2)[:, [n]]
+    K, M = (stretch.T @ sps.diags(springs) @ stretch).tocsc(), sps.diags(masses).tocsc()
+    D, held = 0.3 * M + sps.diags(4000 * b[:, 0]), K + sps.csc_array(([1.0, 1.0], ([0, n + 1], [n + 1, 0])))
+    states = [np.r_[0, spsla.spsolve((K + 1j * x * D - x**2 * M).tocsc()[1:-1, 1:-1], b[1:-1, 0] + 0j), 0] for x in w]
+    expected = [(springs @ abs(stretch @ q) ** 2 + x**2 * masses @ abs(q) ** 2) / 4
+                for x, q in zip(w, states, strict=True)]
+    fom = LQOModel.from_lti(SecondOrderModel.from_matrices(M, D, held, b, 0 * b.T), M=sps.block_diag([K, M]) / 2)
+    assert fom.harmonic_resp(w, 1).mean[0] == pytest.approx(expected, rel=1e-6, abs=0)
