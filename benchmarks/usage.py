@@ -27,7 +27,7 @@ def simulation() -> Iterator[Row]:
     yield ratio(f'{name}: `output` with a callable / `lsim`',
                 seconds(lambda: rom.output(input=lambda t: np.sin(60 * t)), 99), theirs, 2)
     yield speed_up(f'{name}: speed-up of `simulate` over that of the full model, N = 5,101', ours,
-                   seconds(lambda: fom.simulate(times, u), 5), None)
+                   seconds(lambda: fom.with_().simulate(times, u), 5), None)
     many = np.linspace(0, 0.1, 10**6)
     yield ratio('order 10: a million samples / a hundred thousand', seconds(lambda: rom.simulate(many, many), 3),
                 seconds(lambda: rom.simulate(many[::10], many[::10]), 3), 15)
@@ -59,7 +59,7 @@ def parametric() -> Iterator[Row]:
                                                             1).reduce(max_error=1e-3)))
     yield f'{name}: order', str(roms[0].order), '≤ 45', roms[0].order <= 45
     yield ratio(f'{name}: over [0.1, 10]⁴ / TLHNOIA at one `mu`', ours,
-                seconds(lambda: TLHNOIAReductor(fom, 1, mu=[1] * 4).reduce(max_error=1e-3), 5), 60)
+                seconds(lambda: TLHNOIAReductor(fom.with_(), 1, mu=[1] * 4).reduce(max_error=1e-3), 5), 60)
     points, times = 10 ** np.random.default_rng(0).uniform(-1, 1, (100, 4)), np.linspace(0, 1, 1001)
     u = np.sin(9 * times)
     reduced, full = (seconds(lambda model=model: [model.simulate(times, u, mu=mu) for mu in points], repeat)
