@@ -63,14 +63,14 @@ def heat_1m() -> Iterator[Row]:
 def rail() -> Iterator[Row]:
     fom = from_data('rail_5177.mat', 4e5, 'E')
     yield ratio("rail, N = 5,177, order 20: `LQOBTReductor` / pyMOR's linear `BTReductor`",
-                seconds(lambda: LQOBTReductor(fom).reduce(20), 3),
+                seconds(lambda: LQOBTReductor(fom.with_()).reduce(20), 3),
                 seconds(lambda: BTReductor(fom.lti.with_()).reduce(20), 3), 1)
 
 
 def optimizer() -> Iterator[Row]:
     for name, fom, t2 in (('iss', from_data('iss.mat', 1e-3), 10),
                           ('rail', from_data('rail_1357.mat', 4e5, 'E'), 100)):
-        times = [seconds(lambda cls=cls, fom=fom, t2=t2: cls(fom, t2).reduce(20), 3)
+        times = [seconds(lambda cls=cls, fom=fom, t2=t2: cls(fom.with_(), t2).reduce(20), 3)
                  for cls in (TLH2OptimalReductor, TLHNOIAReductor)]
         yield ratio(f'{name}, N = {fom.order:,}, order 20: optimizer / TLHNOIA', *times, 10)
 
@@ -106,14 +106,14 @@ def lightly_damped() -> Iterator[Row]:
 
 def threads() -> Iterator[Row]:
     fom = examples.advection_diffusion_example()
-    one = seconds(lambda: TLHNOIAReductor(fom).reduce(10), 3)
+    one = seconds(lambda: TLHNOIAReductor(fom.with_()).reduce(10), 3)
     with patch('threadpoolctl.ThreadpoolController.limit', return_value=Mock()):
-        many = seconds(lambda: TLHNOIAReductor(fom).reduce(10), 3)
+        many = seconds(lambda: TLHNOIAReductor(fom.with_()).reduce(10), 3)
     yield ratio("advection, N = 300: TLHNOIA on one BLAS thread / on BLAS's own threads", one, many, None)
     fom = oscillators(750)
-    many = seconds(lambda: fom.h2_norm(interval=1, strategy='dense'))
+    many = seconds(lambda: fom.with_().h2_norm(interval=1, strategy='dense'))
     with patch('pymor_lqo.core._threads._LARGE', np.inf):
-        one = seconds(lambda: fom.h2_norm(interval=1, strategy='dense'))
+        one = seconds(lambda: fom.with_().h2_norm(interval=1, strategy='dense'))
     yield ratio('lightly damped, N = 1,500: a `dense` norm on all BLAS threads / on one', many, one, None)
 
 
