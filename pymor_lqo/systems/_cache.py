@@ -32,7 +32,7 @@ class SystemCache:
         key = mu, equations.initial is None, equations.needs_all_states, equations.solvers
         latest = self._latest
         # The rate only tunes the scales. That is not worth eliminating the algebraic states again.
-        if latest is None or latest.key != key or latest.rate != rate and latest.system.pencil.pair is None:
+        if latest is None or latest.key != key or latest.rate != rate and not latest.system.is_condensed:
             self._latest = latest = None
             self._latest = latest = _Entry(key, rate, prepare(equations, rate))
         return latest.system
