@@ -77,9 +77,10 @@ def plot_harmonic_resp(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapp
     ax, w, amplitude = ax or plt.gca(), np.atleast_1d(w), np.ones(fom.dim_input) if amplitude is None else amplitude
     mean = fom.harmonic_resp(w, amplitude, mu=mu).mean[output]
     ax.plot(w, mean, **_FULL, label=f'full, order {fom.order}')
-    for label, rom in _models(roms).items():
+    models = _models(roms)
+    for label, rom in models.items():
         ax.plot(w, rom.harmonic_resp(w, amplitude, mu=mu if rom.parametric else None).mean[output], **_style(ax, label))
-    bands = [band] if band is not None else [rom._band for rom in _models(roms).values() if rom._band]
+    bands = [band] if band is not None else [rom._band for rom in models.values() if rom._band]
     for ends in dict.fromkeys(map(as_band, bands)):
         ax.axvspan(*np.clip(ends, w.min(), w.max()), color='0.92', zorder=0, label='band')
     ax.set(xscale='log' if w.min() > 0 else 'linear', yscale='log' if mean.min() > 0 else 'linear')
@@ -182,7 +183,8 @@ def _simulated(fom: LQOModel, roms: Any, input: Any, interval: IntervalLike, mu:
     is_several = isinstance(input, list) and not is_one_case and any(
         fom.dim_input == 1 or callable(case) and len(input) != fom.dim_input or isinstance(case, list | tuple)
         for case in input)
-    return [_curves(fom, _models(roms), case, interval, mu) for case in (input if is_several else [input])]
+    models = _models(roms)
+    return [_curves(fom, models, case, interval, mu) for case in (input if is_several else [input])]
 
 
 def _curves(fom: LQOModel, roms: dict[str, LQOModel], input: Any, interval: IntervalLike, mu: Any) -> _Curves:

@@ -18,6 +18,7 @@ from pymor_lqo.core._threads import threads_for
 from pymor_lqo.gramians._dense import DenseGramians, Expansion, KernelGramians
 from pymor_lqo.gramians._excitation import Excitation
 from pymor_lqo.gramians._response import Kernels
+from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
 from pymor_lqo.linalg.small._integrals import square_factor
 from pymor_lqo.linalg.small._resolvent import GaussRule, Resolvent, UndampedError
 from pymor_lqo.systems._small_system import SmallSystem
@@ -77,8 +78,8 @@ class BandResponse(Kernels):
         poles = self._system.eigenbasis.poles
         nearest = np.unique(np.abs(self.nodes - np.abs(poles.imag)[:, None]).argmin(axis=1))
         signs = np.random.default_rng(0).standard_normal((len(poles), 2))
-        transposed = SmallSystem(self._system.A.T, signs, signs.T, {})
-        responses = Resolvent(transposed.A, transposed.eigenbasis, 1j * self.nodes[nearest]).apply(signs)
+        transposed = self._system.A.T
+        responses = Resolvent(transposed, Eigenbasis(transposed), 1j * self.nodes[nearest]).apply(signs)
         return np.asarray(np.linalg.norm(responses, axis=2).max(axis=1))
 
 

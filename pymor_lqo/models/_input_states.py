@@ -39,17 +39,16 @@ def with_input_states(lti: LTIModel, used: Sequence[int] | np.ndarray, is_small:
 
 
 def _in_dense_terms(op: Operator) -> Operator:
-    zero = 1.0, np.zeros((op.range.dim, op.source.dim))
     terms = [(factor, dense(matrix_of(term, 'A matrix'))) for factor, term in affine_terms(op) or []]
-    return affine_operator(terms or [zero])
+    return affine_operator(terms)
 
 
 def affine_operator(terms: Sequence[tuple[float | ParameterFunctional, np.ndarray]]) -> Operator | None:
     """Σ θₖ Xₖ, with the terms that depend on no parameter added up. `None` if there are none at all."""
     fixed = [factor * X for factor, X in terms if not hasattr(factor, 'evaluate')]
     varying = [(factor, NumpyMatrixOperator(X)) for factor, X in terms if hasattr(factor, 'evaluate')]
-    constant = [(1.0, NumpyMatrixOperator(np.sum(fixed, axis=0)))] if fixed else []
+    constant = NumpyMatrixOperator(np.sum(fixed, axis=0)) if fixed else None
     if not varying:
-        return NumpyMatrixOperator(np.sum(fixed, axis=0)) if fixed else None
-    factors, operators = zip(*constant, *varying, strict=True)
+        return constant
+    factors, operators = zip(*([(1.0, constant)] if fixed else []), *varying, strict=True)
     return LincombOperator(operators, factors)

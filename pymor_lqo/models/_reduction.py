@@ -1,5 +1,6 @@
 """Between a model and the reductors: its weighted system, and the way from a reduced system back to a model."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -68,7 +69,7 @@ class Reduction:
         D, known = dense(matrix_of(self._fom.D.assemble(self._mu), 'D')), self.system.feedthrough
         return DirectTerms(D, {}) if known is None else DirectTerms(known.linear + D, known.square)
 
-    @property
+    @cached_property
     def independent_inputs(self) -> int:
         basis = Basis(self.system.B.space, capacity=self._fom.dim_input)
         return max(len(basis.extend(self.system.B[:self._fom.dim_input])), 1)

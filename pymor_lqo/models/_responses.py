@@ -136,8 +136,6 @@ def discretize(model: Any, dt: object, mu: object) -> DiscreteModel:
     values, step = parse_mu(model, mu), as_array(dt, 'dt')
     if step.ndim or not step > 0:
         raise ValueError(f'dt must be one positive number, but is {dt!r:.60}.')
-    D = np.zeros((model.dim_output, model.dim_input))
-    if not isinstance(model.D, ZeroOperator):
-        D = dense(matrix_of(model.D.assemble(values), 'D'))
+    D = dense(matrix_of(model.D.assemble(values), 'D'))
     with explained_overflow():
         return discretized(equations_of(model.lti, model.M, values, with_initial_state=True), D, float(step))

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from pymor_lqo.compression._dense import DENSE_FALLBACK, dense_form
 from pymor_lqo.core._checks import as_array
-from pymor_lqo.core._operators import has_matrix, matrix_of
+from pymor_lqo.core._operators import as_sparse, has_matrix
+from pymor_lqo.linalg.full._changes import occupied
 from pymor_lqo.linalg.full._scaling import equilibration
 from pymor_lqo.simulation._exact import held_step
 from pymor_lqo.systems._equations import Equations, Solvers
@@ -98,7 +99,8 @@ def _left_inverse(outward: np.ndarray, equations: Equations) -> np.ndarray:
     """It reads no state whose derivative is missing from the equations, since the others decide those."""
     seen = outward.copy()
     if has_matrix(equations.E):
-        seen[np.ravel(abs(matrix_of(equations.E, 'E')).sum(axis=0)) == 0] = 0
+        _, is_dynamic = occupied(as_sparse(equations.E))
+        seen[~is_dynamic] = 0
     rows = np.flatnonzero(seen.any(axis=1))
     left, right = equilibration(np.abs(seen[rows]))
     inward = np.zeros(outward.shape[::-1])

@@ -120,8 +120,8 @@ def _by_taylor(A: Matrix, start: VectorArray, signal: Signal) -> Iterator[Vector
     if 0 in marks:
         yield start[-1].copy()
     for piece, length in enumerate(np.diff(signal.edges)):
-        for _, terms in stepper.steps(x, length, signal.powers[piece, 0] @ B.T):
-            x = terms.sum(axis=0)
+        for _, _, end in stepper.steps(x, length, signal.powers[piece, 0] @ B.T):
+            x = end
         if piece + 1 in marks:
             yield start.space.from_numpy(x)
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
@@ -61,6 +62,27 @@ class Structure:
         images /= np.maximum(np.linalg.norm(images, axis=0), 1e-300)
         misfit = target - images @ np.linalg.lstsq(images, target, rcond=None)[0]
         return bool(np.linalg.norm(misfit) <= _PROPORTIONAL * np.linalg.norm(target))
+
+
+class Motions(NamedTuple):
+    """The equations e q' = a v of the positions q that have no other rate."""
+
+    rows: np.ndarray
+    positions: np.ndarray
+    velocities: np.ndarray
+    e: np.ndarray
+    a: np.ndarray
+
+    @classmethod
+    def of(cls, A: Matrix, E: Matrix) -> 'Motions':
+        in_A, in_E = (np.bincount(X.indices, minlength=X.shape[0]) for X in (A, E))
+        rows = np.flatnonzero((in_A == 1) & (in_E == 1))
+        left, right = sps.csr_array(E[rows]), sps.csr_array(A[rows])
+        every = cls(rows, left.indices, right.indices, left.data, right.data)
+        return every.where((left.indices != right.indices) & (np.diff(E.indptr)[left.indices] == 1))
+
+    def where(self, chosen: np.ndarray) -> 'Motions':
+        return Motions(*(part[chosen] for part in self))
 
 
 def _blocks(blocks: list[list[Matrix]]) -> Matrix:

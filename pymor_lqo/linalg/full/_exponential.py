@@ -89,8 +89,8 @@ def _by_taylor(A: Matrix, start: VectorArray, t: float, sink: Sink | None,
             sink(truncated(start.space.from_numpy(np.vstack(samples).T)))
             samples.clear()
 
-    for h, terms in TaylorStepper(A).steps(x, t):
-        x = terms.sum(axis=0)
+    for h, terms, end in TaylorStepper(A).steps(x, t):
+        x = end
         if sink is not None:
             samples.append(np.sqrt(h * WEIGHTS)[:, None] * np.vander(NODES, len(terms), increasing=True) @ terms)
         if len(samples) == _STEPS_AT_ONCE:

@@ -19,10 +19,10 @@ class TaylorStepper:
         self._A, self.norm = A, largest_row_sum(A)
 
     def steps(self, x: np.ndarray, length: float, forces: np.ndarray | None = None
-              ) -> Iterator[tuple[float, np.ndarray]]:
+              ) -> Iterator[tuple[float, np.ndarray, np.ndarray]]:
         """Solve x' = A x + Σₖ forces[k] (t / length)ᵏ on [0, length].
 
-        For each step, yield its length h and the terms of x(θh) = Σₖ terms[k] θᵏ.
+        For each step, yield its length h, the terms of x(θh) = Σₖ terms[k] θᵏ, and x(h).
         """
         forces = np.zeros((0, len(x))) if forces is None else forces
         count, degrees = max(math.ceil(self.norm * length / _REACH), 1), np.arange(len(forces))
@@ -34,7 +34,7 @@ class TaylorStepper:
             x = terms.sum(axis=0)
             if not np.abs(x).max() < _OVERFLOW:
                 raise OverflowError('The response overflows.')
-            yield h, terms
+            yield h, terms, x
 
     def _terms(self, x: np.ndarray, h: float, forces: np.ndarray) -> np.ndarray:
         terms, bound = [x], 1.0

@@ -9,7 +9,7 @@ from pymor_lqo.linalg.full._changes import Change, is_diagonal, looks_symmetric,
 from pymor_lqo.linalg.full._scaling import paired_rows, power_of_two, symmetrizing_weights
 from pymor_lqo.systems._descriptor import Descriptor, Ports
 from pymor_lqo.systems._parts import part_scales
-from pymor_lqo.systems._structure import Structure
+from pymor_lqo.systems._structure import Motions, Structure
 
 
 def as_structure(equations: Descriptor) -> Descriptor | None:
@@ -43,23 +43,18 @@ def as_structure(equations: Descriptor) -> Descriptor | None:
 def _halves(A: Matrix, E: Matrix, ports: Ports) -> tuple[Change, Change] | None:
     """The equations q' = v with the positions, and the other equations with the velocities."""
     n, odd = divmod(A.shape[0], 2)
-    single = (np.bincount(A.indices, minlength=2 * n + odd) == 1) & (np.bincount(E.indices, minlength=2 * n + odd) == 1)
-    if odd or single.sum() < n:
+    motions = Motions.of(A, E)
+    if odd or len(motions.rows) < n:
         return None
-    rows = np.flatnonzero(single)
-    left, right = (sps.csr_array(X[rows]) for X in (E, A))
-    q, v = left.indices, right.indices
-    usable = (q != v) & (np.diff(E.indptr)[q] == 1)
     # An undamped mode has two such equations, and either would do. Take the one without an input.
     partner = np.full(2 * n, -1)
-    partner[q[usable]] = np.flatnonzero(usable)
-    other = partner[v]
-    rank = np.argsort(np.argsort(ports.driven[rows] > 0, kind='stable'))
-    usable &= ~((other >= 0) & (v[other] == q) & (rank[other] < rank))
-    rows, q, v = rows[usable], q[usable], v[usable]
+    partner[motions.positions] = np.arange(len(motions.rows))
+    other = partner[motions.velocities]
+    rank = np.argsort(np.argsort(ports.driven[motions.rows] > 0, kind='stable'))
+    is_second = (other >= 0) & (motions.velocities[other] == motions.positions) & (rank[other] < rank)
+    rows, q, v, e, a = motions.where(~is_second)
     if len(rows) != n or len(np.union1d(q, v)) != 2 * n:
         return None
-    e, a = left.data[usable], right.data[usable]
     order = np.argsort(v)
     return (Change.picking(2 * n, rows[order], q[order], 1 / a[order], (a / e)[order]),
             Change.picking(2 * n, np.setdiff1d(np.arange(2 * n), rows), v[order]))

@@ -3,7 +3,6 @@
 Each constraint gives one position, its derivative gives that velocity, and one balance of forces gives the multiplier.
 """
 
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
@@ -11,33 +10,14 @@ import scipy.sparse as sps
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._changes import Change, occupied
 from pymor_lqo.systems._descriptor import Descriptor, independent
-
-
-class _Motions(NamedTuple):
-    """The equations e q' = a v of the positions q that have no other rate."""
-
-    rows: np.ndarray
-    positions: np.ndarray
-    velocities: np.ndarray
-    e: np.ndarray
-
-    @classmethod
-    def of(cls, A: Matrix, E: Matrix) -> '_Motions':
-        in_A, in_E = (np.bincount(X.indices, minlength=X.shape[0]) for X in (A, E))
-        rows = np.flatnonzero((in_A == 1) & (in_E == 1))
-        left, right = sps.csr_array(E)[rows], sps.csr_array(A)[rows]
-        chosen = (left.indices != right.indices) & (np.diff(E.indptr)[left.indices] == 1)
-        return cls(rows[chosen], left.indices[chosen], right.indices[chosen], left.data[chosen])
-
-    def where(self, chosen: np.ndarray) -> '_Motions':
-        return _Motions(*(part[chosen] for part in self))
+from pymor_lqo.systems._structure import Motions
 
 
 def without_supports(equations: Descriptor) -> Descriptor | None:
     if equations.is_regular:
         return None
     A, E, n = equations.A, equations.E, equations.order
-    motions, (has_rate, is_dynamic) = _Motions.of(A, E), occupied(E)
+    motions, (has_rate, is_dynamic) = Motions.of(A, E), occupied(E)
     if has_rate.sum() > is_dynamic.sum():  # held positions have gone, and their balances of forces are left
         return _without_multipliers(equations, motions)
     massive = motions.where(is_dynamic[motions.velocities])
@@ -48,7 +28,7 @@ def without_supports(equations: Descriptor) -> Descriptor | None:
     return _without_held_positions(equations, massive, constraints)
 
 
-def _without_held_positions(equations: Descriptor, motions: _Motions, constraints: np.ndarray) -> Descriptor:
+def _without_held_positions(equations: Descriptor, motions: Motions, constraints: np.ndarray) -> Descriptor:
     n, A = equations.order, equations.A
     rows, held = independent(A, constraints, _pivots(sps.csr_array(A)[constraints], np.diff(A.indptr)))
     number = np.zeros(n, int)
@@ -65,7 +45,7 @@ def _without_held_positions(equations: Descriptor, motions: _Motions, constraint
     return free.eliminated(np.arange(free.order - len(held), free.order), velocities)
 
 
-def _without_multipliers(equations: Descriptor, motions: _Motions) -> Descriptor | None:
+def _without_multipliers(equations: Descriptor, motions: Motions) -> Descriptor | None:
     """First their rates, which they have if they were among the displacements of a second-order model."""
     A, (has_rate, is_dynamic) = equations.A, occupied(equations.E)
     is_force = has_rate & ~np.isin(np.arange(equations.order), motions.where(~is_dynamic[motions.velocities]).rows)
