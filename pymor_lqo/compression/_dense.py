@@ -12,9 +12,8 @@ from pymor_lqo.core._limits import DENSE_ORDER
 from pymor_lqo.core._operators import is_numpy_space, matrix_of, unit_vectors
 from pymor_lqo.linalg.full._basis import blocks_of
 from pymor_lqo.linalg.small._flow import balanced
-from pymor_lqo.systems._equations import Solvers
 from pymor_lqo.systems._small_system import Lift, SmallSystem
-from pymor_lqo.systems._system import System
+from pymor_lqo.systems._system import Solvers, System
 
 DENSE_FALLBACK = 2500  # up to this order, dense matrices beat work at full order on a model that does not compress
 

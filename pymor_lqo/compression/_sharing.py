@@ -10,6 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.compression._content import Content
 from pymor_lqo.compression._krylov import DisplacementKrylov, ModalKrylov, RationalKrylov, WorstFrequency
 from pymor_lqo.compression._shifts import AdaptiveShifts, RealShifts, Shifts, are_near
+from pymor_lqo.core._checks import is_symmetric
 from pymor_lqo.linalg.full._basis import Basis
 from pymor_lqo.linalg.small._poles import UnstableError
 from pymor_lqo.systems._system import System
@@ -99,12 +100,22 @@ def forget_basis(system: System, shifts: list[complex]) -> None:
 
 def _shifts(system: System, content: Content) -> Shifts:
     if content.frequencies is not None:
-        has_waves = system.pencil.takes_complex_shifts and system.may_oscillate
+        has_waves = system.pencil.takes_complex_shifts and _may_oscillate(system)
         if has_waves or content.interval is None:
             return AdaptiveShifts(content, is_complex=has_waves)
     is_modal = system.structure is not None and system.structure.is_modal
     first = (_FIRST_MODAL_SHIFT if is_modal else _FIRST_SHIFT) * content.rate
     return RealShifts(first, 1 / content.rate if content.rate else np.inf, system.geometry.symmetric)
+
+
+def _may_oscillate(system: System) -> bool:
+    """Whether it may have complex poles. It has none if A is symmetric in the product of the geometry."""
+    if system.geometry.symmetric or system.structure is not None:
+        return not system.geometry.symmetric
+    probes = system.A.source.from_numpy(np.random.default_rng(0).standard_normal((system.order, 3)))
+    probes = system.pencil.confine(probes)
+    rates = probes.inner(system.geometry.test(system.A.apply(probes)))
+    return not is_symmetric(rates, 1e-10)
 
 
 def _krylov(system: System, shifts: Shifts) -> Krylov:

@@ -100,7 +100,8 @@ def is_symmetric(matrix: Matrix, tol: float = 1e-14) -> bool:
 
 
 def symmetric_part(matrix: Matrix) -> Matrix:
-    return (matrix + matrix.T) / 2
+    """A sparse matrix that is symmetric already is not copied."""
+    return matrix if sps.issparse(matrix) and is_symmetric(matrix, 0) else (matrix + matrix.T) / 2
 
 
 def check_shape(name: str, shape: tuple[int, ...], expected: tuple[int, ...], because: str) -> None:

@@ -1,7 +1,7 @@
 """Between pyMOR's operators and matrices, without densifying what is sparse or of low rank."""
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
@@ -21,6 +21,8 @@ from pymor.operators.constructions import (
 )
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.base import Mu
+from pymor.solvers.interface import Solver
 from pymor.vectorarrays.block import BlockVectorSpace
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
@@ -77,17 +79,33 @@ def matrix_of(op: Operator, name: str) -> Matrix:
     return matrix if is_standard(matrix) and getattr(matrix, 'format', '') != 'coo' else as_matrix(matrix, name)
 
 
-def low_rank_form(op: Operator) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
-    """(left, core, right) if the assembled operator is left · core · rightᵀ, or a sum of multiples of such."""
+class LowRank(NamedTuple):
+    """left · core · rightᵀ."""
+
+    left: np.ndarray
+    core: np.ndarray
+    right: np.ndarray
+
+
+class SparsePlusLowRank(NamedTuple):
+    """sparse + left · rightᵀ."""
+
+    sparse: Matrix
+    left: np.ndarray
+    right: np.ndarray
+
+
+def low_rank_form(op: Operator) -> LowRank | None:
+    """Of an assembled operator that is a `LowRankOperator`, or a sum of multiples of such."""
     if isinstance(op, constructions.LowRankOperator) and is_numpy_space(op.source):
-        return op.left.to_numpy(), np.linalg.inv(op.core) if op.inverted else op.core, op.right.to_numpy()
+        return LowRank(op.left.to_numpy(), np.linalg.inv(op.core) if op.inverted else op.core, op.right.to_numpy())
     if not isinstance(op, LincombOperator):
         return None
-    terms = [(c, form) for c, term in zip(op.coefficients, op.operators, strict=True) if (form := low_rank_form(term))]
-    if len(terms) < len(op.operators):
+    forms = [form for term in op.operators if (form := low_rank_form(term))]
+    if len(forms) < len(op.operators):
         return None
-    return (np.hstack([form[0] for _, form in terms]), spla.block_diag(*(c * form[1] for c, form in terms)),
-            np.hstack([form[2] for _, form in terms]))
+    core = spla.block_diag(*(factor * form.core for factor, form in zip(op.coefficients, forms, strict=True)))
+    return LowRank(np.hstack([form.left for form in forms]), core, np.hstack([form.right for form in forms]))
 
 
 def _summands(op: Operator, factor: float = 1.0) -> list[tuple[float, Operator]]:
@@ -96,20 +114,21 @@ def _summands(op: Operator, factor: float = 1.0) -> list[tuple[float, Operator]]
     return [pair for c, term in zip(op.coefficients, op.operators, strict=True) for pair in _summands(term, factor * c)]
 
 
-def sparse_plus_low_rank(op: Operator) -> tuple[Matrix, np.ndarray, np.ndarray] | None:
-    """(S, left, right) if the assembled operator is S + left · rightᵀ."""
+def sparse_plus_low_rank(op: Operator) -> SparsePlusLowRank | None:
+    """Of an assembled operator, if it has that form."""
     none = np.zeros((op.source.dim, 0))
     if has_matrix(op):
-        return as_sparse(op), none, none
+        return SparsePlusLowRank(as_sparse(op), none, none)
     S, left, right = sps.csc_array(shape_of(op)), none, none
     for factor, term in _summands(op):
         if has_matrix(term):
             S = S + factor * as_sparse(term)
         elif (form := low_rank_form(term)) is not None:
-            left, right = np.hstack([left, factor * form[0] @ form[1]]), np.hstack([right, form[2]])
+            left = np.hstack([left, factor * form.left @ form.core])
+            right = np.hstack([right, form.right])
         else:
             return None
-    return S, left, right
+    return SparsePlusLowRank(S, left, right)
 
 
 def diagonal_of(op: Operator) -> np.ndarray:
@@ -165,23 +184,23 @@ def columns_of(op: Operator) -> VectorArray:
 
 
 class MapOperator(Operator):
-    """A real linear map between NumPy spaces, given by two functions that act on the columns of an array."""
+    """A real matrix, or SciPy's `LinearOperator`, that takes plain NumPy vectors into a space that may have blocks."""
 
     linear = True
 
-    def __init__(self, forward: Callable[[np.ndarray], np.ndarray], backward: Callable[[np.ndarray], np.ndarray],
-                 range: VectorSpace, source: VectorSpace, solver: Any = None, name: str | None = None) -> None:
-        self.forward, self.backward, self.range, self.source = forward, backward, range, source
-        self.solver, self.name = solver, name
+    def __init__(self, linear_map: Matrix, range: VectorSpace, solver: Solver | None = None,
+                 name: str | None = None) -> None:
+        self.linear_map, self.range, self.solver, self.name = linear_map, range, solver, name
+        self.source = NumpyVectorSpace(linear_map.shape[1])
 
-    def apply(self, U: VectorArray, mu: Any = None) -> VectorArray:
-        return self.range.from_numpy(self.forward(U.to_numpy()))
+    def apply(self, U: VectorArray, mu: Mu | None = None) -> VectorArray:
+        return self.range.from_numpy(self.linear_map @ U.to_numpy())
 
-    def apply_adjoint(self, V: VectorArray, mu: Any = None) -> VectorArray:
-        return self.source.from_numpy(self.backward(V.to_numpy()))
+    def apply_adjoint(self, V: VectorArray, mu: Mu | None = None) -> VectorArray:
+        return self.source.from_numpy(self.linear_map.T @ V.to_numpy())
 
 
-def values_of(op: Operator, U: VectorArray, mu: Any = None) -> np.ndarray:
+def values_of(op: Operator, U: VectorArray, mu: Mu | None = None) -> np.ndarray:
     """Apply an operator with a small range."""
     values = op.apply(U, mu=mu)
     return np.asarray(values.to_numpy() if is_numpy_space(op.range) else unit_vectors(op.range).inner(values))
@@ -215,6 +234,12 @@ def _operators_in(value: Any) -> list[Operator]:
 
 def _children(op: Operator) -> list[Operator]:
     return [child for argument in op._init_arguments for child in _operators_in(getattr(op, argument))]
+
+
+def assembled(op: Operator, mu: Mu, name: str) -> Operator:
+    """Assembling makes new operators, which may need to be `standardized` again."""
+    result = op.assemble(mu if op.parametric else None)
+    return result if not op.parametric and has_matrix(result) else standardized(result, name)
 
 
 def standardized(owner: Any, name: str | None = None) -> Any:

@@ -13,6 +13,7 @@ from pymor_lqo.gramians._dense import DenseGramians, KernelGramians
 from pymor_lqo.gramians._interface import padded
 from pymor_lqo.linalg.full._basis import truncated
 from pymor_lqo.linalg.full._geometry import Geometry
+from pymor_lqo.systems._outputs import Outputs
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
@@ -48,7 +49,7 @@ def band_factor(system: System, excitation: BandExcitation, observability: bool)
 def _factor(geometry: Geometry, B: VectorArray, question: _States) -> VectorArray:
     if not len(B):
         return B
-    compression = Compression(System(geometry, B, ZeroOperator(NumpyVectorSpace(1), B.space), {}), question)
+    compression = Compression(System(geometry, B, Outputs(ZeroOperator(NumpyVectorSpace(1), B.space), {})), question)
     stop, gramians = compression.refine(_GOAL), compression.answer
     if gramians is None or stop is Stop.TOO_SLOW:
         raise AccuracyError(f'The Gramian has no factor of low rank on {question}: {compression.size} vectors leave an '

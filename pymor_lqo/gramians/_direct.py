@@ -202,7 +202,7 @@ class DirectGramians(Gramians):
             B += weight @ W.G.inner(self._unfiltered_source(t))
         rom = SmallSystem(np.linalg.solve(E, A), np.linalg.solve(E, B), *system.outputs_on(basis))
         G, Ar = W.G, W.A
-        return Projection(rom, lambda: system.to_model(basis), lambda: self._test_basis(G, Ar, E), basis)
+        return Projection(rom, lambda: self._to_model(basis), lambda: self._test_basis(G, Ar, E), basis)
 
     def coordinates(self, projection: Projection) -> Coordinates:
         return MatrixCoordinates(projection)
@@ -221,7 +221,10 @@ class DirectGramians(Gramians):
             if t:
                 moved = propagate(self._system.geometry.H, moved, t)
             W.axpy(sign, moved)
-        return self._system.to_model(W, dual=True)
+        return self._to_model(W, dual=True)
+
+    def _to_model(self, X: VectorArray, dual: bool = False) -> VectorArray:
+        return self._system.to_model(X, dual)
 
     def _rounding(self) -> float:
         return self._backing.rounding + self._trajectory.rounding

@@ -15,6 +15,7 @@ from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._implicit import ImplicitPair, Solve
 from pymor_lqo.linalg.full._pencil import Pencil
+from pymor_lqo.systems._outputs import Outputs
 from pymor_lqo.systems._system import System
 
 
@@ -87,9 +88,7 @@ def with_filter_states(system: System, rate: float) -> System:
         return BlockDiagonalOperator([op or IdentityOperator(space), IdentityOperator(filters)])
 
     first = BlockColumnOperator([IdentityOperator(space), ZeroOperator(filters, space)]).H
-    return System(Geometry(Pencil(*pair.operators()), beside(geometry.product),
-                           geometry.weight and beside(geometry.weight),
-                           dissipative=geometry.dissipative),
-                  pair.joined(direct, F), system.C @ first, {i: first.H @ op @ first for i, op in system.M.items()},
-                  replace(system.solvers, shifted=None),
-                  *(first if op is None else op @ first for op in (system.states, system.tests)))
+    joint = Geometry(Pencil(*pair.operators()), beside(geometry.product), geometry.weight and beside(geometry.weight),
+                     dissipative=geometry.dissipative)
+    outputs = Outputs(system.C @ first, {i: first.H @ op @ first for i, op in system.M.items()})
+    return System(joint, pair.joined(direct, F), outputs, replace(system.solvers, shifted=None))

@@ -83,3 +83,6 @@ class _FilteredGramians(DirectGramians):
 
     def _unfiltered_source(self, t: float) -> VectorArray:
         return self._joined(self._unfiltered.source(t).copy())
+
+    def _to_model(self, X: VectorArray, dual: bool = False) -> VectorArray:
+        return self._plain.to_model(X.blocks[0], dual)

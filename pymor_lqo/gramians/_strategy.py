@@ -221,7 +221,7 @@ class Strategy:
     def _direct_rounding(self) -> float:
         """The relative error that rounding may cause at full order."""
         system, interval = self.system, self._impulse.span
-        if system.geometry.dissipative or not system.flat:  # then no error grows
+        if system.geometry.dissipative or not system.is_flat:  # then no error grows
             bound = system.pencil.rounding * interval.t2
             bound += system.structure.rounding * interval.t2**2 if system.structure else 0
             if bound <= AMPLE or not (interval.finite or system.structure):  # a residual checks ADI

@@ -63,7 +63,7 @@ class Trajectory:
     def rounding(self) -> float:
         """The relative error of the latest norm, if the Gramian is right to working precision but the outputs small."""
         system, square = self.system, self._square
-        if not system.flat or not square.value:
+        if not system.is_flat or not square.value:
             return 0.0
         probes = system.A.source.from_numpy(np.random.default_rng(0).standard_normal((system.order, 2)))
         linear = np.sum(values_of(system.C, probes) ** 2) / (2 * system.order)

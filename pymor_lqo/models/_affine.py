@@ -16,7 +16,7 @@ from pymor_lqo.core._parameters import Term, affine_terms, coefficients
 from pymor_lqo.models._input_states import affine_operator, with_input_states
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._reduction import time_grid
-from pymor_lqo.systems._equations import initial_state
+from pymor_lqo.systems._given import initial_state
 from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
 
 Terms = list[tuple[Any, np.ndarray]]

@@ -61,7 +61,7 @@ class AlgebraicBasis:
         if self._factors is None:
             self._factors = Factorization(scaled(self._shift * self._E - self._A, self._rows, self._units))
         whole = self._rows[:, None] * self._factors.solve(self._units[:, None] * Y, adjoint=True)
-        system, seen = self._reference.system, self._space.from_numpy(Y)
-        seen = seen if system.states is None else system.states.H.apply(seen)
+        system = self._reference.system
+        seen = system.states.H.apply(self._space.from_numpy(Y))
         reached = system.to_model(system.pencil.solve(self._shift, seen, adjoint=True), dual=True).to_numpy()
         return np.asarray(whole - reached)

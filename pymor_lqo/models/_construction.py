@@ -22,7 +22,7 @@ from pymor_lqo.core._checks import (
 from pymor_lqo.core._operators import is_numpy_space, operator_on, shape_of, standardized
 from pymor_lqo.models._instationary import linear_part, with_linear_input
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
-from pymor_lqo.systems._equations import initial_state
+from pymor_lqo.systems._given import initial_state
 
 DEFAULT_STEPS = 1000
 _DISCRETE = ('Discrete-time models are not supported. Convert the model to continuous time, for example with '

@@ -18,13 +18,14 @@ from pymor_lqo.core._intervals import Domain, Interval
 from pymor_lqo.core._limits import check_dense_size
 from pymor_lqo.core._operators import matrix_of
 from pymor_lqo.core._threads import one_blas_thread
+from pymor_lqo.linalg.full._changes import LEFT_OVER
+from pymor_lqo.linalg.full._lu import has_regular_mass
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.systems._cache import SystemCache
-from pymor_lqo.systems._equations import Equations, Solvers, equations_of, initial_state
-from pymor_lqo.systems._outputs import LEFT_OVER
-from pymor_lqo.systems._preparation import has_regular_mass, prepare
+from pymor_lqo.systems._given import all_terms, given_system, initial_state, summands
+from pymor_lqo.systems._preparation import prepare
 from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._system import System
+from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.systems._weighting import Weighting
 
 _checked: WeakKeyDictionary[Operator, ref[Operator]] = WeakKeyDictionary()  # a singular E, and the A it passed with
@@ -50,37 +51,35 @@ def weighting_of(model: Any, domain: Domain, weights: Weights | None, with_initi
     return Weighting(norms, outputs, bandwidth if np.isfinite(bandwidth).any() else None)
 
 
-def _weighted(model: Any, system: System, equations: Equations, domain: Domain, weights: Weights | None) -> System:
+def _weighted(model: Any, system: System, domain: Domain, weights: Weights | None) -> System:
     if weights is None:
         return system
-    return weighting_of(model, domain, weights, equations.initial is not None).applied(system)
+    return weighting_of(model, domain, weights, system.initial is not None).applied(system)
 
 
 def system_of(model: Any, mu: Mu, domain: Domain, weights: Weights | None = None,
-              with_initial_state: bool | None = None, needs_all_states: bool = False) -> System:
-    """The system of an `LQOModel`. By default, B gets the vector E x₀ if x₀ is not zero."""
-    equations = replace(equations_of(model.lti, model.M, mu, with_initial_state), needs_all_states=needs_all_states)
-    system = model._simulator.systems.prepared(equations, mu, domain.rate).checked()
-    return _weighted(model, system, equations, domain, weights)
+              with_initial_state: bool | None = None, keep_idle: bool = False) -> System:
+    """The prepared system of a model. By default, B gets the vector E x₀ if x₀ is not zero."""
+    given = given_system(model.lti, model.M, mu, with_initial_state)
+    system = model._simulator.systems.prepared(given, domain.rate, keep_idle, mu=mu)
+    return _weighted(model, system.checked(), domain, weights)
 
 
 def terms_of(model: Any, mu: Mu, domain: Domain, weights: Weights | None = None,
              with_initial_state: bool | None = None) -> list[System]:
     """The same for each summand of a sum of models."""
-    equations = equations_of(model.lti, model.M, mu, with_initial_state)
-    if not equations.summands():
+    given = given_system(model.lti, model.M, mu, with_initial_state)
+    if not summands(given):
         return [system_of(model, mu, domain, weights, with_initial_state)]
-    return [_weighted(model, prepare(term, domain.rate).checked(), term, domain, weights)
-            for term in equations.terms()]
+    return [_weighted(model, prepare(term, domain.rate).checked(), domain, weights) for term in all_terms(given)]
 
 
 def small_of(model: Any, mu: Mu, with_initial_state: bool) -> SmallSystem:
     """A small model with E divided out, in those of its own states that have a rate."""
-    equations = replace(equations_of(model.lti, model.M, mu, with_initial_state), solvers=Solvers(),
-                        needs_all_states=True)
-    small = densified(prepare(equations, 0.0).checked())
-    states = small.lift.states(np.eye(small.order)).to_numpy()
-    T = states[np.ravel(abs(matrix_of(model.E.assemble(mu), 'E')).sum(axis=0)) > 0]
+    given = replace(given_system(model.lti, model.M, mu, with_initial_state), solvers=Solvers())
+    small = densified(prepare(given, 0.0, keep_idle=True).checked())
+    has_rate = np.ravel(abs(matrix_of(given.E, 'E')).sum(axis=0)) > 0
+    T = small.lift.states(np.eye(small.order)).to_numpy()[has_rate]
     return small.projected(T.T, np.linalg.inv(T)) if len(T) == small.order else small
 
 
@@ -100,8 +99,8 @@ def poles_of(model: Any, mu: Mu) -> np.ndarray:
     check_dense_size(model.order, model.order, 'To find all poles, A', 'Use pymor.algorithms.eigs for a few of them.')
     if has_regular_mass(model.E.assemble(mu)):
         return np.asarray(model.lti.poles(mu))
-    equations = replace(equations_of(model.lti, [], mu, with_initial_state=False), needs_all_states=True)
-    return np.concatenate([spla.eigvals(densified(prepare(term, 0.0)).A) for term in equations.terms()])
+    terms = all_terms(given_system(model.lti, [], mu, with_initial_state=False))
+    return np.concatenate([spla.eigvals(densified(prepare(term, 0.0, keep_idle=True)).A) for term in terms])
 
 
 @one_blas_thread()
@@ -114,7 +113,7 @@ def check_pencil(model: Any) -> None:
     if lti.parametric:  # then only the pencil can be checked
         none = ZeroOperator(A.source, NumpyVectorSpace(1))
         lti, M = LTIModel(A, none, none.H, E=E), []
-    if not (equations := equations_of(lti, M, Mu())).summands():  # each of which has passed
+    if not summands(given := given_system(lti, M, Mu())):  # each of which has passed
         cache = model._simulator.systems if lti is model.lti and len(M) == len(model.M) else SystemCache()
-        cache.prepared(equations, Mu(), 1 / (model.T or np.inf))
+        cache.prepared(given, 1 / (model.T or np.inf), mu=Mu())
     _checked[E] = ref(A)

@@ -26,7 +26,7 @@ from pymor_lqo.models._weights import Weights
 from pymor_lqo.simulation._discrete import DiscreteModel
 from pymor_lqo.simulation._harmonic import HarmonicResponse
 from pymor_lqo.simulation._simulator import Simulator
-from pymor_lqo.systems._equations import initial_state
+from pymor_lqo.systems._given import initial_state
 
 _FORMATS = ('dense', 'bsr', 'coo', 'csc', 'csr', 'dia', 'dok', 'lil')
 
@@ -144,7 +144,7 @@ class LQOModel(Model):
             check_choice(format, 'format', _FORMATS)
         mu = parse_mu(self, mu)
         A, B, C, D, E = _storage.linear_matrices(self.lti, mu)
-        M = [symmetric_part(matrix_of(op.assemble(mu), 'M')) for op in self.M]
+        M = [symmetric_part(matrix_of(op.assemble(mu), 'M')).copy() for op in self.M]
         M = [dense(X) if isinstance(op, ZeroOperator) and not sps.issparse(A) else X
              for X, op in zip(M, self.M, strict=True)]
 
@@ -222,7 +222,7 @@ class LQOModel(Model):
         if typ.endswith('dense'):
             check_dense_size(self.order, self.order, 'The Gramian', f"Use '{typ[0]}_lr' for a low-rank factor.")
         span = as_domain(interval, band)
-        system = system_of(self, parse_mu(self, mu), span, weights, needs_all_states=typ.startswith('o'))
+        system = system_of(self, parse_mu(self, mu), span, weights, keep_idle=typ.startswith('o'))
         Z = Strategy(system, excitation_on(span, system), strategy).factor(observability=typ.startswith('o'))
         return Z if typ.endswith('lr') else Z.to_numpy() @ Z.to_numpy().T
 

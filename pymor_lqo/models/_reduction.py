@@ -9,9 +9,9 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.core._checks import as_matrix, check_shape, dense, symmetric_part
+from pymor_lqo.core._checks import as_matrix, check_shape, dense
 from pymor_lqo.core._intervals import Domain, Interval
-from pymor_lqo.core._operators import matrix_of, values_of
+from pymor_lqo.core._operators import matrix_of
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.gramians._excitation import Excitation
 from pymor_lqo.gramians._interface import Distance
@@ -25,7 +25,7 @@ from pymor_lqo.models._responses import inputs_behind
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.simulation._loads import parse_loads
 from pymor_lqo.simulation._signals import Signal
-from pymor_lqo.systems._equations import equations_of
+from pymor_lqo.systems._given import given_system
 from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
 
 
@@ -101,8 +101,9 @@ class Reduction:
     def inward(self, X: VectorArray, dual: bool = False) -> VectorArray:
         """The states of `system`, or with `dual` its test vectors, for those of the model."""
         system, E = self.system, self._fom.E.assemble(self._mu)
-        if (back := system.states if dual else system.tests) is None:
+        if not system.is_flat:
             return X
+        back = system.states if dual else system.tests
         return system.pencil.solve_mass(back.H.apply((E.H if dual else E).apply(X)), adjoint=dual)
 
     def projected(self, W: VectorArray, V: VectorArray) -> tuple[VectorArray, VectorArray, tuple[Any, ...]]:
@@ -113,10 +114,8 @@ class Reduction:
             return system.to_model(left, True), system.to_model(right), (
                 system.E.apply2(left, right), system.A.apply2(left, right), left.inner(system.B),
                 *system.outputs_on(right))
-        given = equations_of(self._fom.lti, self._fom.M, self._mu)
-        rom = self.weighting.weighted(SmallSystem(
-            given.A.apply2(W, V), W.inner(given.B), values_of(given.C, V),
-            {i: symmetric_part(M.apply2(V, V)) for i, M in given.M.items()}))
+        given = given_system(self._fom.lti, self._fom.M, self._mu)
+        rom = self.weighting.weighted(SmallSystem(given.A.apply2(W, V), W.inner(given.B), *given.outputs_on(V)))
         return W, V, (given.E.apply2(W, V), rom.A, rom.B, rom.C, rom.M)
 
     def output_errors(self, distance: Distance) -> tuple[float, ...] | None:

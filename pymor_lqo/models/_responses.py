@@ -24,7 +24,7 @@ from pymor_lqo.simulation._random import Spectrum
 from pymor_lqo.simulation._signals import from_input
 from pymor_lqo.simulation._simulator import Simulator, explained_overflow
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
-from pymor_lqo.systems._equations import equations_of
+from pymor_lqo.systems._given import given_system
 
 _REMEMBERED_ORDER = 2000  # up to it, a model may be a reduced one, whose states are to be reconstructed
 _MOST_DERIVATIVES = 3  # of the input that a state can need: the rate of the force on a shaken support has the third
@@ -138,4 +138,4 @@ def discretize(model: Any, dt: object, mu: object) -> DiscreteModel:
         raise ValueError(f'dt must be one positive number, but is {dt!r:.60}.')
     D = dense(matrix_of(model.D.assemble(values), 'D'))
     with explained_overflow():
-        return discretized(equations_of(model.lti, model.M, values, with_initial_state=True), D, float(step))
+        return discretized(given_system(model.lti, model.M, values, with_initial_state=True), D, float(step))

@@ -22,7 +22,7 @@ from pymor_lqo.files._saving import FilePath, write_all
 from pymor_lqo.files._variables import VariableFile
 from pymor_lqo.models._construction import is_absent
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
-from pymor_lqo.systems._equations import initial_state
+from pymor_lqo.systems._given import initial_state
 
 FORMAT_VERSION = 2  # the latest. A model that needs nothing of it is saved in format 1, which more releases read.
 _VERSION_KEY = 'pymor_lqo_format'

@@ -14,7 +14,7 @@ from pymor_lqo.core._parameters import parse_mu
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.simulation._inputs import InputFunction, parse_input, parse_samples
 from pymor_lqo.simulation._signals import Signal, from_input
-from pymor_lqo.systems._equations import equations_of
+from pymor_lqo.systems._given import given_system
 
 _SAMPLES = (4096, 2**20)  # the fewest and the most for the spectrum of an input
 _ENERGY = 0.9  # the share of it that lies below the bandwidth
@@ -120,7 +120,7 @@ class Weights:
         bandwidth = [_bandwidth(column if column.any() else column + 1) / t2 for column in samples.T]
         idle = np.zeros(len(norms))
         if not norms.all():
-            sizes = equations_of(fom.lti, [], mu, with_initial_state=True).B.norm()
+            sizes = given_system(fom.lti, [], mu, with_initial_state=True).B.norm()
             if not (total := sizes[:-1] @ norms + sizes[-1] / math.sqrt(span.length)):
                 raise ValueError('The input and the initial state are zero, so they say nothing of what to expect.')
             idle = _IDLE * (norms == 0) * total / np.where(sizes[:-1] > 0, sizes[:-1], total)

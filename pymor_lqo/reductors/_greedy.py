@@ -12,13 +12,13 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.core._operators import has_matrix, standardized
 from pymor_lqo.gramians._interface import Distance
 from pymor_lqo.gramians._rounding import FLOOR
+from pymor_lqo.linalg.full._lu import has_regular_mass
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.models._affine import AffineModel
 from pymor_lqo.models._algebraic_basis import AlgebraicBasis
 from pymor_lqo.models._common_basis import CommonBasis
 from pymor_lqo.models._reduction import Reduction
 from pymor_lqo.reductors._outcome import distance_or_inf
-from pymor_lqo.systems._preparation import has_regular_mass
 from pymor_lqo.systems._small_system import DirectTerms
 
 WITHOUT_TARGET = 1e-6  # the error that the points are resolved for when only an order is given

@@ -8,6 +8,7 @@ import numpy as np
 
 from pymor_lqo.gramians._interface import Coordinates, Gramians, Projection
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
+from pymor_lqo.linalg.small._least_squares import least_squares
 
 _DEPTH = 6  # earlier iterates that are combined
 _CALM, _PATIENCE = 0.1, 25  # mixing begins once the poles move by less than this, or after so many steps
@@ -74,7 +75,7 @@ class Mixing:
             # The plain iteration would spiral away from this fixed point, perhaps to a better one. Let it try.
             self._coordinates, self._may_return, self._returned = None, False, len(history)
             return self._fork
-        z = y - moves @ _least_squares((moves - steps)[measured], (y - x)[measured], 1e-8)
+        z = y - moves @ least_squares((moves - steps)[measured], (y - x)[measured], 1e-8)
         if (z - x)[measured] @ (y - x)[measured] < 0:
             # The fixed point lies behind, so it is a saddle point, which the plain iteration leaves only slowly.
             z = y + (x - z) * min(1, _ESCAPE / np.linalg.norm((x - z)[measured]))
@@ -82,12 +83,7 @@ class Mixing:
         return coordinates.iterate(z, projection)
 
 
-def _least_squares(matrix: np.ndarray, target: np.ndarray, cutoff: float) -> np.ndarray:
-    lengths = np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
-    return np.asarray((np.linalg.lstsq(matrix / lengths, target, rcond=cutoff)[0].T / lengths).T)
-
-
 def _repels(steps: np.ndarray, moves: np.ndarray) -> bool:
     """Whether the Jacobian of g, as far as these secants show it, makes an oscillation grow."""
-    factors = np.linalg.eigvals(_least_squares(steps, moves, 1e-2))
+    factors = np.linalg.eigvals(least_squares(steps, moves, 1e-2))
     return bool(((np.abs(factors) > 1) & (factors.real < 1)).any())

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pymor.operators.interface import Operator
 
 from pymor_lqo.compression._dense import DENSE_FALLBACK, dense_form
 from pymor_lqo.core._checks import as_array
@@ -12,8 +13,8 @@ from pymor_lqo.core._operators import as_sparse, has_matrix
 from pymor_lqo.linalg.full._changes import occupied
 from pymor_lqo.linalg.full._scaling import equilibration
 from pymor_lqo.simulation._exact import held_step
-from pymor_lqo.systems._equations import Equations, Solvers
 from pymor_lqo.systems._preparation import prepare
+from pymor_lqo.systems._system import Solvers, System
 
 
 class DiscreteModel:
@@ -71,16 +72,16 @@ class DiscreteModel:
         return outputs
 
 
-def discretized(equations: Equations, D: np.ndarray, dt: float) -> DiscreteModel:
+def discretized(given: System, D: np.ndarray, dt: float) -> DiscreteModel:
     """The last vector of B must be E x₀."""
-    if equations.order > DENSE_FALLBACK:
+    if given.order > DENSE_FALLBACK:
         raise ValueError(f'discretize makes dense matrices, so it is limited to {DENSE_FALLBACK:,} states, and the '
-                         f'model has {equations.order:,}. Reduce it first.')
-    system = prepare(replace(equations, solvers=Solvers(), needs_all_states=True), 1 / dt).checked()
+                         f'model has {given.order:,}. Reduce it first.')
+    system = prepare(replace(given, solvers=Solvers()), 1 / dt, keep_idle=True).checked()
     small, direct = dense_form(system, 1 / dt), system.feedthrough
-    (p, m), n = D.shape, equations.order
+    (p, m), n = D.shape, given.order
     outward = small.lift.states(np.eye(small.order)).to_numpy()
-    inward = _left_inverse(outward, equations)
+    inward = _left_inverse(outward, given.E)
 
     Phi, Gamma = np.hsplit(held_step(small.A, small.B[:, :m], dt), [small.order])
     C, forms = small.C @ inward, np.zeros((p, n + m, n + m))
@@ -95,11 +96,11 @@ def discretized(equations: Equations, D: np.ndarray, dt: float) -> DiscreteModel
     return DiscreteModel(dt, transition, np.hstack([C[:p], D]), forms, outward @ small.B[:, -1])
 
 
-def _left_inverse(outward: np.ndarray, equations: Equations) -> np.ndarray:
+def _left_inverse(outward: np.ndarray, E: Operator) -> np.ndarray:
     """It reads no state whose derivative is missing from the equations, since the others decide those."""
     seen = outward.copy()
-    if has_matrix(equations.E):
-        _, is_dynamic = occupied(as_sparse(equations.E))
+    if has_matrix(E):
+        _, is_dynamic = occupied(as_sparse(E))
         seen[~is_dynamic] = 0
     rows = np.flatnonzero(seen.any(axis=1))
     left, right = equilibration(np.abs(seen[rows]))

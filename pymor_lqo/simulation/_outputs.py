@@ -8,8 +8,9 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.core._operators import values_of
 from pymor_lqo.simulation._exact import times
 from pymor_lqo.simulation._signals import Signal
+from pymor_lqo.systems._outputs import Feedthrough
 from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
-from pymor_lqo.systems._system import Feedthrough, System
+from pymor_lqo.systems._system import System
 
 
 @dataclass

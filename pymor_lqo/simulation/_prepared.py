@@ -1,4 +1,4 @@
-"""Equations that are ready to run: a small system, a large one, or a sum of models."""
+"""Systems that are ready to run: a small system, a large one, or a sum of models."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -16,10 +16,11 @@ from pymor_lqo.simulation._outputs import Trace, with_direct_states
 from pymor_lqo.simulation._random import Spectrum, large_means, small_means
 from pymor_lqo.simulation._signals import TOLERANCE, Signal
 from pymor_lqo.simulation._small import SmallSimulation
-from pymor_lqo.systems._equations import Equations, Solvers
+from pymor_lqo.systems._given import summands
+from pymor_lqo.systems._outputs import Feedthrough
 from pymor_lqo.systems._preparation import prepare
 from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._system import Feedthrough, System
+from pymor_lqo.systems._system import Solvers, System
 
 _GOAL = 0.5 * TOLERANCE  # for the difference of two projections, which is seldom below the error of the finer one
 _SUMMAND_GOAL = 1e-11  # the same where the outputs of two models may cancel
@@ -92,13 +93,13 @@ class _Sum(Prepared):
         return np.asarray(np.sum([part.means(spectrum) for part in self._summands], axis=0))
 
 
-def ready(equations: Equations, rate: float, split: bool, system_of: Callable[..., System] = prepare,
+def ready(given: System, rate: float, split: bool, system_of: Callable[[System, float], System] = prepare,
           goal: float = _GOAL) -> Prepared:
     """`system_of` is `prepare`, or takes its result from a cache."""
-    space = equations.A.source
-    if split and (summands := equations.summands()):
-        return _Sum(space, [ready(part, rate, split, goal=_SUMMAND_GOAL) for part in summands])
-    system = system_of(replace(equations, solvers=Solvers(equations.solvers.shifted)), rate=rate).checked()
-    if system.order <= SMALL_ORDER and is_numpy_space(space) and equations.solvers.shifted is None:
+    space = given.A.source
+    if split and (parts := summands(given)):
+        return _Sum(space, [ready(part, rate, split, goal=_SUMMAND_GOAL) for part in parts])
+    system = system_of(replace(given, solvers=Solvers(given.solvers.shifted)), rate).checked()
+    if system.order <= SMALL_ORDER and is_numpy_space(space) and given.solvers.shifted is None:
         return PreparedSmall(dense_form(system, rate), system)
     return _Large(system, goal)

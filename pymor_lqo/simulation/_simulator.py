@@ -17,7 +17,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.core._operators import has_matrix, is_numpy_space, matrix_of, unit_vectors
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
-from pymor_lqo.linalg.full._lu import LUSolver
+from pymor_lqo.linalg.full._lu import LUSolver, has_regular_mass
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.simulation import _named
 from pymor_lqo.simulation._arrays import Arrays
@@ -34,8 +34,7 @@ from pymor_lqo.simulation._prepared import Prepared, PreparedSmall, ready
 from pymor_lqo.simulation._signals import TOLERANCE, Signal, from_input, from_samples
 from pymor_lqo.simulation._varying import observed, parameter_edges, varying_trace
 from pymor_lqo.systems._cache import SystemCache
-from pymor_lqo.systems._equations import equations_of
-from pymor_lqo.systems._preparation import has_regular_mass
+from pymor_lqo.systems._given import given_system
 
 Input = InputFunction | np.ndarray  # a function, a constant, or samples indexed by run, input and time
 
@@ -63,8 +62,8 @@ class Simulator:
             return known
         if self._arrays and (small := self._arrays.small_system(mu)):  # it needs no preparing, as reduced models do not
             return self._keep(None, PreparedSmall(small, None))
-        equations = equations_of(self._lti, self._M, mu, with_initial_state)
-        return self._keep(key, ready(equations, 1 / end, split, partial(self.systems.prepared, mu=mu)))
+        given = given_system(self._lti, self._M, mu, with_initial_state)
+        return self._keep(key, ready(given, 1 / end, split, partial(self.systems.prepared, mu=mu)))
 
     def _keep(self, key: object, prepared: Prepared) -> Prepared:
         """The key `None` fits every call."""

@@ -1,83 +1,48 @@
-"""Finding an energy that a system dissipates, to project it in."""
+"""The energy that a system is projected in: that of its structure or its mass, a known one, or an output."""
 
-from collections.abc import Sequence
-
-import numpy as np
 import scipy.sparse as sps
-from pymor.operators.constructions import IdentityOperator
+from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.solvers.interface import Solver
-from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import Matrix, is_symmetric
-from pymor_lqo.core._operators import matrix_of, operator_of
-from pymor_lqo.linalg.full._changes import is_diagonal, looks_definite, looks_dissipative
+from pymor_lqo.core._checks import Matrix, symmetric_part
+from pymor_lqo.core._operators import as_sparse, has_matrix, matrix_of, operator_of
+from pymor_lqo.linalg.full._changes import Change, congruence, looks_definite
+from pymor_lqo.linalg.full._dissipation import find_geometry
 from pymor_lqo.linalg.full._factorization import SecondOrderFactorizer
 from pymor_lqo.linalg.full._geometry import Geometry
-from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._pencil import Pencil
-from pymor_lqo.systems._descriptor import Descriptor
-
-_PROBES = 4
+from pymor_lqo.systems._system import System
 
 
-def opaque_geometry(pencil: Pencil, B: VectorArray) -> Geometry:
-    """For operators without matrices: the product of E, if a few vectors find it symmetric and positive."""
-    probes = B[:3].copy()
-    probes.append(pencil.A.apply(probes))
-    probes.scal(1 / np.maximum(probes.norm(), 1e-300))
-    gram = pencil.E.apply2(probes, probes)
-    return _of_mass(pencil) if is_symmetric(gram, 1e-12) and (gram.diagonal() >= 0).all() else Geometry(pencil)
+def energies(system: System, known: Operator | None) -> list[Matrix]:
+    """What the system may dissipate: a `known` energy of the model, or an output."""
+    forms = [symmetric_part(matrix_of(known, 'Q'))] if known is not None and has_matrix(known) else []
+    states, *_ = system.substitution.states
+    return [congruence(states, G, states) for G in (*forms, *system.outputs.matrices.values())]
 
 
-def sparse_geometry(equations: Descriptor, energies: Sequence[Matrix], solver: Solver | None = None) -> Geometry:
-    """For equations with an invertible E. A structure has an energy of its own."""
-    structure = equations.structure
-    A = NumpyMatrixOperator(equations.A) if structure else operator_of(equations.A)
-    pencil = Pencil(A, operator_of(equations.E), solver, SecondOrderFactorizer() if structure else None)
-    if structure is None or not looks_definite(structure.M) or (structure.K.diagonal() < 0).any():
-        return find_geometry(pencil, energies)
-    weight = sps.block_diag([structure.potential(equations.rate), sps.eye(len(structure.speeds))], 'csc')
-    return Geometry(pencil, NumpyMatrixOperator(structure.energy(equations.rate)),
+def sparse_geometry(system: System, known: Operator | None) -> Geometry:
+    """For an invertible E."""
+    (A, E), structure, solver = system.matrices, system.structure, system.solvers.shifted
+    if structure is None:
+        return find_geometry(Pencil(operator_of(A), operator_of(E), solver), energies(system, known))
+    pencil = Pencil(NumpyMatrixOperator(A), operator_of(E), solver, SecondOrderFactorizer())
+    if not looks_definite(structure.M) or (structure.K.diagonal() < 0).any():
+        return find_geometry(pencil, energies(system, known))
+    weight = sps.block_diag([structure.potential(system.rate), sps.eye(len(structure.speeds))], 'csc')
+    return Geometry(pencil, NumpyMatrixOperator(structure.energy(system.rate)),
                     NumpyMatrixOperator(sps.csc_array(weight)), dissipative=structure.is_symmetric)
 
 
-def find_geometry(pencil: Pencil, energies: Sequence[Matrix]) -> Geometry:
-    """The product of E if the system dissipates it; else the first of the `energies` that it does; else any."""
-    E = sps.csc_array(pencil.pair.mass if pencil.pair else matrix_of(pencil.E, 'E'))  # type: ignore[attr-defined]
-    A = None if pencil.pair else sps.csc_array(matrix_of(pencil.A, 'A'))
-    plain = _of_mass(pencil) if (is_definite := looks_definite(E)) else Geometry(pencil)
-    if is_definite and A is not None:
-        if is_symmetric(A, 0):
-            return _of_mass(pencil, symmetric=True, dissipative=bool((A.diagonal() <= 0).all()))
-        if looks_dissipative(A):
-            return _of_mass(pencil, dissipative=True)
-    for G in map(sps.csc_array, energies):
-        if not looks_definite(G):
-            continue
-        if A is not None and is_diagonal(E):
-            T = sps.csc_array(G @ sps.diags(1 / E.diagonal()))
-            if looks_dissipative(T @ A) and is_regular(G):
-                return Geometry(pencil, NumpyMatrixOperator(G), NumpyMatrixOperator(T), dissipative=True)
-        elif _dissipates(geometry := Geometry(pencil, NumpyMatrixOperator(G)), G) and is_regular(G):
-            return geometry
-    return plain
-
-
-def _of_mass(pencil: Pencil, symmetric: bool = False, dissipative: bool = False) -> Geometry:
-    product = None if isinstance(pencil.E, IdentityOperator) else pencil.E
-    return Geometry(pencil, product, IdentityOperator(pencil.A.source), symmetric, dissipative)
-
-
-def _dissipates(geometry: Geometry, G: Matrix) -> bool:
-    """Whether the energy falls on the span of a few random states and their rates."""
-    pencil = geometry.pencil
-    probes = np.random.default_rng(0).standard_normal((G.shape[0], _PROBES)) / np.sqrt(G.diagonal())[:, None]
-    X = pencil.confine(pencil.A.source.from_numpy(probes))
-    X.append(pencil.solve_mass(pencil.A.apply(X)))
-    squares = X.norm2(geometry.product)
-    if squares.min() < 0:
-        return False
-    X.scal(1 / np.sqrt(np.maximum(squares, 1e-300)))
-    rates = X.inner(geometry.test(pencil.A.apply(X)))
-    return bool(np.linalg.eigvalsh(rates + rates.T).max() <= 1e-10 * np.abs(rates).max())
+def geometry_as_given(given: System, flat: System, scaled: System) -> Geometry:
+    """On the model's very matrices. If these hide the energy, it is taken from the `scaled` system."""
+    A, E = (op if isinstance(op, NumpyMatrixOperator) else operator_of(as_sparse(op)) for op in (given.A, given.E))
+    pencil, known = Pencil(A, E, given.solvers.shifted), given.geometry.product
+    plain = find_geometry(pencil, energies(flat, known))
+    if plain.dissipative or not (found := sparse_geometry(scaled, known)).dissipative:
+        return plain
+    (states,), tests, _ = scaled.substitution
+    back = Change(sps.csc_array(states.T.power(-1)), sps.csc_array(tests.T))
+    weight = back(as_sparse(found.weight))
+    product = symmetric_part(weight @ as_sparse(E))
+    return Geometry(pencil, NumpyMatrixOperator(product), NumpyMatrixOperator(weight), dissipative=True)

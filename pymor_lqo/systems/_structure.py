@@ -8,7 +8,9 @@ import numpy as np
 import scipy.sparse as sps
 
 from pymor_lqo.core._checks import EPS, Matrix, is_symmetric, symmetric_part
-from pymor_lqo.linalg.full._changes import is_diagonal
+from pymor_lqo.linalg.full._changes import entry_counts, from_blocks, is_diagonal
+from pymor_lqo.linalg.small._least_squares import unexplained
+from pymor_lqo.systems._polynomials import Polynomial, derivative, plus
 
 _PROPORTIONAL = 1e-10  # how closely αM + βK must give D
 
@@ -25,8 +27,13 @@ class Structure:
     def first_order(self) -> tuple[Matrix, Matrix]:
         """A and E."""
         to_q = sps.diags(1 / self.speeds)
-        return (_blocks([[None, sps.diags(self.speeds)], [-self.K @ to_q, -self.D]]),
-                _blocks([[sps.eye(len(self.speeds)), None], [None, self.M]]))
+        return (from_blocks([[None, sps.diags(self.speeds)], [-self.K @ to_q, -self.D]]),
+                from_blocks([[sps.eye(len(self.speeds)), None], [None, self.M]]))
+
+    def motion(self, q: Polynomial) -> list[np.ndarray]:
+        """The first-order state for the displacements q(s) u."""
+        positions = [np.vstack([self.speeds[:, None] * X, 0 * X]) for X in q]
+        return plus(positions, derivative([np.vstack([0 * X, X]) for X in q]))
 
     @cached_property
     def is_symmetric(self) -> bool:
@@ -58,10 +65,8 @@ class Structure:
         if all(map(is_diagonal, (self.M, self.D, self.K))):
             return True
         x = np.random.default_rng(0).standard_normal(len(self.speeds))
-        images, target = np.column_stack([self.M @ x, self.K @ x]), self.D @ x
-        images /= np.maximum(np.linalg.norm(images, axis=0), 1e-300)
-        misfit = target - images @ np.linalg.lstsq(images, target, rcond=None)[0]
-        return bool(np.linalg.norm(misfit) <= _PROPORTIONAL * np.linalg.norm(target))
+        misfit = unexplained(np.column_stack([self.M @ x, self.K @ x]), self.D @ x)
+        return bool(np.linalg.norm(misfit) <= _PROPORTIONAL * np.linalg.norm(self.D @ x))
 
 
 class Motions(NamedTuple):
@@ -75,18 +80,11 @@ class Motions(NamedTuple):
 
     @classmethod
     def of(cls, A: Matrix, E: Matrix) -> 'Motions':
-        in_A, in_E = (np.bincount(X.indices, minlength=X.shape[0]) for X in (A, E))
+        (in_A, _), (in_E, rates_of) = entry_counts(A), entry_counts(E)
         rows = np.flatnonzero((in_A == 1) & (in_E == 1))
         left, right = sps.csr_array(E[rows]), sps.csr_array(A[rows])
         every = cls(rows, left.indices, right.indices, left.data, right.data)
-        return every.where((left.indices != right.indices) & (np.diff(E.indptr)[left.indices] == 1))
+        return every.where((left.indices != right.indices) & (rates_of[left.indices] == 1))
 
     def where(self, chosen: np.ndarray) -> 'Motions':
         return Motions(*(part[chosen] for part in self))
-
-
-def _blocks(blocks: list[list[Matrix]]) -> Matrix:
-    shape = blocks[1][1].shape
-    matrix = sps.csc_array(sps.bmat([[sps.csc_array(shape if X is None else X) for X in row] for row in blocks], 'csc'))
-    matrix.eliminate_zeros()
-    return matrix

@@ -9,6 +9,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._operators import unit_vectors
+from pymor_lqo.systems._outputs import Outputs
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
@@ -22,15 +23,14 @@ class Weighting:
     bandwidth: np.ndarray | None
 
     def applied(self, system: System) -> System:
-        B, factors = system.B.copy(), self.outputs[:system.C.range.dim]
+        B, C = system.B.copy(), system.outputs.C
         B.scal(self.inputs)
-        C = system.C
+        factors = self.outputs[:C.range.dim]
         if not isinstance(C.range, NumpyVectorSpace):
             C = VectorArrayOperator(unit_vectors(C.range), adjoint=True) @ C
-        M = {i: NumpyMatrixOperator(op.matrix * factors[i]) if isinstance(op, NumpyMatrixOperator) else op * factors[i]
-             for i, op in system.M.items()}
-        return replace(system, B=B, C=NumpyMatrixOperator(sps.diags(factors, format='csc')) @ C, M=M,
-                       bandwidth=self.bandwidth)
+        outputs = Outputs(NumpyMatrixOperator(sps.diags(factors, format='csc')) @ C,
+                          {i: op * factors[i] for i, op in system.outputs.M.items()})
+        return replace(system, B=B, outputs=outputs, bandwidth=self.bandwidth)
 
     def weighted(self, small: SmallSystem) -> SmallSystem:
         return small.scaled(self.inputs, self.outputs[:len(small.C)])

@@ -90,7 +90,7 @@ def test_questions_share_the_work_and_a_model_frees_it(counts):
     gc.collect()
     gc.disable()
     try:
-        pencil = weakref.ref(fom._simulator.systems._latest.system.pencil)
+        pencil = weakref.ref(next(iter(fom._simulator.systems._latest.values())).pencil)
         del fom
         assert pencil() is None
     finally:

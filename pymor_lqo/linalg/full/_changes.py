@@ -9,6 +9,7 @@ from pymor_lqo.core._checks import Matrix, is_symmetric, symmetric_part
 from pymor_lqo.linalg.full._scaling import scaled
 
 CANCELLED = 1e-12  # what is left of a sum that should be zero, against its terms
+LEFT_OVER = 1e-10  # the same after a few solves
 _ROUNDING = 1e-12  # of an entry against those around it, after assembly and a few scalings
 
 
@@ -98,6 +99,23 @@ def is_diagonal(matrix: Matrix) -> bool:
     return bool(matrix.nnz == np.count_nonzero(matrix.diagonal()))
 
 
+def entry_counts(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """In each row and in each column of a CSC matrix without stored zeros."""
+    return np.bincount(matrix.indices, minlength=matrix.shape[0]), np.diff(matrix.indptr)
+
+
 def occupied(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    """Which rows and which columns of a CSC matrix without stored zeros have entries."""
-    return np.bincount(matrix.indices, minlength=matrix.shape[0]) > 0, np.diff(matrix.indptr) > 0
+    """Which rows and which columns of such a matrix have entries."""
+    in_row, in_column = entry_counts(matrix)
+    return in_row > 0, in_column > 0
+
+
+def from_blocks(blocks: list[list[Matrix | None]]) -> Matrix:
+    """Such a matrix, from dense or sparse blocks. SciPy joins CSC blocks fastest, so `None` is written out."""
+    heights = [next(X.shape[0] for X in row if X is not None) for row in blocks]
+    widths = [next(X.shape[1] for X in column if X is not None) for column in zip(*blocks, strict=True)]
+    filled = [[sps.csc_array((height, width) if X is None else X) for X, width in zip(row, widths, strict=True)]
+              for row, height in zip(blocks, heights, strict=True)]
+    matrix = sps.csc_array(sps.bmat(filled, 'csc'))
+    matrix.eliminate_zeros()
+    return matrix

@@ -9,20 +9,26 @@ with [[E₁₁, G], [H, 0]]. A shifted solve with the whole sparse pencil is als
 complement and no null-space basis is ever formed.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sps
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
+from scipy.sparse.linalg import LinearOperator
 
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._changes import Change, cleaned, is_diagonal
 from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._implicit import ImplicitPair, Solve
 from pymor_lqo.linalg.full._lu import is_regular
+from pymor_lqo.linalg.full._null_spaces import separated
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.linalg.full._scaling import equilibration, scaled, typical_rate
+
+_ROUNDING = 1e-13  # what a solve leaves of an entry that should be zero, against the largest
 
 
 class ConstrainedPair(ImplicitPair):
@@ -85,25 +91,34 @@ class ConstrainedPair(ImplicitPair):
 
         return solve
 
-    def states(self, X: np.ndarray) -> np.ndarray:
-        """(x, z, λ) for u = 0."""
+    @property
+    def states(self) -> LinearOperator:
+        """From x to (x, z, λ), for u = 0."""
+        return _linear_map(self._states, self._states_adjoint, (self._n, self.space.dim))
+
+    @property
+    def tests(self) -> LinearOperator:
+        """From the test vectors of the ordinary system to those of the whole pencil."""
+        return _linear_map(self._tests, self._tests_adjoint, (self._n, self.space.dim))
+
+    def _states(self, X: np.ndarray) -> np.ndarray:
         X = self._confined(X)
         Z = self._algebraic(self._A21 @ X)
         if not self._G.shape[1]:
             return np.vstack([X, Z])
         return np.vstack([X, Z, -self._saddle.solve(self._A11 @ X + self._A12 @ Z, None)[1]])
 
-    def states_adjoint(self, Y: np.ndarray) -> np.ndarray:
+    def _states_adjoint(self, Y: np.ndarray) -> np.ndarray:
         X = Y[self._x] + self._A21.T @ self._algebraic(Y[self._z], True)
         if Y[self._held].any():
             X = X - self._forces(self._saddle.solve(0 * X, Y[self._held], True)[0], True)
         return self._admissible(X, True)
 
-    def tests(self, W: np.ndarray) -> np.ndarray:
+    def _tests(self, W: np.ndarray) -> np.ndarray:
         W = self._confined(W, True)
         return np.vstack([W, self._algebraic(self._A12.T @ W, True), np.zeros((self._G.shape[1], W.shape[1]))])
 
-    def tests_adjoint(self, F: np.ndarray) -> np.ndarray:
+    def _tests_adjoint(self, F: np.ndarray) -> np.ndarray:
         return self._admissible(F[self._x] + self._A12 @ self._algebraic(F[self._z]))
 
     def following(self, B: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -112,7 +127,39 @@ class ConstrainedPair(ImplicitPair):
         Z = self._algebraic(self._A21 @ X + B[self._z])
         forces = self._A11 @ X + self._A12 @ Z + B[self._x]
         held = -self._saddle.solve(forces, None)[1]
-        return np.vstack([X, Z, held]), np.vstack([0 * X, 0 * Z, -rates])
+        return _without_rounding(np.vstack([X, Z, held])), _without_rounding(np.vstack([0 * X, 0 * Z, -rates]))
+
+
+def constrained(A: Matrix, E: Matrix, solver: Solver | None) -> tuple[ConstrainedPair, Change] | None:
+    """The pair and the change to its form, or `None` if E is invertible."""
+    n, every = A.shape[0], np.arange(A.shape[0])
+    rows, columns, of_E = separated(E, every, every, 'E')
+    if len(rows) == n:
+        return None
+    if not len(rows):
+        raise ValueError('E is zero, so the model has no dynamics. Check E; leave it out if it is the identity.')
+    E11 = Change.picking(n, rows, columns)(E)
+    A = A if of_E is None else cleaned(of_E, A)
+    algebraic_rows, algebraic_columns, of_A = separated(A, np.setdiff1d(every, rows), np.setdiff1d(every, columns),
+                                                        'E is singular, and the algebraic part of A')
+    A = A if of_A is None else cleaned(of_A, A)
+    rows, columns = np.r_[rows, algebraic_rows], np.r_[columns, algebraic_columns]
+    change = Change.picking(n, np.r_[rows, np.setdiff1d(every, rows)], np.r_[columns, np.setdiff1d(every, columns)])
+    pair = ConstrainedPair(change(A), E11, len(algebraic_rows), solver)
+    for earlier in (of_A, of_E):
+        change = change if earlier is None else earlier.then(change)
+    return pair, change
+
+
+def _without_rounding(X: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(X) > _ROUNDING * np.abs(X).max(axis=0), X, 0)
+
+
+def _linear_map(forward: Callable[[np.ndarray], np.ndarray], backward: Callable[[np.ndarray], np.ndarray],
+                shape: tuple[int, int]) -> LinearOperator:
+    """From two functions that act on the columns of an array."""
+    return LinearOperator(shape, lambda x: forward(x.reshape(-1, 1)), lambda y: backward(y.reshape(-1, 1)),
+                          matmat=forward, rmatmat=backward, dtype=float)
 
 
 class _Saddle:

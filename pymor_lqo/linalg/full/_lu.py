@@ -9,15 +9,21 @@ import scipy.sparse as sps
 import scipy.sparse.linalg as spsla
 from pymor.algorithms.to_matrix import to_matrix
 from pymor.core.exceptions import InversionError
+from pymor.operators.block import BlockDiagonalOperator
+from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import Matrix, is_symmetric
+from pymor_lqo.core._operators import has_matrix, matrix_of
+from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.linalg.full._factorization import Factorization, Factorizer, Factors
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
 
 SINGULAR = 1e14  # the condition number, after equilibration, from which a matrix counts as singular
+
+_regular: WeakKeyDictionary[Operator, bool] = WeakKeyDictionary()
 
 
 class LUSolver(Solver):
@@ -85,3 +91,15 @@ def is_regular(matrix: Matrix) -> bool:
     except InversionError:
         return False
     return bool(spla.norm(probe) < SINGULAR)
+
+
+@one_blas_thread()
+def has_regular_mass(E: Operator) -> bool:
+    """Whether an E without parameters is invertible, as far as one can tell."""
+    if isinstance(E, BlockDiagonalOperator):
+        return all(map(has_regular_mass, E.blocks.diagonal()))
+    if (known := _regular.get(E)) is None:
+        mass = E.assemble()
+        known = isinstance(E, IdentityOperator) or not has_matrix(mass) or is_regular(matrix_of(mass, 'E'))
+        _regular[E] = known
+    return known

@@ -1,14 +1,15 @@
-"""Turning the null spaces of a sparse block into zero rows and columns, as for a capacitor between two free nodes."""
+"""Null spaces of sparse matrices: as zero rows and columns where they are small, and else without forming them."""
 
 import numpy as np
 import scipy.linalg as spla
 import scipy.sparse as sps
-from scipy.sparse.csgraph import connected_components
 
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._changes import Change, occupied
+from pymor_lqo.linalg.full._factorization import Factorization
+from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
 
@@ -16,6 +17,9 @@ _LARGEST_PART = 2_000  # the states of a connected part whose null space is comp
 _SLOW_PART = 500  # from here on, its null vectors fill in every later factorization
 _REMEDY = 'Choose the states and equations so that the algebraic ones have zero columns and rows there.'
 _RANK = 1e-13  # singular values below this are rounding
+_MASSLESS = 1e-9  # the share of its diagonal's mass below which a motion follows the force at once
+_SWEEPS = 4  # each damps what has a mass by that share
+_CORRECTIONS = 3  # for what the rounding of the mass lets the sweeps lose
 
 
 def separated(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray,
@@ -33,7 +37,7 @@ def separated(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, name: str) 
         return rows, columns, None
     sides = [_Side(n, index, scale) for index, scale in zip((rows, columns), equilibration(abs(block)), strict=True)]
     block = sps.csr_array(scaled(block, sides[0].scale, sides[1].scale))
-    labels = connected_components(sps.bmat([[None, block], [block.T, None]]), directed=False)[1]
+    labels = uncoupled_parts(sps.bmat([[None, block], [block.T, None]]))
     order, slow = np.argsort(labels, kind='stable'), 0
     for part in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
         if len(part) == 2:
@@ -78,3 +82,27 @@ class _Side:
     def matrix(self) -> Matrix:
         values, i, j = map(np.concatenate, zip(*self._entries, strict=True))
         return sps.csc_array((values, (i.astype(np.int32), j.astype(np.int32))), (self._n, self._n))
+
+
+class NullSpaceSolver:
+    """Z (Zᵀ K Z)⁻¹ Zᵀ as the limit of (K + σM)⁻¹, where Z is the null space of M on the states that have a mass."""
+
+    def __init__(self, mass: Matrix, stiffness: Matrix) -> None:
+        self._massive = massive = np.flatnonzero(mass.diagonal())
+        M, self._K = (sps.csc_array(X[massive][:, massive]) for X in (mass, stiffness))
+        shift = np.median(np.abs(self._K.diagonal()) / M.diagonal()) / _MASSLESS
+        self._factors = Factorization(sps.csc_array(self._K + shift * M))
+
+    def solve(self, forces: np.ndarray) -> np.ndarray:
+        K, F, response = self._K, forces[self._massive], np.zeros_like(forces)
+        # A force on what has a mass leaves only rounding here, which is far below its static response.
+        static = np.abs(F / np.maximum(np.abs(K.diagonal()), 1e-300)[:, None]).max(axis=0)
+        acting = np.flatnonzero(np.abs(self._factors.solve(F)).max(axis=0) > 1e2 * _MASSLESS * static)
+        moved = np.zeros_like(F[:, acting])
+        for _ in range(_CORRECTIONS):
+            correction = self._factors.solve(F[:, acting] - K @ moved)
+            for _ in range(_SWEEPS):
+                correction = self._factors.solve(K @ correction)
+            moved += correction
+        response[np.ix_(self._massive, acting)] = moved
+        return response

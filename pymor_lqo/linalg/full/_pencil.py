@@ -8,6 +8,7 @@ from pymor.core.exceptions import InversionError
 from pymor.operators.constructions import IdentityOperator, LincombOperator
 from pymor.operators.interface import Operator
 from pymor.operators.mpi import MPIOperator
+from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 from pymor.solvers.mpi import MPISolver
 from pymor.vectorarrays.interface import VectorArray
@@ -142,6 +143,10 @@ class Pencil:
                          if (np.abs(shifts - known) <= 1e-14 * abs(known)).any()}
         self._iterations = {}
 
+    @property
+    def mass_inverse(self) -> Operator:
+        return _MassInverse(self)
+
     def solve_mass(self, V: VectorArray, adjoint: bool = False) -> VectorArray:
         """E⁻¹ V, or E⁻ᵀ V."""
         E = self.E
@@ -160,6 +165,20 @@ class Pencil:
         if not self._mass_solver and not (((E.H if adjoint else E).apply(X) - V).norm() <= 1e-4 * V.norm()).all():
             raise ValueError(f'Solving with E gave a wrong result. Either its solver is too coarse, or {_SINGULAR_E}')
         return X
+
+
+class _MassInverse(Operator):
+    linear = True
+
+    def __init__(self, pencil: Pencil, solver: Solver | None = None, name: str | None = None) -> None:
+        self.pencil, self.solver, self.name = pencil, solver, name
+        self.source = self.range = pencil.A.source
+
+    def apply(self, U: VectorArray, mu: Mu | None = None) -> VectorArray:
+        return self.pencil.solve_mass(U)
+
+    def apply_adjoint(self, V: VectorArray, mu: Mu | None = None) -> VectorArray:
+        return self.pencil.solve_mass(V, adjoint=True)
 
 
 class _AdjointPencil(Pencil):

@@ -7,6 +7,7 @@ import scipy.sparse as sps
 from scipy.sparse import csgraph
 
 from pymor_lqo.core._checks import Matrix
+from pymor_lqo.linalg.full._graphs import search_from, uncoupled_parts
 
 _SWEEPS = 40
 _WIDEST = 1e120  # a range of scales that cannot overflow when it is squared
@@ -97,14 +98,9 @@ def symmetrizing_weights(matrices: Sequence[Matrix]) -> np.ndarray | None:
 
 def _forest(tree: Matrix) -> np.ndarray:
     """The parent of each node. A root is its own."""
-    n = tree.shape[0]
-    roots = np.unique(csgraph.connected_components(tree, directed=False)[1], return_index=True)[1]
-    edges = sps.coo_array(tree)
-    ends = np.r_[edges.row, np.full(len(roots), n)].astype(np.int32), np.r_[edges.col, roots].astype(np.int32)
-    joined = sps.csr_array((np.ones(len(ends[0])), ends), (n + 1, n + 1))
-    parents = csgraph.breadth_first_order(joined, n, directed=False)[1][:n]
-    parents[roots] = roots
-    return np.asarray(parents)
+    _, roots = np.unique(uncoupled_parts(tree), return_index=True)
+    _, parents = search_from(roots, tree, directed=False)
+    return parents
 
 
 def balancing(sizes: Matrix) -> np.ndarray:

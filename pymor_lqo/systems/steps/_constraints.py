@@ -1,30 +1,40 @@
-"""The algebraic states that no step can remove stay, in the form that `ConstrainedPair` solves for them in."""
+"""The algebraic states that no step can remove stay, and a `ConstrainedPair` solves for them."""
+
+from dataclasses import replace
 
 import numpy as np
-from pymor.solvers.interface import Solver
+from pymor.operators.interface import Operator
+from scipy.sparse.linalg import aslinearoperator
 
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._changes import Change, cleaned
-from pymor_lqo.linalg.full._constrained import ConstrainedPair
-from pymor_lqo.linalg.full._null_spaces import separated
+from pymor_lqo.linalg.full._changes import congruence
+from pymor_lqo.linalg.full._constrained import constrained
+from pymor_lqo.linalg.full._dissipation import find_geometry
+from pymor_lqo.linalg.full._pencil import Pencil
+from pymor_lqo.systems._energy import energies
+from pymor_lqo.systems._polynomials import Substitution, derivative, plus, times
+from pymor_lqo.systems._system import System
+from pymor_lqo.systems.steps._substitutions import rescaled
 
 
-def constrained(A: Matrix, E: Matrix, solver: Solver | None = None) -> tuple[ConstrainedPair, Change] | None:
-    """The ordinary system and the change to that form, or `None` if E is invertible."""
-    n, every = A.shape[0], np.arange(A.shape[0])
-    rows, columns, change = separated(E, every, every, 'E')
-    if len(rows) == n:
+def with_implicit_constraints(system: System, known_energy: Operator | None) -> tuple[System, Matrix] | None:
+    """The system of the dynamic states, and the test vectors that give the model's algebraic equations."""
+    if system.is_regular or (found := constrained(*system.matrices, system.solvers.shifted)) is None:
         return None
-    if not len(rows):
-        raise ValueError('E is zero, so the model has no dynamics. Check E; leave it out if it is the identity.')
-    E11 = Change.picking(n, rows, columns)(E)
-    A = A if change is None else cleaned(change, A)
-    *algebraic, second = separated(A, np.setdiff1d(every, rows), np.setdiff1d(every, columns),
-                                   'E is singular, and the algebraic part of A')
-    A = A if second is None else cleaned(second, A)
-    both = [np.r_[first, index] for first, index in zip((rows, columns), algebraic, strict=True)]
-    total = Change.picking(n, *(np.r_[index, np.setdiff1d(every, index)] for index in both))
-    pair = ConstrainedPair(total(A), E11, len(algebraic[0]), solver)
-    for earlier in (second, change):
-        total = total if earlier is None else earlier.then(total)
-    return pair, total
+    pair, order = found
+    dynamic = order.states[:, :pair.space.dim]
+    own = [] if system.structure is None else [system.structure.energy(0.0)]
+    candidates = [congruence(dynamic, G, dynamic) for G in own + energies(system, known_energy)]
+    system = rescaled(system, order, pair.A, pair.E)
+    forces: list[np.ndarray] = []
+    states, tests, following = system.substitution
+    for degree, B in enumerate(system.forces):
+        with_u, with_rate = pair.following(B)
+        forces.append(pair.tests.T @ (B + pair.A @ with_u))
+        following = plus(following, times(states, derivative([with_u, with_rate], degree)))
+    implicit = Substitution([aslinearoperator(X) @ pair.states for X in states], aslinearoperator(tests) @ pair.tests,
+                            following)
+    B, *B_rates = forces
+    system = replace(system, geometry=find_geometry(Pencil(*pair.operators()), candidates), substitution=implicit,
+                     B=pair.space.from_numpy(B), B_rates=B_rates, is_condensed=True)
+    return system, tests[:, pair.space.dim:]

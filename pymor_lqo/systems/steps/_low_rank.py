@@ -1,42 +1,33 @@
-"""A sparse A with a term left · core · rightᵀ of low rank, as from a feedback.
-
-The loop is cut open first, so that all other steps see sparse matrices with further inputs w = rightᵀ x. The last step
-closes it, with w as algebraic states.
-"""
+"""Closing the loop of a term left · rightᵀ of low rank in A. Its signals w = rightᵀ z become algebraic states."""
 
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.systems._descriptor import Descriptor, Ports, plus
+from pymor_lqo.linalg.full._changes import from_blocks
+from pymor_lqo.systems._polynomials import Substitution, plus
+from pymor_lqo.systems._system import System
 
 
-def with_closed_loop(equations: Descriptor) -> Descriptor | None:
-    right, k = equations.feedback, equations.feedback.shape[1]
-    if not k:
-        return None
-    n, zero = equations.order, np.zeros((equations.order, k))
-    following = plus(equations.following, [np.zeros((len(right), equations.B[0].shape[1]))])
-    seen, fed = [(X.T @ right).T for X in equations.states], [right.T @ U for U in following]
-    if any(X.any() for X in (*seen[2:], *(X[:, -k:] for X in (*fed[2:], *equations.B[2:])))):
+def with_closed_loop(system: System, right: np.ndarray) -> System:
+    """So far, the signals w have been the last inputs of the system."""
+    (A, E), n, k = system.matrices, system.order, right.shape[1]
+    states, tests, following = system.substitution
+    following = plus(following, [np.zeros((len(right), len(system.B)))])
+    fed = [right.T @ U for U in following]
+    # The rows 0 = −w + rightᵀ z and the columns of w, as one polynomial in s that borders A − sE.
+    border = plus([from_blocks([[None, B[:, -k:]], [np.zeros((k, n)), None]]) for B in system.forces],
+                  [from_blocks([[None, np.zeros((n, k))], [(X.T @ right).T, None]]) for X in states])
+    border = plus(border, [sps.block_diag([0 * A, U[:, -k:]]) for U in fed])
+    A, minus_E, *higher = plus([sps.block_diag([A, -sps.eye(k)]), sps.block_diag([-E, 0 * sps.eye(k)])], border)
+    if higher:
         raise ValueError('The term of low rank in A acts through a support, and so needs second derivatives. Give A as '
                          'one matrix.')
-
-    def bordered(corner: object, degree: int, sign: int, unit: float) -> sps.csc_array:
-        """The terms of this degree in s."""
-        column = equations.B[degree][:, -k:] if degree < len(equations.B) else zero
-        row, own = seen[degree] if degree < len(seen) else zero.T, fed[degree][:, -k:] if degree < len(fed) else 0
-        blocks = [[corner, sign * column], [sign * row, sign * (own + unit * np.eye(k))]]
-        return sps.csc_array(sps.bmat([[sps.csc_array(X) for X in line] for line in blocks], 'csc'))
-
-    B = plus([np.pad(X[:, :-k], ((0, k), (0, 0))) for X in equations.B],
-             [np.pad(X[:, :-k], ((n, 0), (0, 0))) for X in fed])
-    states = plus([X @ sps.eye(n, n + k) for X in equations.states],
-                  [sps.csc_array(U[:, -k:]) @ sps.eye(k, n + k, n) for U in following])
-    ports = Ports(np.abs(np.hstack(B)).sum(axis=1), np.pad(equations.ports.linear, (0, k)),
-                  np.pad(equations.ports.quadratic, (0, k)))
-    return replace(equations, A=bordered(equations.A, 0, 1, -1.0), E=bordered(equations.E, 1, -1, 0.0), B=B,
-                   ports=ports, states=states, tests=sps.csc_array(equations.tests @ sps.eye(n, n + k)),
-                   following=[U[:, :-k] for U in following], feedback=right[:, :0], structure=None, is_scaled=False,
-                   is_regular=False, is_condensed=True)
+    forces = plus([np.pad(B[:, :-k], ((0, k), (0, 0))) for B in system.forces],
+                  [np.pad(U[:, :-k], ((n, 0), (0, 0))) for U in fed])
+    x, w = sps.csc_array(sps.eye(n, n + k)), sps.csc_array(sps.eye(k, n + k, n))
+    states = plus([X @ x for X in states], [sps.csc_array(U[:, -k:]) @ w for U in following])
+    substitution = Substitution(states, tests @ x, [U[:, :-k] for U in following])
+    return replace(system.with_matrices(sps.csc_array(A), sps.csc_array(-minus_E), forces), substitution=substitution,
+                   structure=None, is_scaled=False, is_regular=False, is_condensed=True)

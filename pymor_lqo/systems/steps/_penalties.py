@@ -3,53 +3,50 @@
 They follow their neighbours statically, so what is left out is of second order in 1 / penalty.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import scipy.sparse as sps
 
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._changes import Change, cleaned
-from pymor_lqo.systems._descriptor import Descriptor
+from pymor_lqo.linalg.full._changes import Change
+from pymor_lqo.systems._ports import Ports
 from pymor_lqo.systems._structure import Structure
+from pymor_lqo.systems._system import System
+from pymor_lqo.systems.steps._substitutions import eliminated, substituted
 
 _GAP = 1e6  # how much faster than all others, and than the interval, a held state is
 _LOUD = 1e4  # an input or an output this much stronger there than elsewhere acts through the penalty
 
 
-def without_penalties(equations: Descriptor) -> Descriptor | None:
-    if not equations.is_scaled:
+def without_penalties(system: System) -> System | None:
+    if not system.is_scaled:
         return None
-    if equations.structure is not None:
-        return _of_structure(equations, equations.structure)
-    if (held := _held(-equations.A, equations.E, equations.ports.linear, equations.rate)) is None:
+    if system.structure is not None:
+        return _of_structure(system, system.structure)
+    A, E = system.matrices
+    if (held := _held(-A, E, Ports.of(system).linear, system.rate)) is None:
         return None
-    change, flexibility = _condensation(-equations.A, held)
-    following = [flexibility @ _through_penalty(B, held) for B in equations.B]
-    return equations.substituted(change, following, static=held)
+    change, flexibility = _condensation(-A, held)
+    following = [flexibility @ _through_penalty(B, held) for B in system.forces]
+    return substituted(system, change, following, is_static=held)
 
 
-def _of_structure(equations: Descriptor, structure: Structure) -> Descriptor | None:
-    n, speeds = len(structure.speeds), structure.speeds
-    if (held := _held(structure.K, structure.M, equations.ports.linear[:n] * speeds, equations.rate**2)) is None:
+def _of_structure(system: System, structure: Structure) -> System | None:
+    M, D, K, speeds, n = structure.M, structure.D, structure.K, structure.speeds, len(structure.speeds)
+    if (held := _held(K, M, Ports.of(system).linear[:n] * speeds, system.rate**2)) is None:
         return None
-    forces = [_through_penalty(B[n:], held) for B in equations.B]
-    is_damped = _GAP * _pull(structure.D) < structure.D.diagonal()
-    is_large = structure.D.diagonal() > _GAP * speeds[~held].max() * structure.M.diagonal()
-    if len(lagging := n + np.flatnonzero(np.hstack(forces).any(axis=1) & is_damped & is_large)):
+    forces = [_through_penalty(B[n:], held) for B in system.forces]
+    is_damped = D.diagonal() > _GAP * np.maximum(_pull(D), speeds[~held].max() * M.diagonal())
+    if len(lagging := n + np.flatnonzero(np.hstack(forces).any(axis=1) & is_damped)):
         # With the penalty in D too, the position lags behind the input. Its balance of forces gives its velocity.
-        keeps_mass = sps.diags(~np.isin(np.arange(2 * n), lagging) * 1.0, format='csc')
-        E = cleaned(Change(sps.csc_array(keeps_mass), sps.csc_array(sps.eye(2 * n, format='csc'))), equations.E)
-        pivots = np.abs(structure.D[lagging - n][:, lagging - n]).sum(axis=1) <= 2 * structure.D.diagonal()[lagging - n]
-        return replace(equations, E=E).eliminated(lagging[pivots], lagging[pivots])
-    change, flexibility = _condensation(structure.K, held)
-    free = Change.picking(n, np.flatnonzero(~held), np.flatnonzero(~held)).tests
-    tests = sps.block_diag([free, change.tests], 'csc')
+        A, E = system.matrices
+        massless = sps.diags(~np.isin(np.arange(2 * n), lagging) * 1.0) @ E
+        return eliminated(system.with_matrices(A, massless, system.forces), lagging, lagging)
+    change, flexibility = _condensation(K, held)
+    tests = sps.block_diag([sps.eye(n, format='csc')[:, np.flatnonzero(~held)], change.tests], 'csc')
     states = sps.block_diag([sps.diags(speeds) @ change.states @ sps.diags(1 / speeds[~held]), change.states], 'csc')
-    moved, none = [flexibility @ F for F in forces], [0 * forces[0]]
-    following = [np.vstack([speeds[:, None] * q, v]) for q, v in zip(moved + none, none + moved, strict=True)]
-    both = Change(sps.csc_array(tests), sps.csc_array(states))
-    return equations.substituted(both, following, static=np.r_[held, held])
+    following = structure.motion([flexibility @ F for F in forces])
+    return substituted(system, Change(sps.csc_array(tests), sps.csc_array(states)), following,
+                       is_static=np.r_[held, held])
 
 
 def _pull(stiffness: Matrix) -> np.ndarray:
@@ -64,22 +61,25 @@ def _held(stiffness: Matrix, mass: Matrix, seen: np.ndarray, rate: float) -> np.
         return None
     ladder, pull = np.sort(np.maximum(rates, rate)), _pull(stiffness)
     for gap in np.flatnonzero((ladder[1:] > _GAP * ladder[:-1]) & (ladder[:-1] > 0)):
-        held = rates > ladder[gap]
+        held: np.ndarray = rates > ladder[gap]
         # A fast state with strong couplings is stiff physics, and one without any may be an ordinary mode.
         is_weakly_coupled = (_GAP * pull[held] < springs[held]).all() and pull[held].any()
         if is_weakly_coupled and seen[held].max() <= _LOUD * (seen[~held].max() or np.inf):
-            return np.asarray(held)
+            return held
     return None
 
 
 def _condensation(stiffness: Matrix, held: np.ndarray) -> tuple[Change, Matrix]:
     """The change to the free states, and the matrix that takes a force on the held ones to their values."""
-    springs, free = stiffness.diagonal(), np.flatnonzero(~held)
-    coupling, picked = sps.csr_array(stiffness - sps.diags(springs)), Change.picking(len(held), free, free).states
+    springs = stiffness.diagonal()
+    coupling = sps.csr_array(stiffness - sps.diags(springs))
+    free = sps.eye(len(held), format='csc')[:, np.flatnonzero(~held)]
     flexibility = sps.diags(held / np.where(held, springs, 1))
-    return Change(*(sps.csc_array(picked - flexibility @ X @ picked) for X in (coupling.T, coupling))), flexibility
+    tests, states = (sps.csc_array(free - flexibility @ X @ free) for X in (coupling.T, coupling))
+    return Change(tests, states), flexibility
 
 
 def _through_penalty(B: np.ndarray, held: np.ndarray) -> np.ndarray:
     """The inputs that prescribe held states. An ordinary force on a support does not move it."""
-    return np.asarray(B * held[:, None] * (np.abs(B[held]).max(axis=0) > _LOUD * np.abs(B[~held]).max(axis=0)))
+    is_loud = np.abs(B[held]).max(axis=0) > _LOUD * np.abs(B[~held]).max(axis=0)
+    return np.where(held[:, None] & is_loud, B, 0)

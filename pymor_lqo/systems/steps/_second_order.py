@@ -1,21 +1,21 @@
 """Finding M q'' + D q' + K q in a first-order system, whatever the order, signs and units of states and equations."""
 
-
 import numpy as np
 import scipy.sparse as sps
 
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._changes import Change, is_diagonal, looks_symmetric, occupied, symmetrized
 from pymor_lqo.linalg.full._scaling import paired_rows, power_of_two, symmetrizing_weights
-from pymor_lqo.systems._descriptor import Descriptor, Ports
-from pymor_lqo.systems._parts import part_scales
+from pymor_lqo.systems._ports import Ports, part_scales
 from pymor_lqo.systems._structure import Motions, Structure
+from pymor_lqo.systems._system import System
+from pymor_lqo.systems.steps._substitutions import rescaled
 
 
-def as_structure(equations: Descriptor) -> Descriptor | None:
-    if equations.is_scaled:
+def as_structure(system: System) -> System | None:
+    if system.is_scaled:
         return None
-    A, E, ports, rate = equations.A, equations.E, equations.ports, equations.rate
+    (A, E), ports = system.matrices, Ports.of(system)
     if (halves := _halves(A, E, ports)) is None:
         return None
     positions, velocities = halves
@@ -25,10 +25,10 @@ def as_structure(equations: Descriptor) -> Descriptor | None:
     M, D, K = (symmetrized(change(X)) for X in (M, D, K))
     # An input that displaces counts as the force that would have to undo it, and the outputs see both halves.
     q, v = ports.changed(positions), ports.changed(velocities)
-    speed = np.sqrt(np.abs(K.diagonal()) / np.where(M.diagonal() > 0, M.diagonal(), np.inf) + rate**2)
+    speed = np.sqrt(np.abs(K.diagonal()) / np.where(M.diagonal() > 0, M.diagonal(), np.inf) + system.rate**2)
     speed[speed == 0] = speed.max() or 1.0
     ports = Ports(v.driven, v.linear + q.linear / speed, v.quadratic + q.quadratic / speed).changed(change)
-    ports = Ports(ports.driven + speed * q.driven / change.states.diagonal(), ports.linear, ports.quadratic)
+    ports = ports._replace(driven=ports.driven + speed * q.driven / change.states.diagonal())
     kept = Change.scaling(1 / change.states.diagonal(), change.states.diagonal())  # for the equations q' = v
     if (scales := part_scales([K, M, D], ports)) is not None:
         change, kept = (X.then(Change.scaling(1 / scales, scales)) for X in (change, kept))
@@ -37,7 +37,7 @@ def as_structure(equations: Descriptor) -> Descriptor | None:
     states = [positions.states @ change.states @ sps.diags(1 / speeds), velocities.states @ change.states]
     structure = Structure(M, D, K, speeds)
     total = Change(*(sps.csc_array(sps.hstack(X, 'csc')) for X in (tests, states)))
-    return equations.rescaled(total, *structure.first_order(), structure)
+    return rescaled(system, total, *structure.first_order(), structure)
 
 
 def _halves(A: Matrix, E: Matrix, ports: Ports) -> tuple[Change, Change] | None:
@@ -75,8 +75,8 @@ def _natural_units(M: Matrix, D: Matrix, K: Matrix) -> Change | None:
     if not is_massive.any():
         return None
     # A node without mass is scaled like one of the same stiffness with mass.
-    sizes = np.where(is_massive, masses, springs / (np.median(np.abs(springs / np.where(is_massive, masses, 1))
-                                                              [is_massive]) or 1.0))
+    typical_square = np.median(np.abs(springs[is_massive] / masses[is_massive])) or 1.0
+    sizes = np.where(is_massive, masses, springs / typical_square)
     paired = Change.picking(n, rows, np.arange(n), np.sign(sizes))
     M, D, K = map(paired, (M, D, K))
     weights = np.ones(n)

@@ -3,66 +3,70 @@
 Each constraint gives one position, its derivative gives that velocity, and one balance of forces gives the multiplier.
 """
 
-
 import numpy as np
 import scipy.sparse as sps
 
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._changes import Change, occupied
-from pymor_lqo.systems._descriptor import Descriptor, independent
+from pymor_lqo.linalg.full._changes import Change, entry_counts, occupied
 from pymor_lqo.systems._structure import Motions
+from pymor_lqo.systems._system import System
+from pymor_lqo.systems.steps._substitutions import eliminated, independent, substituted
 
 
-def without_supports(equations: Descriptor) -> Descriptor | None:
-    if equations.is_regular:
+def without_supports(system: System) -> System | None:
+    if system.is_regular:
         return None
-    A, E, n = equations.A, equations.E, equations.order
+    A, E = system.matrices
     motions, (has_rate, is_dynamic) = Motions.of(A, E), occupied(E)
     if has_rate.sum() > is_dynamic.sum():  # held positions have gone, and their balances of forces are left
-        return _without_multipliers(equations, motions)
+        return _without_multipliers(system, motions)
     massive = motions.where(is_dynamic[motions.velocities])
-    others = abs(A) @ (~np.isin(np.arange(n), massive.positions)).astype(float)
-    constraints = np.flatnonzero(~has_rate & occupied(A)[0] & (others == 0))
+    has_only_positions = _has_only(A, np.isin(np.arange(system.order), massive.positions))
+    constraints = np.flatnonzero(~has_rate & has_only_positions)
     if not 0 < len(constraints) < len(massive.rows):
         return None
-    return _without_held_positions(equations, massive, constraints)
+    return _without_held_positions(system, massive, constraints)
 
 
-def _without_held_positions(equations: Descriptor, motions: Motions, constraints: np.ndarray) -> Descriptor:
-    n, A = equations.order, equations.A
-    rows, held = independent(A, constraints, _pivots(sps.csr_array(A)[constraints], np.diff(A.indptr)))
+def _without_held_positions(system: System, motions: Motions, constraints: np.ndarray) -> System:
+    (A, _), n = system.matrices, system.order
+    rows, held = independent(A, constraints, _pivots(A, constraints))
     number = np.zeros(n, int)
     number[motions.positions] = np.arange(len(motions.rows))
     own = motions.where(number[held])
     # The equation of each held position makes way for the derivative of its constraint.
     rates = Change.picking(n, motions.rows, motions.positions, 1 / motions.e)
     derivatives = rates.tests @ rates.states.T @ sps.csr_array(A)[rows].T
-    rest = np.setdiff1d(np.arange(n), own.rows)
-    tests = sps.csc_array(sps.hstack([Change.picking(n, rest, rest).tests, derivatives], 'csc'))
-    combined = equations.substituted(Change(tests, sps.csc_array(sps.eye(n, format='csc'))))
-    free = combined.eliminated(np.searchsorted(rest, rows), held)
+    rest, identity = np.setdiff1d(np.arange(n), own.rows), sps.csc_array(sps.eye(n, format='csc'))
+    combined = substituted(system, Change(sps.csc_array(sps.hstack([identity[:, rest], derivatives])), identity))
+    free = eliminated(combined, np.searchsorted(rest, rows), held)
     velocities = np.searchsorted(np.setdiff1d(np.arange(n), held), own.velocities)
-    return free.eliminated(np.arange(free.order - len(held), free.order), velocities)
+    return eliminated(free, np.arange(free.order - len(held), free.order), velocities)
 
 
-def _without_multipliers(equations: Descriptor, motions: Motions) -> Descriptor | None:
+def _without_multipliers(system: System, motions: Motions) -> System | None:
     """First their rates, which they have if they were among the displacements of a second-order model."""
-    A, (has_rate, is_dynamic) = equations.A, occupied(equations.E)
-    is_force = has_rate & ~np.isin(np.arange(equations.order), motions.where(~is_dynamic[motions.velocities]).rows)
-    only_forces = occupied(A)[1] & (abs(A).T @ (~is_force).astype(float) == 0)
-    is_unused = ~is_dynamic & (np.diff(A.indptr) == 1)
-    idle_rates = motions.where(only_forces[motions.positions] & is_unused[motions.velocities])
+    A, E = system.matrices
+    (has_rate, is_dynamic), (_, in_column) = occupied(E), entry_counts(A)
+    massless = motions.where(~is_dynamic[motions.velocities])
+    is_balance = has_rate & ~np.isin(np.arange(system.order), massless.rows)
+    is_force = _has_only(A.T, is_balance)
+    idle_rates = massless.where(is_force[massless.positions] & (in_column[massless.velocities] == 1))
     if len(idle_rates.rows):
-        return equations.eliminated(idle_rates.rows, idle_rates.velocities)
-    multipliers = np.flatnonzero(only_forces & ~is_dynamic)
+        return eliminated(system, idle_rates.rows, idle_rates.velocities)
+    multipliers = np.flatnonzero(is_force & ~is_dynamic)
     if not len(multipliers):
         return None
-    balances = _pivots(sps.csr_array(A[:, multipliers].T), np.bincount(A.indices, minlength=equations.order))
-    return equations.eliminated(*independent(A, balances, multipliers))
+    return eliminated(system, *independent(A, _pivots(A.T, multipliers), multipliers))
 
 
-def _pivots(rows: Matrix, counts: np.ndarray) -> np.ndarray:
-    """For each row, the column of its largest entry; among equal ones, that with the least count."""
-    entries = sps.coo_array(rows)
-    order = np.lexsort((counts[entries.col], -np.abs(entries.data), entries.row))
-    return np.asarray(entries.col[order][np.searchsorted(entries.row[order], np.arange(rows.shape[0]))])
+def _has_only(matrix: Matrix, is_allowed: np.ndarray) -> np.ndarray:
+    """For each row, whether it has entries, and all of them in the allowed columns."""
+    return np.asarray((abs(matrix) @ is_allowed > 0) & (abs(matrix) @ ~is_allowed == 0))
+
+
+def _pivots(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
+    """For each of the rows, the column of its largest entry; among equal ones, that with the fewest entries."""
+    entries, (_, in_column) = sps.coo_array(sps.csr_array(matrix)[rows]), entry_counts(sps.csc_array(matrix))
+    order = np.lexsort((in_column[entries.col], -np.abs(entries.data), entries.row))
+    return np.asarray(entries.col[order][np.searchsorted(entries.row[order], np.arange(len(rows)))])

@@ -9,7 +9,6 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sps
 from pymor.core.exceptions import InversionError
-from scipy.sparse.csgraph import connected_components
 
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._changes import (
@@ -21,6 +20,7 @@ from pymor_lqo.linalg.full._changes import (
     symmetrized,
 )
 from pymor_lqo.linalg.full._factorization import Factorization
+from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._scaling import (
     balancing,
     equilibration,
@@ -29,20 +29,22 @@ from pymor_lqo.linalg.full._scaling import (
     symmetrizing_weights,
     typical_rate,
 )
-from pymor_lqo.systems._descriptor import Descriptor, Ports
-from pymor_lqo.systems._parts import EVEN, part_scales, part_sizes
+from pymor_lqo.systems._ports import EVEN, Ports, part_scales, part_sizes
+from pymor_lqo.systems._system import System
+from pymor_lqo.systems.steps._substitutions import rescaled
 
 _UNSEEN = 1e-6  # the weight in a flow of a state that no output sees, against those that they do
 
 
-def in_natural_units(equations: Descriptor) -> Descriptor | None:
-    if equations.is_scaled:
+def in_natural_units(system: System) -> System | None:
+    if system.is_scaled:
         return None
-    change = _natural_units(equations.A, equations.E, equations.ports, equations.rate)
-    A, E = symmetrized(change(equations.A)), symmetrized(change(equations.E))
-    if (scales := part_scales([A, E], equations.ports.changed(change))) is not None:
+    ports = Ports.of(system)
+    change = _natural_units(*system.matrices, ports, system.rate)
+    A, E = (symmetrized(change(X)) for X in system.matrices)
+    if (scales := part_scales([A, E], ports.changed(change))) is not None:
         change = change.then(Change.scaling(1 / scales, scales))
-    return equations.rescaled(change, A, E)
+    return rescaled(system, change, A, E)
 
 
 def _natural_units(A: Matrix, E: Matrix, ports: Ports, rate: float) -> Change:
@@ -57,7 +59,7 @@ def _natural_units(A: Matrix, E: Matrix, ports: Ports, rate: float) -> Change:
     signs = np.sign(Change.picking(n, rows, columns)(E).diagonal())
     dynamic = Change.picking(n, rows, columns, signs)
     A1, E1 = dynamic(A), dynamic(E)
-    scale = weighting(E1, _weights(A1, E1, ports.changed(dynamic), rate))
+    scale = _weighting(E1, _weights(A1, E1, ports.changed(dynamic), rate))
     if len(rows) == n:
         return dynamic.then(scale)
     ones = np.ones(n - len(rows))
@@ -68,7 +70,7 @@ def _natural_units(A: Matrix, E: Matrix, ports: Ports, rate: float) -> Change:
     return change.then(Change.scaling(*equilibration(sizes, fixed, fixed)))
 
 
-def weighting(E: Matrix, weights: np.ndarray) -> Change:
+def _weighting(E: Matrix, weights: np.ndarray) -> Change:
     """Weigh the equations, and scale both sides alike so that E gets a diagonal near 1. Only the weights round."""
     diagonal = weights * E.diagonal()
     is_even = (weights == 1).all() and diagonal.max() <= EVEN * diagonal.min()
@@ -80,7 +82,7 @@ def _weights(A: Matrix, E: Matrix, ports: Ports, rate: float) -> np.ndarray:
     """The first candidate that makes the system symmetric or dissipative; else any that makes E symmetric."""
     fallback = None
     for weights in _candidates(A, E, ports, rate):
-        change = weighting(E, weights)
+        change = _weighting(E, weights)
         if looks_symmetric(mass := change(E)):
             if looks_symmetric(change(A)) or looks_dissipative(change(A) - rate * mass):
                 return weights
@@ -122,7 +124,7 @@ def _flow_weights(A: Matrix, E: Matrix, ports: Ports, rate: float) -> np.ndarray
     loops = sps.coo_array(coupling.multiply(coupling.T))
     if diagonal.min() <= 0 or (loops.data > diagonal[loops.row] * diagonal[loops.col]).any():
         return None
-    change = weighting(E, _evened(A, E))
+    change = _weighting(E, _evened(A, E))
     ports = ports.changed(change)
     try:
         factors = Factorization(change(sps.csc_array(sps.diags(diagonal) - coupling)))
@@ -140,6 +142,6 @@ def _flow_weights(A: Matrix, E: Matrix, ports: Ports, rate: float) -> np.ndarray
 
 def _gain(A: Matrix, E: Matrix, ports: Ports, weights: np.ndarray) -> float:
     """‖B‖ ‖C‖ under these weights. The response is the same for all, so the more this is, the more cancels."""
-    ports = ports.changed(weighting(E, weights))
-    inputs, outputs = part_sizes(ports, connected_components(A, directed=False)[1])
+    ports = ports.changed(_weighting(E, weights))
+    inputs, outputs = part_sizes(ports, uncoupled_parts(A))
     return float(inputs @ outputs)

@@ -1,15 +1,35 @@
-"""The units of parts of a system that are not coupled, which only its inputs and outputs show."""
+"""The sizes of the inputs and outputs at each state. Only they show the units of parts that are not coupled."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
 from pymor_lqo.core._checks import Matrix
+from pymor_lqo.linalg.full._changes import Change
+from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._scaling import power_of_two
-from pymor_lqo.systems._descriptor import Ports
+from pymor_lqo.systems._system import System
 
 EVEN = 1e3  # a spread of scales, or a gain in ‖B‖ ‖C‖, that is not worth a change
+
+
+class Ports(NamedTuple):
+    """How strongly the inputs drive each equation, and the `linear` and `quadratic` outputs see each state."""
+
+    driven: np.ndarray
+    linear: np.ndarray
+    quadratic: np.ndarray  # the square roots of the diagonals of the Mᵢ
+
+    @classmethod
+    def of(cls, system: System) -> 'Ports':
+        states, *_ = system.substitution.states
+        linear, quadratic = (abs(states).T @ sizes for sizes in system.outputs.sizes)
+        return cls(np.abs(np.hstack(system.forces)).sum(axis=1), linear, quadratic)
+
+    def changed(self, change: Change) -> 'Ports':
+        tests, states = abs(change.tests).T, abs(change.states).T
+        return Ports(tests @ self.driven, states @ self.linear, states @ self.quadratic)
 
 
 def part_sizes(ports: Ports, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -26,9 +46,7 @@ def part_scales(matrices: Sequence[Matrix], ports: Ports) -> np.ndarray | None:
 
     Such scales do not show in A or E at all. `None` if they would gain little.
     """
-    if connected_components(matrices[0], directed=False, return_labels=False) == 1:
-        return None
-    parts = connected_components(sum(abs(X) for X in matrices), directed=False)[1]
+    parts = uncoupled_parts(*matrices)
     inputs, outputs = part_sizes(ports, parts)
     both = (inputs > 0) & (outputs > 0)
     if not both.any() or np.linalg.norm(inputs) * np.linalg.norm(outputs) <= EVEN * (inputs @ outputs):
