@@ -6,7 +6,6 @@ from unittest.mock import patch
 
 import engineering
 import numpy as np
-import scipy.sparse as sps
 import scipy.sparse.linalg as spsla
 from measure import Row, memory, one_lu, ratio, seconds
 
@@ -87,14 +86,8 @@ def stokes() -> Iterator[Row]:
 
 
 def singular_mass() -> Iterator[Row]:
-    """A cantilever whose mass is integrated with one point across its width."""
-    cells = (22, 3, 2)
-    M, _, K, b = engineering.cantilever(cells)
-    lines = [engineering._line(n, length)[1] for n, length in zip(cells, (1, 0.05, 0.04), strict=True)]
-    middles = sps.diags([0.5, 0.5], [0, 1], (cells[1], cells[1] + 1))
-    free = slice(1, None)
-    singular = 7850 * sps.block_diag([sps.kron(sps.kron(lines[0].tocsc()[free, free],
-                                                        0.05 / cells[1] * middles.T @ middles), lines[2])] * 3, 'csc')
+    M, _, K, b = engineering.cantilever((22, 3, 2))
+    singular, _ = engineering.underintegrated_cantilever((22, 3, 2))
     for load, force in (('a load on its end', b), ('a force on one node', np.eye(len(b), 1, 1 - len(b)))):
         ours, regular = (timed(engineering.with_energy(X, 3 * X + 1e-5 * K, K, force), 0.1, 5)[0]
                          for X in (singular, M))

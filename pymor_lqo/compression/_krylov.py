@@ -11,7 +11,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.compression._modes import Modes, StiffForm
 from pymor_lqo.compression._shifts import Progress, Shifts
-from pymor_lqo.linalg.full._basis import Basis
+from pymor_lqo.linalg.full._basis import Basis, nonzero_vectors
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._krylov import Galerkin
 from pymor_lqo.linalg.full._pencil import Pencil
@@ -33,7 +33,7 @@ class RationalKrylov(Galerkin):
         self.shifts, self._full, self._cycles, self._solves = shifts, system.pencil, 0, 0
         super().__init__(geometry or system.geometry, self._vectors_of(self._first_states(system)))
         if not shifts.needs_start and shifts.values[0].imag:
-            self._front = self._front[len(self._front) // 2:]
+            self._front = self._front[len(self._front) // 2:].copy()
 
     def _first_states(self, system: System) -> VectorArray:
         if self.shifts.needs_start:
@@ -97,6 +97,8 @@ class ModalKrylov(RationalKrylov):
         pencil = Pencil(-NumpyMatrixOperator(structure.K), NumpyMatrixOperator(structure.M))
         of_mass = Geometry(pencil, pencil.E, IdentityOperator(pencil.A.source), symmetric=True)
         super().__init__(system, shifts, of_mass)
+        # An input may displace, as a shaken support does. That displacement starts a sequence of its own.
+        self._front.append(self.basis.extend(nonzero_vectors(_displacements(structure, system.B))))
         squares = -pencil.A.pairwise_apply2(self._front, self._front)
         has_mass = np.flatnonzero(squares <= _MASSLESS * structure.typical_square)
         if 0 < len(has_mass) < len(squares):  # a motion without mass leads to no other
@@ -105,7 +107,7 @@ class ModalKrylov(RationalKrylov):
     def _first_states(self, system: System) -> VectorArray:
         if self.shifts.needs_start:
             return system.start
-        # The velocities of a solve are multiples of its displacements.
+        # The velocities of a solve are combinations of its displacements and of those in B.
         states = super()._first_states(system).to_numpy()
         return NumpyVectorSpace.from_numpy(states * (np.arange(len(states)) < len(states) // 2)[:, None])
 
@@ -177,4 +179,4 @@ def _both_halves(structure: Structure, states: VectorArray) -> VectorArray:
     """The displacements and the velocities, but for those that are zero."""
     halves = _displacements(structure, states)
     halves.append(NumpyVectorSpace.from_numpy(states.to_numpy()[halves.dim:]))
-    return halves[np.flatnonzero(halves.norm()).tolist()]
+    return nonzero_vectors(halves)

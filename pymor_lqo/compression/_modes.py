@@ -15,6 +15,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_lqo.compression._massless import without_added_inertia
 from pymor_lqo.core._checks import EPS, Matrix, dense, is_symmetric, symmetric_part
 from pymor_lqo.core._operators import values_of
 from pymor_lqo.core._threads import threads_for
@@ -74,7 +75,7 @@ class Modes:
     """Projects a system with a symmetric structure on M-orthonormal vectors U, which may grow between calls."""
 
     def __init__(self, system: System, structure: Structure, rate: float, K: StiffForm, D: StiffForm) -> None:
-        self._system, self._structure, self._rate, self.K, self.D = system, structure, rate, K, D
+        self._system, self.structure, self._rate, self.K, self.D = system, structure, rate, K, D
         self._M = {i: self._blocks(i) for i in system.M}
         self._outputs = np.zeros((2, system.C.range.dim, 0))  # C on the vectors, as displacements and as velocities
 
@@ -85,12 +86,12 @@ class Modes:
 
     def _first_order(self, U: np.ndarray, half: int) -> VectorArray:
         """As positions, for the half 0, or as velocities."""
-        halves = [0 * U, U] if half else [self._structure.speeds[:, None] * U, 0 * U]
+        halves = [0 * U, U] if half else [self.structure.speeds[:, None] * U, 0 * U]
         return NumpyVectorSpace.from_numpy(np.vstack(halves))
 
     def _blocks(self, i: int) -> tuple[_Form, _Form | None, _Form]:
         """The parts of an output with q and q, q and v, and v and v."""
-        op, speeds, n = self._system.M[i], self._structure.speeds, len(self._structure.speeds)
+        op, speeds, n = self._system.M[i], self.structure.speeds, len(self.structure.speeds)
         if isinstance(op, NumpyMatrixOperator):
             M = sps.csc_array(op.matrix)
             mixed = scaled(M[:n, n:], speeds, np.ones(n))
@@ -107,7 +108,7 @@ class Modes:
 
     def projected(self, U: VectorArray, X: np.ndarray) -> SmallSystem:
         """On U X, which must be near the modes in the span of U. The state is (ω q, v), with a floor under each ω."""
-        system, structure, k = self._system, self._structure, len(X)
+        system, structure, k = self._system, self.structure, len(X)
         K, K_noise = self.K.on_modes(U, X, np.full(k, self._rate**2))
         D, D_noise = self.D.on_modes(U, X, np.full(k, self._rate))
         omega = np.sqrt(np.abs(K.diagonal()) + K_noise + self._rate**2 + 1e-300)
@@ -150,7 +151,8 @@ def in_modes(system: System, structure: Structure, rate: float) -> SmallSystem:
     with threads_for(structure.M.shape[0] ** 3):
         U = spla.eigh(dense(structure.K), dense(structure.M))[1][:, ::-1]
         modes = Modes(system, structure, rate, *Modes.forms_of(structure))
-        return modes.projected(NumpyVectorSpace.from_numpy(np.asfortranarray(U)), np.eye(len(U)))
+        small = modes.projected(NumpyVectorSpace.from_numpy(np.asfortranarray(U)), np.eye(len(U)))
+    return without_added_inertia(small, structure)
 
 
 def on_fewer_modes(small: SmallSystem, Y: np.ndarray) -> SmallSystem:

@@ -11,7 +11,7 @@ from pymor_lqo.compression._content import Content
 from pymor_lqo.compression._krylov import DisplacementKrylov, ModalKrylov, RationalKrylov, WorstFrequency
 from pymor_lqo.compression._shifts import AdaptiveShifts, RealShifts, Shifts, are_near
 from pymor_lqo.core._checks import is_symmetric
-from pymor_lqo.linalg.full._basis import Basis
+from pymor_lqo.linalg.full._basis import Basis, nonzero_vectors
 from pymor_lqo.linalg.small._poles import UnstableError
 from pymor_lqo.systems._system import System
 
@@ -62,7 +62,7 @@ class SharedBasis:
 
     def _has_inputs(self, B: VectorArray) -> bool:
         """Whether they span the same space. Further inputs would only make the basis larger than it need be."""
-        B = B[np.flatnonzero(B.norm()).tolist()]
+        B = nonzero_vectors(B)
         coordinates, lengths = self._inputs.coordinates(B), B.norm()
         misfits = (B - self._inputs.U.lincomb(coordinates)).norm()
         rank = np.linalg.matrix_rank(coordinates / lengths, _SAME_INPUT)

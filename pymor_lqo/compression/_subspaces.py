@@ -10,6 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.compression._content import Content
 from pymor_lqo.compression._krylov import DisplacementKrylov, ModalKrylov, WorstFrequency
+from pymor_lqo.compression._massless import without_added_inertia
 from pymor_lqo.compression._modes import Modes, on_fewer_modes
 from pymor_lqo.compression._rounding import check_decay, projection_noise
 from pymor_lqo.compression._sharing import Round, SharedBasis, shared_basis
@@ -98,10 +99,11 @@ class _StructuralSubspace(Subspace):
             U = self._shared.krylov.basis.U[:vectors.size]
             modes = np.linalg.eigh(self._modes.K.on(U))[1][:, ::-1]
             fine = self._modes.projected(U, modes)
-        k = vectors.coarse
+        k, structure = vectors.coarse, self._modes.structure
         part, omega = modes[k:].T @ modes[k:], fine.A.diagonal(len(modes))
         newest = spla.block_diag(omega[:, None] * part / omega, part)
-        return Projections(fine, on_fewer_modes(fine, modes[:k].T) if k else None, vectors.invariant, newest)
+        coarse = without_added_inertia(on_fewer_modes(fine, modes[:k].T), structure) if k else None
+        return Projections(without_added_inertia(fine, structure), coarse, vectors.invariant, newest)
 
     def growing_poles(self, projections: Projections, interval: Interval) -> None:
         if not interval.finite:

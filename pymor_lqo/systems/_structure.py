@@ -23,6 +23,7 @@ class Structure:
     D: Matrix
     K: Matrix
     speeds: np.ndarray
+    has_added_mass: bool = False  # at the level of rounding, since M was singular
 
     def first_order(self) -> tuple[Matrix, Matrix]:
         """A and E."""

@@ -150,6 +150,16 @@ def test_multipliers(ties):
     assert reductor.W.inner(fom.E.apply(reductor.V)) == pytest.approx(np.eye(rom.order), abs=1e-6)
 
 
+def test_a_support_by_a_multiplier_leaves_a_structure():
+    """With lumped masses, the held node is idle. Its multiplier must go too, or the model is no longer dissipative."""
+    M, D, K = string(300)
+    H, b = np.eye(1, 300), np.eye(301, 1, -299)
+    matrices = spla.block_diag(M, 0), spla.block_diag(D, 0), np.block([[K, H.T], [H, 0]])
+    fom = energy_model(SecondOrderModel.from_matrices(*map(sps.csc_array, matrices), b, b.T))
+    system = TLBTReductor(fom, 0.1)._strategy.system
+    assert len(system.structure.speeds) == 299 and system.geometry.dissipative
+
+
 def test_a_reaction_as_the_output_and_a_support_that_moves():
     M, D, K = string(4)
     H = np.eye(1, 4)
@@ -175,6 +185,30 @@ def zigzag_rod(nodes, added, beta, at_a_point):
 def test_a_zigzag_without_mass(nodes, beta, at_a_point):
     fom, limit = (zigzag_rod(nodes, added, beta, at_a_point) for added in (0, 1e-7))
     assert_same(fom, limit, 2e-3, norms=not at_a_point, u=lambda t: np.sin(4e3 * t) ** 3)
+
+
+@pytest.mark.parametrize('damper', [0, pytest.param(500, marks=pytest.mark.slow)])
+def test_a_force_on_a_motion_without_mass(damper):
+    """The reference has the null space Z of the mass eliminated by hand, through Zᵀ(D v + K q − b u) = 0."""
+    M, K = engineering.underintegrated_cantilever((8, 2, 1))
+    n, (masses, vectors) = M.shape[0], np.linalg.eigh(M.toarray())
+    b, has_mass = np.eye(n, 1, 1 - n), masses > 1e-10 * masses.max()
+    D, Z, R = 3 * M + 1e-5 * K + sps.diags(damper * b[:, 0]), vectors[:, ~has_mass], vectors[:, has_mass]
+    forces = np.hstack([-K.toarray(), -D @ R, b])
+    v = np.hstack([0 * K.toarray(), R, 0 * b]) + Z @ np.linalg.solve(Z.T @ D @ Z, Z.T @ forces)
+    a = R.T @ (np.hstack([-K.toarray(), 0 * R, b]) - D @ v) / masses[has_mass, None]
+    A, B = np.hsplit(np.vstack([v, a]), [-1])
+    limit = LQOModel.from_matrices(A, B, None, spla.block_diag(K.toarray(), np.diag(masses[has_mass])) / 2)
+    fom, times = LQOModel.from_matrices(**engineering.with_energy(M, D, K, b)), np.linspace(0, 0.02, 201)
+
+    def u(t):
+        return 1e3 * np.sin(900 * t) + 500
+
+    y = limit.simulate(times, u)
+    rom = TLBTReductor(fom, 0.02, strategy='compressed', inputs=[u]).reduce(max_error=1e-4)
+    assert fom.simulate(times, u) == pytest.approx(y, abs=1e-6 * y.max())
+    assert rom.simulate(times, u) == pytest.approx(y, abs=1e-4 * y.max())
+    assert fom.h2_norm(interval=0.02, strategy='compressed') == pytest.approx(limit.h2_norm(interval=0.02), rel=1e-6)
 
 
 def test_a_cost_of_a_model_that_starts_with_an_input():

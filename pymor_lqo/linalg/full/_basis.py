@@ -23,6 +23,10 @@ def blocks_of(X: VectorArray, width: int = _BLOCK) -> Iterator[VectorArray]:
         yield X[start:min(start + width, len(X))]
 
 
+def nonzero_vectors(X: VectorArray) -> VectorArray:
+    return X[np.flatnonzero(X.norm()).tolist()]
+
+
 class Basis:
     """Vectors `U` that are orthonormal in `product`, by block Gram-Schmidt with reorthogonalization.
 

@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._limits import FACTOR_ENTRIES
 from pymor_lqo.core._runtime import logger, quiet
-from pymor_lqo.linalg.full._basis import Basis
+from pymor_lqo.linalg.full._basis import Basis, nonzero_vectors
 from pymor_lqo.linalg.full._pencil import Pencil
 
 _ADI_STEPS = 100  # pyMOR's ADI copies its whole factor at each step, so short runs are faster than one long run
@@ -49,7 +49,7 @@ class LyapunovFactor:
     def __init__(self, pencil: Pencil, B: VectorArray, solver: LyapunovSolverLR | None, alpha: float = 0) -> None:
         self._trans, pencil = pencil.primal is not None, pencil.primal or pencil
         self._A = (pencil.A - alpha * pencil.E).assemble() if alpha else pencil.A
-        self._E, self._rhs, self._own_solver = pencil.E, B[np.flatnonzero(B.norm()).tolist()], solver is not None
+        self._E, self._rhs, self._own_solver = pencil.E, nonzero_vectors(B), solver is not None
         self._shifted_solver = pencil.solver
         self._solver = solver or _ADI(None, pencil.solver)
         self._reductions = {False: 0.0, True: 0.0}  # of the residual by the latest run with and without real shifts

@@ -44,7 +44,7 @@ def with_regular_mass(system: System) -> System | None:
     else:
         following, decay = _of_structure(structure, system.forces)
         forces = forces_with(system.forces, *replace(structure, M=0 * mass).first_order(), following)
-        structure = replace(structure, M=regular, D=sps.csc_array(structure.D + decay * (regular - mass)))
+        structure = replace(structure, M=regular, D=structure.D + decay * (regular - mass), has_added_mass=True)
         A, E = structure.first_order()
     old = system.substitution
     substitution = old._replace(following=plus(old.following, times(old.states, following)))

@@ -17,10 +17,19 @@ def without_supports(system: System) -> System | None:
     if system.is_regular:
         return None
     A, E = system.matrices
-    motions, (has_rate, is_dynamic) = Motions.of(A, E), occupied(E)
-    if has_rate.sum() > is_dynamic.sum():  # held positions have gone, and their balances of forces are left
-        return _without_multipliers(system, motions)
-    massive = motions.where(is_dynamic[motions.velocities])
+    motions, (has_rate, is_dynamic), (_, in_column) = Motions.of(A, E), occupied(E), entry_counts(A)
+    massive, massless = motions.where(is_dynamic[motions.velocities]), motions.where(~is_dynamic[motions.velocities])
+    # A multiplier acts on the balances of forces of held positions. With these gone, it has one equation of its own.
+    has_spare_balances = has_rate.sum() > is_dynamic.sum()
+    is_balance = has_rate & ~np.isin(np.arange(system.order), massless.rows) & has_spare_balances
+    is_force = _has_only(A.T, is_balance) | _has_only(A.T, ~has_rate) & (in_column == 1)
+    # If it was among the displacements of a second-order model, it has a rate, which nothing uses.
+    unused = massless.where(is_force[massless.positions] & (in_column[massless.velocities] == 1))
+    if len(unused.rows):
+        return eliminated(system, unused.rows, unused.velocities)
+    if has_spare_balances:
+        multipliers = np.flatnonzero(is_force & ~is_dynamic)
+        return eliminated(system, *independent(A, _pivots(A.T, multipliers), multipliers)) if len(multipliers) else None
     has_only_positions = _has_only(A, np.isin(np.arange(system.order), massive.positions))
     constraints = np.flatnonzero(~has_rate & has_only_positions)
     if not 0 < len(constraints) < len(massive.rows):
@@ -42,22 +51,6 @@ def _without_held_positions(system: System, motions: Motions, constraints: np.nd
     free = eliminated(combined, np.searchsorted(rest, rows), held)
     velocities = np.searchsorted(np.setdiff1d(np.arange(n), held), own.velocities)
     return eliminated(free, np.arange(free.order - len(held), free.order), velocities)
-
-
-def _without_multipliers(system: System, motions: Motions) -> System | None:
-    """First their rates, which they have if they were among the displacements of a second-order model."""
-    A, E = system.matrices
-    (has_rate, is_dynamic), (_, in_column) = occupied(E), entry_counts(A)
-    massless = motions.where(~is_dynamic[motions.velocities])
-    is_balance = has_rate & ~np.isin(np.arange(system.order), massless.rows)
-    is_force = _has_only(A.T, is_balance)
-    idle_rates = massless.where(is_force[massless.positions] & (in_column[massless.velocities] == 1))
-    if len(idle_rates.rows):
-        return eliminated(system, idle_rates.rows, idle_rates.velocities)
-    multipliers = np.flatnonzero(is_force & ~is_dynamic)
-    if not len(multipliers):
-        return None
-    return eliminated(system, *independent(A, _pivots(A.T, multipliers), multipliers))
 
 
 def _has_only(matrix: Matrix, is_allowed: np.ndarray) -> np.ndarray:
