@@ -4,32 +4,40 @@ Each function draws into `ax`, or else into the current axes, and returns the ax
 models or reports, a dict gives them labels.
 """
 
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
+from pymor.core.base import BasicObject
 
 from pymor_lqo.core._checks import as_count, check_choice
 from pymor_lqo.core._intervals import BandLike, IntervalLike, as_band, as_interval
+from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._reduction import time_grid
 from pymor_lqo.models._responses import on_time_grid, with_input
 from pymor_lqo.reductors._report import Report
-from pymor_lqo.simulation._inputs import parse_times
-from pymor_lqo.simulation._loads import is_sampled
+from pymor_lqo.simulation._inputs import InputLike, parse_times
+from pymor_lqo.simulation._loads import is_one_sampled_case, sampled
 
 __all__ = ['plot_convergence', 'plot_error_vs_order', 'plot_error_vs_parameter', 'plot_harmonic_resp', 'plot_hsv',
            'plot_output_errors', 'plot_outputs']
+
+_Item = TypeVar('_Item')
+_Several: TypeAlias = _Item | Iterable[_Item] | Mapping[str, _Item]
+_Models = _Several[LQOModel]
+_Reductor: TypeAlias = BasicObject  # as in pyMOR, any with `reduce`
 
 _FULL: dict[str, Any] = {'color': '0.15', 'linewidth': 2.5, 'alpha': 0.6}
 _STYLES = ('--', '-.', ':', (0, (6, 2, 1, 2, 1, 2)), '-')
 
 
-def plot_outputs(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapping[str, LQOModel], input: Any, *,
-                 interval: IntervalLike = None, output: int = 0, mu: Any = None, ax: Axes | None = None) -> Axes:
+def plot_outputs(fom: LQOModel, roms: _Models, input: InputLike, *,
+                 interval: IntervalLike = None, output: int = 0, mu: MuLike = None, ax: Axes | None = None) -> Axes:
     """Draw the output yᵢ(t), for i = `output`, of the full and the reduced models, with `interval` shaded.
 
     `input` is one load case or a list of them, as for `inputs=`. The vertical range follows the full model, so that an
@@ -49,8 +57,8 @@ def plot_outputs(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapping[st
     return _finished(ax, 'time', 'output' if fom.dim_output == 1 else f'output {output}', interval, end)
 
 
-def plot_output_errors(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapping[str, LQOModel], input: Any, *,
-                       interval: IntervalLike = None, relative: bool = False, mu: Any = None,
+def plot_output_errors(fom: LQOModel, roms: _Models, input: InputLike, *,
+                       interval: IntervalLike = None, relative: bool = False, mu: MuLike = None,
                        ax: Axes | None = None) -> Axes:
     """Draw ‖y(t) − ŷ(t)‖₂ for each reduced model, over ‖y(t)‖₂ if `relative`, with `interval` shaded."""
     cases, ax = _simulated(fom, roms, input, interval, mu), ax or plt.gca()
@@ -64,9 +72,8 @@ def plot_output_errors(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapp
     return _finished(ax, 'time', 'relative output error' if relative else 'output error', interval, end)
 
 
-def plot_harmonic_resp(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapping[str, LQOModel], w: Any,
-                       amplitude: Any = None, *, output: int = 0, mu: Any = None, ax: Axes | None = None,
-                       band: BandLike = None) -> Axes:
+def plot_harmonic_resp(fom: LQOModel, roms: _Models, w: ArrayLike, amplitude: ArrayLike | None = None, *,
+                       output: int = 0, mu: MuLike = None, ax: Axes | None = None, band: BandLike = None) -> Axes:
     """Draw the mean of one output in the steady state against the angular frequency, for the full and reduced models.
 
     For a mean-square output, that is the square of the RMS curve. The default `amplitude` is 1 for each input. `band`
@@ -74,7 +81,8 @@ def plot_harmonic_resp(fom: LQOModel, roms: LQOModel | Iterable[LQOModel] | Mapp
     """
     check_model(fom, 'fom')
     _check_output(fom, output)
-    ax, w, amplitude = ax or plt.gca(), np.atleast_1d(w), np.ones(fom.dim_input) if amplitude is None else amplitude
+    ax, w = ax or plt.gca(), np.atleast_1d(w)
+    amplitude = np.ones(fom.dim_input) if amplitude is None else amplitude
     mean = fom.harmonic_resp(w, amplitude, mu=mu).mean[output]
     ax.plot(w, mean, **_FULL, label=f'full, order {fom.order}')
     models = _models(roms)
@@ -94,9 +102,10 @@ def plot_error_vs_parameter(report: Report, parameter: str | None = None, index:
     if getattr(report, 'samples', None) is None or report.samples is None:
         raise ValueError('Give the report of a TLParametricReductor, after reduce.')
     points = [*report.samples, *(report.validation_points or ())]
-    parameter = next(iter(points[0])) if parameter is None else parameter
-    check_choice(parameter, 'parameter', list(points[0]))
-    if as_count(index, 'index', 0) >= (size := len(points[0][parameter])):
+    sizes = {name: len(value) for name, value in points[0].items()}
+    parameter = next(iter(sizes)) if parameter is None else parameter
+    check_choice(parameter, 'parameter', list(sizes))
+    if as_count(index, 'index', 0) >= (size := sizes[parameter]):
         raise ValueError(f'{parameter} has {size} entries, counted from 0, so there is no entry {index}.')
     values, errors = np.array([mu[parameter][index] for mu in points]), np.array(report.point_errors)
     ax, count = ax or plt.gca(), len(report.samples)
@@ -106,7 +115,7 @@ def plot_error_vs_parameter(report: Report, parameter: str | None = None, index:
     return _labelled_axes(ax, parameter if size == 1 else f'{parameter}[{index}]', _error_name([report]))
 
 
-def plot_hsv(fom: LQOModel, *, interval: IntervalLike = None, count: int = 40, mu: Any = None,
+def plot_hsv(fom: LQOModel, *, interval: IntervalLike = None, count: int = 40, mu: MuLike = None,
              ax: Axes | None = None) -> Axes:
     """Draw the largest `count` Hankel singular values √λ(P Eᵀ Q E) on `interval`, by default [0, ∞)."""
     check_model(fom, 'fom')
@@ -115,10 +124,11 @@ def plot_hsv(fom: LQOModel, *, interval: IntervalLike = None, count: int = 40, m
     return _finished(ax, 'index', 'Hankel singular value')
 
 
-def plot_error_vs_order(reductors: Any, orders: Iterable[int], *, ax: Axes | None = None) -> Axes:
+def plot_error_vs_order(reductors: _Several[_Reductor], orders: Iterable[int], *, ax: Axes | None = None) -> Axes:
     """Reduce to each order with each reductor, and draw its `report.error`."""
     orders, ax, reports = list(orders), ax or plt.gca(), []
-    for label, reductor in _labelled(reductors, lambda item: type(item).__name__).items():
+    labelled: dict[str, _Reductor] = _labelled(reductors, lambda item: type(item).__name__)
+    for label, reductor in labelled.items():
         points = [(reductor.reduce(r).order, reductor.report.error) for r in orders]
         ax.semilogy(*zip(*points, strict=True), marker='o', markerfacecolor='none', **_style(ax, label))
         reports.append(reductor.report)
@@ -130,14 +140,14 @@ def _error_name(reports: list[Report]) -> str:
     return ' or '.join(sorted(names))
 
 
-def plot_convergence(reports: Report | Iterable[Report] | Mapping[str, Report], *, ax: Axes | None = None) -> Axes:
+def plot_convergence(reports: _Several[Report], *, ax: Axes | None = None) -> Axes:
     """Draw `report.history`: for each iteration, the quantity that is compared with `tol`."""
     ax = ax or plt.gca()
-    for label, report in _labelled(reports, lambda item: f"order {getattr(item, 'order', '')}").items():
-        if getattr(report, 'history', None) is None:
+    for label, report in _labelled(reports, _by_order).items():
+        if (history := getattr(report, 'history', None)) is None:
             raise ValueError(f'{label!r} has no history. Give the report of an iterative reductor, after reduce.')
-        steps = np.arange(1, len(report.history) + 1)
-        ax.semilogy(steps, report.history, marker='.', markersize=4, **_style(ax, label))
+        steps = np.arange(1, len(history) + 1)
+        ax.semilogy(steps, history, marker='.', markersize=4, **_style(ax, label))
     return _finished(ax, 'iteration', 'convergence measure')
 
 
@@ -149,13 +159,13 @@ def _style(ax: Axes, label: str) -> dict[str, Any]:
     return {'label': label, 'gid': f'lqo-{i}', 'color': f'C{i}', 'linestyle': _STYLES[i % len(_STYLES)]}
 
 
-def _labelled(items: Any, name: Any) -> dict[str, Any]:
+def _labelled(items: _Several[_Item], name: Callable[[_Item], str]) -> dict[str, _Item]:
     if isinstance(items, Mapping):
         return dict(items)
-    items = list(items) if isinstance(items, Iterable) else [items]
-    labels = [name(item) for item in items]
+    listed = cast(list[_Item], list(items) if isinstance(items, Iterable) else [items])
+    labels = [name(item) for item in listed]
     return {label if labels.count(label) == 1 else f'{label} ({i + 1})': item
-            for i, (label, item) in enumerate(zip(labels, items, strict=True))}
+            for i, (label, item) in enumerate(zip(labels, listed, strict=True))}
 
 
 def _check_output(fom: LQOModel, output: int) -> None:
@@ -163,11 +173,15 @@ def _check_output(fom: LQOModel, output: int) -> None:
         raise ValueError(f'The model has {fom.dim_output} outputs, counted from 0, so there is no output {output}.')
 
 
-def _models(roms: Any) -> dict[str, LQOModel]:
-    found = _labelled(roms, lambda item: f"order {getattr(item, 'order', '')}")
-    for rom in found.values():
+def _models(roms: _Models) -> dict[str, LQOModel]:
+    models: dict[str, LQOModel] = _labelled(roms, _by_order)
+    for rom in models.values():
         check_model(rom, 'Each reduced model')
-    return found
+    return models
+
+
+def _by_order(item: object) -> str:
+    return f"order {getattr(item, 'order', '')}"
 
 
 class _Curves(NamedTuple):
@@ -176,21 +190,26 @@ class _Curves(NamedTuple):
     reduced: dict[str, np.ndarray]
 
 
-def _simulated(fom: LQOModel, roms: Any, input: Any, interval: IntervalLike, mu: Any) -> list[_Curves]:
+def _simulated(fom: LQOModel, roms: _Models, input: InputLike, interval: IntervalLike, mu: MuLike) -> list[_Curves]:
     """For each load case. All models run on the time grid of `fom`; without one, or for samples, up to their end."""
     check_model(fom, 'fom')
-    is_one_case = is_sampled(input) and np.shape(input[0]) != (fom.dim_input,)
-    is_several = isinstance(input, list) and not is_one_case and any(
-        fom.dim_input == 1 or callable(case) and len(input) != fom.dim_input or isinstance(case, list | tuple)
-        for case in input)
     models = _models(roms)
-    return [_curves(fom, models, case, interval, mu) for case in (input if is_several else [input])]
+    return [_curves(fom, models, case, interval, mu) for case in _cases(input, fom.dim_input)]
 
 
-def _curves(fom: LQOModel, roms: dict[str, LQOModel], input: Any, interval: IntervalLike, mu: Any) -> _Curves:
+def _cases(input: InputLike, size: int) -> list[InputLike]:
+    """Unlike with `inputs=`, a list is one case wherever it can be read as one entry for each input."""
+    if not isinstance(input, list) or not input or is_one_sampled_case(input, size):
+        return [input]
+    has_sequences = any(isinstance(case, list | tuple) for case in input)
+    has_too_many_or_few = any(map(callable, input)) and len(input) != size
+    return input if size == 1 or has_sequences or has_too_many_or_few else [input]
+
+
+def _curves(fom: LQOModel, roms: dict[str, LQOModel], input: InputLike, interval: IntervalLike, mu: MuLike) -> _Curves:
     values = {label: mu if rom.parametric else None for label, rom in roms.items()}
-    if is_sampled(input):
-        times, samples = input
+    if (pair := sampled(input)) is not None:
+        times, samples = pair
         return _Curves(parse_times(times), fom.simulate(times, samples, mu=mu),
                        {label: rom.simulate(times, samples, mu=values[label]) for label, rom in roms.items()})
     if fom.T is None and as_interval(interval).finite:

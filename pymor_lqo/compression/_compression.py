@@ -51,6 +51,11 @@ class Budget(NamedTuple):
 UNLIMITED = Budget()
 
 
+class _Measured(NamedTuple):
+    size: int
+    error: float
+
+
 class Compression(Generic[Answer]):
     """`answer` is that of the latest projection, or `None` as long as that overflows. `accuracy` is its error."""
 
@@ -62,18 +67,18 @@ class Compression(Generic[Answer]):
     def _reset(self) -> None:
         self._subspace: Subspace | None = None
         self._projections: Projections | None = None
-        self._history: list[tuple[int, float]] = []
+        self._history: list[_Measured] = []
         self._mirrored_error = math.inf
         self._end: Stop | None = None  # set once it cannot get any better
         self.answer: Answer | None = None
 
     @property
     def accuracy(self) -> float:
-        return self._history[-1][1] if self._history else math.inf
+        return self._history[-1].error if self._history else math.inf
 
     @property
     def size(self) -> int:
-        return self._history[-1][0] if self._history else 0
+        return self._history[-1].size if self._history else 0
 
     def refine(self, goal: float, budget: Budget = UNLIMITED) -> Stop:
         """Grow until the error is at most `goal`, or until that is hopeless."""
@@ -81,9 +86,8 @@ class Compression(Generic[Answer]):
         limit = min(budget.limit, BASIS_VECTORS, FACTOR_ENTRIES // self._system.order)
         with progress('Compression', 'vectors') as bar:
             while (stop := self._stop(goal, budget.patience, limit)) is None:
-                size = np.clip(self._forecast(goal), _LEAST_GROWTH * self.size, _MOST_GROWTH * self.size)
                 try:
-                    self._grow(max(min(max(int(size), _FIRST_SIZE), limit), self.size + 1), goal)
+                    self._grow(self._next_size(goal, limit), goal)
                 except IndefiniteProductError:  # what looked like an energy is none
                     self._system = replace(self._system, geometry=Geometry(self._system.pencil), structure=None)
                     self._reset()
@@ -99,6 +103,11 @@ class Compression(Generic[Answer]):
             return self._end or Stop.ACCURATE
         out_of_sight = self.size >= patience and self._forecast(goal) > limit
         return Stop.TOO_SLOW if self.size >= limit or out_of_sight else None
+
+    def _next_size(self, goal: float, limit: int) -> int:
+        wanted = np.clip(self._forecast(goal), _LEAST_GROWTH * self.size, _MOST_GROWTH * self.size)
+        allowed = min(max(int(wanted), _FIRST_SIZE), limit)
+        return max(allowed, self.size + 1)
 
     def _forecast(self, goal: float) -> float:
         """The size at which `goal` will be reached, if the error keeps falling at the latest rate."""
@@ -123,9 +132,9 @@ class Compression(Generic[Answer]):
         error, answer = self._estimated(self._subspace, projections, goal)
         if projections.invariant:
             self._end = Stop.INVARIANT
-        elif answer is not None and self._question.is_rounding(answer, error, error > _STALL * self.accuracy):
+        elif answer is not None and self._question.is_rounding(answer, error, stalled=error > _STALL * self.accuracy):
             self._end = Stop.ROUNDING
-        self._history.append((projections.fine.order, error))
+        self._history.append(_Measured(projections.fine.order, error))
         self._projections, self.answer = projections, answer
 
     def _estimated(self, subspace: Subspace, projections: Projections, goal: float) -> tuple[float, Answer | None]:

@@ -47,7 +47,7 @@ def densified(system: System) -> SmallSystem:
     else:
         basis = units
         if pencil.is_constrained:
-            span = spla.qr(pencil.confine(units).to_numpy(), mode='economic', pivoting=True)[0]
+            span, _, _ = spla.qr(pencil.confine(units).to_numpy(), mode='economic', pivoting=True)
             basis = space.from_numpy(np.ascontiguousarray(span[:, :pencil.dimension]))
         A = np.hstack([basis.inner(pencil.solve_mass(system.A.apply(block))) for block in blocks_of(basis, 256)])
     A, d = balanced(A)

@@ -32,13 +32,13 @@ class RationalKrylov(Galerkin):
     def __init__(self, system: System, shifts: Shifts, geometry: Geometry | None = None) -> None:
         self.shifts, self._full, self._cycles, self._solves = shifts, system.pencil, 0, 0
         super().__init__(geometry or system.geometry, self._vectors_of(self._first_states(system)))
-        if not shifts.needs_start and shifts.values[0].imag:
+        if not shifts.needs_start and shifts.first.imag:
             self._front = self._front[len(self._front) // 2:].copy()
 
     def _first_states(self, system: System) -> VectorArray:
         if self.shifts.needs_start:
             return system.start
-        shift = self.shifts.values[0]
+        shift = self.shifts.first
         return real_parts(system.pencil.solve(shift, system.B), shift)
 
     def _vectors_of(self, states: VectorArray) -> VectorArray:
@@ -81,7 +81,7 @@ class RationalKrylov(Galerkin):
         return real_parts(self.pencil.solve(shift, V), shift) if X is None else X
 
     def _ritz_values(self) -> np.ndarray:
-        A = self.matrices()[0]
+        A = self.projected_matrix()
         return np.linalg.eigvalsh(A) if self.geometry.symmetric else np.linalg.eigvals(A)
 
     def _price(self) -> int:

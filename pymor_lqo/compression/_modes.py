@@ -7,6 +7,7 @@ swamp the softest. In modal ones, and with products that keep their digits, each
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
@@ -27,6 +28,7 @@ from pymor_lqo.systems._structure import Structure
 from pymor_lqo.systems._system import System
 
 _SOFT = 1e-9  # the share of rounding in the energy of a mode from which its products are taken exactly
+_POSITIONS, _VELOCITIES = 0, 1  # the halves of a first-order state
 
 
 class _Form:
@@ -71,6 +73,20 @@ class StiffForm(_Form):
         return form, noise
 
 
+class _OutputForms(NamedTuple):
+    """The parts of a quadratic output with q and q, with q and v, and with v and v."""
+
+    potential: _Form
+    mixed: _Form | None
+    kinetic: _Form
+
+
+def softest_last(K: np.ndarray, M: np.ndarray | None = None) -> np.ndarray:
+    """The modes, from the highest frequency down."""
+    _, modes = np.linalg.eigh(K) if M is None else spla.eigh(K, M)
+    return np.asarray(modes[:, ::-1])
+
+
 class Modes:
     """Projects a system with a symmetric structure on M-orthonormal vectors U, which may grow between calls."""
 
@@ -85,71 +101,93 @@ class Modes:
         return StiffForm(structure.K), StiffForm(structure.D, is_symmetric(structure.D, 0))
 
     def _first_order(self, U: np.ndarray, half: int) -> VectorArray:
-        """As positions, for the half 0, or as velocities."""
-        halves = [0 * U, U] if half else [self.structure.speeds[:, None] * U, 0 * U]
+        halves = [0 * U, U] if half == _VELOCITIES else [self.structure.speeds[:, None] * U, 0 * U]
         return NumpyVectorSpace.from_numpy(np.vstack(halves))
 
-    def _blocks(self, i: int) -> tuple[_Form, _Form | None, _Form]:
-        """The parts of an output with q and q, q and v, and v and v."""
+    def _blocks(self, i: int) -> _OutputForms:
         op, speeds, n = self._system.M[i], self.structure.speeds, len(self.structure.speeds)
         if isinstance(op, NumpyMatrixOperator):
             M = sps.csc_array(op.matrix)
             mixed = scaled(M[:n, n:], speeds, np.ones(n))
             potential = StiffForm(scaled(M[:n, :n], speeds, speeds))
-            return potential, _Form(mixed, False) if mixed.nnz else None, _Form(M[n:, n:])
+            return _OutputForms(potential, _Form(mixed, False) if mixed.nnz else None, _Form(M[n:, n:]))
 
         def block(rows: int, columns: int) -> _Form:
             def apply(U: np.ndarray) -> np.ndarray:
                 image = self._system.apply_M(i, self._first_order(U, columns)).to_numpy()
-                return np.asarray(image[n:] if rows else speeds[:, None] * image[:n])
+                return np.asarray(image[n:] if rows == _VELOCITIES else speeds[:, None] * image[:n])
             return _Form(apply, rows == columns)
 
-        return block(0, 0), block(0, 1), block(1, 1)
+        return _OutputForms(block(_POSITIONS, _POSITIONS), block(_POSITIONS, _VELOCITIES),
+                            block(_VELOCITIES, _VELOCITIES))
 
     def projected(self, U: VectorArray, X: np.ndarray) -> SmallSystem:
         """On U X, which must be near the modes in the span of U. The state is (ω q, v), with a floor under each ω."""
-        system, structure, k = self._system, self.structure, len(X)
+        k = len(X)
+        zero = np.zeros((k, k))
         K, K_noise = self.K.on_modes(U, X, np.full(k, self._rate**2))
         D, D_noise = self.D.on_modes(U, X, np.full(k, self._rate))
         omega = np.sqrt(np.abs(K.diagonal()) + K_noise + self._rate**2 + 1e-300)
-        zero, speeds, (moved, forced) = np.zeros((k, k)), structure.speeds[:, None], np.split(system.B.to_numpy(), 2)
-        halves = [X.T @ (U.to_numpy().T @ F) for F in (structure.M @ (moved / speeds), forced)]
-        halves[0] *= omega[:, None]
+        A = np.block([[zero, np.diag(omega)], [-symmetric_part(K) / omega, -D]])
+        A_noise = np.block([[zero, zero], [np.diag(K_noise / omega), np.diag(D_noise)]])
+        B, B_noise = self._inputs(U, X, omega)
+        C = self._linear_outputs(U, X, omega)
+        M, M_noise = self._quadratic_outputs(U, X, omega)
+        noise = SmallSystem(A_noise, B_noise, 0 * C, M_noise)
+        return SmallSystem(A, B, C, M, self._lift(U, X, omega), noise, is_modal=True)
+
+    def _inputs(self, U: VectorArray, X: np.ndarray, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """B, and the sizes of its rounding errors."""
+        structure, k = self.structure, len(X)
+        moving, forcing = np.split(self._system.B.to_numpy(), 2)
+        momenta = structure.M @ (moving / structure.speeds[:, None])
+        top, bottom = (X.T @ (U.to_numpy().T @ F) for F in (momenta, forcing))
+        halves = [omega[:, None] * top, bottom]
+        sizes = [np.linalg.norm(half, axis=0) for half in halves]
+        return np.vstack(halves), EPS / np.sqrt(k) * np.repeat(sizes, k, axis=0)
+
+    def _linear_outputs(self, U: VectorArray, X: np.ndarray, omega: np.ndarray) -> np.ndarray:
         for block in blocks_of(U[self._outputs.shape[2]:]):
-            new = [values_of(system.C, self._first_order(block.to_numpy(), half)) for half in (0, 1)]
+            new = [values_of(self._system.C, self._first_order(block.to_numpy(), half))
+                   for half in (_POSITIONS, _VELOCITIES)]
             self._outputs = np.concatenate([self._outputs, new], axis=2)
-        C = self._outputs @ X
-        M, M_noise = {}, {}
-        for i, (potential, mixed, kinetic) in self._M.items():
-            top, top_noise = potential.on_modes(U, X, np.zeros(k))
-            corner = X.T @ mixed.on(U) @ X / omega[:, None] if mixed else zero
-            M[i] = symmetric_part(np.block([[top / omega / omega[:, None], corner],
-                                            [corner.T, X.T @ kinetic.on(U) @ X]]))
-            M_noise[i] = np.diag(np.r_[top_noise / omega**2, np.zeros(k)])
+        of_positions, of_velocities = self._outputs @ X
+        return np.hstack([of_positions / omega, of_velocities])
+
+    def _quadratic_outputs(self, U: VectorArray, X: np.ndarray,
+                           omega: np.ndarray) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+        """The Mᵢ, and the sizes of their rounding errors."""
+        k = len(X)
+        M, noise = {}, {}
+        for i, forms in self._M.items():
+            potential, potential_noise = forms.potential.on_modes(U, X, np.zeros(k))
+            mixed = X.T @ forms.mixed.on(U) @ X / omega[:, None] if forms.mixed else np.zeros((k, k))
+            kinetic = X.T @ forms.kinetic.on(U) @ X
+            M[i] = symmetric_part(np.block([[potential / omega / omega[:, None], mixed], [mixed.T, kinetic]]))
+            noise[i] = np.diag(np.r_[potential_noise / omega**2, np.zeros(k)])
+        return M, noise
+
+    def _lift(self, U: VectorArray, X: np.ndarray, omega: np.ndarray) -> Lift:
+        system, mass, speeds, k = self._system, self.structure.M, self.structure.speeds[:, None], len(X)
 
         def spanned(Y: np.ndarray) -> np.ndarray:
             return np.asarray(U.to_numpy()[:, :k] @ (X @ Y))
 
         def states(V: np.ndarray) -> VectorArray:
-            return system.to_model(NumpyVectorSpace.from_numpy(
-                np.vstack([speeds * spanned(V[:k] / omega[:, None]), spanned(V[k:])])))
+            halves = speeds * spanned(V[:k] / omega[:, None]), spanned(V[k:])
+            return system.to_model(NumpyVectorSpace.from_numpy(np.vstack(halves)))
 
         def tests(W: np.ndarray) -> VectorArray:
-            return system.to_model(NumpyVectorSpace.from_numpy(
-                np.vstack([structure.M @ spanned(omega[:, None] * W[:k]) / speeds, spanned(W[k:])])), dual=True)
+            halves = mass @ spanned(omega[:, None] * W[:k]) / speeds, spanned(W[k:])
+            return system.to_model(NumpyVectorSpace.from_numpy(np.vstack(halves)), dual=True)
 
-        small = SmallSystem(np.block([[zero, np.diag(omega)], [-symmetric_part(K) / omega, -D]]), np.vstack(halves),
-                            np.hstack([C[0] / omega, C[1]]), M)
-        B_noise = EPS / np.sqrt(k) * np.repeat([np.linalg.norm(half, axis=0) for half in halves], k, axis=0)
-        A_noise = np.block([[zero, zero], [np.diag(K_noise / omega), np.diag(D_noise)]])
-        noise = SmallSystem(A_noise, B_noise, 0 * small.C, M_noise)
-        return replace(small, lift=Lift(states, tests), noise=noise, is_modal=True)
+        return Lift(states, tests)
 
 
 def in_modes(system: System, structure: Structure, rate: float) -> SmallSystem:
     """The whole system. Raises `LinAlgError` if M is not positive definite."""
     with threads_for(structure.M.shape[0] ** 3):
-        U = spla.eigh(dense(structure.K), dense(structure.M))[1][:, ::-1]
+        U = softest_last(dense(structure.K), dense(structure.M))
         modes = Modes(system, structure, rate, *Modes.forms_of(structure))
         small = modes.projected(NumpyVectorSpace.from_numpy(np.asfortranarray(U)), np.eye(len(U)))
     return without_added_inertia(small, structure)
@@ -160,7 +198,7 @@ def on_fewer_modes(small: SmallSystem, Y: np.ndarray) -> SmallSystem:
     k = len(Y)
     omega = small.A.diagonal(k)
     K = -small.A[k:, :k] * omega
-    Y = Y @ np.linalg.eigh(Y.T @ K @ Y)[1][:, ::-1]
+    Y = Y @ softest_last(Y.T @ K @ Y)
     new = np.sqrt(np.abs(np.einsum('ij,ij->j', Y, K @ Y)) + omega.min() ** 2)
     W, V = spla.block_diag(Y * new / omega[:, None], Y), spla.block_diag(Y * omega[:, None] / new, Y)
     coarse = small.projected(W, V)

@@ -45,7 +45,7 @@ class SharedBasis:
 
     def __init__(self, system: System, content: Content, shifts: Shifts) -> None:
         self.lock = threading.RLock()
-        self._geometry, self._first_shift, self._kind = system.geometry, shifts.values[0], type(shifts)
+        self._geometry, self._first_shift, self._kind = system.geometry, shifts.first, type(shifts)
         self._inputs = Basis(system.B.space, capacity=len(system.B))
         self._inputs.extend(system.B)
         self._steady_inputs = content.steady_inputs
@@ -56,7 +56,7 @@ class SharedBasis:
             self.krylov.include(_steady_states(system, content.steady_inputs))
 
     def serves(self, system: System, content: Content, shifts: Shifts) -> bool:
-        same_shifts = type(shifts) is self._kind and are_near(shifts.values[0], self._first_shift)
+        same_shifts = type(shifts) is self._kind and are_near(shifts.first, self._first_shift)
         same_start = system.geometry is self._geometry and content.steady_inputs == self._steady_inputs
         return self._is_whole and same_shifts and same_start and self._has_inputs(system.B)
 
@@ -72,7 +72,7 @@ class SharedBasis:
         """The first with at least so many vectors, or the last if there are no more. Hold `lock` meanwhile."""
         if not self._is_whole:
             raise InterruptedBasisError
-        if not self._rounds or self._rounds[-1].size < size and not self._rounds[-1].invariant:
+        if not any(known.size >= size or known.invariant for known in self._rounds):
             self._is_whole = False
             self.krylov.grow(size, worst_frequency)
             self._rounds.append(Round.of(len(self.krylov), self.krylov.stride, self.krylov.invariant))

@@ -37,6 +37,10 @@ class Shifts(ABC):
     needs_start: bool  # whether the basis begins with E⁻¹B, rather than with a solve
     iterate_from = math.inf  # real shifts from here on are solved iteratively
 
+    @property
+    def first(self) -> complex:
+        return self.values[0]
+
     @abstractmethod
     def update(self, progress: Progress) -> None: ...
 
@@ -62,7 +66,7 @@ class RealShifts(Shifts):
             self._base = max(sizes.min(), 1e-14 * sizes.max()) / 2
         # Oscillations that outlast the horizon need about as many vectors as radians with a shift above their
         # frequency, and many times more with a lower one.
-        frequency = lasting_frequency(ritz, self._horizon, _LASTING) if self.values[0] else 0
+        frequency = lasting_frequency(ritz, self._horizon, _LASTING) if self.first else 0
         if self._base < frequency < _MOST_RADIANS / self._horizon and self._add_if_due(progress):
             self._base = self.values[0] = 2 * frequency
         ladder = self._ladder(sizes.min(), sizes.max() / _TOP_SHIFT)
@@ -91,7 +95,7 @@ class AdaptiveShifts(Shifts):
         self._is_complex, self._rate = is_complex, content.rate if content.interval else 0.0
         self.values, self.needs_start = [self._at(_middle(content))], False
         # What a load leaves behind is slow. Projections that all lack it would agree with each other, and be wrong.
-        if content.interval and not are_near(self.values[0], slow := self._at(0)):
+        if content.interval and not are_near(self.first, slow := self._at(0)):
             self.values.append(slow)
 
     def _at(self, frequency: float) -> complex:

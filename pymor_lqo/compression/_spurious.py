@@ -17,6 +17,7 @@ from pymor_lqo.systems._small_system import SmallSystem
 _HARMLESS = 3.0  # Re λ · t₂ up to which a spurious pole does not amplify rounding errors much
 _OVERFLOW = 150.0  # Re λ · t₂ at which the response overflows by twice the end time
 _CHECKED = 8  # each check takes a full-order residual
+_SAME = 0.2  # the distance of two poles, against their real part, within which they count as one
 
 
 class GrowingPoles:
@@ -32,8 +33,10 @@ class GrowingPoles:
     @cached_property
     def are_harmless(self) -> bool:
         """Whether neither projection has such poles."""
-        return is_dissipative(self._A, self._bound) or bool(
-            max(self._eigen[0].real.max(), self._coarse_poles.real.max()) < self._bound)
+        if is_dissipative(self._A, self._bound):
+            return True
+        poles, _ = self._eigen
+        return bool(max(poles.real.max(), self._coarse_poles.real.max()) < self._bound)
 
     @cached_property
     def _eigen(self) -> tuple[np.ndarray, np.ndarray]:
@@ -48,15 +51,19 @@ class GrowingPoles:
         """Those with a negligible residual, among the smallest and the rightmost."""
         poles, vectors = self._eigen
         above = np.flatnonzero((poles.real >= self._bound) & (poles.imag >= 0))
-        checked = {i for key in (np.abs(poles[above]), -poles[above].real) for i in above[np.argsort(key)[:_CHECKED]]}
-        return [poles[i] for i in sorted(checked)
+        smallest = above[np.argsort(np.abs(poles[above]))[:_CHECKED]]
+        rightmost = above[np.argsort(-poles[above].real)[:_CHECKED]]
+        return [poles[i] for i in np.union1d(smallest, rightmost)
                 if self._invariant or self._galerkin.is_pole(poles[i], vectors[:, i])]
 
     @cached_property
     def _likely(self) -> list[complex]:
         """Those that both projections have. A symmetric projection has no spurious ones at all."""
-        return [pole for pole in self._eigen[0] if pole.real >= max(self._bound, 0)
-                and (self._galerkin.geometry.symmetric or np.abs(self._coarse_poles - pole).min() < 0.2 * pole.real)]
+        poles, _ = self._eigen
+        growing = poles[poles.real >= max(self._bound, 0)]
+        if self._galerkin.geometry.symmetric:
+            return list(growing)
+        return [pole for pole in growing if np.abs(self._coarse_poles - pole).min() < _SAME * pole.real]
 
     @property
     def may_be_real(self) -> bool:

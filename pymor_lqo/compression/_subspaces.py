@@ -11,7 +11,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.compression._content import Content
 from pymor_lqo.compression._krylov import DisplacementKrylov, ModalKrylov, WorstFrequency
 from pymor_lqo.compression._massless import without_added_inertia
-from pymor_lqo.compression._modes import Modes, on_fewer_modes
+from pymor_lqo.compression._modes import Modes, on_fewer_modes, softest_last
 from pymor_lqo.compression._rounding import check_decay, projection_noise
 from pymor_lqo.compression._sharing import Round, SharedBasis, shared_basis
 from pymor_lqo.compression._spurious import GrowingPoles
@@ -65,7 +65,7 @@ class GalerkinSubspace(Subspace):
         def tests(W: np.ndarray) -> VectorArray:
             return system.to_model(geometry.test_basis(galerkin.basis.U[:len(W)].lincomb(W)), dual=True)
 
-        A, B = galerkin.matrices()[0][:n, :n], U.inner(geometry.test(system.B))
+        A, B = galerkin.projected_matrix()[:n, :n], U.inner(geometry.test(system.B))
         fine = self._latest = SmallSystem(A, B, *system.outputs_on(U, self._latest), lift=Lift(states, tests))
         coarse = replace(fine.leading(vectors.coarse), lift=fine.lift) if vectors.coarse else None
         fine = replace(fine, noise=projection_noise(fine, system.pencil.rounding))
@@ -97,7 +97,7 @@ class _StructuralSubspace(Subspace):
         with self._shared.lock:
             vectors = self._shared.round((order + 1) // 2, worst_frequency)
             U = self._shared.krylov.basis.U[:vectors.size]
-            modes = np.linalg.eigh(self._modes.K.on(U))[1][:, ::-1]
+            modes = softest_last(self._modes.K.on(U))
             fine = self._modes.projected(U, modes)
         k, structure = vectors.coarse, self._modes.structure
         part, omega = modes[k:].T @ modes[k:], fine.A.diagonal(len(modes))

@@ -3,51 +3,63 @@
 import math
 from collections.abc import Sequence
 from numbers import Integral, Real
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeGuard
 
 import numpy as np
 import scipy.sparse as sps
 
-Matrix: TypeAlias = Any  # a 2-D float64 `ndarray` or SciPy sparse array
+Matrix: TypeAlias = Any  # a 2-D float64 `ndarray` or a sparse array, for which SciPy has no annotations
+MatrixLike: TypeAlias = object  # what a user gives for a matrix, until `as_matrix` has checked it
 EPS = float(np.finfo(float).eps)
 
 
-def as_matrix(value: Any, name: str, vector: Literal['row', 'column'] = 'row', copy: bool = True) -> Matrix:
+def as_matrix(value: MatrixLike, name: str, vector: Literal['row', 'column'] = 'row', copy: bool = True) -> Matrix:
     """Copy anything matrix-like into a finite, real, 2-D float64 `ndarray` or `csc_array`.
 
     Without `copy`, a float64 matrix keeps its memory where it can, and may be changed.
     """
-    if not copy and (type(value) is np.ndarray or sps.issparse(value)) and value.dtype == float and value.ndim == 2:
-        if sps.issparse(value):
-            value = sps.csc_array(value)
-            value.sum_duplicates()
-            value.eliminate_zeros()
-        _check_finite(value.data if sps.issparse(value) else value, name)
-        return value
-    if not sps.issparse(value):
-        value = as_array(value, name)
-    if value.ndim > 2:
-        raise ValueError(f'{name} has shape {value.shape}, but must be a matrix. Give a 2-D array.')
-    if value.ndim < 2:
-        value = value.reshape((1, -1) if vector == 'row' else (-1, 1))
-    if not sps.issparse(value):
-        return value
-    entries = value.tocoo()  # cast before duplicates are summed, which could overflow a small integer type
+    given: Matrix = value
+    is_sparse = sps.issparse(given)
+    is_float_matrix = (is_sparse or type(given) is np.ndarray) and given.dtype == float and given.ndim == 2
+    if is_float_matrix and not copy:
+        return _checked_in_place(given, name)
+    if not is_sparse:
+        given = as_array(given, name)
+    if given.ndim > 2:
+        raise ValueError(f'{name} has shape {given.shape}, but must be a matrix. Give a 2-D array.')
+    if given.ndim < 2:
+        given = given.reshape((1, -1) if vector == 'row' else (-1, 1))
+    if not is_sparse:
+        return given
+    entries = given.tocoo()  # cast before duplicates are summed, which could overflow a small integer type
     index = np.int32 if max(*entries.shape, entries.nnz) < 2**31 else np.int64
-    matrix = sps.csc_array((_real_entries(entries.data, name), (entries.row.astype(index), entries.col.astype(index))),
-                           shape=entries.shape)
+    places = entries.row.astype(index), entries.col.astype(index)
+    matrix = sps.csc_array((_real_entries(entries.data, name), places), shape=entries.shape)
     matrix.eliminate_zeros()
     return matrix
 
 
-def as_array(value: Any, name: str) -> np.ndarray:
+def _checked_in_place(matrix: Matrix, name: str) -> Matrix:
+    if sps.issparse(matrix):
+        matrix = sps.csc_array(matrix)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+    _check_finite(_stored_entries(matrix), name)
+    return matrix
+
+
+def _stored_entries(matrix: Matrix) -> np.ndarray:
+    return np.asarray(matrix.data if sps.issparse(matrix) else matrix)
+
+
+def as_array(value: object, name: str) -> np.ndarray:
     """Copy numbers of any shape into a finite, real float64 array."""
     if np.ma.is_masked(value):
         raise ValueError(f'{name} has masked entries. Fill them first, for example with .filled(0).')
     return _real_entries(_numeric_array(value, name), name)
 
 
-def _numeric_array(value: Any, name: str) -> np.ndarray:
+def _numeric_array(value: object, name: str) -> np.ndarray:
     try:
         array = np.asarray(value)
     except ValueError:
@@ -87,7 +99,7 @@ def dense(matrix: Matrix) -> np.ndarray:
 
 def is_symmetric(matrix: Matrix, tol: float = 1e-14) -> bool:
     def largest(X: Matrix) -> float:
-        return float(np.abs(X.data if sps.issparse(X) else X).max(initial=0))
+        return float(np.abs(_stored_entries(X)).max(initial=0))
 
     if getattr(matrix, 'format', '') == 'csc':  # on a symmetric pattern, the entries can be compared as they lie
         rows = matrix.tocsr()
@@ -97,6 +109,10 @@ def is_symmetric(matrix: Matrix, tol: float = 1e-14) -> bool:
             if matrix.has_canonical_format:
                 return bool(tol and largest(rows.data - matrix.data) <= tol * largest(matrix))
     return bool(largest(matrix - matrix.T) <= tol * largest(matrix))
+
+
+def is_diagonal(matrix: Matrix) -> bool:
+    return bool(np.count_nonzero(_stored_entries(matrix)) == np.count_nonzero(matrix.diagonal()))
 
 
 def symmetric_part(matrix: Matrix) -> Matrix:
@@ -111,16 +127,21 @@ def check_shape(name: str, shape: tuple[int, ...], expected: tuple[int, ...], be
                          f'{remedy}')
 
 
-def as_count(value: Any, name: str, least: int = 1) -> int:
-    if isinstance(value, bool) or not isinstance(value, Real):
+def is_real(value: object) -> TypeGuard[Real]:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def as_count(value: object, name: str, least: int = 1) -> int:
+    if not is_real(value):
         raise TypeError(f'{name} must be an integer, but is {value!r}.')
-    if not isinstance(value, Integral) and not float(value).is_integer() or value < least:
+    is_whole = isinstance(value, Integral) or float(value).is_integer()
+    if not is_whole or value < least:
         raise ValueError(f'{name} must be an integer of at least {least}, but is {value!r}.')
     return int(float(value))
 
 
-def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
-    if isinstance(value, bool) or not isinstance(value, Real):
+def as_positive(value: object, name: str, *, or_zero: bool = False) -> float:
+    if not is_real(value):
         raise TypeError(f'{name} must be a real number, but is {value!r}.')
     number = float(value)
     if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
@@ -128,6 +149,6 @@ def as_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     return number
 
 
-def check_choice(value: Any, name: str, choices: Sequence[str]) -> None:
+def check_choice(value: object, name: str, choices: Sequence[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"Unknown {name} {value!r}. Choose one of {', '.join(map(repr, choices))}.")

@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+
+from pymor_lqo.core._checks import is_real
 
 IntervalLike = float | Sequence[float | None] | np.ndarray | None
 BandLike = IntervalLike
@@ -78,17 +79,24 @@ def canonical(domain: Domain) -> Domain:
 
 def _ends(value: object, name: str, x: str) -> tuple[float, float]:
     given = value.tolist() if isinstance(value, np.ndarray) else value
-    ends: list[Any] = list(given) if isinstance(given, list | tuple) else [0, given]
+    ends = list(given) if isinstance(given, list | tuple) else [0, given]
     if len(ends) != 2:
         raise ValueError(f'The {name} {value!r} does not have two ends. Give ({x}1, {x}2), or a number {x}2 for '
                          f'(0, {x}2).')
-    if ends[1] is None:
-        ends[1] = math.inf
-    if not all(isinstance(end, Real) and not isinstance(end, bool) for end in ends):
+    start, end = ends
+    end = math.inf if end is None else end
+    if not (is_real(start) and is_real(end)):
         raise TypeError(f'The {name} {value!r} is not made of real numbers. Give ({x}1, {x}2), or a number {x}2.')
-    low, high = float(ends[0]), float(ends[1])
+    low, high = float(start), float(end)
     if not 0 <= low < high:
-        fault = ('contains NaN' if math.isnan(low) or math.isnan(high) else 'has a negative end' if min(low, high) < 0
-                 else 'is empty' if low == high else 'is reversed')
+        fault = _fault(low, high)
         raise ValueError(f'The {name} ({low:g}, {high:g}) {fault}. Give ({x}1, {x}2) with 0 ≤ {x}1 < {x}2 ≤ inf.')
     return low, high
+
+
+def _fault(low: float, high: float) -> str:
+    if math.isnan(low) or math.isnan(high):
+        return 'contains NaN'
+    if min(low, high) < 0:
+        return 'has a negative end'
+    return 'is empty' if low == high else 'is reversed'

@@ -1,7 +1,7 @@
 """Between pyMOR's operators and matrices, without densifying what is sparse or of low rank."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
@@ -21,7 +21,7 @@ from pymor.operators.constructions import (
 )
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.parameters.base import Mu
+from pymor.parameters.base import Mu, ParametricObject
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.block import BlockVectorSpace
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
@@ -56,8 +56,8 @@ def has_matrix(op: Operator) -> bool:
     """Whether an assembled operator is made of matrices, and converts to one without filling in."""
     if not (is_numpy_space(op.source) and is_numpy_space(op.range)):
         return False
-    if isinstance(op, ConcatenationOperator) and min(o.source.dim for o in op.operators) < min(shape_of(op)):
-        return False
+    if isinstance(op, ConcatenationOperator) and min(factor.source.dim for factor in op.operators) < min(shape_of(op)):
+        return False  # it has a low rank
     if isinstance(op, LincombOperator | ConcatenationOperator | BlockOperatorBase | AdjointOperator):
         return all(has_matrix(child) for child in _children(op))
     return isinstance(op, _LEAVES)
@@ -209,14 +209,18 @@ def values_of(op: Operator, U: VectorArray, mu: Mu | None = None) -> np.ndarray:
 def operator_on(space: VectorSpace, matrix: Matrix, source: VectorSpace | None = None) -> Operator:
     """Make a flat matrix act on a NumPy space that may have blocks."""
     source = space if source is None else source
-    if not isinstance(space, BlockVectorSpace) and not isinstance(source, BlockVectorSpace):
+    blocked_range, blocked_source = isinstance(space, BlockVectorSpace), isinstance(source, BlockVectorSpace)
+    if not blocked_range and not blocked_source:
         return NumpyMatrixOperator(matrix)
     blocks = [[operator_on(rows, matrix[i, :][:, j], columns) for columns, j in _slices(source)]
               for rows, i in _slices(space)]
-    blocked = isinstance(space, BlockVectorSpace), isinstance(source, BlockVectorSpace)
-    if all(blocked):
+    return block_operator(np.array(blocks, dtype=object), blocked_range, blocked_source)
+
+
+def block_operator(blocks: np.ndarray, blocked_range: bool, blocked_source: bool) -> Operator:
+    if blocked_range and blocked_source:
         return BlockOperator(blocks)
-    return BlockColumnOperator([row[0] for row in blocks]) if blocked[0] else BlockRowOperator(blocks[0])
+    return BlockColumnOperator(blocks) if blocked_range else BlockRowOperator(blocks)
 
 
 def _slices(space: VectorSpace) -> Iterator[tuple[VectorSpace, slice]]:
@@ -226,14 +230,16 @@ def _slices(space: VectorSpace) -> Iterator[tuple[VectorSpace, slice]]:
         start += subspace.dim
 
 
-def _operators_in(value: Any) -> list[Operator]:
+def _items_of(value: object) -> list[object]:
+    """Those of a sequence, or of an array of blocks. Anything else has none."""
     if isinstance(value, np.ndarray) and value.dtype == object:
-        value = list(value.flat)
-    return [op for op in (value if isinstance(value, list | tuple) else [value]) if isinstance(op, Operator)]
+        return list(value.flat)
+    return list(value) if isinstance(value, list | tuple) else []
 
 
 def _children(op: Operator) -> list[Operator]:
-    return [child for argument in op._init_arguments for child in _operators_in(getattr(op, argument))]
+    arguments = [getattr(op, name) for name in op._init_arguments]
+    return [item for value in arguments for item in (value, *_items_of(value)) if isinstance(item, Operator)]
 
 
 def assembled(op: Operator, mu: Mu, name: str) -> Operator:
@@ -242,7 +248,7 @@ def assembled(op: Operator, mu: Mu, name: str) -> Operator:
     return result if not op.parametric and has_matrix(result) else standardized(result, name)
 
 
-def standardized(owner: Any, name: str | None = None) -> Any:
+def standardized(owner: ParametricObject, name: str | None = None) -> ParametricObject:
     """Check every matrix inside an operator or a model, and cast it to float64. What is in order is returned as is."""
     if isinstance(owner, NumpyMatrixOperator):
         return owner if is_standard(owner.matrix) else owner.with_(matrix=as_matrix(owner.matrix, name or owner.name))
@@ -260,7 +266,7 @@ def standardized(owner: Any, name: str | None = None) -> Any:
     return owner
 
 
-def _standardized_value(value: Any, name: str) -> Any:
+def _standardized_value(value: object, name: str) -> object:
     if isinstance(value, Operator):
         return standardized(value, name)
     if isinstance(value, VectorArray):
@@ -270,10 +276,8 @@ def _standardized_value(value: Any, name: str) -> Any:
         return value if is_standard(value.to_numpy()) else value.space.from_numpy(as_matrix(value.to_numpy(), name))
     if isinstance(value, complex) or isinstance(value, float) and np.isnan(value):
         return as_matrix(value, name).item()
-    is_blocks = isinstance(value, np.ndarray) and value.dtype == object
-    if is_blocks or isinstance(value, list | tuple):
-        old = list(value.flat) if is_blocks else value
-        new = [_standardized_value(item, name) for item in old]
-        if any(a is not b for a, b in zip(old, new, strict=True)):
-            return np.array(new, dtype=object).reshape(value.shape) if is_blocks else tuple(new)
-    return value
+    old = _items_of(value)
+    new = [_standardized_value(item, name) for item in old]
+    if all(a is b for a, b in zip(old, new, strict=True)):
+        return value
+    return np.array(new, dtype=object).reshape(value.shape) if isinstance(value, np.ndarray) else tuple(new)

@@ -7,9 +7,8 @@ The setting belongs to the process, so the wishes of all Python threads are kept
 
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, _GeneratorContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -17,7 +16,7 @@ _LARGE = 2e8  # operations from which threads gain more than waking them costs
 
 _lock = threading.Lock()
 _wishes: dict[int, list[bool]] = {}  # for each Python thread, a stack of whether it wants one BLAS thread
-_limit: Any = None
+_limit: ExitStack | None = None  # which restores the threads when it is closed
 
 
 @cache
@@ -29,9 +28,10 @@ def _follow_wishes() -> None:
     global _limit
     wanted = any(stack[-1] for stack in _wishes.values())
     if wanted and _limit is None:
-        _limit = _pools().limit(limits=1)
+        _limit = ExitStack()
+        _limit.enter_context(_pools().limit(limits=1))
     elif not wanted and _limit is not None:
-        _limit.restore_original_limits()
+        _limit.close()
         _limit = None
 
 
@@ -51,9 +51,11 @@ def _wish(single: bool) -> Iterator[None]:
             _follow_wishes()
 
 
-def one_blas_thread() -> _GeneratorContextManager[None]:
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
     """Run BLAS on one thread, as a context or as a decorator."""
-    return _wish(True)
+    with _wish(True):
+        yield
 
 
 def threads_for(operations: float) -> AbstractContextManager[None]:

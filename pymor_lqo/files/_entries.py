@@ -26,8 +26,9 @@ def numbers(text: str, path: object) -> np.ndarray:
     """All that lie between white space, in lower case."""
     try:
         if '_' not in text and text.isascii():  # Python would read 1_0, and the digits of other scripts
-            return np.concatenate([np.zeros(0), *(np.array(list(map(float, piece.split())))
-                                                  for piece in re.findall(r'(?s).{1,1000000}\S*', text))])
+            pieces = re.findall(r'(?s).{1,1000000}\S*', text)  # so that few numbers are Python objects at a time
+            arrays = [np.array(list(map(float, piece.split()))) for piece in pieces]
+            return np.concatenate([np.zeros(0), *arrays])
     except ValueError:
         pass
     wrong = next((word for word in text.split() if not re.fullmatch(NUMBER, word, re.ASCII)), text)
@@ -36,7 +37,8 @@ def numbers(text: str, path: object) -> np.ndarray:
 
 def table(text: str, widths: Sequence[int], path: object) -> np.ndarray:
     """Lines that all have the same number of numbers, which is one of the `widths`."""
-    values, counts = numbers(text, path), [count for line in text.split('\n') if (count := len(line.split()))]
+    values = numbers(text, path)
+    counts = [count for line in text.split('\n') if (count := len(line.split()))]
     width = counts[0] if counts and counts[0] in widths else widths[0]
     if (wrong := next((i for i, count in enumerate(counts) if count != width), None)) is not None:
         raise FileError(f'{path} is truncated or damaged: entry {wrong + 1} has {counts[wrong]} numbers instead of '

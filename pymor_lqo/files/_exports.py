@@ -1,6 +1,7 @@
 """The matrices and loads that CalculiX and Abaqus export: lines of indices and a value, with comments between."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -45,34 +46,40 @@ def has_keywords(start: str) -> bool:
 
 def read_export(path: Path, like: Numbering | None) -> tuple[Matrix, Numbering]:
     """A matrix, or loads with one column for each case."""
-    start = '\n'.join(first_lines(path)[0]).lower()
+    lines, _ = first_lines(path)
+    start = '\n'.join(lines).lower()
     if _LOADS.search(start):
         return _read_loads(path, like)
-    (*indices, values), comments = _columns(path, start), ' '.join(_COMMENT.findall(start))
-    count = re.search(r'\bentries\W{0,3}(\d{1,18})', comments)
-    if count and len(values) < int(count[1]):
-        raise FileError(f'{path} is truncated: it announces {int(count[1]):,} entries, and is cut after '
+    *indices, values = _columns(path, start)
+    comments = ' '.join(_COMMENT.findall(start))
+    count = _stated(r'\bentries\W{0,3}(\d{1,18})', comments)
+    if count is not None and len(values) < count:
+        raise FileError(f'{path} is truncated: it announces {count:,} entries, and is cut after '
                         f'{len(values):,}. Copy or save it again.')
 
     is_labelled = len(indices) == 4
     if is_labelled:
-        row_labels, column_labels = _labels(indices[0], indices[1], path), _labels(indices[2], indices[3], path)
-        known = np.union1d(row_labels, column_labels)
+        rows, columns = _labels(indices[:2], path), _labels(indices[2:], path)
+        known = np.union1d(rows, columns)
         numbering = like or Numbering(path, len(known), known)
-        indices = [numbering.rows_of(labels, path) for labels in (row_labels, column_labels)]
+        rows, columns = numbering.rows_of(rows, path), numbering.rows_of(columns, path)
     else:
-        _check_is_no_market(indices[0], indices[1], values, path)
-        stated = re.search(r'\b(\d{1,18}) by \1\b', comments)
-        size = int(stated[1]) if stated else int(max(indices[0].max(), indices[1].max(), 1))
+        rows, columns = indices
+        _check_is_no_market(rows, columns, values, path)
+        size = _stated(r'\b(\d{1,18}) by \1\b', comments) or int(max(rows.max(), columns.max(), 1))
         numbering = like or Numbering(path, size)
-    matrix = assembled(indices[0], indices[1], values, (numbering.size, numbering.size), path)
-    del indices, values  # the mirror image needs their memory
-
+    matrix = assembled(rows, columns, values, (numbering.size, numbering.size), path)
+    del indices, rows, columns, values  # the mirror image needs their memory
     if re.search(r'\b(un|non-?|not |a)symmetric', comments):
         return matrix, numbering
     # Abaqus's triangle is no triangle here if it orders the nodes otherwise, as it does its internal ones.
     is_half = has_one_triangle(matrix) or is_labelled and not sps.triu(matrix, 1).multiply(matrix.T).nnz
     return mirrored(matrix, 1, path) if is_half else matrix, numbering
+
+
+def _stated(pattern: str, comments: str) -> int | None:
+    match = re.search(pattern, comments)
+    return None if match is None else int(match.group(1))
 
 
 def _plain(text: str) -> str:
@@ -98,7 +105,8 @@ def _columns(path: Path, start: str) -> list[np.ndarray]:
     return list(entries.T)
 
 
-def _labels(nodes: np.ndarray, dofs: np.ndarray, path: Path) -> np.ndarray:
+def _labels(indices: Sequence[np.ndarray], path: Path) -> np.ndarray:
+    nodes, dofs = indices
     is_label = (nodes % 1 == 0) & (np.abs(nodes) < 2.0**40) & (dofs % 1 == 0) & (dofs >= 0) & (dofs < _DOFS)
     if not is_label.all():
         raise FileError(f'In {path}, entry {is_label.argmin() + 1} does not begin with a node and a degree of '
@@ -127,7 +135,7 @@ def _read_loads(path: Path, like: Numbering | None) -> tuple[np.ndarray, Numberi
                                 'case of their own, and give that input its phase.')
             continue
         is_labelled = len(indices) == 2 and len(values) > 0
-        rows = like.rows_of(_labels(indices[0], indices[1], path), path) if is_labelled else indices[0]
+        rows = like.rows_of(_labels(indices, path), path) if is_labelled else indices[0]
         check_claim(path, (like.size, len(cases) + 1))
         cases.append(assembled(rows, np.ones(len(rows)), values, (like.size, 1), path).toarray())
     return np.hstack([np.zeros((like.size, 0)), *cases]), like

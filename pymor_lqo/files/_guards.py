@@ -4,10 +4,11 @@ import inspect
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import scipy.io as spio
 
+from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._limits import FILE_DIMENSION, FILE_EMPTY_COLUMNS, FILE_ENTRIES
 
 # For SciPy's readers, whose newer versions warn unless they are told which sparse type to return.
@@ -24,7 +25,11 @@ class Unreadable(NamedTuple):
     kind: str
 
 
-def shape_of(value: Any) -> tuple[int, ...]:
+# What a file holds under one name. A cell array is a list of values, and a struct a dict of them.
+Value: TypeAlias = Matrix | str | list['Value'] | dict[str, 'Value'] | Unreadable
+
+
+def shape_of(value: Value) -> tuple[int, ...]:
     return (1, len(value)) if isinstance(value, list | str) else getattr(value, 'shape', (1, 1))
 
 
@@ -47,7 +52,7 @@ def check_claim(path: object, shape: Sequence[int], entries: int | None = None, 
                         'Copy or save it again.')
 
 
-def checked_sparse(matrix: Any) -> Any:
+def checked_sparse(matrix: Matrix) -> Matrix:
     """An index out of range would crash SciPy's compiled code."""
     if hasattr(matrix, 'check_format'):
         matrix.check_format(full_check=True)

@@ -9,9 +9,10 @@ from pymor_lqo.core._checks import Matrix
 from pymor_lqo.files._entries import assembled, mirrored, numbers, shortened
 from pymor_lqo.files._guards import FileError, check_claim
 
-_TYPE = re.compile(r'([rcpi])([suhzr])([ae]) +(\d+) +(\d+) +(\d+)')
+_TYPE = re.compile(r'(?P<numbers>[rcpi])(?P<symmetry>[suhzr])(?P<storage>[ae]) +(?P<rows>\d+) +(?P<columns>\d+)'
+                   r' +(?P<count>\d+)')
 _FORMAT = re.compile(r'\(((?:[^()]|\([^()]*\))*)\)')
-_GROUP = re.compile(r'(\d{0,3})\(([^()]*)\)')
+_GROUP = re.compile(r'(?P<count>\d{0,3})\((?P<items>[^()]*)\)')
 _ITEM = re.compile(r'(?:(?P<scale>[+-]?\d{1,2})p)?(?:(?P<skip>\d{0,3})x|(?P<count>\d{0,4})(?P<kind>[iedfg])[sn]?'
                    r'(?P<width>[1-9]\d{0,2})(?:\.(?P<decimals>\d{1,2})(?:e\d)?)?)?')
 _EXPONENT = re.compile(r'(?<=[\d.])(?:[dq]|(?=[+-]))')  # Fortran may leave out the letter
@@ -34,22 +35,25 @@ def is_harwell_boeing(start: str) -> bool:
 def read_harwell_boeing(text: str, path: object) -> Matrix:
     lines = text.lower().splitlines()
     header = _TYPE.match(lines[2])
-    if header is None or header[3] == 'e' or header[1] == 'c':
+    if header is None or header['storage'] == 'e' or header['numbers'] == 'c':
         raise FileError(f'{path} is a Harwell-Boeing file of the type {lines[2][:3].upper()}, and only real, assembled '
                         'matrices are supported. Export it as RSA or RUA.')
-    number_type, symmetry = header[1], header[2]
-    rows, columns, count = map(int, header.groups()[3:])
+    number_type, symmetry = header['numbers'], header['symmetry']
+    rows, columns, count = map(int, header.group('rows', 'columns', 'count'))
     check_claim(path, (rows, columns), count, len(text), sparse=True)
     lengths = [*map(int, lines[1].split()[1:]), 0, 0]  # in lines: pointers, indices, values and right sides
     formats = _FORMAT.findall(lines[3].replace(' ', ''))
     sizes = [columns + 1, count] if number_type == 'p' else [columns + 1, count, count]
 
-    start, sections = 5 if lengths[3] else 4, []
+    _, _, _, has_right_sides, *_ = lengths
+    start, sections = 5 if has_right_sides else 4, []
     for i, size in enumerate(sizes):
         layout = _layout(formats[i] if i < len(formats) else '', path)
         sections.append(_section(lines[start:start + lengths[i]], layout, size, path))
         start += lengths[i]
-    pointers, indices, values = (*sections, np.ones(count))[:3]
+    if number_type == 'p':  # a pattern, whose entries are ones
+        sections.append(np.ones(count))
+    pointers, indices, values = sections
 
     steps = np.diff(pointers)
     if pointers[0] != 1 or not (steps >= 0).all() or pointers[-1] != count + 1:
@@ -59,7 +63,7 @@ def read_harwell_boeing(text: str, path: object) -> Matrix:
 
 
 def _layout(format: str, path: object) -> _Layout:
-    unrolled = _GROUP.sub(lambda group: f',{group[2]},' * int(group[1] or 1), format[:80])
+    unrolled = _GROUP.sub(lambda group: f",{group['items']}," * int(group['count'] or 1), format[:80])
     items = [_ITEM.fullmatch(item) for item in unrolled.replace('x', 'x,').split(',')]
     fields, position, decimals, scale = [], 0, 0, 0
     for item in filter(None, items):

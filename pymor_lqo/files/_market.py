@@ -8,54 +8,78 @@ import gzip
 import io
 import os
 import re
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.io as spio
 
+from pymor_lqo.core._checks import Matrix
 from pymor_lqo.files._entries import assembled, mirrored, numbers, plain_exponents, table
 from pymor_lqo.files._guards import SPARSE_ARRAYS, FileError, check_claim
 from pymor_lqo.files._text import THOUSANDS, decode
 
-_HEAD = re.compile(r'[\s%]*(matrixmarket[^\r\n]*)(?:\s|%[^\r\n]*[\r\n])*([^%\r\n]*)[^\r\n]*')
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
+
+_HEAD = re.compile(r'[\s%]*(?P<banner>matrixmarket[^\r\n]*)(?:\s|%[^\r\n]*[\r\n])*(?P<sizes>[^%\r\n]*)[^\r\n]*')
 _VALUES = {'real': 1, 'double': 1, 'integer': 1, 'unsigned-integer': 1, 'pattern': 0, 'complex': 2}
 _SIGNS = {'general': 0, 'symmetric': 1, 'hermitian': 1, 'skew-symmetric': -1}
 _ZEROS = bytes.maketrans(b'123456789', b'0' * 9)
 _CHUNK = 1 << 18
 
 
-def read_market(file: IO[bytes], path: object, decimal: str | None) -> Any:
+class _Header(NamedTuple):
+    is_sparse: bool
+    field: str
+    sign: int  # of the mirror image, or 0 if all entries are stored
+    shape: tuple[int, int]
+    entries: int  # that are stored
+    end: int  # the position after it
+
+
+def read_market(file: IO[bytes], path: object, decimal: str | None) -> Matrix:
     start = file.read(_CHUNK)
     is_ascii = start.startswith(b'%') and 0 not in start[:64] and start.isascii()
     text = start.decode().lower() if is_ascii else decode(start + file.read()).lower()
+    header = _header(text, path)
+    check_claim(path, header.shape, header.entries, _room(file) if is_ascii else len(text), sparse=header.is_sparse)
+    stored = None
+    if is_ascii and header.entries and _VALUES[header.field] == 1:
+        file.seek(header.end)
+        stored = _PlainLines(header, file).parsed()
+    if stored is None:
+        if is_ascii:
+            file.seek(0)
+            text = decode(file.read()).lower()
+        body = re.sub(r'%.*', '', text[header.end:].replace('\r', '\n'))
+        stored = _entries(_without_commas(plain_exponents(body), header.field, decimal, path), header, path)
+    return _whole(stored, header, path)
+
+
+def _header(text: str, path: object) -> _Header:
     head = _HEAD.match(text)
-    words = head[1].split() if head else []
-    if head is None or len(words) != 5 or words[2] not in ('coordinate', 'array') or not (
-            words[3] in _VALUES and words[4] in _SIGNS):
+    words = head['banner'].split() if head else []
+    _, _, storage, field, symmetry = words if len(words) == 5 else [''] * 5
+    if head is None or storage not in ('coordinate', 'array') or field not in _VALUES or symmetry not in _SIGNS:
         raise FileError(f'{path} does not start with a line such as "%%MatrixMarket matrix coordinate real general". '
                         'Correct it.')
-    is_sparse, field, sign, sizes = words[2] == 'coordinate', words[3], _SIGNS[words[4]], head[2].split()
+    is_sparse, sign, sizes = storage == 'coordinate', _SIGNS[symmetry], head['sizes'].split()
     if len(sizes) != 2 + is_sparse or not all(size.isdecimal() and len(size) < 20 for size in sizes):
         raise FileError(f'{path} is truncated or damaged: its line of sizes must have {2 + is_sparse} whole numbers.')
-    rows, columns, *stored = map(int, sizes)
-    count = stored[0] if is_sparse else rows * (rows + sign) // 2 if sign else rows * columns
-    check_claim(path, (rows, columns), count, _room(file) if is_ascii else len(text), sparse=is_sparse)
-    found = None
-    if is_ascii and count and _VALUES[field] == 1:
-        shape = f'{rows} {columns} {count}' if is_sparse else f'{count} 1'
-        file.seek(head.end())
-        found = _PlainLines(f'%%MatrixMarket matrix {words[2]} real general\n{shape}', file, is_sparse).parsed(count)
-    if found is None:
-        file.seek(0)
-        body = re.sub(r'%.*', '', (decode(file.read()).lower() if is_ascii else text)[head.end():].replace('\r', '\n'))
-        found = _entries(_without_commas(plain_exponents(body), field, decimal, path), (rows, columns), count,
-                         _VALUES[field], is_sparse, path)
-    if is_sparse:
-        return mirrored(found, sign, path) if sign else found
+    rows, columns, *stated = map(int, sizes)
+    implied = rows * (rows + sign) // 2 if sign else rows * columns
+    return _Header(is_sparse, field, sign, (rows, columns), stated.pop() if is_sparse else implied, head.end())
+
+
+def _whole(stored: Matrix, header: _Header, path: object) -> Matrix:
+    """From a sparse matrix of the stored entries, or from the stored values, column after column."""
+    (rows, columns), sign = header.shape, header.sign
+    if header.is_sparse:
+        return mirrored(stored, sign, path) if sign else stored
     if not sign:
-        return found.reshape(columns, rows).T
+        return stored.reshape(columns, rows).T
     j, i = np.triu_indices(rows, sign < 0)
-    return mirrored(assembled(i + 1, j + 1, found.ravel(), (rows, columns), path), sign, path).toarray()
+    return mirrored(assembled(i + 1, j + 1, stored.ravel(), header.shape, path), sign, path).toarray()
 
 
 def _room(file: IO[bytes]) -> int:
@@ -66,27 +90,32 @@ def _room(file: IO[bytes]) -> int:
 class _PlainLines(io.RawIOBase):
     """Passes a file on to SciPy for as long as its lines are plain, while SciPy's threads parse the earlier ones."""
 
-    def __init__(self, header: str, file: IO[bytes], is_sparse: bool) -> None:
-        self._file, self._pending, self._count, self._is_plain = file, memoryview(header.encode()), 0, True
-        self._plain = re.compile(rb' *' + rb'0[ \t]+' * 2 * is_sparse + rb'-?(?:0(?:\.0?)?|\.0)(?:[eE][+-]?0)? *\r?')
+    def __init__(self, header: _Header, file: IO[bytes]) -> None:
+        (rows, columns), count = header.shape, header.entries
+        storage, sizes = ('coordinate', f'{rows} {columns} {count}') if header.is_sparse else ('array', f'{count} 1')
+        self._pending = memoryview(f'%%MatrixMarket matrix {storage} real general\n{sizes}'.encode())
+        self._file, self._expected, self._count, self._is_plain = file, count, 0, True
+        indices = rb'0[ \t]+0[ \t]+' if header.is_sparse else b''
+        self._plain = re.compile(rb' *' + indices + rb'-?(?:0(?:\.0?)?|\.0)(?:[eE][+-]?0)? *\r?')
 
-    def parsed(self, count: int) -> Any:
-        """`None` unless there are so many entries, and all is in order."""
+    def parsed(self) -> Matrix | None:
+        """`None` unless all entries are there, and all is in order."""
         try:
-            found = spio.mmread(io.BufferedReader(self, _CHUNK), **SPARSE_ARRAYS)
+            stored = spio.mmread(io.BufferedReader(self, _CHUNK), **SPARSE_ARRAYS)
         except (ValueError, OverflowError):
             return None
-        return found if self._is_plain and self._count == count else None
+        return stored if self._is_plain and self._count == self._expected else None
 
     def readable(self) -> bool:
         return True
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: 'WriteableBuffer') -> int:
         if not self._pending and self._is_plain and (chunk := self._file.read(_CHUNK) + self._file.readline()):
             self._is_plain = self._check(chunk)
             self._pending = memoryview((chunk if chunk.endswith(b'\n') else chunk + b'\n') if self._is_plain else b'')
-        size = min(len(buffer), len(self._pending))
-        buffer[:size], self._pending = self._pending[:size], self._pending[size:]
+        target = memoryview(buffer)
+        size = min(len(target), len(self._pending))
+        target[:size], self._pending = self._pending[:size], self._pending[size:]
         return size
 
     def _check(self, chunk: bytes) -> bool:
@@ -114,11 +143,20 @@ def _without_commas(body: str, field: str, decimal: str | None, path: object) ->
     return re.sub(r'(?<=\d),(?=\d)', '.', body) if is_mark else body
 
 
-def _entries(body: str, shape: tuple[int, int], count: int, parts: int, is_sparse: bool, path: object) -> Any:
-    found = table(body, [2 + parts], path) if is_sparse else numbers(body, path)
-    if found.size != count * (2 * is_sparse + parts):
-        raise FileError(f'{path} is truncated or damaged: its header calls for {count * (2 * is_sparse + parts):,} '
-                        f'numbers, and it has {found.size:,}. Copy or save it again.')
-    values = found[:, 2:] if is_sparse else found.reshape(count, parts)
-    values = np.ones(count) if not parts else values[:, 0] if parts == 1 else values @ [1, 1j]
-    return assembled(found[:, 0], found[:, 1], values, shape, path) if is_sparse else values
+def _entries(body: str, header: _Header, path: object) -> Matrix:
+    count, parts = header.entries, _VALUES[header.field]
+    width = parts + (2 if header.is_sparse else 0)
+    lines = table(body, [width], path) if header.is_sparse else numbers(body, path)
+    if lines.size != count * width:
+        raise FileError(f'{path} is truncated or damaged: its header calls for {count * width:,} numbers, and it has '
+                        f'{lines.size:,}. Copy or save it again.')
+    indices, values = np.hsplit(lines.reshape(count, width), [width - parts])
+    if header.field == 'pattern':
+        values = np.ones(count)
+    elif header.field == 'complex':
+        values = values @ [1, 1j]
+    values = values.ravel()
+    if not header.is_sparse:
+        return values
+    rows, columns = indices.T
+    return assembled(rows, columns, values, header.shape, path)

@@ -5,12 +5,12 @@ import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import scipy.io as spio
 import scipy.sparse as sps
 
-from pymor_lqo.files._guards import SPARSE_ARRAYS, FileError, Unreadable, check_claim, checked_sparse
+from pymor_lqo.core._checks import Matrix
+from pymor_lqo.files._guards import SPARSE_ARRAYS, FileError, Unreadable, Value, check_claim, checked_sparse
 from pymor_lqo.files._saving import Writer
 
 _COMPRESSED = 15  # MATLAB's numbers for a type of data element,
@@ -18,7 +18,7 @@ _STRUCT, _OLD_OBJECT, _SPARSE, _FUNCTION, _OBJECT = 2, 3, 5, 16, 17  # and for c
 _HEADER, _PEEK = 128, 1024
 
 
-def mat_writer(variables: dict[str, Any]) -> Writer:
+def mat_writer(variables: dict[str, Value]) -> Writer:
     return lambda file: spio.savemat(file, variables, do_compression=True)
 
 
@@ -30,7 +30,7 @@ class Version4:
         self.structs: set[str] = set()
         self.objects: dict[str, str] = {}
 
-    def read(self, name: str) -> Any:
+    def read(self, name: str) -> Value:
         with open(self._path, 'rb') as file:
             return _plain(spio.loadmat(file, variable_names=[name], **SPARSE_ARRAYS)[name])
 
@@ -61,7 +61,8 @@ class Version5:
             raise FileError(f'{path} is truncated: its last variable is incomplete. Copy or save it again.')
 
     def _note(self, fields: Iterator[bytes], order: str, position: int, length: int) -> None:
-        kind = struct.unpack(f'{order}I', next(fields)[:4])[0] & 0xff
+        (flags,) = struct.unpack_from(f'{order}I', next(fields))
+        kind = flags & 0xff
         sizes = b'' if kind == _OBJECT else next(fields)
         if not (name := next(fields).decode('latin-1')):  # the data of the objects
             return
@@ -74,7 +75,7 @@ class Version5:
         elif kind == _STRUCT:
             self.structs.add(name)
 
-    def read(self, name: str) -> Any:
+    def read(self, name: str) -> Value:
         position, length, kind = self._places[name]
         check_claim(self._path, self.shapes[name], 0 if kind == _SPARSE else None)
         with open(self._path, 'rb') as file:
@@ -93,7 +94,7 @@ def _fields(data: bytes, order: str) -> Iterator[bytes]:
         position = -(-(start + length) // 8) * 8
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Matrix) -> Value:
     if sps.issparse(value):
         return checked_sparse(value)
     if isinstance(value, spio.matlab.MatlabOpaque | spio.matlab.MatlabObject | spio.matlab.MatlabFunction):

@@ -4,7 +4,7 @@ import gzip
 import io
 import zipfile
 from pathlib import Path
-from typing import IO, Any, BinaryIO
+from typing import IO, BinaryIO
 
 import numpy as np
 import scipy.io as spio
@@ -14,7 +14,7 @@ from pymor_lqo.core._checks import Matrix, as_matrix, check_choice, dense
 from pymor_lqo.core._limits import check_dense_size
 from pymor_lqo.files._exports import Numbering, read_export
 from pymor_lqo.files._formats import explain_foreign, format_of
-from pymor_lqo.files._guards import FileError, check_claim, checked_sparse, reading
+from pymor_lqo.files._guards import FileError, Value, check_claim, checked_sparse, reading
 from pymor_lqo.files._harwell_boeing import read_harwell_boeing
 from pymor_lqo.files._large_tables import read_table_file
 from pymor_lqo.files._market import read_market
@@ -76,12 +76,13 @@ def _is_export(path: Path, kind: str) -> bool:
 def _numbering(path: Path) -> Numbering:
     with reading(path, 'a matrix file'):
         if _suffix(path) != '.npz' and _is_export(path, format_of(path)):
-            return read_export(path, None)[1]
+            _, numbering = read_export(path, None)
+            return numbering
     return Numbering(path, read_matrix(path).shape[0])
 
 
 def stored_matrix(file_name: FilePath, name: str, decimal: str | None, fits: Fits | None, exact: bool = False,
-                  like: Numbering | None = None) -> Any:
+                  like: Numbering | None = None) -> Value:
     """The matrix as it is stored. `name` picks it from a file with several, and if `exact`, must be there."""
     path, suffix = Path(file_name), _suffix(file_name)
     with reading(path, f'a {suffix or "text"} file'):
@@ -89,24 +90,32 @@ def stored_matrix(file_name: FilePath, name: str, decimal: str | None, fits: Fit
             return _read_archive(path, name, exact)
         kind = 'matlab' if suffix == '.mat' and not path.exists() else format_of(path)
         if kind in KINDS or kind == 'binary' and suffix == '.mat':
-            file = VariableFile(path)
-            names = [each for each in file.shapes if each not in file.objects] or list(file.shapes)
-            value = file.read(_only(path, names, file.find(name), name, exact))
-            if isinstance(value, dict) and value.keys() != {'left', 'core', 'right'}:
-                match = next((each for each in file.fields if each.lower().endswith(f'.{name.lower()}')), None)
-                return file.read(_only(path, list(file.fields), match, name, exact))
-            return value
+            return _read_variable(path, name, exact)
         if kind == 'npy' or suffix == '.npy':
             with open(path, 'rb') as stream:
                 return _read_array(stream, path, path.stat().st_size)
         try:
-            return read_export(path, like)[0] if _is_export(path, kind) else _read_text(path, kind, decimal, fits)
+            if not _is_export(path, kind):
+                return _read_text(path, kind, decimal, fits)
+            matrix, _ = read_export(path, like)
+            return matrix
         except (FileError, UnicodeError):
             explain_foreign(path)
             raise
 
 
-def _read_text(path: Path, kind: str, decimal: str | None, fits: Fits | None) -> Any:
+def _read_variable(path: Path, name: str, exact: bool) -> Value:
+    """A variable, or a field of the struct that it would be. A struct with the factors of an M counts as a matrix."""
+    file = VariableFile(path)
+    names = [each for each in file.shapes if each not in file.objects] or list(file.shapes)
+    value = file.read(_only(path, names, file.find(name), name, exact))
+    if not isinstance(value, dict) or value.keys() == {'left', 'core', 'right'}:
+        return value
+    match = next((each for each in file.fields if each.lower().endswith(f'.{name.lower()}')), None)
+    return file.read(_only(path, list(file.fields), match, name, exact))
+
+
+def _read_text(path: Path, kind: str, decimal: str | None, fits: Fits | None) -> Matrix:
     if kind == 'binary':
         raise FileError(f'{path} is a binary file in no format that is supported. Save the matrix as .mat, .mtx, .npz '
                         'or text.')
@@ -120,9 +129,9 @@ def _read_text(path: Path, kind: str, decimal: str | None, fits: Fits | None) ->
 
 def _only(path: FilePath, names: list[str], match: str | None, name: str, exact: bool) -> str:
     if match is None and (exact or len(names) != 1):
-        remedy = (f'and none of these is named {name}. Save the matrix in a file of its own, or correct the name'
-                  if name
-                  else 'so say which to read with name=')
+        remedy = 'so say which to read with name='
+        if name:
+            remedy = f'and none of these is named {name}. Save the matrix in a file of its own, or correct the name'
         raise FileError(f"{path} holds {', '.join(names[:12]) or 'nothing'}, {remedy}.")
     return match or names[0]
 

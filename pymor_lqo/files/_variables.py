@@ -3,10 +3,10 @@
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Protocol
 
 from pymor_lqo.files._formats import format_of
-from pymor_lqo.files._guards import FileError, Unreadable, reading, shape_of
+from pymor_lqo.files._guards import FileError, Unreadable, Value, reading, shape_of
 from pymor_lqo.files._hdf5 import Hdf5
 from pymor_lqo.files._matlab import Version4, Version5
 from pymor_lqo.files._octave import OctaveText
@@ -18,6 +18,14 @@ _KIND = 'a MATLAB or Octave file'
 _LISTED = 12  # variables in a message
 
 
+class _Source(Protocol):
+    shapes: dict[str, tuple[int, ...]]
+    structs: set[str]
+    objects: dict[str, str]  # the classes of those that cannot be read
+
+    def read(self, name: str) -> Value: ...
+
+
 class VariableFile:
     """Reads one variable at a time, or one field such as `sys.A`. A cell array becomes a list, and a struct a dict."""
 
@@ -27,16 +35,15 @@ class VariableFile:
             self.path = Path(f'{os.fspath(path)}.mat')
         with reading(self.path, _KIND):
             self._source = self._opened(format_of(self.path))
-        self.shapes: dict[str, tuple[int, ...]] = self._source.shapes
-        self.objects: dict[str, str] = self._source.objects
+        self.shapes, self.objects = self._source.shapes, self._source.objects
 
-    def _opened(self, kind: str) -> Any:
+    def _opened(self, kind: str) -> _Source:
         if kind == 'octave':
             return OctaveText(decode(content(self.path)), self.path)
         if kind in KINDS:
             return Version5(self.path) if kind == 'matlab' else Hdf5(self.path, from_matlab=kind != 'hdf5')
         start = content(self.path, 6)
-        if kind == 'binary' and start != b'MATLAB' or len(start) < 6 or start == b'MATLAB':
+        if kind == 'binary' or len(start) < 6 or start == b'MATLAB':
             return Version4(self.path)  # which has no mark; and it fails on a file that is cut short
         raise FileError(f'{self} holds one table or matrix, and no named variables. Use from_files or read_matrix.')
 
@@ -44,7 +51,7 @@ class VariableFile:
         return str(self.path)
 
     @cached_property
-    def fields(self) -> dict[str, Any]:
+    def fields(self) -> dict[str, Value]:
         """Those of all structs, by their full names."""
         found, pending = {}, [(name, self.read(name)) for name in sorted(self._source.structs)]
         for name, value in pending:
@@ -70,10 +77,11 @@ class VariableFile:
             raise FileError(f"In {self}, {name!r} could mean {' or '.join(matches)}. Give the exact name.")
         return matches[0] if matches else None
 
-    def read(self, name: str) -> Any:
+    def read(self, name: str) -> Value:
+        if name in self.objects:
+            raise self.unreadable(name, self.objects[name])
         with reading(self.path, _KIND):
-            value = (Unreadable(self.objects[name]) if name in self.objects
-                     else self._source.read(name) if name in self.shapes else self.fields[name])
+            value = self._source.read(name) if name in self.shapes else self.fields[name]
         if isinstance(value, Unreadable) and name not in self._source.structs:
             raise self.unreadable(name, value.kind)
         return value

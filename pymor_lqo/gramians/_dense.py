@@ -144,7 +144,8 @@ class DenseGramians(Gramians):
     def project(self, W: Cross, V: Cross) -> Projection:
         # Pivoted QR and LU factorizations order the new states by weight and share the conditioning between the bases.
         # The columns of the next cross Gramians then fall in size instead of depending on each other.
-        left, right = (spla.qr(X.span, mode='economic', pivoting=True, check_finite=False)[0] for X in (W, V))
+        left, _, _ = spla.qr(W.span, mode='economic', pivoting=True, check_finite=False)
+        right, _, _ = spla.qr(V.span, mode='economic', pivoting=True, check_finite=False)
         lower, upper = spla.lu(left.T @ right, permute_l=True)
         d = np.sqrt(np.abs(upper.diagonal()))
         if not d.all():

@@ -32,7 +32,7 @@ from pymor_lqo.gramians._interface import Coordinates, Distance, Gramians, Proje
 from pymor_lqo.gramians._response import Response
 from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR
 from pymor_lqo.gramians._trajectory import Trajectory
-from pymor_lqo.linalg.full._basis import qr
+from pymor_lqo.linalg.full._basis import frobenius_norm, qr
 from pymor_lqo.linalg.full._exponential import propagate
 from pymor_lqo.linalg.full._lyapunov import LyapunovError
 from pymor_lqo.linalg.full._sylvester import PairedSylvesterSolver
@@ -99,10 +99,13 @@ class DirectGramians(Gramians):
         self._system = trajectory.system
         t1, t2 = trajectory.interval
         self.interval = Interval(t1 - origin, t2 - origin)
-        self._ends = [(1.0, self.interval.t1)] + ([(-1.0, self.interval.t2)] if math.isfinite(t2) else [])
+        self._ends = [(1.0, self.interval.t1)]  # the signs and the times in the sums over the ends
+        if self.interval.finite:
+            self._ends.append((-1.0, self.interval.t2))
         self._solver = self._system.solvers.sylvester or PairedSylvesterSolver(self._system.pencil.solver)
         self._latest: Latest[SmallSystem, Controllability] = Latest()
-        self._nudge, self.rounds_in_data = 0.0, self._system.structure is not None
+        self._nudge = 0.0  # how far the reduced poles are moved to the left
+        self.rounds_in_data = self._system.structure is not None
 
     def shifted(self) -> 'DirectGramians':
         t1 = self.interval.t1
@@ -156,7 +159,8 @@ class DirectGramians(Gramians):
         S: dict[float, VectorArray] = {}
         V = self._moved(rom, S, 0.0)
         first = S[self.interval.t1].lincomb(expm(rom.A, self.interval.t1).T) if self.interval.t1 else S[0.0]
-        return Controllability(rom, S, V, max(spla.norm(first.norm()) / max(spla.norm(V.norm()), 1e-300), 1.0), Z @ R)
+        cancellation = frobenius_norm(first) / max(frobenius_norm(V), 1e-300)
+        return Controllability(rom, S, V, max(cancellation, 1.0), Z @ R)
 
     def _sound(self, rom: SmallSystem) -> Controllability | None:
         try:
@@ -182,7 +186,7 @@ class DirectGramians(Gramians):
         sources = np.hstack([rom.C.T, *(math.sqrt(2) * M for M in rom.M.values())])
         R = gramian_factor(rom.A.T, expm(rom.A, self.interval.t1).T @ sources, self.interval.length).T
         R = regular(R)
-        T = spla.lapack.dtrtri(R)[0]  # to coordinates with Ŷ + 2Ẑ = I
+        T, _ = spla.lapack.dtrtri(R)  # to coordinates with Ŷ + 2Ẑ = I
         F = system.C.H.apply(system.C.range.from_numpy(rom.C @ T))
         for i in system.M.keys() & rom.M.keys():
             F.axpy(2.0, system.apply_M(i, P.V.lincomb(rom.M[i] @ T)))
@@ -202,7 +206,7 @@ class DirectGramians(Gramians):
             B += weight @ W.G.inner(self._unfiltered_source(t))
         rom = SmallSystem(np.linalg.solve(E, A), np.linalg.solve(E, B), *system.outputs_on(basis))
         G, Ar = W.G, W.A
-        return Projection(rom, lambda: self._to_model(basis), lambda: self._test_basis(G, Ar, E), basis)
+        return Projection(rom, lambda: self._to_model(basis), lambda: self._test_basis(G, Ar, E), (basis,))
 
     def coordinates(self, projection: Projection) -> Coordinates:
         return MatrixCoordinates(projection)
@@ -249,7 +253,7 @@ class DirectGramians(Gramians):
 
     def norm(self) -> float:
         def at_full_order() -> tuple[float, float]:
-            square = self._trajectory.squared_norm(lambda square, error: error < 1e-9 * square)[0]
+            square, _ = self._trajectory.squared_norm(lambda square, error: error < 1e-9 * square)
             return math.sqrt(square), _TRUSTED
 
         return self._measured(at_full_order, lambda small: (small.norm(), _TRUSTED))
@@ -315,7 +319,7 @@ class DirectGramians(Gramians):
         if not self.interval.finite:
             return 0.0
         t2 = self.interval.t2
-        return log_growth(*(spla.norm(self._source(t).norm()) for t in (t2, 2 * t2)))
+        return log_growth(frobenius_norm(self._source(t2)), frobenius_norm(self._source(2 * t2)))
 
 
 def regular(R: np.ndarray) -> np.ndarray:

@@ -31,8 +31,8 @@ class Excitation(ABC):
     def interval(self) -> Interval | None:
         return self.content.interval
 
-    def difference(self, answer: DenseGramians, coarse: SmallSystem, goal: float) -> float:
-        return answer.distance(coarse).relative
+    @abstractmethod
+    def difference(self, answer: DenseGramians, coarse: SmallSystem, goal: float) -> float: ...
 
     def is_rounding(self, answer: DenseGramians, error: float, stalled: bool) -> bool:
         if not math.isfinite(error):

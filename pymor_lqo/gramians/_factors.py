@@ -10,7 +10,7 @@ from pymor_lqo.compression._sharing import Round
 from pymor_lqo.compression._subspaces import GalerkinSubspace, Projections
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._operators import columns_of
-from pymor_lqo.gramians._filter_states import with_filter_states
+from pymor_lqo.gramians._filter_states import apart, with_filter_states
 from pymor_lqo.linalg.full._basis import blocks_of, truncated
 from pymor_lqo.linalg.full._exponential import propagate
 from pymor_lqo.linalg.full._geometry import Geometry
@@ -56,7 +56,10 @@ def pieces(factor: LyapunovFactor) -> Iterator[VectorArray]:
 def controllability_factor(system: System, interval: Interval) -> VectorArray:
     driven = with_filter_states(system, 1 / interval.t2)
     Z = _factor(driven, driven.geometry, driven.B, interval)
-    return Z if driven is system else truncated(Z.blocks[0])
+    if driven is system:
+        return Z
+    states, _ = apart(Z)
+    return truncated(states)
 
 
 def observability_factor(system: System, interval: Interval) -> VectorArray:

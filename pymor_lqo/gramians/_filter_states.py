@@ -19,6 +19,12 @@ from pymor_lqo.systems._outputs import Outputs
 from pymor_lqo.systems._system import System
 
 
+def apart(U: VectorArray) -> tuple[VectorArray, np.ndarray]:
+    """The states x of the system, and the states f of the filters."""
+    X, F = U.blocks
+    return X, F.to_numpy()
+
+
 class FilteredPair(ImplicitPair):
     """E x' = A x + `coupling` f, f' = −diag(`rates`) f, on any backend."""
 
@@ -31,28 +37,31 @@ class FilteredPair(ImplicitPair):
         return self.space.make_array([X, NumpyVectorSpace.from_numpy(F)])
 
     def apply_A(self, U: VectorArray, adjoint: bool) -> VectorArray:
-        X, F = U.blocks[0], U.blocks[1].to_numpy()
+        X, F = apart(U)
         if adjoint:
             return self.joined(self.shifted.A.H.apply(X), self._coupling.inner(X) - self._rates * F)
         return self.joined(self.shifted.A.apply(X) + self._coupling.lincomb(F), -self._rates * F)
 
     def apply_E(self, U: VectorArray, adjoint: bool) -> VectorArray:
         E = self.shifted.E.H if adjoint else self.shifted.E
-        return self.space.make_array([E.apply(U.blocks[0]), U.blocks[1].copy()])
+        X, F = apart(U)
+        return self.joined(E.apply(X), F.copy())
 
     def solve_mass(self, V: VectorArray, adjoint: bool) -> VectorArray:
-        return self.space.make_array([self.shifted.solve_mass(V.blocks[0], adjoint), V.blocks[1].copy()])
+        X, F = apart(V)
+        return self.joined(self.shifted.solve_mass(X, adjoint), F.copy())
 
     def confine(self, U: VectorArray, adjoint: bool) -> VectorArray:
         pencil = self.shifted.H if adjoint else self.shifted
-        return self.space.make_array([pencil.confine(U.blocks[0].copy()), U.blocks[1].copy()])
+        X, F = apart(U)
+        return self.joined(pencil.confine(X.copy()), F.copy())
 
     def inverse(self, shift: complex) -> Solve:
         shift = shift if shift.imag else shift.real
         inner = self.shifted.inverse(shift)
 
         def solve(V: VectorArray, adjoint: bool) -> VectorArray:
-            X, F = V.blocks[0], V.blocks[1].to_numpy()
+            X, F = apart(V)
             if adjoint:
                 X = inner(X, True)
                 return self.joined(X, (F + self._coupling.inner(X)) / (np.conj(shift) + self._rates))
@@ -75,8 +84,8 @@ def with_filter_states(system: System, rate: float) -> System:
     geometry, inputs = system.geometry, np.flatnonzero(np.isfinite(system.bandwidth))
     rates, coupling = system.bandwidth[inputs], system.B[inputs.tolist()].copy()
     # With a coupling of this size, the energy grows at no more than `rate`.
-    scales = 2 * np.sqrt(rates * (rate or rates / 100)) / np.maximum(
-        system.start[inputs.tolist()].norm(geometry.product), 1e-150)
+    lengths = np.maximum(system.start[inputs.tolist()].norm(geometry.product), 1e-150)
+    scales = 2 * np.sqrt(rates * (rate or rates / 100)) / lengths
     coupling.scal(scales)
     pair = FilteredPair(system.pencil, coupling, rates)
     direct, F = system.B.copy(), np.zeros((len(inputs), len(system.B)))

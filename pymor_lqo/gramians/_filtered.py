@@ -7,14 +7,16 @@ block, if its right side has no part for f.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple, cast
 
 import numpy as np
 import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._latest import Latest
 from pymor_lqo.gramians._direct import Backing, Controllability, DirectGramians, regular
-from pymor_lqo.gramians._filter_states import with_filter_states
+from pymor_lqo.gramians._filter_states import apart, with_filter_states
 from pymor_lqo.gramians._trajectory import Trajectory
 from pymor_lqo.linalg.full._lyapunov import LyapunovFactor
 from pymor_lqo.systems._small_system import SmallSystem
@@ -37,12 +39,19 @@ class _Block(Controllability):
     filters: np.ndarray
 
 
+class _Forms(NamedTuple):
+    """A reduced system in Schur form, without and with the filters. Both equations then have the very same poles."""
+
+    plain: SmallSystem
+    filtered: SmallSystem
+
+
 class _FilteredGramians(DirectGramians):
     def __init__(self, system: System, interval: Interval, backing: Backing) -> None:
         driven = with_filter_states(system, 1 / interval.t2)
         super().__init__(Trajectory(driven, interval), backing)
         self._plain, self._unfiltered = system, Trajectory(system, interval)
-        self._pair: tuple[SmallSystem, SmallSystem, SmallSystem] | None = None
+        self._latest_forms: Latest[SmallSystem, _Forms] = Latest()
 
     def from_zero(self) -> DirectGramians:
         return _FilteredGramians(self._plain, Interval(0, self.interval.t2),
@@ -52,37 +61,41 @@ class _FilteredGramians(DirectGramians):
         return DirectGramians(Trajectory(self._plain.of_last_input(), self.interval),
                               self._backing.viewed(lambda small: small.of_last_input()))
 
-    def _forms(self, rom: SmallSystem) -> tuple[SmallSystem, SmallSystem]:
-        """In Schur form, without and with the filters. Both equations then have the very same poles."""
-        if self._pair is None or self._pair[0] is not rom:
-            schur = rom.in_schur_form()[0]
-            self._pair = rom, schur, schur.filtered(self._plain.bandwidth)
-        return self._pair[1:]
+    def _forms(self, rom: SmallSystem) -> _Forms:
+        def make(rom: SmallSystem) -> _Forms:
+            schur, _ = rom.in_schur_form()
+            return _Forms(schur, schur.filtered(self._plain.bandwidth))
+
+        return self._latest_forms.get(rom, make)
 
     def _driven(self, rom: SmallSystem) -> SmallSystem:
-        return self._forms(rom)[1]
+        return self._forms(rom).filtered
 
     def _joined(self, X: VectorArray) -> VectorArray:
         space = self._system.A.source
-        return space.make_array([X, space.subspaces[1].zeros(len(X))])
+        _, filters = space.subspaces
+        return space.make_array([X, filters.zeros(len(X))])
 
     def controllability(self, rom: SmallSystem) -> Controllability:
         rom, driven = self._forms(rom)
         whole = super().controllability(driven)
         rom = replace(rom, A=rom.A - self._nudge * np.eye(rom.order))
         R, Q = spla.rq(whole.T[:rom.order], mode='economic')
-        V = whole.V.lincomb(Q.T)
-        return _Block(rom.in_basis(regular(R)), whole.S, self._joined(V.blocks[0].copy()), whole.cancellation, R, whole,
-                      Q.T, V.blocks[1].to_numpy())
+        V, filters = apart(whole.V.lincomb(Q.T))
+        return _Block(rom.in_basis(regular(R)), whole.S, self._joined(V.copy()), whole.cancellation, R, whole, Q.T,
+                      filters)
 
-    def _advanced(self, P: _Block, t: float) -> VectorArray:  # type: ignore[override]
+    def _advanced(self, P: Controllability, t: float) -> VectorArray:
         """The flow of (V, 0) is that of (V, f) less that of (0, f), which the trajectory has."""
-        gains = self._system.B.blocks[1].to_numpy()
+        P = cast(_Block, P)
+        _, gains = apart(self._system.B)
         moved = self._moved(P.whole.rom, P.S, t).lincomb(P.Q)
-        return moved - self._trajectory.at(t).lincomb((gains != 0).T @ (P.filters / gains.sum(axis=1)[:, None]))
+        impulses = (gains != 0).T @ (P.filters / gains.sum(axis=1)[:, None])  # the inputs that give (0, f)
+        return moved - self._trajectory.at(t).lincomb(impulses)
 
     def _unfiltered_source(self, t: float) -> VectorArray:
         return self._joined(self._unfiltered.source(t).copy())
 
     def _to_model(self, X: VectorArray, dual: bool = False) -> VectorArray:
-        return self._plain.to_model(X.blocks[0], dual)
+        states, _ = apart(X)
+        return self._plain.to_model(states, dual)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
@@ -11,6 +11,8 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.systems._small_system import SmallSystem
+
+CrossGramian: TypeAlias = Any  # each strategy has a form of its own, which a reductor only hands back to it
 
 
 @dataclass(frozen=True)
@@ -20,7 +22,12 @@ class Projection:
     rom: SmallSystem
     V: Callable[[], VectorArray]
     W: Callable[[], VectorArray]
-    spans: Any = None  # the bases in the strategy's own form; `None` for a blend of projections that is none itself
+    spans: tuple[np.ndarray | VectorArray, ...] = ()  # V, and W if that is formed, in the strategy's own coordinates
+
+    @property
+    def is_blend(self) -> bool:
+        """Whether it is a blend of projections that is none itself."""
+        return not self.spans
 
 
 class Coordinates(Protocol):
@@ -52,11 +59,16 @@ class Distance(NamedTuple):
 
     @property
     def relative(self) -> float:
-        return self.absolute / self.norm if self.norm else (np.inf if self.absolute else 0.0)
+        if not self.norm:
+            return np.inf if self.absolute else 0.0
+        return self.absolute / self.norm
+
+
+INFINITE_DISTANCE = Distance(np.inf, 1.0)  # of a reduced system that has no norm, or that could not be made
 
 
 class Gramians(ABC):
-    """The cross Gramians of a system with small systems. Their form is private to each strategy."""
+    """The cross Gramians of a system with small systems."""
 
     interval: Interval
     accuracy: float = 0.0  # estimated relative error of the compression that these are the Gramians of
@@ -86,15 +98,15 @@ class Gramians(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def controllability(self, rom: SmallSystem) -> Any:
+    def controllability(self, rom: SmallSystem) -> CrossGramian:
         """P̃ = ∫ e^{At} B B̂ᵀ e^{Âᵀt} dt."""
 
     @abstractmethod
-    def observability(self, rom: SmallSystem, P: Any) -> Any:
+    def observability(self, rom: SmallSystem, P: CrossGramian) -> CrossGramian:
         """Ỹ + 2Z̃ = ∫ e^{Aᵀt} (Cᵀ Ĉ + 2 Σ Mᵢ P̃ M̂ᵢ) e^{Ât} dt."""
 
     @abstractmethod
-    def project(self, W: Any, V: Any) -> Projection:
+    def project(self, W: CrossGramian, V: CrossGramian) -> Projection:
         """The Petrov-Galerkin projection on the spans of two cross Gramians."""
 
     @abstractmethod

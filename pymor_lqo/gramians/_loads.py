@@ -10,18 +10,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sps
-from scipy.sparse.csgraph import connected_components
 
 from pymor_lqo.compression._content import Content
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._latest import Latest
-from pymor_lqo.core._operators import matrix_of, values_of
+from pymor_lqo.core._operators import values_of
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.gramians._dense import Cross, DenseGramians, Regression
 from pymor_lqo.gramians._excitation import Excitation
 from pymor_lqo.gramians._impulse import TimeAdjoint
 from pymor_lqo.gramians._interface import Distance, log_growth, padded
+from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.small._flow import speed
 from pymor_lqo.linalg.small._integrals import Doubling, square_factor
 from pymor_lqo.simulation._exact import propagator_for
@@ -74,7 +73,8 @@ class Loads(Excitation):
         for number, signal in enumerate(self.signals):
             used = _used(signal)
             is_direct = self.direct.linear[:, used].any() or any(R[used].any() for R in self.direct.square.values())
-            if not is_direct and not _reaches_outputs(system, np.flatnonzero(np.r_[used, self.start[len(used):]])):
+            columns = np.flatnonzero(np.r_[used, self.start[len(used):]])
+            if not is_direct and not _reaches_outputs(system, columns):
                 raise _silent(number)
 
 
@@ -89,8 +89,7 @@ def _reaches_outputs(system: System, columns: np.ndarray) -> bool:
         return False
     if not system.pencil.has_matrices:
         return True
-    couplings = sum(abs(sps.csr_array(matrix_of(op, 'A or E'))) for op in (system.A, system.E))
-    parts = connected_components(couplings, directed=False)[1]
+    parts = uncoupled_parts(*system.matrices)
     reached = np.isin(parts, parts[forces.to_numpy().any(axis=1)])
     x = system.A.source.from_numpy(reached * np.random.default_rng(0).uniform(1, 2, len(parts)))
     return bool(values_of(system.C, x).any()) or any(M.apply2(x, x).any() for M in system.M.values())
@@ -160,6 +159,10 @@ class LoadGramians(DenseGramians):
         return [number for number, case in enumerate(self._outputs())
                 if (np.abs(case.values).max(axis=0) <= _CANCELLED * case.terms).all()]
 
+    def _check_not_silent(self) -> None:
+        if silent := self._silent_cases():
+            raise _silent(min(silent))
+
     def norm(self) -> float:
         """Errors are relative already."""
         return 0.0 if self._silent_cases() else 1.0
@@ -173,8 +176,7 @@ class LoadGramians(DenseGramians):
 
     def final_distance(self, rom: SmallSystem) -> Distance:
         """The times are doubled until the error of each case no longer depends on them."""
-        if silent := self._silent_cases():
-            raise _silent(silent[0])
+        self._check_not_silent()
         halvings, latest = 0, self.distance(rom)
         while max(map(len, self._times)) * 2**halvings <= _MOST_TIMES:
             halvings, before = halvings + 1, np.max(latest.load_errors, axis=1)
@@ -218,8 +220,7 @@ class LoadGramians(DenseGramians):
 
     @cached_property
     def _samples(self) -> list[np.ndarray]:
-        if silent := self._silent_cases():
-            raise _silent(silent[0])
+        self._check_not_silent()
         return self._sampled(self.system)
 
     @cached_property
@@ -305,7 +306,7 @@ def _count_runs(signal: Signal) -> int:
 def _runs(signal: Signal, start: np.ndarray) -> Iterator[tuple[Signal, np.ndarray]]:
     """The case itself, and then each of its parts alone, so that the model stays good when their phases change."""
     yield signal, start
-    used = np.eye(signal.powers.shape[3])[_used(signal)]
+    used = np.eye(signal.inputs)[_used(signal)]
     if len(used) + start.any() < 2:
         return
 

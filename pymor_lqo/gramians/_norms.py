@@ -58,12 +58,13 @@ def norm(terms: list[System], domain: Domain, strategy: str) -> float:
     """The norm of a sum is taken as the distance of its largest term from the others, so that it may be tiny."""
     if not (terms := _responding(terms)):
         return 0.0
-    chosen = Strategy(terms[0], excitation_on(domain, terms[0]), strategy)
-    if len(terms) == 1:
+    largest, *smaller = terms
+    chosen = Strategy(largest, excitation_on(domain, largest), strategy)
+    if not smaller:
         value, gramians = chosen.with_cross(lambda gramians: ((gramians.norm(), gramians), _FINE))
         _check_norm(gramians, 'the norm')
         return value
-    others, doubt = _as_small(terms[1:], domain)
+    others, doubt = _as_small(smaller, domain)
     others = -others
 
     def measure(gramians: Gramians) -> tuple[tuple[Distance, Gramians], float]:
@@ -76,7 +77,8 @@ def norm(terms: list[System], domain: Domain, strategy: str) -> float:
     harmless = negligible(distance.relative, gramians)
     if distance.norm and math.isfinite(harmless):
         uncertainty = gramians.uncertainty(lambda other: other.distance(others).absolute / distance.norm, harmless)
-        if (uncertainty := uncertainty + doubt / distance.norm) > harmless:
+        uncertainty += doubt / distance.norm
+        if uncertainty > harmless:
             warn_of_rounding('the norm', uncertainty / max(distance.relative, FLOOR), gramians)
     return distance.absolute
 
@@ -86,9 +88,10 @@ def inner(a: list[System], b: list[System], domain: Domain) -> float:
     a, b = _responding(a), _responding(b)
     if not a or not b:
         return 0.0
-    first, second = sorted((a, b), key=lambda terms: -terms[0].order)
-    small, total = _as_small(second, domain)[0], 0.0
-    for term in first:
+    larger, smaller = sorted((a, b), key=lambda terms: -max(term.order for term in terms))
+    small, _ = _as_small(smaller, domain)
+    total = 0.0
+    for term in larger:
         chosen = Strategy(term, excitation_on(domain, term))
         value, gramians = chosen.with_cross(lambda gramians: ((gramians.inner(small), gramians), _FINE))
         if isinstance(gramians, DenseGramians):
@@ -139,9 +142,11 @@ def residuals(system: System, rom: SmallSystem, interval: Interval, inputs: np.n
         if bandwidth is not None:  # B̂ couples the filters to the states
             filtered = np.isfinite(bandwidth)
             by_B[:, filtered] = by_A[:r, r:] * bandwidth[filtered] / driven.B[r:, filtered].diagonal()
-        zero = np.zeros_like(Pr)
-        by_M = [outputs[i] * (Pr @ driven.M.get(i, zero) @ Pr - (P.T @ fom.M[i] @ P if i in fom.M else zero))[:r, :r]
-                for i in fom.M.keys() | driven.M.keys()]
+        by_M = []
+        for i in fom.M.keys() | driven.M.keys():
+            reduced = Pr @ driven.M[i] @ Pr if i in driven.M else 0 * Pr
+            full = P.T @ fom.M[i] @ P if i in fom.M else 0 * Pr
+            by_M.append(outputs[i] * (reduced - full)[:r, :r])
         by_C = outputs[:rows, None] * (driven.C @ Pr - fom.C @ P)[:, :r]
         return Residuals(A=_spectral(by_A[:r, :r]), M=max(map(_spectral, by_M), default=0.0),
                          B=_spectral(by_B * inputs), C=_spectral(by_C)), _FINE

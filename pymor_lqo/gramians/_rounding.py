@@ -21,6 +21,13 @@ def negligible(error: float, gramians: Gramians) -> float:
     return max(ERROR_TOLERANCE * error, _DATA_FLOOR if gramians.rounds_in_data else FLOOR)
 
 
+def error_uncertainty(gramians: Gramians, rom: SmallSystem, error: float) -> float:
+    """How far rounding may move the relative error of a reduced system."""
+    if not math.isfinite(error):
+        return 0.0
+    return gramians.uncertainty(lambda other: other.distance(rom).relative, negligible(error, gramians))
+
+
 def rounding_bound(system: SmallSystem, response: Kernels) -> float:
     """A cheap, generous estimate of how far rounding moves the kernels, over their norm.
 

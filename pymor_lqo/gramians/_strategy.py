@@ -93,7 +93,8 @@ class Strategy:
             if self.name == 'compressed':
                 with self._or_fall_back():
                     return self._on_krylov(task)
-            return task(self._dense if self.name == 'dense' else self._direct)[0]
+            result, _ = task(self._dense if self.name == 'dense' else self._direct)
+            return result
 
     def with_small(self, task: Task[Result]) -> Result:
         """Run a task on the model in dense form, or on ever better compressions of it."""
@@ -102,7 +103,8 @@ class Strategy:
                 with self._or_fall_back():
                     return self._on_krylov(task)
             if self.name == 'dense':
-                return task(self._dense)[0]
+                result, _ = task(self._dense)
+                return result
             for compression in self._for_direct():
                 with suppress(NotAcceptedError):
                     return self._on(compression, task, self._last_budget())
@@ -149,10 +151,11 @@ class Strategy:
         while True:
             stop, gramians = refined(compression, goal, budget)
             if gramians is None or gramians.accuracy > NEEDED:
-                raise self._lost_in_rounding() if stop is Stop.ROUNDING and not has_dense_way else NotAcceptedError()
+                is_lost = stop is Stop.ROUNDING and not has_dense_way
+                raise self._lost_in_rounding() if is_lost else NotAcceptedError()
             if gramians is not tried:
-                tried, (result, error) = gramians, task(gramians)
-                error = min(error, 1.0)
+                result, error = task(gramians)
+                tried, error = gramians, min(error, 1.0)
             wanted = wanted_accuracy(error, is_cheap=self.system.order <= DENSE_FALLBACK)
             match verdict(gramians, stop, error, wanted, has_dense_way):
                 case Verdict.ACCEPT:
@@ -215,7 +218,8 @@ class Strategy:
         return both[::-1] if self._direct_rounding > AMPLE else both
 
     def _probe(self) -> DenseGramians | None:
-        return refined(self._krylov, FIRST_ACCURACY, _PROBE)[1]
+        _, gramians = refined(self._krylov, FIRST_ACCURACY, _PROBE)
+        return gramians
 
     @cached_property
     def _direct_rounding(self) -> float:
@@ -224,7 +228,8 @@ class Strategy:
         if system.geometry.dissipative or not system.is_flat:  # then no error grows
             bound = system.pencil.rounding * interval.t2
             bound += system.structure.rounding * interval.t2**2 if system.structure else 0
-            if bound <= AMPLE or not (interval.finite or system.structure):  # a residual checks ADI
+            is_checked_by_residual = not interval.finite and not system.structure  # that of ADI
+            if bound <= AMPLE or is_checked_by_residual:
                 return bound if interval.finite else 0.0
         with suppress(*BREAKDOWNS):
             if (probe := self._probe()) is not None:
@@ -245,9 +250,11 @@ class Strategy:
         return Compression(self.system, self.excitation, lambda system, _: LyapunovSubspace(system, self._lyapunov))
 
     def _not_compressible(self) -> AccuracyError:
-        other = ", or use strategy='dense'" if self.system.order <= DENSE_FALLBACK else (
-            ", or insist with strategy='direct', which is slow, and on which the iterations need no compression"
-            if self._may_be_direct else '')
+        other = ''
+        if self.system.order <= DENSE_FALLBACK:
+            other = ", or use strategy='dense'"
+        elif self._may_be_direct:
+            other = ", or insist with strategy='direct', which is slow, and on which the iterations need no compression"
         return AccuracyError(f'The model does not compress on {self.excitation}: {self._krylov.size} vectors leave an '
                              f'error of {self._krylov.accuracy:.1e}. {self.excitation.advice}{other}.')
 

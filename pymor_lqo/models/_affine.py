@@ -1,7 +1,6 @@
 """Projecting each term of a model that depends affinely on its parameters."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -12,14 +11,15 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import dense, symmetric_part
 from pymor_lqo.core._operators import columns_of, matrix_of, values_of
-from pymor_lqo.core._parameters import Term, affine_terms, coefficients
+from pymor_lqo.core._parameters import Coefficient, Term, affine_terms, coefficients
 from pymor_lqo.models._input_states import affine_operator, with_input_states
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._reduction import time_grid
 from pymor_lqo.systems._given import initial_state
 from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
 
-Terms = list[tuple[Any, np.ndarray]]
+Terms = list[tuple[Coefficient, np.ndarray]]
+_ALL = slice(None)
 
 _ROUNDING = 1e-10  # of a product of vectors, against their lengths
 
@@ -44,11 +44,15 @@ class AffineModel:
         def length(X: VectorArray) -> float:
             return float(X.norm().max(initial=0))
 
-        forces = [op.apply(algebraic) for _, op in self.terms['A']]
+        def acts(A: Operator) -> bool:
+            forces = A.apply(algebraic)
+            return bool(np.abs(W.inner(forces)).max(initial=0) > _ROUNDING * length(W) * length(forces))
+
+        def sees(output: Operator) -> bool:
+            return length(output.apply(algebraic)) * length(V) > _ROUNDING * length(output.apply(V)) * length(algebraic)
+
         outputs = [op for terms in (self.terms['C'], *self.M.values()) for _, op in terms]
-        return (any(np.abs(W.inner(F)).max(initial=0) > _ROUNDING * length(W) * length(F) for F in forces)
-                or any(length(op.apply(algebraic)) * length(V) > _ROUNDING * length(op.apply(V)) * length(algebraic)
-                       for op in outputs))
+        return any(acts(op) for _, op in self.terms['A']) or any(map(sees, outputs))
 
     def projected(self, W: VectorArray, V: VectorArray, algebraic: int, following: VectorArray | None,
                   mu: Mu) -> 'ProjectedModel':
@@ -56,20 +60,23 @@ class AffineModel:
         terms, r, both = self.terms, len(V), V.copy()
         if following is not None:
             both.append(following)
-        A, C = [(f, op.apply2(W, both)) for f, op in terms['A']], [(f, values_of(op, both)) for f, op in terms['C']]
+        of_x, of_u = slice(r), slice(r, None)
+        A = [(f, op.apply2(W, both)) for f, op in terms['A']]
         B = [(f, W.inner(columns_of(op))) for f, op in terms['B']]
+        C = [(f, values_of(op, both)) for f, op in terms['C']]
         D = [(f, dense(matrix_of(op, 'D'))) for f, op in terms['D'] if not isinstance(op, ZeroOperator)]
-        if following is not None:
-            B, D = ([*known, *((f, X[:, r:]) for f, X in more if X[:, r:].any())] for known, more in ((B, A), (D, C)))
+        B += [(f, X) for f, X in _cut(A, _ALL, of_u) if X.any()]
+        D += [(f, X) for f, X in _cut(C, _ALL, of_u) if X.any()]
+
         mass, has_rate = self.fom.E.assemble(mu), np.arange(r) < r - algebraic
         E = [(f, op.apply2(W, V) * np.outer(has_rate, has_rate)) for f, op in terms['E']]
         x0 = [(f, mass.apply2(W, columns_of(op)) * has_rate[:, None]) for f, op in terms['x0']]
+
         M = {i: [(f, symmetric_part(op.apply2(both, both))) for f, op in forms] for i, forms in self.M.items()}
         used = [j for j in range(len(both) - r) if any(X[r + j].any() for forms in M.values() for _, X in forms)]
         kept = np.r_[np.arange(r), r + np.array(used, int)]
-        M = {i: [(f, X[np.ix_(kept, kept)]) for f, X in forms] for i, forms in M.items()}
-        return ProjectedModel(self.fom, [(f, X[:, :r]) for f, X in A], B, [(f, X[:, :r]) for f, X in C], D, E, x0, M,
-                              used, algebraic)
+        M = {i: _cut(forms, kept, kept) for i, forms in M.items()}
+        return ProjectedModel(self.fom, _cut(A, _ALL, of_x), B, _cut(C, _ALL, of_x), D, E, x0, M, used, algebraic)
 
 
 def _terms(op: Operator, name: str) -> list[Term]:
@@ -82,6 +89,10 @@ def _terms(op: Operator, name: str) -> list[Term]:
 
 def _value(terms: Terms, mu: Mu) -> np.ndarray:
     return np.tensordot(coefficients([factor for factor, _ in terms], mu), [X for _, X in terms], 1)
+
+
+def _cut(terms: Terms, rows: slice | np.ndarray, columns: slice | np.ndarray) -> Terms:
+    return [(factor, X[rows][:, columns]) for factor, X in terms]
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,35 +110,41 @@ class ProjectedModel:
     used: list[int]
     algebraic: int
 
+    @property
+    def order(self) -> int:
+        (_, first), *_ = self.A
+        return len(first)
+
     def on(self, dynamic: np.ndarray) -> 'ProjectedModel':
         """The projection on some of the dynamic vectors."""
-        order = len(self.A[0][1])
-        states = np.r_[dynamic, np.arange(order - self.algebraic, order)]
-        both = np.r_[states, order + np.arange(len(self.used))]
-
-        def cut(terms: Terms, rows: Any, columns: Any) -> Terms:
-            return [(factor, X[rows][:, columns]) for factor, X in terms]
-
-        every = slice(None)
-        return replace(self, A=cut(self.A, states, states), B=cut(self.B, states, every), C=cut(self.C, every, states),
-                       E=cut(self.E, states, states), x0=cut(self.x0, states, every),
-                       M={i: cut(terms, both, both) for i, terms in self.M.items()})
+        states = np.r_[dynamic, np.arange(self.order - self.algebraic, self.order)]
+        both = np.r_[states, self.order + np.arange(len(self.used))]
+        return replace(self, A=_cut(self.A, states, states), B=_cut(self.B, states, _ALL), C=_cut(self.C, _ALL, states),
+                       E=_cut(self.E, states, states), x0=_cut(self.x0, states, _ALL),
+                       M={i: _cut(terms, both, both) for i, terms in self.M.items()})
 
     def at(self, mu: Mu) -> SmallSystem:
         """Without algebraic states, with the initial state as a column of B, and with products with u as outputs."""
         A, B, C, E = (_value(terms, mu) for terms in (self.A, self.B, self.C, self.E))
-        p, m, r = len(C), self.fom.dim_input, len(A) - self.algebraic
-        x, u, AB = np.eye(r, r + m), np.eye(m, r + m, r), np.hstack([A[:, :r], B])
-        states = np.vstack([x, -np.linalg.solve(A[r:, r:], AB[r:])])  # from (x, u)
-        A, B = np.hsplit(np.linalg.solve(E[:r, :r], A[:r] @ states + B[:r] @ u), [r])
-        C, whole = C @ states + (_value(self.D, mu) @ u if self.D else 0), np.vstack([states, u[self.used]])
-        M = {i: whole.T @ _value(terms, mu) @ whole for i, terms in self.M.items()}
-        products = np.zeros((p if self.used or self.algebraic else 0, m, r))
-        for i, X in M.items() if len(products) else ():
-            products[i] = 2 * X[r:, :r]
-        return SmallSystem(A, np.hstack([B, _value(self.x0, mu)[:r]]) if self.x0 else B,
-                           np.vstack([C[:, :r], products.reshape(-1, r)]), {i: X[:r, :r] for i, X in M.items()},
-                           direct=DirectTerms(C[:, r:], {i: X[r:, r:] for i, X in M.items()}))
+        p, m, r = len(C), self.fom.dim_input, self.order - self.algebraic
+        # All of these act on the dynamic states x and the inputs u, stacked.
+        x, u = np.eye(r, r + m), np.eye(m, r + m, r)
+        algebraic = -np.linalg.solve(A[r:, r:], np.hstack([A[r:, :r], B[r:]]))
+        states = np.vstack([x, algebraic])
+        rates = np.linalg.solve(E[:r, :r], A[:r] @ states + B[:r] @ u)
+        linear = C @ states + (_value(self.D, mu) @ u if self.D else 0)
+        with_inputs = np.vstack([states, u[self.used]])
+        forms = {i: with_inputs.T @ _value(terms, mu) @ with_inputs for i, terms in self.M.items()}
+
+        A, B = np.hsplit(rates, [r])
+        C, D = np.hsplit(linear, [r])
+        if self.x0:
+            B = np.hstack([B, _value(self.x0, mu)[:r]])
+        if self.used or self.algebraic:
+            products = [2 * forms[i][r:, :r] if i in forms else np.zeros((m, r)) for i in range(p)]
+            C = np.vstack([C, *products])
+        direct = DirectTerms(D, {i: X[r:, r:] for i, X in forms.items()})
+        return SmallSystem(A, B, C, {i: X[:r, :r] for i, X in forms.items()}, direct=direct)
 
     def model(self) -> LQOModel:
         fom = self.fom

@@ -23,7 +23,7 @@ class AlgebraicBasis:
         self._A, self._E = as_sparse(A), as_sparse(E)
         self._shift = 0.731 * typical_rate(self._A, self._E) or 1.0
         self._rows, self._units = equilibration(abs(self._A) + self._shift * abs(self._E))
-        is_dynamic = occupied(self._E)[1]
+        _, is_dynamic = occupied(self._E)
         self._is_algebraic = ~is_dynamic | is_dynamic.all()
         self._snapshots = np.zeros((A.source.dim, 0))
         self._factors: Factorization | None = None
@@ -51,8 +51,8 @@ class AlgebraicBasis:
         U = U[:, values > self._tolerance]
         V = U * self._units[:, None]
         signs = np.sign(np.linalg.eigvalsh(V.T @ (self._A @ V)))
-        keeps_energy = is_symmetric(self._A) and is_symmetric(self._E) and abs(signs.sum()) == len(signs) and (
-            self._A.diagonal()[self._is_algebraic].all())
+        is_definite = abs(signs.sum()) == len(signs) and self._A.diagonal()[self._is_algebraic].all()
+        keeps_energy = is_symmetric(self._A) and is_symmetric(self._E) and is_definite
         W = V if keeps_energy or not V.size else self._tests(U / self._units[:, None])
         return self._space.from_numpy(W), self._space.from_numpy(V)
 

@@ -1,20 +1,20 @@
 """Functions of two models."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pymor_lqo.core._checks import as_positive
 from pymor_lqo.core._intervals import BandLike, Interval, IntervalLike, as_domain, as_interval
-from pymor_lqo.core._parameters import parse_mu
+from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians import _norms
 from pymor_lqo.linalg.small._poles import check_stable
 from pymor_lqo.models._conversion import (
-    direct_terms,
     has_initial_state,
+    has_linear_feedthrough,
+    has_quadratic_feedthrough,
     small_of,
     system_of,
     terms_of,
@@ -31,7 +31,7 @@ def _difference(a: LQOModel, b: LQOModel, names: tuple[str, str]) -> LQOModel:
     return a - b
 
 
-def h2_inner(a: LQOModel, b: LQOModel, interval: IntervalLike = None, *, mu: Any = None,
+def h2_inner(a: LQOModel, b: LQOModel, interval: IntervalLike = None, *, mu: MuLike = None,
              weights: Weights | None = None, band: BandLike = None) -> float:
     """Return the H2 inner product of two models on an interval, by default [0, ∞), or on a band in rad/s.
 
@@ -48,7 +48,7 @@ def h2_inner(a: LQOModel, b: LQOModel, interval: IntervalLike = None, *, mu: Any
 
 
 @one_blas_thread()
-def optimality_residuals(fom: LQOModel, rom: LQOModel, interval: IntervalLike = None, *, mu: Any = None,
+def optimality_residuals(fom: LQOModel, rom: LQOModel, interval: IntervalLike = None, *, mu: MuLike = None,
                          weights: Weights | None = None) -> _norms.Residuals:
     """Return how far `rom` is from a stationary point of the error on an interval, by default [0, ∞).
 
@@ -71,7 +71,7 @@ def optimality_residuals(fom: LQOModel, rom: LQOModel, interval: IntervalLike = 
                             weighting.inputs, weighting.outputs)
 
 
-def output_error_bound(fom: LQOModel, rom: LQOModel, t_end: float, input_norm: float, *, mu: Any = None,
+def output_error_bound(fom: LQOModel, rom: LQOModel, t_end: float, input_norm: float, *, mu: MuLike = None,
                        weights: Weights | None = None) -> float:
     """Return a bound on ‖y(t) − ŷ(t)‖₂ for all t in [0, `t_end`], from a zero initial state.
 
@@ -89,12 +89,13 @@ def output_error_bound(fom: LQOModel, rom: LQOModel, t_end: float, input_norm: f
     size = as_positive(input_norm, 'input_norm', or_zero=True)
     interval = Interval(0.0, math.inf if t_end == math.inf else as_positive(t_end, 't_end'))
     terms = terms_of(error, mu, interval, weights, with_initial_state=False)
-    if any(direct_terms(error, mu, terms)):
+    if has_linear_feedthrough(error, mu, terms) or has_quadratic_feedthrough(terms):
         raise ValueError('The two models differ in D or in a term uᵀ R u, so the L2 norm of the input cannot bound the '
                          'output error. Give the reduced model those of the full one.')
     peak = 0.0  # the most that u(t)² can be, against its mean
     if any(term.C.range.dim > error.dim_output for term in terms):
-        if (bandwidth := terms[0].bandwidth) is None or np.isinf(bandwidth).any():
+        bandwidth = weighting_of(error, interval, weights, with_initial_state=False).bandwidth
+        if bandwidth is None or np.isinf(bandwidth).any():
             raise ValueError('The outputs have products of the input and the state, so the L2 norm of the input cannot '
                              'bound their error. Give weights with a bandwidth, which bounds the input at each time.')
         peak = bandwidth.max() * time_scale(error, interval) / 2

@@ -43,7 +43,8 @@ class CommonBasis:
         snapshots = np.hstack([factor * np.pad(Y, ((0, size - len(Y)), (0, 0)))
                                for factor, Y in zip(importance, self._groups, strict=True)])
         directions, values, _ = np.linalg.svd(snapshots, full_matrices=False)
-        U = self._basis.U.lincomb(np.ascontiguousarray(directions[:, :min(most, np.sum(values > 1e-13 * values[0]))]))
+        rank = np.count_nonzero(values > 1e-13 * values.max())
+        U = self._basis.U.lincomb(np.ascontiguousarray(directions[:, :min(most, rank)]))
         if not (structure := self._structure):
             return system.to_model(system.geometry.test_basis(U), dual=True), system.to_model(U)
         X, speeds = U.to_numpy(), structure.speeds[:, None]

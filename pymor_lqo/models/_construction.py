@@ -1,9 +1,10 @@
 """From what users have to a checked `LTIModel`."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from pymor.algorithms.timestepping import DiscreteTimeStepper, TimeStepper
+from pymor.models.interface import Model
 from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import IdentityOperator, VectorOperator, ZeroOperator
 from pymor.operators.interface import Operator
@@ -13,6 +14,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import (
     Matrix,
+    MatrixLike,
     as_count,
     as_matrix,
     as_positive,
@@ -24,48 +26,58 @@ from pymor_lqo.models._instationary import linear_part, with_linear_input
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
 from pymor_lqo.systems._given import initial_state
 
+Options: TypeAlias = dict[str, Any]  # keyword arguments of pyMOR's `LTIModel`
+
 DEFAULT_STEPS = 1000
 _DISCRETE = ('Discrete-time models are not supported. Convert the model to continuous time, for example with '
              'lti.to_continuous().')
 
 
-def is_absent(value: Any) -> bool:
+def is_absent(value: object) -> bool:
     """`None`, or an empty matrix as MATLAB writes it."""
     return value is None or 0 in getattr(value, 'shape', ()) or isinstance(value, list | tuple) and not value
 
 
-def lti_from_matrices(A: Any, B: Any, C: Any, D: Any, E: Any, outputs: int, options: dict[str, Any]) -> LTIModel:
+def lti_from_matrices(A: Matrix, B: Matrix, C: Matrix, D: Matrix, E: Matrix, outputs: int,
+                      options: Options) -> LTIModel:
     """A model with `outputs` zero rows in C if there is no C."""
     A, B = as_matrix(A, 'A'), as_matrix(B, 'B', 'column')
     n = A.shape[0]
     if A.shape != (n, n) or n == 0:
         raise ValueError(f'A has shape {A.shape}, but must be square and not empty. Check the order of the arguments.')
     because = f'A has shape {A.shape}'
-    check_shape('B', B.shape, (n, max(B.shape[0] if B.shape[1] == n != B.shape[0] else B.shape[1], 1)), because)
+    check_shape('B', B.shape, (n, max(_count_vectors(B, n), 1)), because)
     C = np.zeros((outputs, n)) if is_absent(C) else as_matrix(C, 'C')
-    check_shape('C', C.shape, (C.shape[1] if C.shape[0] == n != C.shape[1] else C.shape[0], n), because)
+    check_shape('C', C.shape, (_count_vectors(C.T, n), n), because)
     E = None if is_absent(E) else as_matrix(E, 'E')
     if E is not None:
         check_shape('E', E.shape, (n, n), because)
-    operators = [None if X is None else NumpyMatrixOperator(X) for X in (A, B, C, _feedthrough(D, B, C), E)]
+    D = _feedthrough(D, (C.shape[0], B.shape[1]), f'C has shape {C.shape} and B has shape {B.shape}')
+    operators = [None if X is None else NumpyMatrixOperator(X) for X in (A, B, C, D, E)]
     return LTIModel(*operators, **checked_options(options, NumpyVectorSpace(n)))
 
 
-def _feedthrough(D: Any, B: Matrix, C: Matrix) -> Matrix:
-    if is_absent(D):
+def _count_vectors(matrix: Matrix, n: int) -> int:
+    """The columns; or the rows, if the matrix looks transposed, so that the message can say so."""
+    rows, columns = matrix.shape
+    return int(rows if columns == n != rows else columns)
+
+
+def _feedthrough(given: MatrixLike, shape: tuple[int, int], because: str) -> Matrix | None:
+    if is_absent(given):
         return None
-    shape = C.shape[0], B.shape[1]
-    D = as_matrix(D, 'D', 'column' if shape[1] == 1 else 'row')
+    _, inputs = shape
+    D = as_matrix(given, 'D', 'column' if inputs == 1 else 'row')
     if D.shape == (1, 1) and not dense(D).any():
         return None
     if D.shape == (1, 1) != shape:
         raise ValueError(f'D has shape (1, 1), but must have shape {shape}. One number could mean a multiple of the '
                          'identity or a full matrix; give the matrix.')
-    check_shape('D', D.shape, shape, f'C has shape {C.shape} and B has shape {B.shape}')
+    check_shape('D', D.shape, shape, because)
     return D
 
 
-def checked_options(options: dict[str, Any], space: VectorSpace) -> dict[str, Any]:
+def checked_options(options: Options, space: VectorSpace) -> Options:
     """The keyword arguments of `LTIModel`, checked, and with a default time stepper."""
     options = dict(options)
     unknown = sorted(options.keys() - set(LTIModel._init_arguments))
@@ -86,7 +98,8 @@ def checked_options(options: dict[str, Any], space: VectorSpace) -> dict[str, An
     elif not isinstance(stepper, TimeStepper):
         raise TypeError(f"time_stepper must be ExponentialTimeStepper(nt) or one of pyMOR's time steppers, but is "
                         f'{stepper!r}.')
-    if x0 is not None and not isinstance(x0, Operator) and not (isinstance(x0, VectorArray) and x0 in space):
+    suits_pymor = x0 is None or isinstance(x0, Operator) or isinstance(x0, VectorArray) and x0 in space
+    if not suits_pymor:
         x0 = dense(as_matrix(x0.to_numpy() if isinstance(x0, VectorArray) else x0, 'initial_data', 'column'))
         x0 = x0.T if len(x0) == 1 else x0
         check_shape('initial_data', x0.shape, (space.dim, 1), f'A has shape {(space.dim, space.dim)}')
@@ -94,7 +107,7 @@ def checked_options(options: dict[str, Any], space: VectorSpace) -> dict[str, An
     return options
 
 
-def as_lti(model: Any) -> LTIModel:
+def as_lti(model: Model) -> LTIModel:
     """A checked `LTIModel` with float64 matrices: the model itself where it is one already."""
     if not isinstance(model, LTIModel):
         if not hasattr(model, 'to_lti'):
@@ -109,7 +122,7 @@ def as_lti(model: Any) -> LTIModel:
     return standardized(model)
 
 
-def changed_lti(lti: LTIModel, changes: dict[str, Any]) -> LTIModel:
+def changed_lti(lti: LTIModel, changes: Options) -> LTIModel:
     """`LTIModel.with_`, with checks, with matrices for operators, and with a time stepper where T needs one."""
     if changes.get('T', lti.T) is not None:
         changes = {'T': lti.T, 'time_stepper': lti.time_stepper, **changes}
@@ -127,34 +140,51 @@ def _starts_at_zero(lti: LTIModel) -> bool:
     return lti.initial_data is None or not lti.initial_data.parametric and initial_state(lti, None) is None
 
 
-def _changed_operators(lti: LTIModel, changes: dict[str, Any]) -> dict[str, Operator | None]:
-    kept = {'A': lti.A, 'B': lti.B, 'C': lti.C, 'D': None if isinstance(lti.D, ZeroOperator) else lti.D,
-            'E': None if isinstance(lti.E, IdentityOperator) else lti.E}
-    given = {name: changes.get(name, op) for name, op in kept.items()}
-    found = {name: value if isinstance(value, Operator) or name in 'CDE' and value is None
-             else as_matrix(value, name, 'column' if name == 'B' else 'row') for name, value in given.items()}
-    shapes = {name: shape_of(X) if isinstance(X, Operator) else X.shape for name, X in found.items() if X is not None}
-    n, m, p = shapes['A'][0], shapes['B'][1], shapes.get('C', (lti.dim_output,))[0]
-    if 'D' in changes and found['D'] is not None and not isinstance(found['D'], Operator):
-        found['D'] = _feedthrough(given['D'], np.zeros((0, m)), np.zeros((p, 0)))
-        del shapes['D']
-    for name, shape in shapes.items():
-        check_shape(name, shape, {'B': (n, m), 'C': (p, n), 'D': (p, m)}.get(name, (n, n)),
-                    f'the model has {n} states, {m} inputs and {p} outputs')
-    space = found['A'].source if isinstance(found['A'], Operator) else (
-        lti.solution_space if n == lti.order else NumpyVectorSpace(n))
-    inputs = found['B'].source if isinstance(found['B'], Operator) else NumpyVectorSpace(m)
-    outputs = found['C'].range if isinstance(found['C'], Operator) else NumpyVectorSpace(p)
-    if found['C'] is None:
-        found['C'] = ZeroOperator(outputs, space)
-    for name, X in found.items():
-        spaces = {'B': (space, inputs), 'C': (outputs, space), 'D': (outputs, inputs)}.get(name, (space, space))
-        if X is not None and not isinstance(X, Operator) and all(map(is_numpy_space, spaces)):
-            found[name] = operator_on(spaces[0], X, spaces[1])
-        elif X is not None and (getattr(X, 'range', None), getattr(X, 'source', None)) != spaces:
-            raise TypeError(f'{name} must be an Operator from {spaces[1]} to {spaces[0]}, to fit the rest of the '
-                            'model.')
-    return found
+def _changed_operators(lti: LTIModel, changes: Options) -> dict[str, Operator | None]:
+    """All five, checked against each other."""
+    A = _matrix_or_operator(changes.get('A', lti.A), 'A')
+    B = _matrix_or_operator(changes.get('B', lti.B), 'B')
+    C = changes.get('C', lti.C)
+    D = changes.get('D', None if isinstance(lti.D, ZeroOperator) else lti.D)
+    E = changes.get('E', None if isinstance(lti.E, IdentityOperator) else lti.E)
+    C = None if C is None else _matrix_or_operator(C, 'C')
+    E = None if E is None else _matrix_or_operator(E, 'E')
+
+    n, _ = _shape(A)
+    _, m = _shape(B)
+    p, _ = (lti.dim_output, n) if C is None else _shape(C)
+    because = f'the model has {n} states, {m} inputs and {p} outputs'
+    if not isinstance(D, Operator):
+        D = _feedthrough(D, (p, m), because)
+
+    same_states = lti.solution_space if n == lti.order else NumpyVectorSpace(n)
+    states = getattr(A, 'source', same_states)
+    inputs = getattr(B, 'source', NumpyVectorSpace(m))
+    outputs = getattr(C, 'range', NumpyVectorSpace(p))
+    C = ZeroOperator(outputs, states) if C is None else C
+    places = {'A': (A, states, states), 'B': (B, states, inputs), 'C': (C, outputs, states), 'D': (D, outputs, inputs),
+              'E': (E, states, states)}
+    return {name: None if X is None else _operator_between(range_, source, X, name, because)
+            for name, (X, range_, source) in places.items()}
+
+
+def _matrix_or_operator(value: MatrixLike, name: str) -> Matrix | Operator:
+    return value if isinstance(value, Operator) else as_matrix(value, name, 'column' if name == 'B' else 'row')
+
+
+def _shape(X: Matrix | Operator) -> tuple[int, int]:
+    return shape_of(X) if isinstance(X, Operator) else X.shape
+
+
+def _operator_between(range: VectorSpace, source: VectorSpace, X: Matrix | Operator, name: str,
+                      because: str) -> Operator:
+    check_shape(name, _shape(X), (range.dim, source.dim), because)
+    if isinstance(X, Operator):
+        if X.range == range and X.source == source:
+            return X
+    elif is_numpy_space(range) and is_numpy_space(source):
+        return operator_on(range, X, source)
+    raise TypeError(f'{name} must be an Operator from {source} to {range}, to fit the rest of the model.')
 
 
 def with_outputs(lti: LTIModel, count: int) -> LTIModel:

@@ -1,7 +1,6 @@
 """From what users have to one checked operator for each quadratic output."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sps
@@ -10,32 +9,34 @@ from pymor.operators.constructions import IdentityOperator, ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorSpace
 
-from pymor_lqo.core._checks import Matrix, as_matrix, check_shape, is_symmetric, symmetric_part
+from pymor_lqo.core._checks import Matrix, MatrixLike, as_matrix, check_shape, is_symmetric, symmetric_part
 from pymor_lqo.core._operators import has_matrix, is_numpy_space, matrix_of, operator_on, shape_of, standardized
 from pymor_lqo.core._parameters import affine_terms
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.models._construction import is_absent
 
+_MATRIX, _BLOCKS = 2, 4  # the axes of a matrix, and of nested lists of blocks
 
-def split_outputs(M: Any) -> list[Any]:
+
+def split_outputs(M: MatrixLike) -> list[MatrixLike]:
     """One entry for each output, from one matrix, a sequence of matrices or a 3-D array."""
     if isinstance(M, np.ndarray) and M.dtype == object and M.size and _depth(M.flat[0]) != 0:
         M = list(M.flat)
     if isinstance(M, np.ndarray) and M.ndim == 3:
         return list(M if M.shape[1] == M.shape[2] else np.moveaxis(M, 2, 0))
-    return list(M) if isinstance(M, list | tuple) and _depth(M) in (3, 5) else [M]
+    return list(M) if isinstance(M, list | tuple) and _depth(M) - 1 in (_MATRIX, _BLOCKS) else [M]
 
 
-def _depth(value: Any) -> int:
-    """The number of axes: 2 for a matrix, 4 for nested lists of blocks, and 1 more for a sequence of these."""
+def _depth(value: object) -> int:
+    """The number of axes. A sequence has one more than its items."""
     if value is None or isinstance(value, Operator) or sps.issparse(value):
-        return 2
+        return _MATRIX
     if isinstance(value, list | tuple):
         return 1 + _depth(next((item for item in value if item is not None), None))
-    return np.ndim(value)
+    return np.asarray(value).ndim
 
 
-def quadratic_operators(M: Sequence[Any], lti: LTIModel, name: str = 'M') -> tuple[Operator, ...]:
+def quadratic_operators(M: Sequence[MatrixLike], lti: LTIModel, name: str = 'M') -> tuple[Operator, ...]:
     if len(M) != lti.dim_output:
         raise ValueError(f'The model has {lti.dim_output} outputs, but M has {len(M)} '
                          f"{'matrix' if len(M) == 1 else 'matrices'}. Give a list with one M for each output, and None "
@@ -44,7 +45,7 @@ def quadratic_operators(M: Sequence[Any], lti: LTIModel, name: str = 'M') -> tup
                  for i, item in enumerate(M))
 
 
-def _quadratic_operator(M: Any, name: str, space: VectorSpace) -> Operator:
+def _quadratic_operator(M: Operator | Matrix, name: str, space: VectorSpace) -> Operator:
     shape = space.dim, space.dim
     if is_absent(M):
         return ZeroOperator(space, space)
@@ -54,7 +55,8 @@ def _quadratic_operator(M: Any, name: str, space: VectorSpace) -> Operator:
         check_shape(name, shape_of(M), shape, f'A has shape {shape}')
         M = standardized(M, name)
         fits = M.source == M.range == space
-        if M.parametric or isinstance(M, IdentityOperator | ZeroOperator) and fits or not has_matrix(M):
+        is_plain = fits and isinstance(M, IdentityOperator | ZeroOperator)
+        if is_plain or M.parametric or not has_matrix(M):
             if not fits:
                 raise ValueError(f'{name} acts on {M.source}, but the states lie in {space}. Give an operator on '
                                  'lti.solution_space.')
@@ -63,18 +65,20 @@ def _quadratic_operator(M: Any, name: str, space: VectorSpace) -> Operator:
         if fits and is_symmetric(matrix, 0):
             return M
     else:
-        matrix = as_matrix(_joined(M, name) if isinstance(M, list | tuple) and _depth(M) == 4 else M, name)
+        has_blocks = isinstance(M, list | tuple) and _depth(M) == _BLOCKS
+        matrix = as_matrix(_joined(M, name) if has_blocks else M, name)
         check_shape(name, matrix.shape, shape, f'A has shape {shape}')
     if not is_numpy_space(space):
         raise TypeError(f'{name} is a matrix, but the states lie in {space}. Give an Operator on lti.solution_space.')
     return operator_on(space, matrix if is_symmetric(matrix, 0) else symmetric_part(matrix))
 
 
-def _joined(blocks: Sequence[Sequence[Any]], name: str) -> Matrix:
+def _joined(blocks: Sequence[Sequence[MatrixLike]], name: str) -> Matrix:
+    def matrix(block: MatrixLike) -> Matrix:
+        return sps.coo_array(matrix_of(block, name) if isinstance(block, Operator) else as_matrix(block, name))
+
     try:
-        return sps.bmat([[None if block is None else sps.coo_array(matrix_of(block, name) if isinstance(block, Operator)
-                                                                   else as_matrix(block, name)) for block in row]
-                         for row in blocks])
+        return sps.bmat([[None if block is None else matrix(block) for block in row] for row in blocks])
     except ValueError as error:
         raise ValueError(f'The blocks of {name} do not form a matrix: {error}') from None
 

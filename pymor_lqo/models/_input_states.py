@@ -9,11 +9,10 @@ from pymor.operators.block import BlockColumnOperator, BlockOperator, BlockRowOp
 from pymor.operators.constructions import IdentityOperator, LincombOperator, ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.parameters.functionals import ParameterFunctional
 
 from pymor_lqo.core._checks import dense
 from pymor_lqo.core._operators import is_numpy_space, matrix_of
-from pymor_lqo.core._parameters import affine_terms
+from pymor_lqo.core._parameters import Coefficient, affine_terms
 from pymor_lqo.models._construction import initial_operator
 
 
@@ -43,12 +42,13 @@ def _in_dense_terms(op: Operator) -> Operator:
     return affine_operator(terms)
 
 
-def affine_operator(terms: Sequence[tuple[float | ParameterFunctional, np.ndarray]]) -> Operator | None:
+def affine_operator(terms: Sequence[tuple[Coefficient, np.ndarray]]) -> Operator | None:
     """Σ θₖ Xₖ, with the terms that depend on no parameter added up. `None` if there are none at all."""
     fixed = [factor * X for factor, X in terms if not hasattr(factor, 'evaluate')]
     varying = [(factor, NumpyMatrixOperator(X)) for factor, X in terms if hasattr(factor, 'evaluate')]
     constant = NumpyMatrixOperator(np.sum(fixed, axis=0)) if fixed else None
     if not varying:
         return constant
-    factors, operators = zip(*([(1.0, constant)] if fixed else []), *varying, strict=True)
+    summands = [(1.0, constant), *varying] if fixed else varying
+    factors, operators = zip(*summands, strict=True)
     return LincombOperator(operators, factors)

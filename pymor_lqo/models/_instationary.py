@@ -1,9 +1,9 @@
 """Reading the input and the quadratic outputs of pyMOR's `InstationaryModel`, which its `to_lti` gets wrong."""
 
-from typing import Any
 
 import numpy as np
 from pymor.models.basic import InstationaryModel
+from pymor.models.interface import Model
 from pymor.models.iosys import LTIModel
 from pymor.operators.block import BlockColumnOperator
 from pymor.operators.constructions import (
@@ -18,10 +18,12 @@ from pymor.operators.constructions import (
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
-from pymor.parameters.functionals import ProductParameterFunctional
+from pymor.parameters.functionals import ParameterFunctional, ProductParameterFunctional
+
+from pymor_lqo.core._parameters import Coefficient
 
 
-def split_quadratic_outputs(model: Any) -> tuple[Any, list[Operator]]:
+def split_quadratic_outputs(model: Model) -> tuple[Model, list[Operator]]:
     """The model with the linear part of its outputs, and if they have a quadratic part, its operator for each."""
     if not isinstance(model, InstationaryModel) or model.output_functional.linear:
         return model, []
@@ -46,14 +48,15 @@ def _split(output: Operator) -> tuple[Operator, list[Operator]]:
         linear, forms = zip(*map(_split, output.blocks[:, 0]), strict=True)
         stacked = BlockColumnOperator(list(linear))
         return NumpyConversionOperator(stacked.range) @ stacked, [op for terms in forms for op in terms]
-    if isinstance(output, ConcatenationOperator) and len(output.operators) == 2 and isinstance(
-            output.operators[0], NumpyConversionOperator):
-        return _split(output.operators[1])
+    if isinstance(output, ConcatenationOperator):
+        outer, *inner = output.operators
+        if isinstance(outer, NumpyConversionOperator) and len(inner) == 1:
+            return _split(*inner)
     raise ValueError(f'The output {output.name} is neither linear nor quadratic in the state. Drop it, or any constant '
                      'in it, with model.with_(output_functional=…).')
 
 
-def linear_part(model: Any) -> LTIModel:
+def linear_part(model: Model) -> LTIModel:
     """`to_lti`, with the initial state that it drops."""
     if isinstance(model, InstationaryModel):
         for name in ('operator', 'rhs', 'mass', 'output_functional'):
@@ -80,7 +83,7 @@ def with_linear_input(lti: LTIModel) -> LTIModel:
     return lti.with_(B=_input_matrix(lti.B), D=None if isinstance(lti.D, ZeroOperator) else lti.D)
 
 
-def _takes_input(item: Any) -> bool:
+def _takes_input(item: object) -> bool:
     return 'input' in getattr(item, 'parameters', {})
 
 
@@ -92,21 +95,23 @@ def _input_matrix(rhs: Operator) -> Operator:
         terms = [(op, factor) for op, factor in zip(rhs.operators, rhs.coefficients, strict=True)
                  if not isinstance(op, ZeroOperator)]
         if all(_takes_input(op) != _takes_input(factor) for op, factor in terms):
-            found = [(_input_matrix(op), factor) if _takes_input(op) else _spread(op, factor) for op, factor in terms]
-            return LincombOperator(*zip(*found, strict=True))
+            terms = [(_input_matrix(op), factor) if _takes_input(op) else _spread(op, factor) for op, factor in terms]
+            matrices, factors = zip(*terms, strict=True)
+            return LincombOperator(matrices, factors)
     raise _not_linear()
 
 
-def _spread(column: Operator, functional: Any) -> tuple[Operator, Any]:
+def _spread(column: Operator, functional: ParameterFunctional) -> tuple[Operator, Coefficient]:
     """`column` times the row of which the functional is the product with u, and its factors without u."""
     factors = list(functional.factors) if isinstance(functional, ProductParameterFunctional) else [functional]
-    taking, rest = ([factor for factor in factors if _takes_input(factor) == kind] for kind in (True, False))
-    if len(taking) != 1 or taking[0].parameters.keys() != {'input'}:
+    of_input, *further = filter(_takes_input, factors)
+    rest = [factor for factor in factors if not _takes_input(factor)]
+    if further or of_input.parameters.keys() != {'input'}:
         raise _not_linear()
-    size = taking[0].parameters['input']
-    row = np.array([taking[0].evaluate(Mu(input=u)) for u in np.eye(size)], float)
+    size = of_input.parameters['input']
+    row = np.array([of_input.evaluate(Mu(input=u)) for u in np.eye(size)], float)
     for u in np.random.default_rng(0).standard_normal(size) * np.array([[1], [-7], [1e3], [0]]):
-        if not abs(taking[0].evaluate(Mu(input=u)) - row @ u) <= 1e-12 * np.abs(row) @ np.abs(u):
+        if not abs(of_input.evaluate(Mu(input=u)) - row @ u) <= 1e-12 * np.abs(row) @ np.abs(u):
             raise _not_linear()
     return column @ NumpyMatrixOperator(row[None]), ProductParameterFunctional(rest) if rest else 1.0
 

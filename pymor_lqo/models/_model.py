@@ -5,26 +5,29 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sps
+from numpy.typing import ArrayLike
 from pymor.models.interface import Model
 from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import IdentityOperator, ZeroOperator
 from pymor.parameters.base import Mu
+from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core import _pickling
-from pymor_lqo.core._checks import Matrix, check_choice, dense, symmetric_part
+from pymor_lqo.core._checks import Matrix, MatrixLike, check_choice, dense, symmetric_part
 from pymor_lqo.core._intervals import BandLike, IntervalLike, as_domain
 from pymor_lqo.core._limits import check_dense_size
 from pymor_lqo.core._operators import matrix_of
-from pymor_lqo.core._parameters import parse_mu
+from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.files._saving import FilePath
 from pymor_lqo.gramians import _norms
 from pymor_lqo.gramians._strategy import Strategy, excitation_on
 from pymor_lqo.models import _construction, _forms, _instationary, _responses, _storage, _sums
-from pymor_lqo.models._conversion import check_pencil, direct_terms, poles_of, system_of, terms_of
+from pymor_lqo.models._conversion import check_pencil, has_linear_feedthrough, poles_of, system_of, terms_of
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.simulation._discrete import DiscreteModel
 from pymor_lqo.simulation._harmonic import HarmonicResponse
+from pymor_lqo.simulation._inputs import InputLike
 from pymor_lqo.simulation._simulator import Simulator
 from pymor_lqo.systems._given import initial_state
 
@@ -65,15 +68,15 @@ class LQOModel(Model):
 
     _band: tuple[float, float] | None = None  # that it was reduced on, for plots to shade
 
-    def __init__(self, lti: Any, M: Any = None, name: str | None = None) -> None:
+    def __init__(self, lti: Model, M: MatrixLike = None, name: str | None = None) -> None:
         if isinstance(lti, LQOModel):
             raise TypeError('The model has quadratic outputs already. To replace them, use model.with_(M=…).')
         lti, own = _instationary.split_quadratic_outputs(lti)
         lti = _construction.as_lti(lti)
-        M = [None] * max(lti.dim_output, 1) if M is None else _forms.split_outputs(M)
+        forms = [None] * max(lti.dim_output, 1) if M is None else _forms.split_outputs(M)
         if lti.dim_output == 0:
-            lti = _construction.with_outputs(lti, len(M))
-        self.lti, self.M = lti, _forms.quadratic_operators(M, lti)
+            lti = _construction.with_outputs(lti, len(forms))
+        self.lti, self.M = lti, _forms.quadratic_operators(forms, lti)
         if own:
             self.M = _forms.quadratic_operators([given + op for given, op in zip(self.M, own, strict=True)], lti)
         _forms.warn_of_dirichlet_rows(lti, self.M)
@@ -86,13 +89,13 @@ class LQOModel(Model):
         check_pencil(self)
 
     @classmethod
-    def from_lti(cls, lti: Any, M: Any = None) -> 'LQOModel':
+    def from_lti(cls, lti: Model, M: MatrixLike = None) -> 'LQOModel':
         """Add the terms xᵀ Mᵢ x to the outputs of an `LTIModel`, or of a model with `to_lti()`."""
         return cls(lti, M)
 
     @classmethod
-    def from_matrices(cls, A: Any, B: Any, C: Any, M: Any, D: Any = None, E: Any = None,
-                      **lti_options: Any) -> 'LQOModel':
+    def from_matrices(cls, A: MatrixLike, B: MatrixLike, C: MatrixLike, M: MatrixLike, D: MatrixLike = None,
+                      E: MatrixLike = None, **lti_options: object) -> 'LQOModel':
         """Make a model from dense or sparse matrices, which are copied and cast to float64.
 
         `C` may be `None`. `M` is one matrix, or one for each output. The options are those of
@@ -103,8 +106,8 @@ class LQOModel(Model):
         return cls(_construction.lti_from_matrices(A, B, C, D, E, len(_forms.split_outputs(M)), lti_options), M)
 
     @classmethod
-    def from_mat_file(cls, file_name: FilePath, M: Any = None, names: Mapping[str, str] | None = None,
-                      **lti_options: Any) -> 'LQOModel':
+    def from_mat_file(cls, file_name: FilePath, M: MatrixLike = None, names: Mapping[str, str] | None = None,
+                      **lti_options: object) -> 'LQOModel':
         """Load a model from a MATLAB or Octave file with A, B, M and, optionally, C, D and E, in either case.
 
         They may be variables, or the fields of one struct.
@@ -127,7 +130,7 @@ class LQOModel(Model):
     def from_files(cls, A_file: FilePath, B_file: FilePath, C_file: FilePath | None,
                    M_file: FilePath | Sequence[FilePath | None] | None, D_file: FilePath | None = None,
                    E_file: FilePath | None = None, *, initial_data_file: FilePath | None = None,
-                   decimal: str | None = None, **lti_options: Any) -> 'LQOModel':
+                   decimal: str | None = None, **lti_options: object) -> 'LQOModel':
         """Load a model from one file for each matrix, in any format that :func:`read_matrix` reads.
 
         `M_file` is one file, or one for each output. `decimal` is `'.'` or `','`, for text where that is ambiguous.
@@ -135,7 +138,7 @@ class LQOModel(Model):
         files = {'A': A_file, 'B': B_file, 'C': C_file, 'D': D_file, 'E': E_file, 'initial_data': initial_data_file}
         return cls.from_matrices(**{**_storage.load_files(files, M_file, decimal), **lti_options})
 
-    def to_matrices(self, format: str | None = None, mu: Any = None) -> tuple[Any, ...]:
+    def to_matrices(self, format: str | None = None, mu: MuLike = None) -> tuple[Matrix, ...]:
         """Return `(A, B, C, M, D, E)`. `M` is a tuple; `D` is `None` if absent, and `E` if it is the identity.
 
         `format` is `'dense'`, the name of a SciPy sparse format, or `None` to keep each matrix as it is.
@@ -157,21 +160,22 @@ class LQOModel(Model):
 
         return converted(A), converted(B), converted(C), tuple(map(converted, M)), converted(D), converted(E)
 
-    def to_mat_file(self, file_name: FilePath, mu: Any = None) -> None:
+    def to_mat_file(self, file_name: FilePath, mu: MuLike = None) -> None:
         """Save the matrices, T, the time stepper and the initial state. A failure leaves an existing file whole."""
         _storage.save_mat(file_name, self.lti, self.M, self.name, parse_mu(self, mu))
 
     def to_files(self, A_file: FilePath, B_file: FilePath, C_file: FilePath | None,
                  M_file: FilePath | Sequence[FilePath | None] | None, D_file: FilePath | None = None,
-                 E_file: FilePath | None = None, mu: Any = None, *, initial_data_file: FilePath | None = None) -> None:
+                 E_file: FilePath | None = None, mu: MuLike = None, *,
+                 initial_data_file: FilePath | None = None) -> None:
         """Save each matrix in the format that its file name asks for. Only a zero matrix may go without a file."""
         files = {'A': A_file, 'B': B_file, 'C': C_file, 'D': D_file, 'E': E_file, 'initial_data': initial_data_file}
         A, B, C, M, D, E = self.to_matrices(mu=mu)
         x0 = initial_state(self.lti, parse_mu(self, mu))
-        _storage.save_files(files, M_file, {'A': A, 'B': B, 'C': C, 'D': D, 'E': E,
-                                            'initial_data': None if x0 is None else x0.to_numpy()}, M)
+        matrices = {'A': A, 'B': B, 'C': C, 'D': D, 'E': E, 'initial_data': None if x0 is None else x0.to_numpy()}
+        _storage.save_files(files, M_file, matrices, M)
 
-    def with_(self, new_type: type | None = None, **changes: Any) -> 'LQOModel':
+    def with_(self, new_type: type | None = None, **changes: object) -> 'LQOModel':
         """Return a changed copy. Besides `lti`, `M` and `name`, it takes the arguments of `LTIModel`, such as `T`."""
         own = {key: changes.pop(key) for key in self._init_arguments if key in changes}
         if changes:
@@ -179,14 +183,14 @@ class LQOModel(Model):
         changed: LQOModel = super().with_(new_type, **own)
         return changed
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _pickling.reduction(self)
 
-    def poles(self, mu: Any = None) -> np.ndarray:
+    def poles(self, mu: MuLike = None) -> np.ndarray:
         """Return the finite eigenvalues of (A, E), from dense matrices."""
         return poles_of(self, parse_mu(self, mu))
 
-    def h2_norm(self, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto',
+    def h2_norm(self, mu: MuLike = None, *, interval: IntervalLike = None, strategy: str = 'auto',
                 weights: Weights | None = None, band: BandLike = None) -> float:
         """Return the H2 norm on an interval, by default [0, ∞), with the given :class:`Weights`. D does not count.
 
@@ -200,19 +204,19 @@ class LQOModel(Model):
         mu, span = parse_mu(self, mu), as_domain(interval, band)
         terms = terms_of(self, mu, span, weights)
         result = _norms.norm(terms, span, strategy)
-        if direct_terms(self, mu, terms)[0]:
+        if has_linear_feedthrough(self, mu, terms):
             warn('D is not zero, or algebraic states pass the input on like a D. The H2 norm leaves that out, since it '
                  'would be infinite otherwise.')
         return result
 
-    def hsv(self, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto',
+    def hsv(self, mu: MuLike = None, *, interval: IntervalLike = None, strategy: str = 'auto',
             weights: Weights | None = None, band: BandLike = None) -> np.ndarray:
         """Return the Hankel singular values √λ(P Eᵀ Q E) on an interval or a band, but for those lost in rounding."""
         span = as_domain(interval, band)
         return _norms.singular_values(system_of(self, parse_mu(self, mu), span, weights), span, strategy)
 
-    def gramian(self, typ: str, mu: Any = None, *, interval: IntervalLike = None, strategy: str = 'auto',
-                weights: Weights | None = None, band: BandLike = None) -> Any:
+    def gramian(self, typ: str, mu: MuLike = None, *, interval: IntervalLike = None, strategy: str = 'auto',
+                weights: Weights | None = None, band: BandLike = None) -> VectorArray | np.ndarray:
         """Return the controllability Gramian P or the observability Gramian Q = Y + Z on an interval or a band.
 
         `typ` is `'c_lr'` or `'o_lr'` for a low-rank factor as a `VectorArray`, or `'c_dense'` or `'o_dense'` for a
@@ -221,12 +225,12 @@ class LQOModel(Model):
         check_choice(typ, 'Gramian type', ('c_lr', 'o_lr', 'c_dense', 'o_dense'))
         if typ.endswith('dense'):
             check_dense_size(self.order, self.order, 'The Gramian', f"Use '{typ[0]}_lr' for a low-rank factor.")
-        span = as_domain(interval, band)
-        system = system_of(self, parse_mu(self, mu), span, weights, keep_idle=typ.startswith('o'))
-        Z = Strategy(system, excitation_on(span, system), strategy).factor(observability=typ.startswith('o'))
+        span, observability = as_domain(interval, band), typ.startswith('o')
+        system = system_of(self, parse_mu(self, mu), span, weights, keep_idle=observability)
+        Z = Strategy(system, excitation_on(span, system), strategy).factor(observability)
         return Z if typ.endswith('lr') else Z.to_numpy() @ Z.to_numpy().T
 
-    def simulate(self, times: Any, input: Any, *, mu: Any = None) -> np.ndarray:
+    def simulate(self, times: ArrayLike, input: InputLike, *, mu: MuLike = None) -> np.ndarray:
         """Return the outputs at the given times, one row for each output, from the initial state at t = 0.
 
         They are within 1e-6 of the largest output, or there is a warning. Neither T nor the time stepper is used.
@@ -244,7 +248,7 @@ class LQOModel(Model):
         """
         return _responses.simulate(self, times, input, mu)
 
-    def harmonic_resp(self, w: Any, amplitude: Any, *, mu: Any = None) -> HarmonicResponse:
+    def harmonic_resp(self, w: ArrayLike, amplitude: ArrayLike, *, mu: MuLike = None) -> HarmonicResponse:
         """Return the steady response to u = Re(`amplitude` · e^{iwt}), as the named tuple `(mean, first, second)`.
 
             y(t) = mean + Re(first · e^{iwt}) + Re(second · e^{2iwt})
@@ -254,7 +258,7 @@ class LQOModel(Model):
         """
         return _responses.harmonic(self, w, amplitude, mu)
 
-    def random_resp(self, w: Any, psd: Any, *, mu: Any = None) -> np.ndarray:
+    def random_resp(self, w: ArrayLike, psd: ArrayLike, *, mu: MuLike = None) -> np.ndarray:
         """Return the mean of each output under stationary, independent random inputs with zero mean.
 
         For a mean-square output, its root is the RMS level. The linear part of an output has the mean 0.
@@ -272,7 +276,7 @@ class LQOModel(Model):
         """
         return _responses.random(self, w, psd, mu)
 
-    def discretize(self, dt: float, *, mu: Any = None) -> DiscreteModel:
+    def discretize(self, dt: float, *, mu: MuLike = None) -> DiscreteModel:
         """Return the model in discrete time, for a control loop. It is exact for inputs that are held over a step.
 
         Parameters
@@ -291,8 +295,8 @@ class LQOModel(Model):
         """
         return _responses.discretize(self, dt, mu)
 
-    def compute(self, data: dict[str, Any] | None = None, *, mu: Any = None, input: Any = None,
-                **quantities: Any) -> dict[str, Any]:
+    def compute(self, data: dict[str, object] | None = None, *, mu: MuLike = None, input: InputLike = None,
+                **quantities: bool) -> dict[str, Any]:
         """As `Model.compute`, and so also for `solve` and `output`, `input` may be a plain callable of t."""
         wanted = {name for name, value in quantities.items() if value} - {'solution', 'output'}
         if wanted:
@@ -300,33 +304,34 @@ class LQOModel(Model):
         computed: dict[str, Any] = super().compute(data, mu=_responses.with_input(self, mu, input), **quantities)
         return computed
 
-    def _compute(self, quantities: set[str], data: dict[str, Any], mu: Mu) -> None:
+    def _compute(self, quantities: set[str], data: dict[str, object], mu: Mu) -> None:
         _, outputs, states = _responses.on_time_grid(self, mu, keep_states='solution' in quantities)
-        data.update({name: {'solution': states, 'output': outputs}[name] for name in quantities})
+        results = {'solution': states, 'output': outputs}
+        data.update({name: results[name] for name in quantities})
 
-    def impulse_resp(self, mu: Any = None, return_solution: bool = False) -> Any:
+    def impulse_resp(self, mu: MuLike = None, return_solution: bool = False) -> _responses.OutputsAndStates:
         """Return the outputs from x(0) = E⁻¹B eⱼ, indexed by output, time and input j, and optionally the states."""
         return _responses.to_each_input(self, mu, return_solution, impulse=True)
 
-    def step_resp(self, mu: Any = None, return_solution: bool = False) -> Any:
+    def step_resp(self, mu: MuLike = None, return_solution: bool = False) -> _responses.OutputsAndStates:
         """Return the outputs for u = eⱼ, indexed by output, time and input j, and optionally the states."""
         return _responses.to_each_input(self, mu, return_solution, impulse=False)
 
     def __neg__(self) -> 'LQOModel':
         return LQOModel(*_sums.negative(self.lti, self.M))
 
-    def __add__(self, other: Any) -> 'LQOModel':
+    def __add__(self, other: object) -> 'LQOModel':
         other = LQOModel(other, None) if isinstance(other, LTIModel) else other
         if not isinstance(other, LQOModel):
             return NotImplemented
         return LQOModel(*_sums.total((self.lti, self.M), (other.lti, other.M)))
 
-    def __sub__(self, other: Any) -> 'LQOModel':
+    def __sub__(self, other: object) -> 'LQOModel':
         return self + -other if isinstance(other, LQOModel | LTIModel) else NotImplemented
 
     __radd__ = __add__
 
-    def __rsub__(self, other: Any) -> 'LQOModel':
+    def __rsub__(self, other: object) -> 'LQOModel':
         difference: LQOModel = -self + other
         return difference
 
@@ -343,7 +348,7 @@ class LQOModel(Model):
         return '\n'.join([self.name, *(f'    {key:<12}{value}' for key, value in rows.items() if value is not None)])
 
 
-def check_model(model: Any, name: str) -> None:
+def check_model(model: object, name: str) -> None:
     if not isinstance(model, LQOModel):
         raise TypeError(f'{name} must be an LQOModel, but is {type(model).__name__}. Give it a quadratic output with '
                         "LQOModel.from_lti(model, M); for purely linear outputs, use pyMOR's reductors, or M=None.")

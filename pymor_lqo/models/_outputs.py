@@ -1,16 +1,17 @@
 """The usual quadratic outputs."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sps
+from numpy.typing import ArrayLike
+from pymor.models.interface import Model
 from pymor.models.iosys import PHLTIModel, SecondOrderModel
 from pymor.operators.block import BlockDiagonalOperator, BlockOperator
 from pymor.operators.constructions import IdentityOperator, LowRankOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 
-from pymor_lqo.core._checks import as_count, as_matrix, check_shape, dense, symmetric_part
+from pymor_lqo.core._checks import MatrixLike, as_count, as_matrix, check_shape, dense, symmetric_part
 from pymor_lqo.core._limits import check_basis_size
 from pymor_lqo.core._operators import has_matrix, matrix_of, operator_on, standardized
 from pymor_lqo.models._construction import as_lti, with_outputs
@@ -21,7 +22,7 @@ from pymor_lqo.models._model import LQOModel
 _LOW_RANK_ENTRIES = 10_000_000  # of a factor, above which a sparse matrix is taken if it is smaller
 
 
-def energy_model(model: Any) -> LQOModel:
+def energy_model(model: Model) -> LQOModel:
     """Return the model with its stored energy as the only output.
 
     For a `PHLTIModel` that is the Hamiltonian y = ½ xᵀ Qᵀ E x. For a `SecondOrderModel`, whose state is (q, q'), it is
@@ -38,7 +39,8 @@ def energy_model(model: Any) -> LQOModel:
     return LQOModel(with_outputs(as_lti(model), 1), energy * 0.5)
 
 
-def mean_square_model(model: Any, outputs: Sequence[int] | None = None, weights: Any = None) -> LQOModel:
+def mean_square_model(model: Model, outputs: Sequence[int] | None = None,
+                      weights: ArrayLike | None = None) -> LQOModel:
     """Return the model with the weighted mean square of linear outputs as the only output.
 
         y = Σ wⱼ (C x + D u)ⱼ² / Σ wⱼ
@@ -68,12 +70,13 @@ def mean_square_model(model: Any, outputs: Sequence[int] | None = None, weights:
     selection = sps.csc_array(sps.eye(lti.dim_output, format='csc')[:, list(chosen)])
     D = selection.T @ sps.csc_array(matrix_of(lti.D.assemble(), 'D'))
     used = np.unique(sps.coo_array(D).col[sps.coo_array(D).data != 0])
-    extended, C, shares = with_input_states(with_outputs(lti, 1), used), lti.C.assemble(), w[0] / w.sum()
+    extended = with_input_states(with_outputs(lti, 1), used)
+    C, shares = lti.C.assemble(), w.ravel() / w.sum()
     if len(chosen) * lti.order > _LOW_RANK_ENTRIES and has_matrix(C):
         rows = sps.csr_array(sps.hstack([selection.T @ sps.csc_array(matrix_of(C, 'C')), D[:, used]], 'csr'))
         if np.sum(np.diff(rows.indptr).astype(float) ** 2) < len(chosen) * lti.order:
-            return LQOModel(extended,
-                            operator_on(extended.solution_space, sps.csc_array(rows.T @ sps.diags(shares) @ rows)))
+            M = sps.csc_array(rows.T @ sps.diags(shares) @ rows)
+            return LQOModel(extended, operator_on(extended.solution_space, M))
     check_basis_size(max(lti.order, lti.dim_output), len(chosen), 'The factor of M', 'Choose fewer outputs.')
     factor = C.H.apply(C.range.from_numpy(selection.toarray()))
     if len(used):
@@ -81,7 +84,7 @@ def mean_square_model(model: Any, outputs: Sequence[int] | None = None, weights:
     return LQOModel(extended, LowRankOperator(factor, np.diag(shares), factor))
 
 
-def quadratic_cost_model(model: Any, Q: Any, R: Any = None) -> LQOModel:
+def quadratic_cost_model(model: Model, Q: MatrixLike, R: MatrixLike = None) -> LQOModel:
     """Return the model with the running cost y = xᵀ Q x + uᵀ R u as the only output.
 
     For each input that R weighs, the model gets an algebraic state z = u after its own, so its E is singular. Reduced
@@ -97,11 +100,12 @@ def quadratic_cost_model(model: Any, Q: Any, R: Any = None) -> LQOModel:
         A matrix on the inputs, or `None`.
     """
     lti = with_outputs(as_lti(model.lti if isinstance(model, LQOModel) else model), 1)
-    (Q,), m = quadratic_operators([Q], lti, 'Q'), lti.dim_input
-    R = np.zeros((m, m)) if R is None else dense(as_matrix(R, 'R'))
-    check_shape('R', R.shape, (m, m), f'the model has {m} inputs')
-    used = np.flatnonzero((R := symmetric_part(R)).any(axis=0))
+    (of_states,), m = quadratic_operators([Q], lti, 'Q'), lti.dim_input
+    weights = np.zeros((m, m)) if R is None else dense(as_matrix(R, 'R'))
+    check_shape('R', weights.shape, (m, m), f'the model has {m} inputs')
+    weights = symmetric_part(weights)
+    used = np.flatnonzero(weights.any(axis=0))
     if not len(used):
-        return LQOModel(lti, Q)
-    return LQOModel(with_input_states(lti, used),
-                    BlockOperator([[Q, None], [None, NumpyMatrixOperator(R[np.ix_(used, used)])]]))
+        return LQOModel(lti, of_states)
+    of_inputs = NumpyMatrixOperator(weights[np.ix_(used, used)])
+    return LQOModel(with_input_states(lti, used), BlockOperator([[of_states, None], [None, of_inputs]]))

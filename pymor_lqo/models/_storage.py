@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sps
@@ -13,16 +13,28 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.core._checks import Matrix, as_count, as_matrix, check_choice, check_shape, dense, symmetric_part
+from pymor_lqo.core._checks import (
+    Matrix,
+    MatrixLike,
+    as_count,
+    as_matrix,
+    check_choice,
+    check_shape,
+    dense,
+    symmetric_part,
+)
 from pymor_lqo.core._operators import is_numpy_space, low_rank_form, matrix_of
 from pymor_lqo.core._runtime import warn
+from pymor_lqo.files._guards import Value
 from pymor_lqo.files._matlab import mat_writer
 from pymor_lqo.files._matrices import matrix_writer, stored_matrix
 from pymor_lqo.files._saving import FilePath, write_all
 from pymor_lqo.files._variables import VariableFile
-from pymor_lqo.models._construction import is_absent
+from pymor_lqo.models._construction import Options, is_absent
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
 from pymor_lqo.systems._given import initial_state
+
+Files = FilePath | Sequence[FilePath | None] | None  # of M: one, or one for each output
 
 FORMAT_VERSION = 2  # the latest. A model that needs nothing of it is saved in format 1, which more releases read.
 _VERSION_KEY = 'pymor_lqo_format'
@@ -36,9 +48,10 @@ def linear_matrices(lti: LTIModel, mu: Mu) -> tuple[Matrix, ...]:
     if not is_numpy_space(lti.solution_space) and not hasattr(lti.A.assemble(mu), 'matrix'):
         raise ValueError(f'The operators on {type(lti.solution_space).__name__} have no matrices. Reduce the model '
                          'first; a reduced model always has them.')
-    absent = {'D': ZeroOperator, 'E': IdentityOperator}
-    return tuple(None if isinstance(op := getattr(lti, name), absent.get(name, ()))
-                 else matrix_of(op.assemble(mu), name) for name in 'ABCDE')
+    A, B, C = (matrix_of(getattr(lti, name).assemble(mu), name) for name in 'ABC')
+    D = None if isinstance(lti.D, ZeroOperator) else matrix_of(lti.D.assemble(mu), 'D')
+    E = None if isinstance(lti.E, IdentityOperator) else matrix_of(lti.E.assemble(mu), 'E')
+    return A, B, C, D, E
 
 
 def save_mat(path: FilePath, lti: LTIModel, M: Sequence[Operator], name: str, mu: Mu) -> None:
@@ -59,15 +72,15 @@ def save_mat(path: FilePath, lti: LTIModel, M: Sequence[Operator], name: str, mu
     write_all({path: mat_writer({key: value for key, value in variables.items() if value is not None})})
 
 
-def _stored_form(op: Operator) -> Any:
+def _stored_form(op: Operator) -> Value:
     if isinstance(op, ZeroOperator):
         return np.zeros((0, 0))
     if (form := low_rank_form(op)) is not None:
-        return dict(zip(('left', 'core', 'right'), form, strict=True))
+        return form._asdict()
     return symmetric_part(matrix_of(op, 'M'))
 
 
-def _loaded_form(value: Any) -> Any:
+def _loaded_form(value: Value) -> MatrixLike:
     if isinstance(value, list):
         return [_loaded_form(cell) for cell in value]
     if isinstance(value, dict):
@@ -82,70 +95,103 @@ def _loaded_form(value: Any) -> Any:
     return None if is_absent(value) else value
 
 
-def load_mat(path: FilePath, M: Any, names: Mapping[str, str] | None, options: dict[str, Any]) -> dict[str, Any]:
+def load_mat(path: FilePath, M: MatrixLike, names: Mapping[str, str] | None, options: Options) -> Options:
     """The arguments of `LQOModel.from_matrices`."""
     file, names = VariableFile(path), dict(names or {})
     for role, name in names.items():
         check_choice(role, 'key of names', (*'ABCDEMT', 'initial_data'))
         if file.find(name) is None:
             raise ValueError(f'{file} has no variable {name!r}. It holds {file.contents()}. Correct the name.')
-    claimed = {file.find(name) for name in names.values()}
     prefix = _struct_of_model(file, names)
-    # What a model must have may lie beside its struct. A C, D or E there could belong to anything.
-    found = {role: match for role in 'ABCDEM' if (match := file.find(prefix + role) or role in 'BM' and file.find(role))
-             and match not in claimed}
-    found.update({role: str(file.find(name)) for role, name in names.items()})
-    if 'A' not in found and file.find(prefix + 'K') and file.find(prefix + 'M'):
-        raise ValueError(f'{file} holds a second-order model, whose M is a mass matrix and no quadratic output: it has '
-                         f"{file.contents()}, and no A. Make pyMOR's SecondOrderModel from these, and give that to "
-                         'energy_model or LQOModel.from_lti.')
-    if 'A' not in found and (objects := [name for name, kind in file.objects.items() if 'function' not in kind]):
-        raise file.unreadable(objects[0], file.objects[objects[0]])
-    if prefix and (beside := [role for role in 'CDE' if role not in found and file.find(role)]):
-        warn(f"{file} has {beside[0]} outside the struct {prefix[:-1]}, and it is not read. If it belongs to the "
-             f"model, give names={{'{beside[0]}': '{beside[0]}'}}.")
+    variables = _variables_by_role(file, prefix, names)
+    if 'A' not in variables:
+        _explain_missing_state_matrix(file, prefix)
+    if prefix:
+        _warn_of_variables_beside(file, prefix, variables)
     if M is not None:
-        found.pop('M', None)
-    arguments = {role: file.read(name) for role, name in found.items()}
+        variables.pop('M', None)
+    arguments: Options = {role: file.read(name) for role, name in variables.items()}
     for role in ('A', 'B') if M is not None else ('A', 'B', 'M'):
-        if role not in found:
+        if role not in variables:
             raise ValueError(f"{file} has no variable {role!r}. It holds {file.contents()}. Give its name with "
                              f"names={{'{role}': …}}{', or give the matrix with M=…' if role == 'M' else ''}.")
     arguments['M'] = _loaded_form(arguments['M']) if M is None else M
-    if 'C' not in found:
-        _warn_of_unread_outputs(file, prefix, set(found.values()), (*np.shape(arguments['A']), 1)[0])
+    if 'C' not in variables:
+        _warn_of_unread_outputs(file, prefix, set(variables.values()), _order(arguments['A']))
     if 'T' in arguments:
         arguments['T'] = _number(arguments['T'], 'T')
-    return {'C': None, **_saved_options(file, 'T' in options and options['T'] is None), **arguments, **options}
+    is_timeless = 'T' in options and options['T'] is None
+    return {'C': None, **_saved_options(file, is_timeless), **arguments, **options}
+
+
+def _order(A: Matrix) -> int:
+    return np.shape(A)[0] if np.ndim(A) else 1
+
+
+def _variables_by_role(file: VariableFile, prefix: str, names: Mapping[str, str]) -> dict[str, str]:
+    named = {role: str(file.find(name)) for role, name in names.items()}
+    usual = {}
+    for role in 'ABCDEM':
+        match = file.find(prefix + role)
+        # What a model must have may lie beside its struct. A C, D or E there could belong to anything.
+        if match is None and role in 'BM':
+            match = file.find(role)
+        if match is not None and match not in named.values():
+            usual[role] = match
+    return {**usual, **named}
+
+
+def _explain_missing_state_matrix(file: VariableFile, prefix: str) -> None:
+    if file.find(prefix + 'K') and file.find(prefix + 'M'):
+        raise ValueError(f'{file} holds a second-order model, whose M is a mass matrix and no quadratic output: it has '
+                         f"{file.contents()}, and no A. Make pyMOR's SecondOrderModel from these, and give that to "
+                         'energy_model or LQOModel.from_lti.')
+    for name, kind in file.objects.items():
+        if 'function' not in kind:
+            raise file.unreadable(name, kind)
+
+
+def _warn_of_variables_beside(file: VariableFile, prefix: str, variables: Mapping[str, str]) -> None:
+    role = next((role for role in 'CDE' if role not in variables and file.find(role)), None)
+    if role is not None:
+        warn(f"{file} has {role} outside the struct {prefix[:-1]}, and it is not read. If it belongs to the model, "
+             f"give names={{'{role}': '{role}'}}.")
 
 
 def _struct_of_model(file: VariableFile, names: Mapping[str, str]) -> str:
     """The name of the struct that holds A, with a dot; or nothing if A is a variable itself."""
-    if 'A' in names or file.find('A'):
-        return ''.join(str(file.find(names.get('A', 'A'))).rpartition('.')[:2])
-    found, second_order = (sorted({name[:-1] for name in file.fields if name.lower().endswith(end)})
-                           for end in ('.a', '.k'))
-    if len(found) > 1:
-        raise ValueError(f"{file} holds several models: {', '.join(name[:-1] for name in found[:12])}. Choose one, as "
-                         f"with names={{'A': '{found[0]}A'}}.")
-    return (*found, *second_order, '')[0]
+    def structs_with(field: str) -> list[str]:
+        return sorted({name[:-1] for name in file.fields if name.lower().endswith(f'.{field}')})
+
+    if (A := file.find(names.get('A', 'A'))) is not None:
+        struct, dot, _ = A.rpartition('.')
+        return struct + dot
+    structs = structs_with('a')
+    first = next(iter(structs or structs_with('k')), '')
+    if len(structs) > 1:
+        raise ValueError(f"{file} holds several models: {', '.join(name[:-1] for name in structs[:12])}. Choose one, "
+                         f"as with names={{'A': '{first}A'}}.")
+    return first
 
 
 def _warn_of_unread_outputs(file: VariableFile, prefix: str, used: set[str], order: int) -> None:
-    rows = [name for name in (file.fields if prefix else file.shapes) if name.startswith(prefix) and name not in used
-            and len(shape := file.shape(name)) == 2 and 0 < shape[0] < shape[1] == order]
+    def looks_like_outputs(shape: tuple[int, ...]) -> bool:
+        return len(shape) == 2 and 0 < shape[0] < shape[1] == order
+
+    unused = [name for name in (file.fields if prefix else file.shapes) if name.startswith(prefix) and name not in used]
+    rows = [name for name in unused if looks_like_outputs(file.shape(name))]
     if rows:
         warn(f"{file} has no C, so the outputs are purely quadratic. If {' or '.join(rows)} is the linear output, give "
              f"names={{'C': '{rows[0]}'}}.")
 
 
-def _number(value: Any, name: str) -> float:
+def _number(value: Value, name: str) -> float:
     matrix = dense(as_matrix(value, name))
     check_shape(name, matrix.shape, (1, 1), 'it is one number')
     return float(matrix.item())
 
 
-def _saved_options(file: VariableFile, timeless: bool) -> dict[str, Any]:
+def _saved_options(file: VariableFile, timeless: bool) -> Options:
     """What `save_mat` stores beside the matrices. In other files, such names could mean anything."""
     if _VERSION_KEY not in file.shapes:
         return {}
@@ -155,33 +201,31 @@ def _saved_options(file: VariableFile, timeless: bool) -> dict[str, Any]:
                          f'{FORMAT_VERSION}. Upgrade pymor_lqo.')
     keys = ('name',) if timeless else ('name', 'T', 'x0', 'num_values', 'time_stepper', 'nt')
     saved = {key: file.read(key) for key in keys if key in file.shapes}
-    options: dict[str, Any] = {key: _number(saved[key], key) for key in ('T', 'num_values') if key in saved}
+    options: Options = {key: _number(saved[key], key) for key in ('T', 'num_values') if key in saved}
     if 'time_stepper' in saved:
         check_choice(saved['time_stepper'], 'time stepper', list(_STEPPERS))
-        stepper = _STEPPERS[saved['time_stepper']]
+        stepper = _STEPPERS[str(saved['time_stepper'])]
         options['time_stepper'] = stepper(as_count(_number(saved.get('nt'), 'nt'), 'nt'))
     return {**options, 'initial_data': saved.get('x0'), 'name': saved.get('name')}
 
 
-def _as_list(M_file: Any) -> list[Any]:
+def _as_list(M_file: Files) -> list[FilePath | None]:
     return [M_file] if M_file is None or isinstance(M_file, str | os.PathLike) else list(M_file)
 
 
-def load_files(files: Mapping[str, FilePath | None], M_file: Any, decimal: str | None) -> dict[str, Any]:
+def load_files(files: Mapping[str, FilePath | None], M_file: Files, decimal: str | None) -> Options:
     """The arguments of `LQOModel.from_matrices`. The shape of A settles what a comma means where it can."""
     if decimal is not None:
         check_choice(decimal, 'decimal mark', ('.', ','))
     if files['A'] is None or files['B'] is None:
         raise ValueError('A model needs the files of A and of B.')
     A = stored_matrix(files['A'], 'A', decimal, lambda shape: shape[0] == shape[1])
-    n = np.shape(A)[0] if np.ndim(A) else 1
+    n = _order(A)
 
-    def read(path: FilePath | None, name: str) -> Any:
+    def read(path: FilePath | None, name: str) -> MatrixLike:
         if path is None:
             return None
-        fits = {'B': lambda shape: shape[0] == n, 'C': lambda shape: shape[1] == n, 'D': lambda shape: True,
-                'initial_data': lambda shape: shape[0] * shape[1] == n}.get(name, lambda shape: shape == (n, n))
-        matrix = stored_matrix(path, name, decimal, fits)
+        matrix: Matrix = stored_matrix(path, name, decimal, partial(_fits, name, n))
         if name == 'M' and (os.fspath(path).lower().endswith('.mat') or isinstance(matrix, list | dict)):
             return _loaded_form(matrix)
         vector_shape = {'B': (1, n), 'C': (n, 1)}.get(name)
@@ -191,7 +235,14 @@ def load_files(files: Mapping[str, FilePath | None], M_file: Any, decimal: str |
     return {'A': A, 'M': M[0] if len(M) == 1 else M, **{name: read(files[name], name) for name in files if name != 'A'}}
 
 
-def save_files(files: Mapping[str, FilePath | None], M_file: Any, matrices: dict[str, Matrix],
+def _fits(name: str, n: int, shape: tuple[int, ...]) -> bool:
+    """Whether the matrix can have this shape in a model of order n."""
+    rows, columns = shape
+    fits = {'B': rows == n, 'C': columns == n, 'D': True, 'initial_data': rows * columns == n}
+    return fits.get(name, rows == columns == n)
+
+
+def save_files(files: Mapping[str, FilePath | None], M_file: Files, matrices: dict[str, Matrix],
                M: Sequence[Matrix]) -> None:
     M_files = [None] * len(M) if M_file is None else _as_list(M_file)
     if len(M_files) != len(M):
@@ -199,9 +250,10 @@ def save_files(files: Mapping[str, FilePath | None], M_file: Any, matrices: dict
                          'for each output, or use to_mat_file.')
     n, m = matrices['B'].shape
     implied = {'D': np.zeros((len(M), m)), 'E': sps.eye(n), 'initial_data': np.zeros((n, 1))}
+    linear = [(name, path, matrices[name]) for name, path in files.items()]
+    quadratic = [('M', path, matrix) for path, matrix in zip(M_files, M, strict=True)]
     writers = []
-    for name, path, matrix in [*((name, files[name], matrices[name]) for name in files),
-                               *(('M', path, matrix) for path, matrix in zip(M_files, M, strict=True))]:
+    for name, path, matrix in linear + quadratic:
         if path is not None:
             writers.append((path, matrix_writer(path, name, implied[name] if matrix is None else matrix)))
         elif matrix is not None and abs(matrix).max():

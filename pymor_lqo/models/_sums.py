@@ -1,6 +1,8 @@
 """The negative of a model and the sum of two, as an `LTIModel` with quadratic outputs."""
 
 from collections.abc import Sequence
+from functools import reduce
+from operator import add
 
 from pymor.models.iosys import LTIModel
 from pymor.operators.block import BlockColumnOperator, BlockDiagonalOperator, BlockRowOperator
@@ -38,8 +40,8 @@ def total(first: Parts, second: Parts) -> Parts:
         options.update(T=min(lti.T for lti in timed), time_stepper=finer.time_stepper, num_values=timed[0].num_values,
                        initial_data=BlockColumnOperator([initial_operator(a), initial_operator(b)]))
     feedthrough = [lti.D for lti in (a, b) if not isinstance(lti.D, ZeroOperator)]
-    lti = LTIModel(A, BlockColumnOperator([a.B, b.B]), BlockRowOperator([a.C, b.C]),
-                   sum(feedthrough[1:], feedthrough[0]) if feedthrough else None,
-                   BlockDiagonalOperator([a.E, b.E]) if has_mass else None, **options)
+    D = reduce(add, feedthrough) if feedthrough else None
+    E = BlockDiagonalOperator([a.E, b.E]) if has_mass else None
+    lti = LTIModel(A, BlockColumnOperator([a.B, b.B]), BlockRowOperator([a.C, b.C]), D, E, **options)
     return lti, [None if all(isinstance(op, ZeroOperator) for op in pair) else BlockDiagonalOperator(list(pair))
                  for pair in zip(Ma, Mb, strict=True)]

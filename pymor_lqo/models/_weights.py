@@ -1,8 +1,11 @@
 """What inputs to expect."""
 
+from __future__ import annotations
+
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 from pymor.parameters.base import Mu
@@ -10,11 +13,14 @@ from scipy.interpolate import make_interp_spline
 
 from pymor_lqo.core._checks import as_array
 from pymor_lqo.core._intervals import IntervalLike, as_interval
-from pymor_lqo.core._parameters import parse_mu
+from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import warn
-from pymor_lqo.simulation._inputs import InputFunction, parse_input, parse_samples
+from pymor_lqo.simulation._inputs import Input, InputFunction, InputLike, parse_input, parse_samples
 from pymor_lqo.simulation._signals import Signal, from_input
 from pymor_lqo.systems._given import given_system
+
+if TYPE_CHECKING:
+    from pymor_lqo.models._model import LQOModel
 
 _SAMPLES = (4096, 2**20)  # the fewest and the most for the spectrum of an input
 _ENERGY = 0.9  # the share of it that lies below the bandwidth
@@ -22,6 +28,8 @@ _IDLE = 1e-3  # the weight of an input that is zero, against the others
 _OUTPUT_TIMES = 2001
 _NOTABLE = 0.01  # a true error of the output above this gets a warning,
 _SURPRISING = 10.0  # if it is also so many times the reported one
+
+Numbers: TypeAlias = float | Sequence[float | None] | np.ndarray
 
 
 class _Remembered(NamedTuple):
@@ -55,38 +63,28 @@ class Weights:
         A typical size of an output. One number, or one for each output.
     """
 
-    input_norm: Any = 1
-    bandwidth: Any = None
-    output_size: Any = 1
+    input_norm: Numbers = 1
+    bandwidth: Numbers | None = None
+    output_size: Numbers = 1
     _remembered = None  # no field, so that weights compare and print by their numbers
 
     def __post_init__(self) -> None:
-        for name in ('input_norm', 'bandwidth', 'output_size'):
-            given = getattr(self, name)
-            if name == 'bandwidth' and given is None:
-                continue
-            entries = list(given) if isinstance(given, list | tuple) and name == 'bandwidth' else None
-            values = as_array(given if entries is None else [1 if x is None else x for x in entries], name)
-            if isinstance(given, bool) or values.ndim > 1 or not values.size or values.min() <= 0:
-                raise ValueError(f'{name} must be one positive, finite number or a sequence of them, but is {given!r}.')
-            value = values.item() if not values.ndim else tuple(
-                None if entries and entries[i] is None else x for i, x in enumerate(values.tolist()))
-            object.__setattr__(self, name, value)
+        object.__setattr__(self, 'input_norm', _positive(self.input_norm, 'input_norm'))
+        object.__setattr__(self, 'bandwidth', _bandwidths(self.bandwidth))
+        object.__setattr__(self, 'output_size', _positive(self.output_size, 'output_size'))
 
-    def _spread(self, inputs: int, outputs: int) -> tuple[np.ndarray, ...]:
-        """The three fields with one entry for each input or output, and infinity for no bandwidth."""
-        found = []
-        for name, count in (('input_norm', inputs), ('bandwidth', inputs), ('output_size', outputs)):
-            value = getattr(self, name)
-            if isinstance(value, tuple) and len(value) != count:
-                raise ValueError(f"{name} has {len(value)} entries, but the model has {count} "
-                                 f"{'outputs' if name == 'output_size' else 'inputs'}. Give one number, or one for "
-                                 "each.")
-            found.append(np.array([x or math.inf for x in (value if isinstance(value, tuple) else [value] * count)]))
-        return tuple(found)
+    def _for_each(self, name: str, count: int, what: str) -> np.ndarray:
+        """A field with one entry for each input or output, and with infinity for no bandwidth."""
+        value = getattr(self, name)
+        entries = value if isinstance(value, tuple) else [value] * count
+        if len(entries) != count:
+            raise ValueError(f'{name} has {len(entries)} entries, but the model has {count} {what}. Give one number, '
+                             'or one for each.')
+        return np.array([math.inf if entry is None else entry for entry in entries])
 
     @classmethod
-    def for_input(cls, fom: Any, input: Any, interval: IntervalLike = None, *, mu: Any = None) -> 'Weights':
+    def for_input(cls, fom: LQOModel, input: InputLike, interval: IntervalLike = None, *,
+                  mu: MuLike = None) -> Weights:
         """Return weights that suit one typical input, and follow any change of units.
 
         `input_norm` is its L2 norm on [0, t2], and `bandwidth` the frequency below which 90% of its energy lies.
@@ -121,24 +119,41 @@ class Weights:
         idle = np.zeros(len(norms))
         if not norms.all():
             sizes = given_system(fom.lti, [], mu, with_initial_state=True).B.norm()
-            if not (total := sizes[:-1] @ norms + sizes[-1] / math.sqrt(span.length)):
+            of_inputs, of_initial_state = sizes[:-1], sizes[-1]
+            total = of_inputs @ norms + of_initial_state / math.sqrt(span.length)
+            if not total:
                 raise ValueError('The input and the initial state are zero, so they say nothing of what to expect.')
-            idle = _IDLE * (norms == 0) * total / np.where(sizes[:-1] > 0, sizes[:-1], total)
+            idle = _IDLE * (norms == 0) * total / np.where(of_inputs > 0, of_inputs, total)
         offset = idle / math.sqrt(t2)  # so that an output that only such an input drives has a size too
-        constant = np.eye(signal.powers.shape[2], 1) * offset
-        outputs = fom._simulator.outputs(replace(signal, powers=signal.powers + constant,
-                                                 values=signal.values + offset), mu)
+        constant = np.eye(signal.degree + 1, 1) * offset
+        raised = replace(signal, powers=signal.powers + constant, values=signal.values + offset)
+        outputs = fom._simulator.outputs(raised, mu)
         sizes = np.abs(outputs).max(axis=0)
-        weights = cls(*(values.item() if len(values) == 1 else values
-                        for values in (norms + idle, np.array(bandwidth), np.where(sizes > 0, sizes, 1))))
+        fields = norms + idle, np.array(bandwidth), np.where(sizes > 0, sizes, 1)
+        weights = cls(*(values.item() if len(values) == 1 else values for values in fields))
         object.__setattr__(weights, '_remembered', _Remembered(signal, fom.uid, mu, None if idle.any() else outputs))
         return weights
 
 
-def warn_of_true_error(weights: Weights | None, fom: Any, rom: Any, mu: Mu | None, reported: float) -> None:
+def _positive(given: object, name: str) -> float | tuple[float, ...]:
+    values = as_array(given, name)
+    if isinstance(given, bool) or values.ndim > 1 or not values.size or values.min() <= 0:
+        raise ValueError(f'{name} must be one positive, finite number or a sequence of them, but is {given!r}.')
+    return tuple(values.tolist()) if values.ndim else float(values)
+
+
+def _bandwidths(given: object) -> Numbers | None:
+    """The same, with `None` for white noise."""
+    if not isinstance(given, list | tuple):
+        return None if given is None else _positive(given, 'bandwidth')
+    checked = np.ravel(_positive([1 if entry is None else entry for entry in given], 'bandwidth')).tolist()
+    return tuple(None if entry is None else value for entry, value in zip(given, checked, strict=True))
+
+
+def warn_of_true_error(weights: Weights | None, fom: LQOModel, rom: LQOModel, mu: Mu | None, reported: float) -> None:
     """Simulate the input that the weights remember, if any: at `mu`, or else at the parameter values that they had."""
     remembered: _Remembered | None = getattr(weights, '_remembered', None)
-    if remembered is None or remembered.signal.powers.shape[3] != fom.dim_input:
+    if remembered is None or remembered.signal.inputs != fom.dim_input:
         return
     if mu is None and not remembered.mu.keys() >= fom.parameters.keys():
         return
@@ -157,7 +172,7 @@ def warn_of_true_error(weights: Weights | None, fom: Any, rom: Any, mu: Mu | Non
              'to TLBTReductor, TLHNOIAReductor or TLParametricReductor, in place of the weights.')
 
 
-def _typical(input: Any, size: int, end: float) -> InputFunction | np.ndarray:
+def _typical(input: InputLike, size: int, end: float) -> Input:
     count = np.shape(input)[-1] if isinstance(input, np.ndarray) and input.ndim else 0
     samples = parse_samples(input, size, count) if count > 1 else None
     if samples is None:

@@ -1,12 +1,12 @@
 """Balanced truncation, on an interval and on all time."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from pymor_lqo.core._checks import check_choice
 from pymor_lqo.core._intervals import IntervalLike
+from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._weights import Weights
@@ -116,7 +116,7 @@ class TLBTReductor(BalancingReductor):
     Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Section 2.2.
     """
 
-    def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: Any = None, *, strategy: str = 'auto',
+    def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: MuLike = None, *, strategy: str = 'auto',
                  shift_origin: bool = True, weights: Weights | None = None, inputs: object = None,
                  steady_state: bool = False) -> None:
         super().__init__(fom, default_interval(fom, interval, inputs), mu, strategy, shift_origin, weights,
@@ -135,6 +135,6 @@ class LQOBTReductor(BalancingReductor):
     Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Section 2.2, for τ = ∞.
     """
 
-    def __init__(self, fom: LQOModel, mu: Any = None, *, strategy: str = 'auto',
+    def __init__(self, fom: LQOModel, mu: MuLike = None, *, strategy: str = 'auto',
                  weights: Weights | None = None, steady_state: bool = False) -> None:
         super().__init__(fom, mu=mu, strategy=strategy, weights=weights, steady_state=steady_state)

@@ -10,13 +10,13 @@ from typing import TypeVar, cast
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import as_count, as_positive
+from pymor_lqo.core._checks import MatrixLike, as_count, as_positive
 from pymor_lqo.core._intervals import ALL_TIME, Band, Domain, Interval, IntervalLike, as_interval, canonical
-from pymor_lqo.core._parameters import parse_mu
+from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import counting_factorizations, logger, warn
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import Gramians, Projection
-from pymor_lqo.gramians._rounding import FLOOR, negligible, warn_of_rounding
+from pymor_lqo.gramians._rounding import FLOOR, error_uncertainty, negligible, warn_of_rounding
 from pymor_lqo.gramians._strategy import Strategy
 from pymor_lqo.linalg.small._poles import UnstableError, is_stable
 from pymor_lqo.models._model import LQOModel, check_model
@@ -28,6 +28,7 @@ from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 from pymor_lqo.reductors._refitting import stabilized, with_steady_state
 from pymor_lqo.reductors._report import Report
 from pymor_lqo.reductors._state import ReductorState
+from pymor_lqo.systems._small_system import SmallSystem
 
 AnyGramians = TypeVar('AnyGramians', bound=Gramians)
 
@@ -64,7 +65,7 @@ class Reductor(ReductorState):
 
     _WORK = '_reduction', '_strategy'
 
-    def __init__(self, fom: LQOModel, domain: Domain = ALL_TIME, mu: object = None, strategy: str = 'auto',
+    def __init__(self, fom: LQOModel, domain: Domain = ALL_TIME, mu: MuLike = None, strategy: str = 'auto',
                  shift_origin: bool = True, weights: Weights | None = None, *, inputs: object = None,
                  steady_state: bool = False, stable: bool = False) -> None:
         check_model(fom, 'fom')
@@ -73,7 +74,8 @@ class Reductor(ReductorState):
         self.strategy, self.shift_origin, self.steady_state = strategy, shift_origin, bool(steady_state)
         self.interval = domain if isinstance(domain, Interval) else None
         self.band = domain if isinstance(domain, Band) else None
-        self._domain, self._stable = canonical(domain), bool(stable) and isinstance(canonical(domain), Band)
+        self._domain = canonical(domain)
+        self._stable = bool(stable) and isinstance(self._domain, Band)
         self._loads = load_cases(fom, inputs, self.interval or ALL_TIME, weights)
         self._W: Callable[[], VectorArray | None] | VectorArray | None = None
         with self._working():
@@ -95,7 +97,7 @@ class Reductor(ReductorState):
         with self._working():
             return self._W() if callable(self._W) else self._W
 
-    def reconstruct(self, u: VectorArray | np.ndarray, input: object = None) -> VectorArray:
+    def reconstruct(self, u: VectorArray | np.ndarray, input: MatrixLike = None) -> VectorArray:
         """Return the full-order states V u for reduced states `u`, such as those from `rom.solve`.
 
         `u` may also be a NumPy array: one state, or one column for each. With a singular E, algebraic states may depend
@@ -184,8 +186,12 @@ class Reductor(ReductorState):
     def _publish(self, outcome: Outcome) -> LQOModel:
         """Set `V`, `W` and `report` from a finished outcome, warn, and return the model."""
         rom, distance, gramians = outcome.projection.rom, outcome.distance, outcome.gramians
-        with np.errstate(all='ignore'):
-            rounding, initial_error = self._rounding(outcome), self._initial_error(outcome)
+        rounding, initial_error = 0.0, None
+        if math.isfinite(distance.relative):
+            with np.errstate(all='ignore'):
+                advanced = rom.advanced(outcome.delay)
+                rounding = error_uncertainty(gramians, advanced, distance.relative)
+                initial_error = self._initial_error(gramians, advanced)
         report = Report(
             converged=outcome.converged, reason=outcome.reason, error=float(distance.relative), stable=is_stable(rom.A),
             iterations=None if outcome.history is None else len(outcome.history), history=outcome.history,
@@ -224,17 +230,8 @@ class Reductor(ReductorState):
         self._set(V=projection.V(), _W=projection.W, _order=model.order, report=report)
         return model
 
-    def _rounding(self, outcome: Outcome) -> float:
-        """How far rounding may move the relative error."""
-        if not math.isfinite(error := outcome.distance.relative):
-            return 0.0
-        rom = outcome.projection.rom.advanced(outcome.delay)
-        return outcome.gramians.uncertainty(lambda other: other.distance(rom).relative,
-                                            negligible(error, outcome.gramians))
-
-    def _initial_error(self, outcome: Outcome) -> float | None:
+    def _initial_error(self, gramians: Gramians, rom: SmallSystem) -> float | None:
         """A load case has the initial state in its own error."""
-        if not self._reduction.has_initial_state or self._loads or not math.isfinite(outcome.distance.relative):
+        if not self._reduction.has_initial_state or self._loads:
             return None
-        rom = outcome.projection.rom.advanced(outcome.delay)
-        return distance_or_inf(outcome.gramians.of_last_input(), rom.of_last_input()).relative
+        return distance_or_inf(gramians.of_last_input(), rom.of_last_input()).relative

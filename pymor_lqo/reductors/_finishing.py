@@ -1,6 +1,5 @@
 """The last step of a reduction: to the coordinates and the time origin that the user gets, without harm."""
 
-import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -12,7 +11,7 @@ import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._operators import is_numpy_space
-from pymor_lqo.gramians._interface import Distance, Projection
+from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Distance, Projection
 from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR
 from pymor_lqo.linalg.full._basis import qr
 from pymor_lqo.linalg.small._poles import move_poles, sorted_schur
@@ -30,23 +29,23 @@ class _Form(NamedTuple):
 
 def finished(outcome: Outcome) -> Outcome:
     """The outcome in the first of its possible forms that keeps its error, which is measured anew."""
-    before, found = outcome.distance.relative, []
+    before, tried = outcome.distance.relative, []
 
     def harms(error: float, against: float) -> bool:
         return error > (1 + ERROR_TOLERANCE) * against + FLOOR
 
     for projection, is_as_promised in _forms(outcome):
-        distance = Distance(math.inf, 1.0)
+        distance = INFINITE_DISTANCE
         with suppress(OverflowError):
             distance = distance_or_inf(outcome.gramians, projection.rom.advanced(outcome.delay))
-        found.append(_Form(projection, distance, is_as_promised))
+        tried.append(_Form(projection, distance, is_as_promised))
         if not harms(distance.relative, before):
             break
-    if not found:
+    if not tried:
         raise ValueError(f'Moving the time origin back from t1 = {outcome.delay:g} to 0 overflows. Try a lower order, '
                          'a longer interval, or shift_origin=False.')
-    least = min(form.distance.relative for form in found)
-    projection, distance, is_as_promised = next(form for form in found if not harms(form.distance.relative, least))
+    least = min(form.distance.relative for form in tried)
+    projection, distance, is_as_promised = next(form for form in tried if not harms(form.distance.relative, least))
     notes = outcome.notes
     if not is_as_promised:
         notes += ('V is not orthonormal: the states differ so much in size that rounding would spoil the reduced model '
@@ -89,14 +88,15 @@ def _orthonormal(projection: Projection) -> Projection:
     if is_numpy_space(V.space):
         X = V.to_numpy()
         # With the largest rows on top, Householder's method is accurate in each row.
-        sizes = np.einsum('ij,ij->i', X, X)
-        rows = np.argsort(-(np.frexp(sizes + 1e-300)[1] // 8).astype(np.int16), kind='stable')
+        _, exponents = np.frexp(np.einsum('ij,ij->i', X, X) + 1e-300)
+        rows = np.argsort(-(exponents // 8).astype(np.int16), kind='stable')
         Q, R, pivots = spla.qr(X.T[:, rows].T, mode='economic', pivoting=True, check_finite=False)
         signs, back = np.where(R.diagonal() < 0, -1.0, 1.0), np.empty_like(rows)
         back[rows] = np.arange(len(rows))
         V, R = V.space.from_numpy((Q * signs).T[:, back].T), signs[:, None] * R
     else:
-        pivots = spla.qr(qr(V)[1], mode='r', pivoting=True)[1]
+        _, unpivoted = qr(V)
+        _, pivots = spla.qr(unpivoted, mode='r', pivoting=True)
         V, R = qr(V[pivots.tolist()])
     order = np.argsort(pivots)
     dual, T = R.T[order], spla.solve_triangular(R, np.eye(len(R)))[order]

@@ -1,6 +1,7 @@
 """Balanced truncation and the iteration on a band of frequencies."""
 
 from pymor_lqo.core._intervals import BandLike, as_band
+from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._balancing import BalancingReductor
@@ -38,7 +39,7 @@ class FLBTReductor(BalancingReductor):
     Zulfiqar et al., arXiv:2408.07939, where it is called FLBT.
     """
 
-    def __init__(self, fom: LQOModel, band: BandLike, mu: object = None, *, strategy: str = 'auto',
+    def __init__(self, fom: LQOModel, band: BandLike, mu: MuLike = None, *, strategy: str = 'auto',
                  weights: Weights | None = None, stable: bool = True) -> None:
         super().__init__(fom, as_band(band), mu, strategy, weights=weights, stable=stable)
 
@@ -57,6 +58,6 @@ class FLHNOIAReductor(IterativeReductor):
     Zulfiqar et al., arXiv:2408.07939, where it is called FLHNOIA.
     """
 
-    def __init__(self, fom: LQOModel, band: BandLike, mu: object = None, *, strategy: str = 'auto',
+    def __init__(self, fom: LQOModel, band: BandLike, mu: MuLike = None, *, strategy: str = 'auto',
                  weights: Weights | None = None, stable: bool = True) -> None:
         super().__init__(fom, as_band(band), mu, strategy, weights=weights, stable=stable)

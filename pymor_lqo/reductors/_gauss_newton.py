@@ -11,7 +11,9 @@ solve for the steps.
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
@@ -83,7 +85,7 @@ class Linearization:
         J = np.einsum('lca,jbl->cjab', weighted, R[r:, r:].reshape(-1, m, r), optimize=True).reshape(-1, r * m)
         triangle = square_factor(np.vstack([J.T, (Q.T @ (rows @ normal)).ravel()])).T[:r * m]
         left, self._sigma, self._right = np.linalg.svd(triangle[:, :-1])
-        self._sigma = np.maximum(self._sigma, 1e-15 * self._sigma[0] + 1e-300)
+        self._sigma = np.maximum(self._sigma, 1e-15 * self._sigma.max() + 1e-300)
         self._target = left.T @ triangle[:, -1]
 
     def step(self, radius: float, highest: float) -> tuple[np.ndarray, float]:
@@ -149,38 +151,52 @@ def clipped(A: np.ndarray, highest: float) -> np.ndarray:
     return move_poles(A, lambda pole: pole.real > highest, lambda real: np.full_like(real, highest))
 
 
+class Minimum(NamedTuple):
+    fit: Fit
+    history: tuple[float, ...]
+    reason: str | None  # why it has converged, if it has
+
+
 def minimize(response: Response, best: Fit, highest: float, tol: float, maxit: int,
-             observe: Callable[[SmallSystem], object]) -> tuple[Fit, tuple[float, ...], str | None]:
-    """Trust-region Gauss-Newton steps. Return the best fit, the history, and why it converged, if it did."""
+             observe: Callable[[SmallSystem], object]) -> Minimum:
+    """Trust-region Gauss-Newton steps, which keep the poles below `highest`, or on all time keep them stable."""
     history: list[float] = []
     radius, noise = 0.3, 1e-14 * response.norm
-    finite = math.isfinite(response.doubling.length)
+    bound = highest if math.isfinite(response.doubling.length) else math.inf
+    reason = None
     with progress('Optimization', 'steps', maxit) as bar:
-        while len(history) < maxit:
+        while reason is None and len(history) < maxit:
             if best.error <= 100 * noise:
-                return best, tuple(history), 'the error is at the level of rounding'
+                return Minimum(best, tuple(history), 'the error is at the level of rounding')
             model = Linearization(response, best.A, best.B)
-            history.append(max(model.step(1.0, highest if finite else math.inf)[1], 0) / best.error**2)
+            _, possible = model.step(1.0, bound)
+            history.append(max(possible, 0) / best.error**2)
             while True:
-                y, expected = model.step(radius, highest if finite else math.inf)
-                A, B = model.moved(y)
-                try:
-                    trial = fit(response, clipped(A, highest) if finite else A, B) if finite or is_stable(A) else best
-                except BREAKDOWNS:
-                    trial = best
+                y, expected = model.step(radius, bound)
+                trial = _trial(response, *model.moved(y), bound) or best
                 gain = best.error**2 - trial.error**2
                 if gain < 0.25 * expected:
                     radius = min(radius, spla.norm(y)) / 3
                 elif gain > 0.7 * expected:
                     radius = min(max(radius, 2.5 * spla.norm(y)), 1.0)
-                if gain > 0 or expected <= max(1e-3 * tol * best.error, noise) * best.error:
+                is_negligible = expected <= max(1e-3 * tol * best.error, noise) * best.error
+                if gain > 0 or is_negligible:
                     break
             if gain > 0:
                 best = trial
             observe(best.system())
             bar.update()
             if history[-1] <= tol:
-                return best, tuple(history), f'a further step would gain less than {tol:g} of the squared error'
-            if not gain > 0:
-                return best, tuple(history), 'no step lowers the error by more than rounding or the tolerance'
-    return best, tuple(history), None
+                reason = f'a further step would gain less than {tol:g} of the squared error'
+            elif not gain > 0:
+                reason = 'no step lowers the error by more than rounding or the tolerance'
+    return Minimum(best, tuple(history), reason)
+
+
+def _trial(response: Response, A: np.ndarray, B: np.ndarray, highest: float) -> Fit | None:
+    with suppress(*BREAKDOWNS):
+        if math.isfinite(response.doubling.length):
+            return fit(response, clipped(A, highest), B)
+        if is_stable(A):
+            return fit(response, A, B)
+    return None

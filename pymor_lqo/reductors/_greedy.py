@@ -1,16 +1,17 @@
 """A parametric reduced model that is fitted to a growing set of samples."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._operators import has_matrix, standardized
-from pymor_lqo.gramians._interface import Distance
+from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Distance
 from pymor_lqo.gramians._rounding import FLOOR
 from pymor_lqo.linalg.full._lu import has_regular_mass
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
@@ -19,7 +20,7 @@ from pymor_lqo.models._algebraic_basis import AlgebraicBasis
 from pymor_lqo.models._common_basis import CommonBasis
 from pymor_lqo.models._reduction import Reduction
 from pymor_lqo.reductors._outcome import distance_or_inf
-from pymor_lqo.systems._small_system import DirectTerms
+from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
 
 WITHOUT_TARGET = 1e-6  # the error that the points are resolved for when only an order is given
 _OUTLIER = 1.25  # at a given order, a point with so many times the error of the samples becomes one
@@ -39,18 +40,18 @@ class Point:
 
     mu: Mu
     level: float = math.inf  # the error that this model is accurate enough to measure
-    gramians: Any = None
+    gramians: DenseGramians = field(init=False, repr=False)  # of that model, once there is one
     states: VectorArray | None = None
     following: VectorArray | None = None  # the part of the state that follows the input at once
     direct: DirectTerms | None = None
-    distance: Distance = Distance(math.inf, 1.0)
+    distance: Distance = INFINITE_DISTANCE
 
     @property
     def error(self) -> float:
         return self.distance.relative
 
 
-class Fit:
+class SampledModel:
     """The reduced model for the samples so far: of the given order, or of the lowest that meets the target on them."""
 
     def __init__(self, affine: AffineModel, reference: Reduction, centre: Mu, target: float | None, cap: int,
@@ -82,7 +83,7 @@ class Fit:
         chosen = self._basis.leading(self._count, self._available).tolist()
         return self._W[chosen].copy(), self._V[chosen].copy()
 
-    def system_at(self, mu: Mu) -> Any:
+    def system_at(self, mu: Mu) -> SmallSystem:
         rom = self.projected.at(mu)
         return replace(self._reference.weighting.weighted(rom), direct=rom.direct)
 
@@ -90,11 +91,11 @@ class Fit:
         try:
             rom = self.system_at(point.mu)
             point.distance = distance_or_inf(point.gramians, rom, final)
-            if self.projected.algebraic and point.distance.input_errors is None:
+            if self.projected.algebraic and rom.direct and point.distance.input_errors is None:
                 least = self._direct_error(point, rom.direct) * point.distance.norm
                 point.distance = point.distance._replace(absolute=max(point.distance.absolute, least))
         except BREAKDOWNS:
-            point.distance = Distance(math.inf, 1.0)
+            point.distance = INFINITE_DISTANCE
         return point.error
 
     def _direct_error(self, point: Point, reduced: DirectTerms) -> float:
@@ -121,10 +122,10 @@ class Fit:
         self._project()
         self._choose_order(self.samples)
 
-    def _project(self, most: int | None = None) -> None:
-        most = self._most if self.target is None else most or min(2 * self._count + 20, self._most)
+    def _project(self) -> None:
+        most = self._most if self.target is None else min(2 * self._count + 20, self._most)
         self._W, self._V = self._basis.bases(self._importance, most)
-        self._available, feedthrough = len(self._V) // self._basis.states_per_vector, self._reference.system.feedthrough
+        self._available = len(self._V) // self._basis.states_per_vector
         W, V = self._W.copy(), self._V.copy()
         if self._algebraic is not None:
             tests, states = self._algebraic.bases()
@@ -132,8 +133,9 @@ class Fit:
             if self._affine.needs(states, W, V):
                 W.append(tests)
                 V.append(states)
-        self._whole = self._affine.projected(W, V, len(V) - len(self._V), feedthrough and feedthrough.states,
-                                             self._centre)
+        feedthrough = self._reference.system.feedthrough
+        following = None if feedthrough is None else feedthrough.states
+        self._whole = self._affine.projected(W, V, len(V) - len(self._V), following, self._centre)
         self._is_whole = self._available < most or most == self._most
         self._use(min(self._count if self.target else most, self._available))
 

@@ -1,106 +1,27 @@
-"""The fixed-point iteration TLHNOIA, and HOMORA, which is the same on all time."""
+"""The reductors that run the fixed-point iteration: how they start it, and how they choose the order."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 from pymor_lqo.core._checks import as_count, as_positive
 from pymor_lqo.core._intervals import Band, IntervalLike
-from pymor_lqo.core._parameters import parse_mu
-from pymor_lqo.core._runtime import logger, progress
+from pymor_lqo.core._parameters import MuLike, parse_mu
+from pymor_lqo.core._runtime import logger
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._interface import Gramians, Projection
-from pymor_lqo.linalg.small._flow import BREAKDOWNS
-from pymor_lqo.linalg.small._poles import mirrored, pole_change, stability_margin
+from pymor_lqo.gramians._interface import Gramians
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._balancing import balanced_truncation
 from pymor_lqo.reductors._base import Reductor, default_interval
 from pymor_lqo.reductors._finishing import delayed
-from pymor_lqo.reductors._mixing import Mixing
 from pymor_lqo.reductors._orders import Target, lowest_order
-from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
+from pymor_lqo.reductors._outcome import Outcome
+from pymor_lqo.reductors._tlhnoia import Settings, tlhnoia
 from pymor_lqo.systems._small_system import SmallSystem
 
-_PATIENCE, _GAIN = 3, 0.98  # for load cases: so many steps that leave more than this share of the error end it
-MOST_GROWTH = 8.0  # Re λ · t₂ that a reduced pole may have beyond the growth of the model
 _MOST_GAIN = 30.0  # of an iteration on balanced truncation
 EXACT = 1e-12  # a relative error that is all rounding
 _BEGAN_AGAIN = 'The initial model led to no usable iterate, so the iteration began again from balanced truncation.'
-
-
-@dataclass(frozen=True)
-class Settings:
-    tol: float
-    maxit: int
-    accelerate: bool
-    observe: Callable[[SmallSystem], object] = lambda rom: None
-
-
-def tlhnoia(gramians: Gramians, rom: SmallSystem, settings: Settings, best: Projection | None = None) -> Outcome | None:
-    """Algorithm 1 of Zulfiqar et al. from `rom`. If it does not converge, the best of the iterates and of `best`."""
-    highest = gramians.highest_pole(MOST_GROWTH)
-    history: list[float] = []
-    mixing = Mixing(gramians) if settings.accelerate else None
-    lowest, improved_at = _merit(gramians, best.rom) if best else math.inf, 0
-    reason = f'the poles still moved after {settings.maxit} iterations'
-    with progress('Iteration', 'steps', settings.maxit) as bar:
-        for step in range(1, settings.maxit + 1):
-            try:
-                guess = _mirrored(rom, highest)
-                V = gramians.controllability(guess)  # P̃. Only the spans matter, so P̂⁻¹ is left out,
-                W = gramians.observability(guess, V)  # Ỹ + 2Z̃. And so is (Ŷ + 2Ẑ)⁻¹.
-                projection = gramians.project(W, V)  # Â = Wᵀ A V, B̂ = Wᵀ B, Ĉ = C V, M̂ = Vᵀ M V with Wᵀ E V = I
-                history.append(pole_change(rom.poles(), projection.rom.poles(), 1 / gramians.interval.t2))
-            except BREAKDOWNS:
-                reason = f'the projection broke down in iteration {step}'
-                break
-            bar.update()
-            if gramians.aims_at_error and (settled := _settled(gramians, projection.rom, history, settings.tol)):
-                settings.observe(rom := projection.rom)
-                if gramians.admits(rom.A):
-                    return Outcome(projection, gramians, distance_or_inf(gramians, rom), settled, True, tuple(history))
-                reason = 'its fixed point is unstable'
-                break
-            following = mixing.following(projection, history) if mixing and step < settings.maxit else projection
-            rom, is_projection = following.rom, following.spans is not None
-            settings.observe(rom if is_projection else projection.rom)
-            if is_projection and (merit := _merit(gramians, rom, highest)) < lowest:
-                best, lowest, improved_at = following, merit, step if merit < _GAIN * lowest else improved_at
-            if not gramians.aims_at_error and step - improved_at >= _PATIENCE:
-                break
-    if best is None:
-        return None
-    if not gramians.aims_at_error:
-        reason = 'it kept the iterate with the least output error'
-    return Outcome(best, gramians, distance_or_inf(gramians, best.rom), reason, not gramians.aims_at_error,
-                   tuple(history))
-
-
-def _settled(gramians: Gramians, rom: SmallSystem, history: list[float], tol: float) -> str | None:
-    """Why the iteration has converged, if it has. The smaller the error, the more rounding moves the weakest poles."""
-    if history[-1] <= tol:
-        return f'the poles moved by less than {tol:g}'
-    jitter = max(history[-10:])
-    stalled = len(history) % 10 == 0 and len(history) > 10 and min(history[-10:]) > min(history[:-10]) / 2
-    if stalled and jitter < 0.1 and tol > 0 and jitter * distance_or_inf(gramians, rom).relative < gramians.rounding:
-        return f'the poles move by {jitter:.0e}, which is due to rounding at so small an error'
-    return None
-
-
-def _mirrored(rom: SmallSystem, highest: float) -> SmallSystem:
-    A = mirrored(rom.A, highest or -stability_margin(rom.A))
-    return rom if A is rom.A else replace(rom, A=A)
-
-
-def _merit(gramians: Gramians, rom: SmallSystem, highest: float = math.inf) -> float:
-    try:
-        if rom.poles().real.max() < highest and gramians.admits(rom.A):
-            return gramians.merit(rom)
-    except BREAKDOWNS:
-        pass
-    return math.inf
 
 
 class IterativeReductor(Reductor):
@@ -140,8 +61,9 @@ class IterativeReductor(Reductor):
         """
         return self._reduce(self._iterated, r, tol, maxit, max_error, callback, bool(accelerate))
 
-    def _reduce(self, method: Callable[[int, SmallSystem | None, Settings], Outcome], r: Any, tol: float, maxit: int,
-                max_error: float | None, callback: Callable[[LQOModel], object] | None, accelerate: bool) -> LQOModel:
+    def _reduce(self, method: Callable[[int, SmallSystem | None, Settings], Outcome], r: int | LQOModel | None,
+                tol: float, maxit: int, max_error: float | None, callback: Callable[[LQOModel], object] | None,
+                accelerate: bool) -> LQOModel:
         settings = Settings(as_positive(tol, 'tol', or_zero=True), as_count(maxit, 'maxit'), accelerate)
         if callback is not None:
             if not callable(callback):
@@ -168,7 +90,7 @@ class IterativeReductor(Reductor):
         orders = range(self._least_order, (cap or self.fom.order) + 1)
         return lowest_order(self._start, lambda outcome: within_reach.excess(outcome.distance), orders).order
 
-    def _initial(self, model: Any) -> SmallSystem:
+    def _initial(self, model: object) -> SmallSystem:
         fom = self.fom
         if not isinstance(model, LQOModel):
             raise TypeError(f'The initial model must be an LQOModel, but is {type(model).__name__}. Make one with '
@@ -180,7 +102,9 @@ class IterativeReductor(Reductor):
         return self._reduction.small_of(model, parse_mu(model, self.mu)).advanced(self._delay)
 
     def _as_model(self, rom: SmallSystem) -> LQOModel:
-        return self._reduction.model_of(delayed(rom, self._delay)[0] if self._delay else rom)
+        if self._delay:
+            rom, _ = delayed(rom, self._delay)
+        return self._reduction.model_of(rom)
 
     def _balanced(self, gramians: Gramians, r: int) -> Outcome:
         """Balanced truncation: of the dense or compressed model, or of a sketch for the `direct` strategy."""
@@ -201,8 +125,10 @@ class IterativeReductor(Reductor):
             balanced = self._balanced(gramians, r)
             is_exact = balanced.distance.relative <= EXACT and balanced.gramians.accuracy <= 100 * EXACT
             outcome = None if is_exact else tlhnoia(working, balanced.projection.rom, settings, balanced.projection)
-            return replace(outcome or replace(balanced, reason='balanced truncation is already exact', history=()),
-                           notes=balanced.notes + (() if start is None else (_BEGAN_AGAIN,)))
+            if outcome is None:
+                outcome = replace(balanced, reason='balanced truncation is already exact', history=())
+            notes = balanced.notes if start is None else (*balanced.notes, _BEGAN_AGAIN)
+            return replace(outcome, notes=notes)
 
         outcome = self._made(gramians, iterate)
         logger.info(f'Iteration at order {r}: {outcome.reason}')
@@ -256,7 +182,7 @@ class TLHNOIAReductor(IterativeReductor):
     Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Algorithm 1.
     """
 
-    def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: Any = None, *, strategy: str = 'auto',
+    def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: MuLike = None, *, strategy: str = 'auto',
                  shift_origin: bool = True, weights: Weights | None = None, inputs: object = None,
                  steady_state: bool = False) -> None:
         super().__init__(fom, default_interval(fom, interval, inputs), mu, strategy, shift_origin, weights,
@@ -278,6 +204,6 @@ class HOMORAReductor(IterativeReductor):
     Section 2.1.
     """
 
-    def __init__(self, fom: LQOModel, mu: Any = None, *, strategy: str = 'auto',
+    def __init__(self, fom: LQOModel, mu: MuLike = None, *, strategy: str = 'auto',
                  weights: Weights | None = None, steady_state: bool = False) -> None:
         super().__init__(fom, mu=mu, strategy=strategy, weights=weights, steady_state=steady_state)

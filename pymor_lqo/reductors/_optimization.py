@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
 from pymor_lqo.core._intervals import IntervalLike
+from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.core._runtime import logger
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._impulse import ImpulseGramians
@@ -17,9 +19,10 @@ from pymor_lqo.linalg.small._poles import is_stable, mirrored, stability_margin
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._base import default_interval
-from pymor_lqo.reductors._gauss_newton import Fit, clipped, fit, minimize
-from pymor_lqo.reductors._iteration import MOST_GROWTH, IterativeReductor, Settings
+from pymor_lqo.reductors._gauss_newton import Fit, Minimum, clipped, fit, minimize
+from pymor_lqo.reductors._iteration import IterativeReductor
 from pymor_lqo.reductors._outcome import Outcome
+from pymor_lqo.reductors._tlhnoia import MOST_GROWTH, Settings
 from pymor_lqo.systems._small_system import SmallSystem
 
 _STABLE_MARGIN = 1e-4  # −Re λ · (t₂ − t₁) of the slowest pole with `stable=True`
@@ -58,14 +61,13 @@ class TLH2OptimalReductor(IterativeReductor):
     The conditions are those of Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Theorem 3.4.
     """
 
-    def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: Any = None, *, strategy: str = 'auto',
+    def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: MuLike = None, *, strategy: str = 'auto',
                  weights: Weights | None = None, steady_state: bool = False) -> None:
         super().__init__(fom, default_interval(fom, interval), mu, strategy, weights=weights, steady_state=steady_state)
 
     def reduce(self, r: int | LQOModel | None = None, tol: float = 1e-6,  # type: ignore[override]
-               maxit: int = 200, *,
-               max_error: float | None = None, callback: Callable[[LQOModel], object] | None = None,
-               stable: bool = False) -> LQOModel:
+               maxit: int = 200, *, max_error: float | None = None,
+               callback: Callable[[LQOModel], object] | None = None, stable: bool = False) -> LQOModel:
         """Reduce by minimizing the error. If that does not converge, warn and return the best iterate.
 
         The parameters are those of :meth:`TLHNOIAReductor.reduce`, but for these, and without `accelerate`.
@@ -81,11 +83,14 @@ class TLH2OptimalReductor(IterativeReductor):
 
     def _optimized(self, r: int, start: SmallSystem | None, settings: Settings, stable: bool) -> Outcome:
         def task(gramians: DenseGramians) -> tuple[Outcome, float]:
-            others = [] if start else [self._balanced(gramians, r), self._iterate_on(gramians, r, None, _USUAL)]
+            others: list[Outcome] = []
+            notes: tuple[str, ...] = ()
+            if start is None:
+                balanced = self._balanced(gramians, r)
+                others, notes = [balanced, self._iterate_on(gramians, r, None, _USUAL)], balanced.notes
             starts = [start] if start else [other.projection.rom for other in others]
             outcome = _optimum(gramians.shifted() if self._delay else gramians, starts, settings, stable)
             logger.info(f'Optimization at order {r}: {outcome.reason}')
-            notes = others[0].notes if others else ()
             outcome = replace(outcome, delay=self._delay, notes=notes)
             outcome = self._constrained(outcome, *(partial(replace, other) for other in others))
             return outcome, outcome.distance.relative
@@ -105,16 +110,14 @@ def _optimum(gramians: DenseGramians, starts: list[SmallSystem], settings: Setti
             reflected = mirrored(system.A, bound)
             kept = system.A if bound > 0 else clipped(system.A, bound)
             for A in [kept] if reflected is kept else [kept, reflected]:
-                try:
+                with suppress(*BREAKDOWNS):
                     if gramians.admits(A):
                         fits.append(fit(response, A, system.B))
-                except BREAKDOWNS:
-                    continue
         if not fits:
             raise ValueError('The initial model overflows on the interval. Give another one, or an order.')
         return min(fits, key=lambda candidate: candidate.error)
 
-    def run(first: Fit, bound: float) -> tuple[Fit, tuple[float, ...], str | None]:
+    def run(first: Fit, bound: float) -> Minimum:
         bound = max(bound, np.linalg.eigvals(first.A).real.max())
         return minimize(response, first, bound, settings.tol, settings.maxit, settings.observe)
 
@@ -123,12 +126,12 @@ def _optimum(gramians: DenseGramians, starts: list[SmallSystem], settings: Setti
     if stable and not is_stable(best.A):
         highest = -margin
         runs = [run(best_of(systems, highest), highest) for systems in (starts, [best.system()])]
-        errors = [point.error for point, _, _ in runs]
-        best, history, reason = runs[errors.index(min(errors))]
+        best, history, reason = min(runs, key=lambda minimum: minimum.fit.error)
     if reason and interval.finite and math.isclose(np.linalg.eigvals(best.A).real.max(), highest, rel_tol=1e-2):
         reason += f', with a pole held at the real part {highest:.3g}'
     rom, V = best.system(), gramians.L @ best.U
     G = gramians.observability(rom, gramians.controllability(rom)).matrix
-    projection = gramians.projection(np.linalg.lstsq(G.T @ V, G.T, rcond=1e-300)[0].T, V, rom)
+    Wt, *_ = np.linalg.lstsq(G.T @ V, G.T, rcond=1e-300)
+    projection = gramians.projection(Wt.T, V, rom)
     return Outcome(projection, gramians, gramians.distance(rom),
                    reason or f'the error still fell after {settings.maxit} iterations', reason is not None, history)

@@ -47,7 +47,8 @@ def lowest_order(attempt: Callable[[int], Outcome], excess: Callable[[Outcome], 
                  first: int = 1) -> Search:
     """Go up from `first` until the `excess` is at most 1, and then down until one order less misses that."""
     tried: dict[int, float] = {}
-    best, r, last = None, max(first, orders[0]), orders[-1]
+    least, last = orders.start, orders.stop - 1
+    best, r = None, max(first, least)
     while True:
         outcome = attempt(r)
         tried[r] = excess(outcome)
@@ -59,7 +60,7 @@ def lowest_order(attempt: Callable[[int], Outcome], excess: Callable[[Outcome], 
         if has_no_more_states or r == last:
             return Search(best, r, False)
         r = min(_next_order(outcome, tried), last)
-    while r > orders[0] and r - 1 not in tried and excess(lower := attempt(r - 1)) <= 1:
+    while r > least and r - 1 not in tried and excess(lower := attempt(r - 1)) <= 1:
         outcome, r = lower, r - 1
     return Search(outcome, r, True)
 

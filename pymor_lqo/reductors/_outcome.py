@@ -1,9 +1,9 @@
 """What a method hands to its reductor."""
 
-import math
+from contextlib import suppress
 from dataclasses import dataclass
 
-from pymor_lqo.gramians._interface import Distance, Gramians, Projection
+from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Distance, Gramians, Projection
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.systems._small_system import SmallSystem
 
@@ -25,9 +25,7 @@ class Outcome:
 
 
 def distance_or_inf(gramians: Gramians, rom: SmallSystem, final: bool = False) -> Distance:
-    try:
+    with suppress(*BREAKDOWNS):
         if gramians.admits(rom.A):
             return gramians.final_distance(rom) if final else gramians.distance(rom)
-    except BREAKDOWNS:
-        pass
-    return Distance(math.inf, 1.0)
+    return INFINITE_DISTANCE

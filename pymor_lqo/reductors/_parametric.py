@@ -1,21 +1,20 @@
 """One reduced model for a range of parameters."""
 
-import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from pymor.core.exceptions import AccuracyError
-from pymor.parameters.base import Mu
+from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import as_count, as_positive
+from pymor_lqo.core._checks import MatrixLike, as_count, as_positive
 from pymor_lqo.core._intervals import IntervalLike
-from pymor_lqo.core._parameters import parse_mu
+from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import logger, progress, warn
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._rounding import FLOOR, negligible, warn_of_rounding
+from pymor_lqo.gramians._rounding import FLOOR, error_uncertainty, negligible, warn_of_rounding
 from pymor_lqo.gramians._strategy import Strategy
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._affine import AffineModel
@@ -24,7 +23,7 @@ from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._reduction import Reduction, load_cases
 from pymor_lqo.models._weights import Weights, warn_of_true_error
 from pymor_lqo.reductors._base import default_interval
-from pymor_lqo.reductors._greedy import WITHOUT_TARGET, Fit, Point
+from pymor_lqo.reductors._greedy import WITHOUT_TARGET, Point, SampledModel
 from pymor_lqo.reductors._report import Report
 from pymor_lqo.reductors._sampling import batches
 from pymor_lqo.reductors._state import ReductorState
@@ -75,7 +74,7 @@ class TLParametricReductor(ReductorState):
 
     _WORK = '_affine', '_points', '_reference'
 
-    def __init__(self, fom: LQOModel, parameters: Any, interval: IntervalLike = None, *,
+    def __init__(self, fom: LQOModel, parameters: ParameterSpace | Iterable[MuLike], interval: IntervalLike = None, *,
                  weights: Weights | None = None, inputs: object = None) -> None:
         super().__init__()
         self.fom, self.interval, self.weights = fom, default_interval(fom, interval, inputs), weights
@@ -127,8 +126,9 @@ class TLParametricReductor(ReductorState):
         cap = min(self.fom.order, _MOST_ORDER) if r is None else as_count(r, 'The order r')
         points: list[Point] = []
         with self._working(), progress('Parameters', 'points') as bar, np.errstate(all='ignore'):
-            fit = Fit(self._affine, self._reference, self._centre, target and target * self._share, cap,
-                      time_scale(self.fom, self.interval))
+            goal = None if target is None else target * self._share
+            fit = SampledModel(self._affine, self._reference, self._centre, goal, cap,
+                               time_scale(self.fom, self.interval))
             for index in range(_MOST_BATCHES):
                 if not (batch := self._batch(index)):
                     break
@@ -136,7 +136,8 @@ class TLParametricReductor(ReductorState):
                     self._resolve(point, target or WITHOUT_TARGET)
                     bar.update()
                 points += batch
-                if not self._sampled(fit, points, batch) and index:  # fresh points have changed nothing
+                has_new_samples = self._sampled(fit, points, batch)
+                if index and not has_new_samples:
                     break
             return self._publish(fit, points, r, target, converged=index + 1 < _MOST_BATCHES)
 
@@ -144,7 +145,7 @@ class TLParametricReductor(ReductorState):
     def _share(self) -> float:
         return 1.0 if self._loads is None else _LOAD_SHARE
 
-    def reconstruct(self, u: VectorArray | np.ndarray, input: Any = None, *, mu: Any = None) -> VectorArray:
+    def reconstruct(self, u: VectorArray | np.ndarray, input: MatrixLike = None, *, mu: MuLike = None) -> VectorArray:
         """Return the full-order states V u for reduced states `u`, such as those from `rom.solve`.
 
         With a singular E, the algebraic states need `mu`, and `input` is as for the other reductors.
@@ -184,7 +185,7 @@ class TLParametricReductor(ReductorState):
         point.direct = reduction.direct_terms()
         point.level, point.gramians = level, gramians.detached()
 
-    def _sampled(self, fit: Fit, points: list[Point], fresh: list[Point]) -> bool:
+    def _sampled(self, fit: SampledModel, points: list[Point], fresh: list[Point]) -> bool:
         """Make the worst point a sample until none stands out. Return whether any did."""
         worst, before = points[0], len(fit.samples)
         if before:
@@ -197,7 +198,7 @@ class TLParametricReductor(ReductorState):
             self._sampled(fit, points, points)
         return len(fit.samples) > before
 
-    def _publish(self, fit: Fit, points: list[Point], r: int | None, target: float | None,
+    def _publish(self, fit: SampledModel, points: list[Point], r: int | None, target: float | None,
                  converged: bool) -> LQOModel:
         worst, projected = fit.worst(points, final=True), fit.projected
         others = [point for point in points if point not in fit.samples]
@@ -206,9 +207,7 @@ class TLParametricReductor(ReductorState):
             raise AccuracyError(f'No reduced model meets max_error={target:g}: order {fit.order} leaves '
                                 f'{worst.error:.3e} at {worst.mu}. {remedy}.')
         model, rom = projected.model(), fit.system_at(worst.mu)
-        rounding = worst.gramians.uncertainty(lambda other: other.distance(rom).relative, negligible(
-            worst.error, worst.gramians)) if math.isfinite(worst.error) else 0.0
-        rounding = max(rounding, worst.gramians.accuracy)
+        rounding = max(error_uncertainty(worst.gramians, rom, worst.error), worst.gramians.accuracy)
         W, V = fit.bases()
         by_case = [point.distance.input_errors for point in points if point.distance.input_errors]
         report = Report(

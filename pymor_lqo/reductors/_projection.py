@@ -1,14 +1,16 @@
 """Petrov-Galerkin projection on bases that the user gives."""
 
-from typing import Any
+
+from dataclasses import replace
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import as_matrix, check_shape, dense
+from pymor_lqo.core._checks import Matrix, as_matrix, check_shape, dense
 from pymor_lqo.core._intervals import IntervalLike, as_interval
 from pymor_lqo.core._limits import check_basis_size
 from pymor_lqo.core._operators import is_numpy_space
+from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.gramians._interface import Gramians, Projection
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.small._poles import is_stable
@@ -18,7 +20,6 @@ from pymor_lqo.reductors._base import Reductor
 from pymor_lqo.reductors._orders import Target
 from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 from pymor_lqo.reductors._report import Report
-from pymor_lqo.systems._small_system import SmallSystem
 
 _REASON = 'a projection needs no iteration'
 
@@ -50,8 +51,8 @@ class LQOPGReductor(Reductor):
     Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Section 1.
     """
 
-    def __init__(self, fom: LQOModel, W: Any, V: Any, mu: Any = None, *, interval: IntervalLike = None,
-                 weights: Weights | None = None) -> None:
+    def __init__(self, fom: LQOModel, W: VectorArray | Matrix, V: VectorArray | Matrix, mu: MuLike = None, *,
+                 interval: IntervalLike = None, weights: Weights | None = None) -> None:
         check_model(fom, 'fom')
         super().__init__(fom, as_interval(fom.T if interval is None else interval), mu, shift_origin=False,
                          weights=weights)
@@ -77,7 +78,7 @@ class LQOPGReductor(Reductor):
             The reduced :class:`LQOModel`.
         """
         with self._reducing():
-            available = len(self._bases[0])
+            available = min(map(len, self._bases))
             r = self._check_order(available if r is None else r, max_error=max_error) or available
             if r > available:
                 raise ValueError(f'The order r = {r} is above the {available} vectors of the bases. Choose a lower '
@@ -92,11 +93,11 @@ class LQOPGReductor(Reductor):
             return self._published(projection, report)
 
     def _projected(self, r: int) -> Projection:
-        W, V, (E, A, B, *outputs) = self._reduction.projected(*(basis[:r] for basis in self._bases))
+        W, V, E, system = self._reduction.projected(*(basis[:r] for basis in self._bases))
         if not is_regular(E):
             raise ValueError(f'Wᵀ E V is singular for the first {r} vectors, so there is no projection. Check that the '
                              'vectors of each basis are independent, and that none of V is orthogonal to all of W.')
-        rom = SmallSystem(np.linalg.solve(E, A), np.linalg.solve(E, B), *outputs)
+        rom = replace(system, A=np.linalg.solve(E, system.A), B=np.linalg.solve(E, system.B))
         return Projection(rom, lambda: V, lambda: W)
 
     def _measured(self, projection: Projection) -> Outcome:
@@ -107,7 +108,7 @@ class LQOPGReductor(Reductor):
         return self._strategy.with_cross(task)
 
 
-def _as_basis(basis: Any, name: str, fom: LQOModel) -> VectorArray:
+def _as_basis(basis: VectorArray | Matrix, name: str, fom: LQOModel) -> VectorArray:
     space = fom.solution_space
     if isinstance(basis, VectorArray) and not is_numpy_space(basis.space):
         if basis not in space:

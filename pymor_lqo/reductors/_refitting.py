@@ -12,8 +12,9 @@ from functools import partial
 import numpy as np
 
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._interface import Distance, Projection
+from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Projection
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
+from pymor_lqo.linalg.small._least_squares import orthonormal_columns
 from pymor_lqo.linalg.small._poles import is_stable, mirrored, move_poles, stability_margin
 from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
 from pymor_lqo.systems._small_system import SmallSystem
@@ -25,14 +26,15 @@ _SLOWEST = 0.5  # the decay of a reduced system against that of the model, so th
 
 def stabilized(gramians: DenseGramians, outcomes: list[Outcome]) -> Outcome:
     """The first outcome if it is stable. Else the best of all, with their unstable poles mirrored."""
-    if is_stable(outcomes[0].projection.rom.A):
-        return outcomes[0]
+    first, *_ = outcomes
+    if is_stable(first.projection.rom.A):
+        return first
 
     def candidate(projection: Projection) -> Projection:
         A = mirrored(projection.rom.A, -_margin(projection.rom))
         return _refitted(gramians, projection, A, None)
 
-    return _best(gramians, outcomes[0], [partial(candidate, outcome.projection) for outcome in outcomes], 'stable')
+    return _best(gramians, first, [partial(candidate, outcome.projection) for outcome in outcomes], 'stable')
 
 
 def with_steady_state(gramians: DenseGramians, outcomes: list[Outcome]) -> Outcome:
@@ -54,7 +56,8 @@ def with_steady_state(gramians: DenseGramians, outcomes: list[Outcome]) -> Outco
             return gramians.projection(W, _through(V, W.T @ steady, steady, _whitening(gramians, given.rom)))
 
         def galerkin() -> Projection:  # which is stable if the model is dissipative
-            basis = np.linalg.qr(petrov_galerkin().spans[0])[0]
+            states, _ = petrov_galerkin().spans
+            basis = orthonormal_columns(states)
             return gramians.projection(basis, basis)
 
         yield petrov_galerkin
@@ -63,7 +66,7 @@ def with_steady_state(gramians: DenseGramians, outcomes: list[Outcome]) -> Outco
 
     def settles(make: Callable[[], Projection]) -> Projection:
         projection = make()
-        rom, V = projection.rom, projection.spans[0]
+        rom, (V, _) = projection.rom, projection.spans
         misfit = V @ np.linalg.solve(rom.A, rom.B[:, :steady.shape[1]]) + steady
         is_exact = (np.linalg.norm(misfit, axis=0) <= _EXACT * np.linalg.norm(steady, axis=0)).all()
         if not is_exact or rom.poles().real.max() > -_SLOWEST * decay:
@@ -71,7 +74,8 @@ def with_steady_state(gramians: DenseGramians, outcomes: list[Outcome]) -> Outco
         return projection
 
     every = [partial(settles, make) for outcome in outcomes for make in candidates(outcome.projection)]
-    return _best(gramians, outcomes[0], every, 'stable and exact in the steady state')
+    first, *_ = outcomes
+    return _best(gramians, first, every, 'stable and exact in the steady state')
 
 
 def _margin(rom: SmallSystem) -> float:
@@ -81,17 +85,17 @@ def _margin(rom: SmallSystem) -> float:
 
 def _best(gramians: DenseGramians, outcome: Outcome, candidates: Sequence[Callable[[], Projection]],
           what: str) -> Outcome:
-    found = []
+    stable = []
     for make in candidates:
         with suppress(*BREAKDOWNS):
             projection = make()
             if is_stable(projection.rom.A):
-                found.append(replace(outcome, projection=projection,
-                                     distance=distance_or_inf(gramians, projection.rom)))
-    if not found:
+                distance = distance_or_inf(gramians, projection.rom)
+                stable.append(replace(outcome, projection=projection, distance=distance))
+    if not stable:
         failure = f'No reduced model of order {outcome.projection.rom.order} is {what}. Choose a higher order.'
-        return replace(outcome, distance=Distance(np.inf, 1.0), failure=failure)
-    return min(found, key=lambda candidate: candidate.distance.relative)
+        return replace(outcome, distance=INFINITE_DISTANCE, failure=failure)
+    return min(stable, key=lambda candidate: candidate.distance.relative)
 
 
 def _pseudo_inverse(R: np.ndarray) -> np.ndarray:

@@ -1,13 +1,12 @@
 """The parameter values at which a parametric model is tried."""
 
 import itertools
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 from pymor.parameters.base import Mu, ParameterSpace
 
-from pymor_lqo.core._parameters import parse_mu
+from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.models._model import LQOModel
 
 _MOST_CORNERS = 32
@@ -15,7 +14,7 @@ _DECADE = 10.0  # a positive range of this ratio or more is sampled on a logarit
 _MOST_DRAWS = 10_000  # for a space whose constraints leave next to nothing
 
 
-def batches(fom: LQOModel, parameters: Any) -> Iterator[list[Mu]]:
+def batches(fom: LQOModel, parameters: ParameterSpace | Iterable[MuLike]) -> Iterator[list[Mu]]:
     """A list as one batch; for a space, its centre and corners, and then fresh points without end. Always the same."""
     if isinstance(parameters, ParameterSpace):
         if not parameters.parameters >= fom.parameters:
@@ -38,18 +37,17 @@ def _from_space(fom: LQOModel, space: ParameterSpace) -> Iterator[list[Mu]]:
     low, high = np.repeat([space.ranges[name] for name in sizes], list(sizes.values()), axis=0).T.astype(float)
     if not np.isfinite([low, high]).all():
         raise ValueError('The ranges of the parameters must be finite.')
-    d, logarithmic, rng = len(low), (low > 0) & (high >= _DECADE * low), np.random.default_rng(0)
+    d, logarithmic = len(low), (low > 0) & (high >= _DECADE * low)
 
-    def allowed(shares: Any, linear: Any = False) -> list[Mu]:
+    def allowed(shares: np.ndarray, linear: np.ndarray | bool = False) -> list[Mu]:
         with np.errstate(all='ignore'):
             values = np.where(logarithmic & ~np.array(linear), low * (high / low) ** shares,
                               low + (high - low) * shares)
         points = [sizes.parse(row) for row in np.clip(values, low, high)]
         return [mu for mu in dict.fromkeys(points) if space.constraints is None or space.constraints(mu)]
 
-    corners = (list(itertools.product((0, 1), repeat=d)) if 2**d <= _MOST_CORNERS
-               else [[0] * d, [1] * d, *rng.integers(0, 2, (_MOST_CORNERS - 2, d))])
-    batch, count, sequence = allowed(np.array([[0.5] * d, *corners])), 6 + 2 * min(d, 8), qmc.Halton(d, seed=0)
+    batch = allowed(np.vstack([np.full(d, 0.5), _corners(d)]))
+    count, sequence = 6 + 2 * min(d, 8), qmc.Halton(d, seed=0)
     for draw in range(0, _MOST_DRAWS, count):
         # Users sample in either way, so every third point is on the linear scale.
         batch += allowed(sequence.random(count), (np.arange(count) % 3 == 2)[:, None])
@@ -58,3 +56,11 @@ def _from_space(fom: LQOModel, space: ParameterSpace) -> Iterator[list[Mu]]:
             batch = []
         elif not batch and draw + count >= _MOST_DRAWS:
             raise ValueError('Next to no parameter values meet the constraints of the space. Give a list of values.')
+
+
+def _corners(d: int) -> np.ndarray:
+    """Of the unit cube: all of them, or the lowest, the highest and some others."""
+    if 2**d <= _MOST_CORNERS:
+        return np.array(list(itertools.product((0, 1), repeat=d)))
+    others = np.random.default_rng(0).integers(0, 2, (_MOST_CORNERS - 2, d))
+    return np.vstack([np.zeros(d), np.ones(d), others])

@@ -40,7 +40,7 @@ class DiscreteModel:
         self.M, self.N, self.R = forms[:, :n, :n], forms[:, :n, n:], forms[:, n:, n:]
         is_quadratic = forms.any(axis=(1, 2))
         self._quadratic = slice(None) if is_quadratic.all() else np.flatnonzero(is_quadratic)
-        self._sizes = n, self.B.shape[1], n + len(linear)
+        self._order, self._inputs, self._linear_rows = n, self.B.shape[1], n + len(linear)
         self._all_rows = np.vstack([transition, linear, *forms[is_quadratic]])  # so that a step is one product
         self._stacked = np.r_[state, np.zeros(self.B.shape[1])]
 
@@ -58,7 +58,7 @@ class DiscreteModel:
 
     def step(self, u: ArrayLike) -> np.ndarray:
         """Return the outputs at the present state, and then advance by `dt` with the input `u` held."""
-        (n, inputs, end), stacked = self._sizes, self._stacked
+        n, inputs, end, stacked = self._order, self._inputs, self._linear_rows, self._stacked
         values = np.asarray(u)
         if values.size != inputs or values.dtype.kind not in 'fiub':
             raise ValueError(f'u must be {inputs} real numbers, one for each input, but is {u!r:.60}.')
@@ -91,7 +91,8 @@ def discretized(given: System, D: np.ndarray, dt: float) -> DiscreteModel:
         D = D + direct.linear
         for i, square in direct.square.items():
             rows = C[p + i * m:p + (i + 1) * m]
-            forms[i, :n, n:n + len(rows)], forms[i, n:, n:] = rows.T, square
+            forms[i, :n, n:n + len(rows)] = rows.T
+            forms[i, n:, n:] = square
     transition = outward @ np.hstack([Phi @ inward, Gamma])
     return DiscreteModel(dt, transition, np.hstack([C[:p], D]), forms, outward @ small.B[:, -1])
 

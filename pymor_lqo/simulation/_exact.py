@@ -1,22 +1,24 @@
 """The exact response of a small system to a piecewise polynomial input.
 
-The input and its derivatives are further states, so one exponential gives a whole step. The recurrence over the steps
-then runs as a tree, in log₂(steps) rounds of products. `scipy.signal.lsim` loops in Python, and needs equal steps.
+The input and its derivatives are further states, so one exponential gives a whole step. `scipy.signal.lsim` loops in
+Python, and needs equal steps.
 """
 
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
+from pymor_lqo.core._checks import is_diagonal
 from pymor_lqo.core._threads import threads_for
-from pymor_lqo.linalg.small._eigenbasis import Eigenbasis, is_diagonal
+from pymor_lqo.linalg.full._graphs import uncoupled_parts
+from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
 from pymor_lqo.linalg.small._flow import TAYLOR_TERMS, Flow, PlainFlow, halvings, in_sound_frame
 from pymor_lqo.linalg.small._poles import is_dissipative
 from pymor_lqo.simulation._modal import ModalFlow
+from pymor_lqo.simulation._recurrence import TREE_ORDER, applied, linear_recurrence, scan
 from pymor_lqo.simulation._signals import Signal
 from pymor_lqo.systems._small_system import SmallSystem
 
@@ -24,34 +26,9 @@ _CHUNK_ENTRIES = 500_000  # of the states that are held at a time
 _MILD = 2**24  # shortest steps in the whole time, up to which plain squaring keeps eight digits
 _WEAK = 1e-9  # a coupling, times the whole time, that moves no state noticeably
 _GROUP = 40  # states that run together, where the parts are smaller
-_TREE_ORDER = 200  # above it, the squarings that the tree needs cost more than a loop over the steps
 _MANY_INPUTS = 50  # with their derivatives, each of which makes the exponential larger
 
-
-def scan(forced: np.ndarray, advance: Callable[[np.ndarray, int, int], np.ndarray], level: int = 0) -> None:
-    """Turn the gᵢ of xᵢ = Φᵢ xᵢ₋₁ + gᵢ, from x₀ = g₀, into the xᵢ, in place.
-
-    `advance(X, level, first)` moves the states X of every other entry, from `first` on, to the entry after it.
-    """
-    if len(forced) > 1:
-        forced[1::2] += advance(forced[:-1:2], level, 0)
-        scan(forced[1::2], advance, level + 1)
-        forced[2::2] += advance(forced[1:-1:2], level, 1)
-
-
-def linear_recurrence(forced: np.ndarray, power: Callable[[int], np.ndarray]) -> None:
-    """`scan` for one Φ, with `power(k)` = Φ^(2ᵏ)."""
-    if forced.shape[-1] <= _TREE_ORDER:
-        scan(forced, lambda X, level, first: times(X, power(level)))
-        return
-    step = np.ascontiguousarray(power(0))
-    for i in range(1, len(forced)):
-        forced[i] += forced[i - 1] @ step.T
-
-
-def times(X: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """The matrix applied along the last axis, in one product."""
-    return np.asarray((X.reshape(math.prod(X.shape[:-1]), X.shape[-1]) @ matrix.T).reshape(*X.shape[:-1], len(matrix)))
+Index = slice | np.ndarray
 
 
 class Grid(NamedTuple):
@@ -70,7 +47,7 @@ class Propagator:
     def __init__(self, system: SmallSystem, grid: Grid) -> None:
         self.grid, self._width = grid, system.order + (grid.degree + 1) * grid.inputs
         A, B = system.A, system.B[:, :grid.inputs]
-        self._parts: list[tuple[Any, _Part | ModalFlow]]
+        self._parts: list[tuple[Index, _Part | ModalFlow]]
         if is_diagonal(A):
             self._parts = [(slice(None), ModalFlow(A.diagonal(), B, grid.span))]
             return
@@ -89,9 +66,9 @@ class Propagator:
 
     def states(self, x0: np.ndarray, signal: Signal) -> Iterator[tuple[slice, np.ndarray]]:
         """Chunks of the output times, and the states there, indexed by time, run and state."""
-        edges, runs = signal.edges, signal.values.shape[1]
+        edges, runs = signal.edges, signal.run_count
         ends = [np.tile(part.inward(x0[index]), (runs, 1)) for index, part in self._parts]
-        length = max(_CHUNK_ENTRIES // (runs * min(self._width, _TREE_ORDER)), 16)
+        length = max(_CHUNK_ENTRIES // (runs * min(self._width, TREE_ORDER)), 16)
         for start in range(0, max(len(edges) - 1, 1), length):
             nodes = edges[start:start + length + 1]
             first, last = np.searchsorted(signal.marks, [start + (start > 0), start + len(nodes)])
@@ -114,11 +91,11 @@ def _flow(A: np.ndarray, B: np.ndarray, grid: Grid, eigenbasis: Callable[[], Eig
     return _Part(A, B, grid.degree, grid.step, grid.span)
 
 
-def _parts(A: np.ndarray, span: float) -> list[Any]:
+def _parts(A: np.ndarray, span: float) -> list[Index]:
     """Indices of groups of states between which the coupling is too weak to matter."""
-    if len(A) <= _TREE_ORDER:
+    if len(A) <= TREE_ORDER:
         return [slice(None)]
-    labels = connected_components(np.abs(A) * span > _WEAK, directed=False)[1]
+    labels = uncoupled_parts(np.abs(A) * span > _WEAK)
     groups = (np.cumsum(np.bincount(labels)) // _GROUP)[labels]
     return [np.flatnonzero(groups == group) for group in np.unique(groups)]
 
@@ -135,14 +112,17 @@ class _Part:
         kind = PlainFlow if 2**levels * span / step <= _MILD else Flow
 
         def squared(matrix: np.ndarray, guarded: bool) -> None:
-            self._A, self._levels = matrix, levels if matrix is A else halvings(matrix, step)
+            self._A = matrix
+            self._levels = levels if matrix is A else halvings(matrix, step)
             self._flow = kind(matrix, step / 2**self._levels, guarded)
-            if n <= _TREE_ORDER or not is_dissipative(matrix, 1 / span):  # for the tree, or for the guard
+            if n <= TREE_ORDER or not is_dissipative(matrix, 1 / span):  # for the tree, or for the guard
                 self._flow[self._levels + max(math.floor(math.log2(span / step)), 0)]
 
-        self.frame = in_sound_frame(A, squared)[1]
-        augmented, chain = np.zeros((n + (degree + 1) * m,) * 2), n + np.arange(degree * m)
-        augmented[:n, :n], augmented[:n, n:n + m] = self._A, self.frame.inward(B / self._units)
+        _, self.frame = in_sound_frame(A, squared)
+        augmented = np.zeros((n + (degree + 1) * m,) * 2)
+        augmented[:n, :n] = self._A
+        augmented[:n, n:n + m] = self.frame.inward(B / self._units)
+        chain = n + np.arange(degree * m)  # each derivative of the input drives the one before
         augmented[chain, chain + m] = np.repeat(np.arange(1, degree + 1), m) / step
         self._driven_levels = halvings(augmented, step)
         self._driven = kind(augmented, step / 2**self._driven_levels)
@@ -156,14 +136,15 @@ class _Part:
         return self.frame.inward(x)
 
     def outward(self, X: np.ndarray) -> np.ndarray:
-        return X if self.frame.T is None else times(X, self.frame.T)
+        return X if self.frame.T is None else applied(X, self.frame.T)
 
     def states(self, x0: np.ndarray, nodes: np.ndarray, powers: np.ndarray) -> np.ndarray:
         """At all nodes, in the coordinates of `frame`."""
-        X, steps, powers = np.empty((len(nodes), *x0.shape)), nodes[1:] - nodes[:-1], powers * self._units
+        steps, powers = nodes[1:] - nodes[:-1], powers * self._units
+        X = np.empty((len(nodes), *x0.shape))
         X[0] = x0
         if np.abs(steps - self._step).max(initial=0) <= self._rounding:
-            X[1:] = times(powers.reshape(len(steps), len(x0), self._gains.shape[1]), self._gains)
+            X[1:] = applied(powers.reshape(len(steps), len(x0), self._gains.shape[1]), self._gains)
             linear_recurrence(X, lambda level: self._flow[self._levels + level])
         else:
             self._uneven(X, nodes, powers)
@@ -187,13 +168,14 @@ def _advanced(flow: Flow, X: np.ndarray, durations: np.ndarray) -> np.ndarray:
     if not len(X):
         return X
     rest = durations / flow.h
-    for k in range(int(np.frexp(rest.max())[1]) - 1, -1, -1):
+    _, digits = math.frexp(rest.max())
+    for k in reversed(range(digits)):
         if len(chosen := np.flatnonzero(rest >= 2.0**k)):
-            X[chosen] = times(X[chosen], flow[k])
+            X[chosen] = applied(X[chosen], flow[k])
             rest[chosen] -= 2.0**k
     term, rest = X, (rest * flow.h)[:, None, None]
     for k in range(1, TAYLOR_TERMS):
-        term = times(term, flow.A) * (rest / k)
+        term = applied(term, flow.A) * (rest / k)
         X += term
     return X
 
@@ -202,7 +184,8 @@ def held_step(A: np.ndarray, B: np.ndarray, step: float) -> np.ndarray:
     """Φ and Γ side by side, such that one step with a constant input takes x to Φ x + Γ u."""
     (n, m), flow = B.shape, _Part(A, B, 0, step, step)
     units = np.eye(n + m)
-    ends = flow.states(flow.inward(units[:n]).T, np.array([0, step]), units[None, :, None, n:])[1]
+    starts, inputs = flow.inward(units[:n]).T, units[None, :, None, n:]  # one run for each state and each input
+    _, ends = flow.states(starts, np.array([0, step]), inputs)
     return flow.outward(ends).T
 
 
@@ -211,5 +194,5 @@ def propagator_for(system: SmallSystem, signal: Signal, known: Propagator | None
     steps, end = np.diff(signal.edges), signal.edges[-1] or 1.0
     step = end / max(len(steps), 1)
     even = bool(np.abs(steps - step).max(initial=0) <= 8 * np.spacing(end))
-    grid = Grid(signal.powers.shape[2] - 1, signal.powers.shape[3], step if even else steps.max(), end, even)
+    grid = Grid(signal.degree, signal.inputs, step if even else steps.max(), end, even)
     return known if known is not None and known.grid == grid else Propagator(system, grid)

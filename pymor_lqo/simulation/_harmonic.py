@@ -65,10 +65,9 @@ class _Sweep:
         return Content.of_band(self._w.min(), self._w.max())
 
     def answer(self, system: SmallSystem) -> '_Answer':
-        parts = np.array_split(self._w, len(self._w) * system.order // _CHUNK_ENTRIES + 1)
-        found = [self._at(system, w) for w in parts]
-        fields, terms = (np.concatenate(arrays, axis=-1) for arrays in zip(*found, strict=True))
-        return _Answer(system, fields, terms)
+        chunks = np.array_split(self._w, len(self._w) * system.order // _CHUNK_ENTRIES + 1)
+        fields, terms = zip(*(self._at(system, w) for w in chunks), strict=True)
+        return _Answer(system, np.concatenate(fields, axis=-1), np.concatenate(terms, axis=-1))
 
     def _at(self, system: SmallSystem, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         force = system.B @ [1, 1j]
@@ -77,9 +76,10 @@ class _Sweep:
         X[:, w == 0], U[:, w == 0] = X[:, w == 0].real, U[:, w == 0].real
         fields, sizes = fields_of(system, self._feedthrough, X, U), np.linalg.norm(X, axis=0)
         terms = np.zeros(fields.shape)
-        terms[1] = np.outer(np.linalg.norm(system.C[:fields.shape[1]], axis=1), sizes)
+        of_mean, of_first, of_second = terms
+        of_first[:] = np.outer(np.linalg.norm(system.C[:len(of_first)], axis=1), sizes)
         for i, M in system.M.items():
-            terms[0::2, i] = np.abs(M).max() * sizes**2
+            of_mean[i] = of_second[i] = np.abs(M).max() * sizes**2
         return fields, terms
 
     def difference(self, answer: '_Answer', coarse: SmallSystem, goal: float) -> float:
@@ -89,7 +89,8 @@ class _Sweep:
         answer.is_cancelled = bool((differences <= _CANCELLED * answer.terms + goal * sizes).all())
         if is_zero.all():  # then nothing tells whether the response has arrived
             answer.errors = answer.errors + np.inf
-        return float(np.sort(answer.errors)[:max(len(self._w) - _STRAGGLERS, 1)][-1])
+        but_stragglers = np.sort(answer.errors)[:max(len(self._w) - _STRAGGLERS, 1)]
+        return float(but_stragglers[-1])
 
     def is_rounding(self, answer: '_Answer', error: float, stalled: bool) -> bool:
         return stalled and (answer.is_cancelled or error <= _ACCEPTED)
@@ -120,8 +121,8 @@ def large_sweep(system: System, w: np.ndarray, amplitude: np.ndarray, goal: floa
     """Each frequency at which the compression is not accurate gets a solve."""
     system = replace(system, B=system.B.lincomb(_directions(amplitude, len(system.B))))
     outputs = system.C.range.dim if system.feedthrough is None else len(system.feedthrough.linear)
-    fields, errors, moving = np.zeros((3, outputs, len(w)), complex), np.full(len(w), np.inf), w > 0
-    sharp = np.zeros(0, int)
+    fields = np.zeros((3, outputs, len(w)), complex)
+    errors, sharp, moving = np.full(len(w), np.inf), np.zeros(0, int), w > 0
     if system.B.norm().any() and moving.sum() > (_FEW if system.pencil.is_ours else 0):
         compression = Compression(system, _Sweep(system.feedthrough, w[moving], amplitude))
         limit = min(_VECTORS_PER_FREQUENCY * max(len(w), 5 * _FEW), _MOST_VECTORS)
@@ -137,9 +138,10 @@ def large_sweep(system: System, w: np.ndarray, amplitude: np.ndarray, goal: floa
             fields[:, :, k] = _solved(system, w[k], amplitude)
             bar.update()
         for k in sharp[errors[sharp] <= _ACCEPTED]:
-            projected, fields[:, :, k] = fields[:, :, k].copy(), _solved(system, w[k], amplitude)
-            sizes = np.abs(fields[:, :, k]).max(axis=0)
-            if (np.abs(projected - fields[:, :, k]) <= 0.1 * _ACCEPTED * sizes).all():
+            solved = _solved(system, w[k], amplitude)
+            was_right = (np.abs(fields[:, :, k] - solved) <= 0.1 * _ACCEPTED * np.abs(solved).max(axis=0)).all()
+            fields[:, :, k] = solved
+            if was_right:
                 break
     return fields
 
@@ -156,7 +158,8 @@ def _at_resonances(system: SmallSystem, w: np.ndarray) -> np.ndarray:
 
 def _solved(system: System, w: float, amplitude: np.ndarray) -> np.ndarray:
     try:
-        x = system.pencil.inverse(1j * w)(system.B.lincomb(np.array([1, 1j if w else 0])), False)
+        force = system.B.lincomb(np.array([1, 1j if w else 0]))
+        x = system.pencil.inverse(1j * w)(force, False)
     except InversionError as error:
         if system.pencil.is_ours:
             raise UndampedError(w) from None

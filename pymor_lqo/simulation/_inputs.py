@@ -1,15 +1,19 @@
 """Inputs and times as users give them."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from pymor.analyticalproblems.functions import Function
-from pymor.parameters.base import Parameters
+from pymor.parameters.base import Mu, Parameters
 
 from pymor_lqo.core._checks import as_array
 
 _CHUNK = 100_000  # values that are held as Python objects at a time
+
+# What users give: numbers, an expression in t, a function of t, or a list with one of these for each input.
+InputLike: TypeAlias = ArrayLike | Function | Callable[[float], ArrayLike] | Sequence[object] | None
 
 
 class InputFunction(Function):
@@ -17,17 +21,18 @@ class InputFunction(Function):
 
     dim_domain = 1
 
-    def __init__(self, function: Callable[[Any], Any], size: int, end: float = np.inf) -> None:
+    def __init__(self, function: Function | Callable[[float], object], size: int, end: float = np.inf) -> None:
         self.function, self.size, self.end, self.shape_range = function, size, end, (size,)
 
-    def evaluate(self, x: Any, mu: Any = None) -> np.ndarray:
+    def evaluate(self, x: ArrayLike, mu: Mu | None = None) -> np.ndarray:
         return self.at(np.ravel(x).astype(float)).reshape(*np.shape(x)[:-1], self.size)
 
     def at(self, times: np.ndarray) -> np.ndarray:
         """One row for each time."""
         if len(times) > _CHUNK:
             return np.concatenate([self.at(times[start:start + _CHUNK]) for start in range(0, len(times), _CHUNK)])
-        times, function = np.minimum(times, self.end), self.function
+        times = np.minimum(times, self.end)
+        function: Function = self.function
         if isinstance(function, Function):
             values = function(times[:, None])
             if np.size(values) != len(times) * self.size:  # it takes one time only
@@ -44,7 +49,7 @@ class InputFunction(Function):
             return array.reshape(len(times), self.size).astype(float, copy=False)
         return np.array([self._checked(value, t) for value, t in zip(values, times, strict=True)])
 
-    def _checked(self, value: Any, t: float) -> np.ndarray:
+    def _checked(self, value: object, t: float) -> np.ndarray:
         u = as_array(value, f'The input at t = {t:g}').ravel()
         if len(u) != self.size:
             raise ValueError(f'The input function returned {len(u)} values, but the model has {self.size} inputs. '
@@ -52,16 +57,20 @@ class InputFunction(Function):
         return u
 
 
-def parse_input(value: Any, size: int) -> InputFunction | np.ndarray:
+Input: TypeAlias = InputFunction | np.ndarray  # a function, a constant, or samples indexed by run, input and time
+
+
+def parse_input(value: object, size: int) -> Input:
     """A function or a constant, from what pyMOR takes, a callable of t, or a list with such."""
     if value is None:
         raise ValueError("A simulation needs an input. Give input=, for example 1.0, 'sin(t[0])' or "
                          f'lambda t: np.sin(t), with one entry for each of the {size} inputs.')
     if isinstance(value, InputFunction):
         return value
-    if callable(value) and (not isinstance(value, Function) or value.shape_range == () and size == 1):
+    is_scalar_function = isinstance(value, Function) and value.shape_range == () and size == 1
+    if is_scalar_function or _is_plain_callable(value):
         return InputFunction(value, size)
-    if isinstance(value, list | tuple) and any(callable(item) and not isinstance(item, Function) for item in value):
+    if isinstance(value, list | tuple) and any(map(_is_plain_callable, value)):
         return InputFunction(lambda t: [item(t) if callable(item) else item for item in value], size)
     try:
         parsed = Parameters(input=size).parse(value)
@@ -72,7 +81,11 @@ def parse_input(value: Any, size: int) -> InputFunction | np.ndarray:
     return as_array(parsed['input'], 'The input').ravel()
 
 
-def parse_times(value: Any) -> np.ndarray:
+def _is_plain_callable(value: object) -> bool:
+    return callable(value) and not isinstance(value, Function)
+
+
+def parse_times(value: object) -> np.ndarray:
     times = np.atleast_1d(as_array(value, 'times'))
     if times.ndim != 1 or not len(times):
         raise ValueError(f'times has shape {times.shape}, but must be a sequence of at least one time.')
@@ -85,12 +98,13 @@ def parse_times(value: Any) -> np.ndarray:
     return times
 
 
-def parse_samples(value: Any, size: int, count: int) -> np.ndarray | None:
+def parse_samples(value: object, size: int, count: int) -> np.ndarray | None:
     """Samples at `count` times as an array indexed by run, input and time; `None` for any other kind of input."""
-    def is_function(item: Any) -> bool:
+    def is_function(item: object) -> bool:
         return callable(item) or isinstance(item, str | dict)
 
-    if value is None or is_function(value) or isinstance(value, list | tuple) and any(map(is_function, value)):
+    items = value if isinstance(value, list | tuple) else [value]
+    if value is None or any(map(is_function, items)):
         return None
     samples = as_array(value, 'The input')
     if samples.ndim == 0 or samples.shape == (size,):

@@ -57,7 +57,8 @@ class _Response:
         differences = np.abs(fine.outputs - other.outputs).max(axis=(0, 1))
         terms = answer.simulation.slopes(self._signal, fine) * np.linalg.norm(fine.sizes)
         sizes = np.maximum(np.abs(fine.outputs).max(axis=(0, 1)), _CANCELLED * terms + 1e-300)
-        error, answer.difference = float((differences / sizes).max()), float(differences.max())
+        answer.difference = float(differences.max())
+        error = float((differences / sizes).max())
         if error > _STALLED:
             return error
         states = answer.simulation.system.lift.states(fine.states)
@@ -77,7 +78,7 @@ class _Response:
 
 def large_trace(system: System, signal: Signal, start: np.ndarray, keep_states: bool, goal: float) -> Trace:
     """The response from the state E⁻¹B · `start`, with outputs within `goal` of their largest values if that can be."""
-    m, interval = signal.powers.shape[3], Interval(0, signal.edges[-1] or 1.0)
+    m, interval = signal.inputs, Interval(0, signal.edges[-1] or 1.0)
     signal, directions = signal.of_least_rank(system.B[:m].norm())
     columns = np.column_stack([np.pad(directions, ((0, len(start) - m), (0, 0))), start])
     system, start = replace(system, B=system.B.lincomb(columns)), np.eye(columns.shape[1])[-1]
@@ -88,7 +89,8 @@ def large_trace(system: System, signal: Signal, start: np.ndarray, keep_states: 
                      system.to_model(system.B.zeros(len(signal.marks))) if keep_states else None)
     A = system.pencil.explicit()
     is_mild = A is not None and _products(A, signal) <= _MOST_PRODUCTS
-    limit = _FEW_VECTORS if is_mild else system.order // 2 if may_be_dense(system) else _MOST_VECTORS
+    limit = system.order // 2 if may_be_dense(system) else _MOST_VECTORS
+    limit = _FEW_VECTORS if is_mild else limit
 
     # An initial state acts like an impulse, which has content everywhere.
     content = Content(interval) if sizes[-1] else content_of([signal], interval)
@@ -109,8 +111,8 @@ def large_trace(system: System, signal: Signal, start: np.ndarray, keep_states: 
 
 def _products(A: Matrix, signal: Signal) -> float:
     """About how many products with A the Taylor steps take."""
-    _, runs, degrees, _ = signal.powers.shape
-    return float(runs * (8 * largest_row_sum(A) * signal.edges[-1] + (12 + degrees) * len(signal.edges)))
+    for_flow, for_pieces = 8 * largest_row_sum(A) * signal.edges[-1], (13 + signal.degree) * len(signal.edges)
+    return float(signal.run_count * (for_flow + for_pieces))
 
 
 def _by_taylor(A: Matrix, start: VectorArray, signal: Signal) -> Iterator[VectorArray]:
@@ -139,8 +141,9 @@ def _rate(system: System) -> Rate:
 
 def _at_full_order(system: System, signal: Signal, keep_states: bool,
                    method: Callable[[Signal], Iterable[VectorArray]]) -> Trace:
-    Y, states, doubt = [], system.B.empty(reserve=len(signal.marks) * keep_states), 0.0
-    for run in range(signal.values.shape[1]):
+    states = system.B.empty(reserve=len(signal.marks) if keep_states else 0)
+    Y, doubt = [], 0.0
+    for run in range(signal.run_count):
         steps, rows = method(signal.run(run)), []
         for x in steps:
             rows.append(full_outputs(system, x))

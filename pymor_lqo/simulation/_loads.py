@@ -5,6 +5,7 @@ from dataclasses import replace
 from numbers import Real
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymor_lqo.core._checks import as_array
 from pymor_lqo.core._intervals import Interval
@@ -19,12 +20,22 @@ _MOST_GRADES = 16
 _EARLY = 3.0  # the weight of all times just after jumps, against that of the whole interval
 
 
-def is_sampled(case: object) -> bool:
-    """Whether it is a pair (times, samples), rather than one entry for each of two inputs."""
+def sampled(case: object) -> tuple[ArrayLike, ArrayLike] | None:
+    """The times and the samples, if it is such a pair rather than one entry for each of two inputs."""
     if not isinstance(case, tuple | list) or len(case) != 2:
+        return None
+    times, samples = case
+    entries = times.tolist() if isinstance(times, np.ndarray) else times
+    has_times = isinstance(entries, list | tuple) and len(entries) > 1 and isinstance(entries[0], Real)
+    return (times, samples) if has_times else None
+
+
+def is_one_sampled_case(inputs: object, size: int) -> bool:
+    """Whether it is such a pair, and cannot be two cases with a constant for each of the inputs."""
+    if (pair := sampled(inputs)) is None:
         return False
-    times = case[0].tolist() if isinstance(case[0], np.ndarray) else case[0]
-    return isinstance(times, list | tuple) and len(times) > 1 and isinstance(times[0], Real)
+    times, _ = pair
+    return np.asarray(times).shape != (size,)
 
 
 def parse_loads(inputs: object, size: int, interval: Interval) -> list[Signal]:
@@ -32,7 +43,7 @@ def parse_loads(inputs: object, size: int, interval: Interval) -> list[Signal]:
     if not interval.finite:
         raise ValueError('Load cases need a finite interval, since they are simulated on it. Give interval=(t1, t2), '
                          'or T to the model. For steady vibration, give a band to FLBTReductor or FLHNOIAReductor.')
-    is_one_pair = isinstance(inputs, tuple) and is_sampled(inputs) and np.shape(inputs[0]) != (size,)
+    is_one_pair = isinstance(inputs, tuple) and is_one_sampled_case(inputs, size)
     cases = list(inputs) if isinstance(inputs, list | tuple) and not is_one_pair else [inputs]
     if not cases:
         raise ValueError('inputs is empty. Give at least one load case, as in inputs=[lambda t: np.sin(t)].')
@@ -47,20 +58,21 @@ def parse_loads(inputs: object, size: int, interval: Interval) -> list[Signal]:
 
 
 def parse_load(case: object, size: int, end: float) -> Signal:
-    if not isinstance(case, tuple | list) or not is_sampled(case):
+    if (pair := sampled(case)) is None:
         if isinstance(case, np.ndarray) and case.size > size:
             raise ValueError(f'It has {case.size} values, but the model has {size} inputs. Give samples together with '
                              'their times, as a pair (times, samples).')
         return from_input(np.linspace(0, end, _STEPS + 1), parse_input(case, size))
-    times, given = parse_times(case[0]), as_array(case[1], 'The input')
-    samples = parse_samples(np.atleast_2d(given), size, len(times))
+    given_times, given_samples = pair
+    times = parse_times(given_times)
+    samples = parse_samples(np.atleast_2d(as_array(given_samples, 'The input')), size, len(times))
     if samples is None or len(samples) > 1:
         raise ValueError(f'The samples must have shape ({size}, {len(times)}). Give each run as a case of its own.')
     if times[-1] < end * (1 - 1e-9):
         raise ValueError(f'The samples end early, at t = {times[-1]:g}, but the interval ends at {end:g}. Add samples, '
                          'such as zeros after a pulse, or shorten the interval.')
     signal = from_samples(times, samples).with_times(np.array([end]))
-    pieces = signal.marks[0]
+    (pieces,) = signal.marks
     return replace(signal, edges=signal.edges[:pieces + 1], powers=signal.powers[:pieces])
 
 

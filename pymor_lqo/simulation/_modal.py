@@ -5,6 +5,8 @@ from functools import cache
 
 import numpy as np
 
+from pymor_lqo.simulation._recurrence import diagonal_recurrence
+
 _SERIES_REACH = 4.0  # |λh| up to which a Taylor series gives the integrals; above, their recurrence is stable
 _SERIES_TERMS = 32
 _CHUNK = 4096  # series that are summed at once
@@ -39,7 +41,8 @@ class ModalFlow:
     def states(self, z0: np.ndarray, nodes: np.ndarray, powers: np.ndarray) -> np.ndarray:
         """At all nodes, indexed by node, run and state."""
         pieces, runs, count, inputs = powers.shape
-        Z, steps = np.empty((pieces + 1, *z0.shape), self._B.dtype), nodes[1:] - nodes[:-1]
+        steps = nodes[1:] - nodes[:-1]
+        Z = np.empty((pieces + 1, *z0.shape), self._B.dtype)
         Z[0] = z0
         if not pieces:
             return Z
@@ -48,7 +51,7 @@ class ModalFlow:
             factors, gains = _step_integrals(self._poles, np.array([step]), count)
             weights = (gains[:, 0, None] * self._B.T).reshape(count * inputs, -1)
             Z[1:] = (powers.reshape(pieces * runs, -1) @ weights).reshape(pieces, runs, -1)
-            _scan(factors[None], Z)
+            diagonal_recurrence(Z, factors[None])
             return Z
         lengths, kind = np.unique(steps, return_inverse=True)
         factors, gains = _step_integrals(self._poles, lengths, count)
@@ -56,23 +59,8 @@ class ModalFlow:
         for k in range(count):
             forces = powers[:, :, k].reshape(pieces * runs, inputs) @ self._B.T
             Z[1:] += gains[k, kind, None] * forces.reshape(pieces, runs, -1)
-        _scan(factors[np.r_[0, kind], None], Z)
+        diagonal_recurrence(Z, factors[np.r_[0, kind], None])
         return Z
-
-
-def _scan(factors: np.ndarray, Z: np.ndarray) -> None:
-    """Turn the gᵢ of zᵢ = factorsᵢ · zᵢ₋₁ + gᵢ into the zᵢ, in place. One entry of `factors` stands for all."""
-    if len(Z) < 2:
-        return
-    if len(factors) == 1:
-        odd = before_odd = even = factors
-    else:
-        odd, before_odd, even = factors[1::2], factors[:-1:2], factors[2::2]
-    Z[1::2] += odd * Z[:-1:2]
-    double = odd * before_odd
-    double[np.abs(double.real) + np.abs(double.imag) < 1e-130] = 0
-    _scan(double, Z[1::2])
-    Z[2::2] += even * Z[1:-1:2]
 
 
 def _step_integrals(poles: np.ndarray, lengths: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

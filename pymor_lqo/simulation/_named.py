@@ -17,27 +17,29 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._operators import has_matrix
 from pymor_lqo.linalg.full._lu import LUSolver
-from pymor_lqo.simulation._exact import linear_recurrence
-from pymor_lqo.simulation._inputs import InputFunction
+from pymor_lqo.simulation._inputs import Input
+from pymor_lqo.simulation._recurrence import linear_recurrence
 
 # Each is (I − θhA) x₊ = (I + (1 − θ)hA) x + h B u, with this θ, and with u taken this far into the step.
 KNOWN = {ExplicitEulerTimeStepper: (0.0, 1.0), ImplicitMidpointTimeStepper: (0.5, 0.5),
          ImplicitEulerTimeStepper: (1.0, 1.0)}
 
 
-def inputs_at(u: InputFunction | np.ndarray, times: np.ndarray) -> np.ndarray:
+def inputs_at(u: Input, times: np.ndarray) -> np.ndarray:
     return np.tile(u, (len(times), 1)) if isinstance(u, np.ndarray) else u.at(times)
 
 
 def small_steps(lti: LTIModel, A: np.ndarray, B: np.ndarray, x0: np.ndarray,
-                u: InputFunction | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+                u: Input) -> tuple[np.ndarray, np.ndarray]:
     """The times at which the stepper of `lti` gives values, and the states there, indexed by time, run and state."""
-    (theta, offset), nt = KNOWN[type(lti.time_stepper)], lti.time_stepper.nt
-    h, eye, count = lti.T / nt, np.eye(len(A)), lti.num_values or nt + 1
-    times, spacing = np.r_[0, np.cumsum(np.full(nt, h))], lti.T / (count - 1)
-    step, gains = np.hsplit(np.linalg.solve(eye - theta * h * A, np.hstack([eye + (1 - theta) * h * A, h * B])),
-                            [len(A)])
-    X, powers = np.vstack([x0, inputs_at(u, times[:-1] + offset * h) @ gains.T])[:, None], [step]
+    theta, offset = KNOWN[type(lti.time_stepper)]
+    nt, eye = lti.time_stepper.nt, np.eye(len(A))
+    h = lti.T / nt
+    times = np.r_[0, np.cumsum(np.full(nt, h))]
+    implicit, explicit = eye - theta * h * A, eye + (1 - theta) * h * A
+    step, gains = np.hsplit(np.linalg.solve(implicit, np.hstack([explicit, h * B])), [len(A)])
+    forces = inputs_at(u, times[:-1] + offset * h) @ gains.T
+    X, powers = np.vstack([x0, forces])[:, None], [step]
 
     def power(level: int) -> np.ndarray:
         while len(powers) <= level:
@@ -45,6 +47,8 @@ def small_steps(lti: LTIModel, A: np.ndarray, B: np.ndarray, x0: np.ndarray,
         return powers[level]
 
     linear_recurrence(X, power)
+    count = lti.num_values or nt + 1
+    spacing = lti.T / (count - 1)
     chosen = np.r_[0, 1 + np.searchsorted(times[1:] + min(h, spacing) * 0.5, np.arange(1, count) * spacing)]
     return times[chosen], X[chosen]
 

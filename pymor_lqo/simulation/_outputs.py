@@ -6,7 +6,7 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._operators import values_of
-from pymor_lqo.simulation._exact import times
+from pymor_lqo.simulation._recurrence import applied
 from pymor_lqo.simulation._signals import Signal
 from pymor_lqo.systems._outputs import Feedthrough
 from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
@@ -32,9 +32,9 @@ def joined(states: list[VectorArray]) -> VectorArray:
 
 
 def small_outputs(small: SmallSystem, X: np.ndarray) -> np.ndarray:
-    Y = times(X, small.C)
+    Y = applied(X, small.C)
     for i, M in small.M.items():
-        Y[..., i] += np.einsum('...j,...j->...', times(X, M), X)
+        Y[..., i] += np.einsum('...j,...j->...', applied(X, M), X)
     return Y
 
 
@@ -50,10 +50,10 @@ def with_direct_terms(Y: np.ndarray, feedthrough: DirectTerms | None, inputs: np
     if feedthrough is None:
         return Y
     p, m = feedthrough.linear.shape
-    total = Y[..., :p] + times(inputs, feedthrough.linear)
+    total = Y[..., :p] + applied(inputs, feedthrough.linear)
     for i, square in feedthrough.square.items():
         factors = Y[..., p + i * m:p + (i + 1) * m]
-        total[..., i] += np.einsum('...j,...j->...', times(inputs, square) + (factors if factors.size else 0), inputs)
+        total[..., i] += np.einsum('...j,...j->...', applied(inputs, square) + (factors if factors.size else 0), inputs)
     return np.asarray(total)
 
 

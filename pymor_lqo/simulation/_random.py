@@ -86,7 +86,8 @@ def small_means(system: SmallSystem, feedthrough: DirectTerms | None, spectrum: 
         for chunk in np.array_split(np.arange(len(nodes)), len(nodes) * system.order // _CHUNK_ENTRIES + 1):
             X = Resolvent(system.A, system.eigenbasis, 1j * nodes[chunk]).apply(system.B[:, [j]])[:, :, 0]
             U = np.broadcast_to(np.eye(m)[:, [j]], (m, len(chunk)))
-            values += 2 * fields_of(system, feedthrough, X, U)[0].real @ weights[chunk]
+            mean, _, _ = fields_of(system, feedthrough, X, U)
+            values += 2 * mean.real @ weights[chunk]
             variance += float(np.sum(np.abs(X) ** 2, axis=0) @ weights[chunk])
     terms = [variance * np.abs(system.M[i]).max() if i in system.M else 0.0 for i in range(p)]
     return _Means(values, np.array(terms))

@@ -1,10 +1,10 @@
 """The way from a model and an input to the method that simulates it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from pymor.core.exceptions import InversionError
@@ -21,7 +21,7 @@ from pymor_lqo.linalg.full._lu import LUSolver, has_regular_mass
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.simulation import _named
 from pymor_lqo.simulation._arrays import Arrays
-from pymor_lqo.simulation._inputs import InputFunction
+from pymor_lqo.simulation._inputs import Input, InputFunction
 from pymor_lqo.simulation._outputs import (
     Trace,
     full_outputs,
@@ -31,20 +31,22 @@ from pymor_lqo.simulation._outputs import (
     with_direct_terms,
 )
 from pymor_lqo.simulation._prepared import Prepared, PreparedSmall, ready
+from pymor_lqo.simulation._recurrence import applied
 from pymor_lqo.simulation._signals import TOLERANCE, Signal, from_input, from_samples
 from pymor_lqo.simulation._varying import observed, parameter_edges, varying_trace
 from pymor_lqo.systems._cache import SystemCache
 from pymor_lqo.systems._given import given_system
 
-Input = InputFunction | np.ndarray  # a function, a constant, or samples indexed by run, input and time
+
+class Case(NamedTuple):
+    """What to simulate."""
+
+    input: Input
+    impulse: int | None = None  # the input whose impulse gives the initial state, in place of the model's own
 
 
 class Simulator:
-    """Simulates one model. For a small one without parameters, it keeps all that the next run can use again.
-
-    Each method takes a list of runs: an input, and the number of the input whose impulse gives the initial state, or
-    `None` for the model's own.
-    """
+    """Simulates one model. For a small one without parameters, it keeps all that the next run can use again."""
 
     def __init__(self, lti: LTIModel, M: Sequence[Operator]) -> None:
         self._lti, self._M, self.systems = lti, M, SystemCache()
@@ -85,8 +87,7 @@ class Simulator:
 
     def _with_d(self, trace: Trace, mu: Mu, inputs: np.ndarray) -> Trace:
         if not isinstance(self._lti.D, ZeroOperator):
-            trace.outputs += (matrix_of(self._lti.D.assemble(mu), 'D') @ inputs.reshape(-1, inputs.shape[-1]).T
-                              ).T.reshape(trace.outputs.shape)
+            trace.outputs += applied(inputs, matrix_of(self._lti.D.assemble(mu), 'D'))
         return trace
 
     def _traced(self, prepared: Prepared, signal: Signal, mu: Mu, impulse: int | None, keep_states: bool) -> Trace:
@@ -99,43 +100,47 @@ class Simulator:
         with explained_overflow():
             return self._traced(self.prepared(mu, signal.edges[-1]), signal, mu, None, False).outputs[:, 0]
 
-    def exact(self, times: np.ndarray, mu: Mu, runs: Sequence[tuple[Input, int | None]],
-              keep_states: bool = False) -> list[Trace]:
+    def exact(self, times: np.ndarray, mu: Mu, cases: Sequence[Case], keep_states: bool = False) -> list[Trace]:
         """At any times, to `TOLERANCE`."""
         with explained_overflow():
             if mu.time_dependent_values:
-                signals = [_signal(times, u, parameter_edges(mu, times)) for u, _ in runs]
+                signals = [_signal(times, case.input, parameter_edges(mu, times)) for case in cases]
                 traces = [varying_trace(self._lti, self._M, self._arrays, mu, signal, partial(self._at_zero, mu),
                                         keep_states) for signal in signals]
             else:
                 prepared = self.prepared(mu, times[-1] or 1.0)
-                traces = [self._traced(prepared, _signal(times, u), mu, impulse, keep_states) for u, impulse in runs]
+                traces = [self._traced(prepared, _signal(times, u), mu, impulse, keep_states) for u, impulse in cases]
         for trace in traces:
-            if trace.doubt > TOLERANCE * (largest := max(trace.outputs.max(), -trace.outputs.min())):
+            largest = max(trace.outputs.max(), -trace.outputs.min())
+            if trace.doubt > TOLERANCE * largest:
                 warn(f'The simulated outputs may be off by {trace.doubt / max(largest, 1e-300):.0e} of the largest. '
                      'The model is too stiff or too sensitive for more digits, or its outputs are too small against '
                      'its states. A coarser mesh or another final time may help.')
                 break
         return traces
 
-    def stepped(self, mu: Mu, runs: Sequence[tuple[Input, int | None]], keep_states: bool) -> tuple[np.ndarray,
-                                                                                                    list[Trace]]:
+    def stepped(self, mu: Mu, cases: Sequence[Case], keep_states: bool) -> tuple[np.ndarray, list[Trace]]:
         """With the model's own time stepper. Return also the times of its values."""
-        lti, stepper = self._lti, self._lti.time_stepper
-        is_ours = (type(stepper) in _named.KNOWN and getattr(stepper, 'solver', None) is None
-                   and not mu.time_dependent_values)
+        traces = []
         with explained_overflow():
-            if not mu.time_dependent_values and (is_ours and is_numpy_space(lti.solution_space)
-                                                 or not has_regular_mass(lti.E.assemble(mu))):
-                method = partial(self._on_prepared, self.prepared(mu, lti.T, split=False), is_ours, mu)
-            else:
-                method = partial(self._on_operators, mu)
-            results = [method(u if isinstance(u, np.ndarray) else u.with_(end=lti.T), impulse, keep_states)
-                       for u, impulse in runs]
-            if not all(np.isfinite(trace.outputs).all() for _, trace in results):
-                raise OverflowError
-        grids, traces = zip(*results, strict=True)
-        return grids[0], list(traces)
+            method = self._stepping_method(mu)
+            for u, impulse in cases:
+                bounded = u if isinstance(u, np.ndarray) else u.with_(end=self._lti.T)
+                times, trace = method(bounded, impulse, keep_states)
+                if not np.isfinite(trace.outputs).all():
+                    raise OverflowError
+                traces.append(trace)
+        return times, traces
+
+    def _stepping_method(self, mu: Mu) -> Callable[[Input, int | None, bool], tuple[np.ndarray, Trace]]:
+        """On the prepared system where that is faster or where E is singular, and else on the model's operators."""
+        lti, stepper = self._lti, self._lti.time_stepper
+        if not mu.time_dependent_values:
+            is_ours = type(stepper) in _named.KNOWN and getattr(stepper, 'solver', None) is None
+            is_faster = is_ours and is_numpy_space(lti.solution_space)
+            if is_faster or not has_regular_mass(lti.E.assemble(mu)):
+                return partial(self._on_prepared, self.prepared(mu, lti.T, split=False), is_ours, mu)
+        return partial(self._on_operators, mu)
 
     def _on_prepared(self, prepared: Prepared, is_ours: bool, mu: Mu, u: Input, impulse: int | None,
                      keep_states: bool) -> tuple[np.ndarray, Trace]:
@@ -144,11 +149,11 @@ class Simulator:
             times, X = _named.small_steps(self._lti, small.A, small.B[:, :-1], small.B @ self._start(impulse), u)
             trace = Trace(small_outputs(small, X), small.lift.states(X[:, 0].T) if keep_states else None)
         else:
-            system, rows, moments = prepared.system, [], []
+            system = prepared.system
+            B = VectorArrayOperator(system.B[:-1].copy())
             x0 = system.pencil.solve_mass(system.B.lincomb(self._start(impulse)))
-            states = []
-            for x, t in _named.steps(self._lti, system.A, system.E, VectorArrayOperator(system.B[:-1].copy()), x0,
-                                     Mu(input=u), system.pencil.solver):
+            rows, moments, states = [], [], []
+            for x, t in _named.steps(self._lti, system.A, system.E, B, x0, Mu(input=u), system.pencil.solver):
                 rows.append(full_outputs(system, x))
                 moments.append(t)
                 if keep_states:
@@ -164,8 +169,8 @@ class Simulator:
     def _on_operators(self, mu: Mu, u: Input, impulse: int | None, keep_states: bool) -> tuple[np.ndarray, Trace]:
         lti, varying = self._lti, mu.time_dependent_values
         mu = Mu({**mu, **{name: InputFunction(f, f.shape_range[0], lti.T) for name, f in varying.items()}})
-        A, E, B = (op if op.parameters.keys() & varying.keys() else op.assemble(mu.at_time(0) if varying else mu)
-                   for op in (lti.A, lti.E, lti.B))
+        fixed = mu.at_time(0) if varying else mu
+        A, E, B = (op if op.parameters.keys() & varying.keys() else op.assemble(fixed) for op in (lti.A, lti.E, lti.B))
         if varying:
             x0 = self._at_zero(mu, _named.inputs_at(u, np.zeros(1))[0])
         elif impulse is None:
@@ -174,7 +179,7 @@ class Simulator:
             x0 = Pencil(A, E).solve_mass(B.apply(unit_vectors(B.source)[impulse]))
         moments = []
 
-        def steps() -> Iterator[tuple[Any, float, np.ndarray]]:
+        def steps() -> Iterator[tuple[VectorArray, float, np.ndarray]]:
             values = Mu({**mu, **mu.time_dependent_values, 'input': u} if varying else {'input': u})
             for x, t in _named.steps(lti, A, E, B, x0, values, LUSolver() if has_matrix(A) and has_matrix(E) else None):
                 moments.append(t)

@@ -32,8 +32,8 @@ class SmallSimulation:
 
     def run(self, signal: Signal, start: np.ndarray, kept: np.ndarray = NO_STATES) -> Run:
         """From the state B · `start`, with the states at the output times whose numbers are `kept`."""
-        small, (count, m) = self.system, signal.powers.shape[2:]
-        if count * m > _MOST_TERMS:
+        small, m = self.system, signal.inputs
+        if (signal.degree + 1) * m > _MOST_TERMS:
             signal, directions = signal.of_least_rank(np.linalg.norm(small.B[:, :m], axis=0))
             propagator = propagator_for(replace(small, B=small.B[:, :m] @ directions), signal)
         else:

@@ -1,7 +1,7 @@
 """The default time stepper."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
+from typing import cast
 
 import numpy as np
 from pymor.algorithms.timestepping import TimeStepper
@@ -14,9 +14,9 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import as_count
 from pymor_lqo.core._operators import standardized
-from pymor_lqo.simulation._inputs import InputFunction
+from pymor_lqo.simulation._inputs import Input, InputFunction
 from pymor_lqo.simulation._signals import from_input
-from pymor_lqo.simulation._simulator import Simulator
+from pymor_lqo.simulation._simulator import Case, Simulator
 from pymor_lqo.simulation._stepping import Stepping
 from pymor_lqo.simulation._varying import operator_rate
 
@@ -41,26 +41,38 @@ class ExponentialTimeStepper(TimeStepper):
         return self.nt
 
     def iterate(self, initial_time: float, end_time: float, initial_data: VectorArray, operator: Operator,
-                rhs: Any = None, mass: Operator | None = None, mu: Mu | None = None,
+                rhs: Operator | VectorArray | None = None, mass: Operator | None = None, mu: Mu | None = None,
                 num_values: int | None = None) -> Iterator[tuple[VectorArray, float]]:
-        if not operator.linear or not end_time > initial_time or isinstance(rhs, VectorArray) and len(rhs) != 1:
+        has_several_sides = isinstance(rhs, VectorArray) and len(rhs) != 1
+        if not operator.linear or not end_time > initial_time or has_several_sides:
             raise ValueError('ExponentialTimeStepper steps forward in time, with a linear operator and one right side. '
                              "Use one of pyMOR's time steppers for other problems.")
         times, space = np.linspace(initial_time, end_time, num_values or self.nt + 1), operator.source
-        mu, mass = Mu() if mu is None else mu, mass or IdentityOperator(space)
-        rhs = VectorArrayOperator(space.zeros() if rhs is None else rhs) if not isinstance(rhs, Operator) else rhs
-        B, u = rhs, np.ones(1)
-        if isinstance(rhs, LinearInputOperator):
-            B, function = rhs.B, mu.time_dependent_values.get('input')
-            u = np.array(mu['input'], float) if function is None else InputFunction(
-                function if not initial_time else lambda t: function(np.array([t + initial_time])), B.source.dim)
-        if any(op.parameters.keys() & {'t', *mu.time_dependent_values} for op in (operator, mass, B)):
-            rate = operator_rate(-operator, mass, lambda now, _: rhs.as_range_array(now), mu)
-            states: Any = Stepping(lambda t, *rest: rate(t + initial_time, *rest), initial_data,
-                              from_input(times - initial_time, u))
+        mu = Mu() if mu is None else mu
+        E = mass or IdentityOperator(space)
+        force = rhs if isinstance(rhs, Operator) else VectorArrayOperator(space.zeros() if rhs is None else rhs)
+        B, u = _as_input(force, mu, initial_time)
+        states: Iterable[VectorArray]
+        if any(op.parameters.keys() & {'t', *mu.time_dependent_values} for op in (operator, E, B)):
+            rate = operator_rate(-operator, E, lambda now, _: force.as_range_array(now), mu)
+            signal = from_input(times - initial_time, u)
+            states = Stepping(lambda t, *rest: rate(t + initial_time, *rest), initial_data, signal)
         else:
-            A, B, E = (op.assemble(mu.at_time(initial_time)) for op in (-operator, B, mass))
+            A, B, E = (op.assemble(mu.at_time(initial_time)) for op in (-operator, B, E))
             lti = LTIModel(A, B, ZeroOperator(NumpyVectorSpace(1), space), E=E, T=end_time - initial_time,
                            initial_data=initial_data, time_stepper=self)
-            states = Simulator(standardized(lti), []).exact(times - initial_time, Mu(), [(u, None)], True)[0].states
+            (trace,) = Simulator(standardized(lti), []).exact(times - initial_time, Mu(), [Case(u)], keep_states=True)
+            states = cast(VectorArray, trace.states)
         return zip(states, times.tolist(), strict=True)
+
+
+def _as_input(force: Operator, mu: Mu, start: float) -> tuple[Operator, Input]:
+    """B and u with `force` = B u, where the time of u counts from `start`."""
+    if not isinstance(force, LinearInputOperator):
+        return force, np.ones(1)
+    B, function = force.B, mu.time_dependent_values.get('input')
+    if function is None:
+        return B, np.array(mu['input'], float)
+    if not start:
+        return B, InputFunction(function, B.source.dim)
+    return B, InputFunction(lambda t: function(np.array([t + start])), B.source.dim)

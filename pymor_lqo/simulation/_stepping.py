@@ -5,9 +5,10 @@ IV.6. It needs real shifts only, so it runs on any backend. SciPy's solvers take
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._runtime import progress
 from pymor_lqo.simulation._signals import TOLERANCE, Signal
@@ -19,36 +20,39 @@ _HALVING_GAIN = 2**4 - 1  # the difference between n and 2n steps, over the erro
 _GOAL = TOLERANCE / 20  # for the sum of the errors of all pieces, against the largest state
 _MOST_STEPS = 4096  # on one piece
 
-# From t, g, the input u and a state x, the k with (E − g A) k = A x + B u. States are arrays or `VectorArray`s.
-Rate = Callable[[float, float, np.ndarray, Any], Any]
+State: TypeAlias = VectorArray  # or a 1-D array, which has the same arithmetic
+# From t, g, the input u and a state x, the k with (E − g A) k = A x + B u.
+Rate: TypeAlias = Callable[[float, float, np.ndarray, State], State]
 
 
 class Stepping:
     """Iterates over the states at the output times. Afterwards, `error` is its estimate against the largest state."""
 
-    def __init__(self, rate: Rate, x0: Any, signal: Signal) -> None:
+    def __init__(self, rate: Rate, x0: State, signal: Signal) -> None:
         self._rate, self._x0, self._signal = rate, x0, signal
         self.error = 0.0
 
-    def _across(self, piece: int, x: Any, steps: int) -> Any:
-        (start, end), powers = self._signal.edges[piece:piece + 2], self._signal.powers[piece, 0]
+    def _across(self, piece: int, x: State, steps: int) -> State:
+        start, end = self._signal.edges[piece:piece + 2]
+        powers = self._signal.powers[piece, 0]
         h, exponents = (end - start) / steps, np.arange(len(powers))
         latest = max(end - 16 * np.spacing(end), start)  # a parameter may jump at the end
         for step in range(steps):
-            rates: list[Any] = []
+            rates: list[State] = []
             for weights in _STAGES:
                 theta = (step + sum(weights) + _DIAGONAL) / steps
                 base = sum((k * (h * weight) for k, weight in zip(rates, weights, strict=True)), x)
-                rates.append(self._rate(min(start + theta * (end - start), latest), h * _DIAGONAL,
-                                        theta**exponents @ powers, base))
+                t, u = min(start + theta * (end - start), latest), theta**exponents @ powers
+                rates.append(self._rate(t, h * _DIAGONAL, u, base))
             x = base + rates[-1] * (h * _DIAGONAL)
         return x
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[State]:
         edges, marks, x = self._signal.edges, set(self._signal.marks.tolist()), self._x0
         largest = _norm(x)
         for piece in range(len(edges) - 1):  # a rough run tells the size of the states
-            largest = max(largest, _norm(x := self._across(piece, x, 1)))
+            x = self._across(piece, x, 1)
+            largest = max(largest, _norm(x))
         x, steps = self._x0, 1
         if 0 in marks:
             yield x
@@ -58,13 +62,15 @@ class Stepping:
                 coarse = self._across(piece, x, steps)
                 while True:
                     fine = self._across(piece, x, 2 * steps)
-                    if not np.isfinite(largest := max(_norm(fine), largest)):
+                    largest = max(_norm(fine), largest)
+                    if not np.isfinite(largest):
                         raise OverflowError
                     error = _norm(fine - coarse) / _HALVING_GAIN / (largest or 1)
                     if error <= allowed or 2 * steps >= _MOST_STEPS:
                         break
                     coarse, steps = fine, 2 * steps
-                x, self.error = fine, self.error + (error if error <= allowed else _HALVING_GAIN * error)
+                x = fine
+                self.error += error if error <= allowed else _HALVING_GAIN * error
                 if steps > 1 and 2 * _HALVING_GAIN * error < allowed:
                     steps //= 2
                 bar.update()
@@ -72,5 +78,5 @@ class Stepping:
                     yield x
 
 
-def _norm(x: Any) -> float:
-    return float(np.linalg.norm(x) if isinstance(x, np.ndarray) else x.norm()[0])
+def _norm(x: State) -> float:
+    return float(np.linalg.norm(x) if isinstance(x, np.ndarray) else x.norm().item())

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -27,7 +26,7 @@ def parameter_edges(mu: Mu, times: np.ndarray) -> np.ndarray:
     return times
 
 
-def operator_rate(A: Operator, E: Operator, forcing: Any, mu: Mu) -> Rate:
+def operator_rate(A: Operator, E: Operator, forcing: Callable[[Mu, np.ndarray], VectorArray], mu: Mu) -> Rate:
     """`forcing(mu, u)` gives B u."""
     def rate(t: float, g: float, u: np.ndarray, x: VectorArray) -> VectorArray:
         now = mu.at_time(t)
@@ -51,7 +50,7 @@ def varying_trace(lti: LTIModel, M: Sequence[Operator], arrays: Arrays | None, m
                   start: Callable[[np.ndarray], VectorArray], keep_states: bool) -> Trace:
     """From the state `start(u(0))`, and with D u. The pieces of the signal must end where the parameters jump."""
     units, traces = unit_vectors(lti.B.source), []
-    for run in map(signal.run, range(signal.values.shape[1])):
+    for run in map(signal.run, range(signal.run_count)):
         x0 = start(run.powers[0, 0, 0] if len(run.powers) else run.values[0, 0])
         if arrays is None:
             rate = operator_rate(lti.A, lti.E, lambda now, u: lti.B.apply(units.lincomb(u), now), mu)
@@ -62,7 +61,8 @@ def varying_trace(lti: LTIModel, M: Sequence[Operator], arrays: Arrays | None, m
             states = map(lti.solution_space.from_numpy, stepping)
         trace = observed(lti, M, mu, zip(states, run.times, run.values[:, 0], strict=True), keep_states)
         traces.append(replace(trace, doubt=2 * stepping.error * np.abs(trace.outputs).max()))
-    return Trace(np.hstack([trace.outputs for trace in traces]), traces[0].states, max(trace.doubt for trace in traces))
+    first, *_ = traces
+    return Trace(np.hstack([trace.outputs for trace in traces]), first.states, max(trace.doubt for trace in traces))
 
 
 def observed(lti: LTIModel, M: Sequence[Operator], mu: Mu, steps: Iterable[tuple[VectorArray, float, np.ndarray]],

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.core._checks import EPS, Matrix, is_symmetric, symmetric_part
-from pymor_lqo.linalg.full._changes import entry_counts, from_blocks, is_diagonal
+from pymor_lqo.core._checks import EPS, Matrix, is_diagonal, is_symmetric, symmetric_part
+from pymor_lqo.linalg.full._changes import entry_counts, from_blocks
 from pymor_lqo.linalg.small._least_squares import unexplained
 from pymor_lqo.systems._polynomials import Polynomial, derivative, plus
 

@@ -168,7 +168,7 @@ def test_parameters_that_depend_on_time(small, monkeypatch):
 
 
 def test_what_cannot_be_reached_is_said(monkeypatch):
-    monkeypatch.setattr('pymor_lqo.simulation._signals._MOST_PANELS', 2000)
+    monkeypatch.setattr('pymor_lqo.simulation._panels._MOST_PANELS', 2000)
     with pytest.warns(match='too rough'):
         random_model(0, m=1).simulate([1], lambda t: np.sin(1e9 * t))
     with pytest.warns(match='may be off'):

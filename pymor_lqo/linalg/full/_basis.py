@@ -27,6 +27,10 @@ def nonzero_vectors(X: VectorArray) -> VectorArray:
     return X[np.flatnonzero(X.norm()).tolist()]
 
 
+def frobenius_norm(X: VectorArray) -> float:
+    return float(spla.norm(X.norm()))
+
+
 class Basis:
     """Vectors `U` that are orthonormal in `product`, by block Gram-Schmidt with reorthogonalization.
 
@@ -71,7 +75,8 @@ class Basis:
             if self._confine and not sweep:
                 X = self._confine(X)
             X, weighted, kept = self._among_themselves(X, lengths, tol if sweep == 0 else 1e-3)
-            if sweep and kept > 0.5 or not len(X):  # with one sweep only, errors build up from step to step
+            is_clean = sweep > 0 and kept > 0.5  # with one sweep only, errors build up from step to step
+            if is_clean or not len(X):
                 break
         return X
 
@@ -85,7 +90,8 @@ class Basis:
             R, failed = spla.lapack.dpotrf(gram / sizes / sizes[:, None])
             shares = R.diagonal() * sizes / lengths
             if not failed and shares.min() > tol and spla.svdvals(R)[-1] > 1e-5:
-                inverse = spla.lapack.dtrtri(R)[0] / sizes[:, None]
+                inverse, _ = spla.lapack.dtrtri(R)
+                inverse /= sizes[:, None]
                 X, weighted = (Y * inverse.item() if len(Y) == 1 else Y.lincomb(inverse) for Y in (X, weighted))
                 return X, weighted, float(shares.min())
         Q = X.space.empty(reserve=len(X))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.core._checks import Matrix, is_symmetric, symmetric_part
+from pymor_lqo.core._checks import Matrix, is_diagonal, is_symmetric, symmetric_part
 from pymor_lqo.linalg.full._scaling import scaled
 
 CANCELLED = 1e-12  # what is left of a sum that should be zero, against its terms
@@ -24,9 +24,7 @@ class Change:
     def picking(cls, n: int, rows: np.ndarray, columns: np.ndarray, row_scale: np.ndarray | float = 1.0,
                 column_scale: np.ndarray | float = 1.0) -> 'Change':
         """Take these of the n equations and states, in this order, and scale them."""
-        return cls(*(sps.csc_array((np.ones(len(index)) * scale, index.astype(np.int32),
-                                    np.arange(len(index) + 1, dtype=np.int32)), (n, len(index)))
-                     for index, scale in ((rows, row_scale), (columns, column_scale))))
+        return cls(_unit_columns(n, rows, row_scale), _unit_columns(n, columns, column_scale))
 
     @classmethod
     def scaling(cls, row_scale: np.ndarray, column_scale: np.ndarray) -> 'Change':
@@ -38,6 +36,11 @@ class Change:
 
     def __call__(self, matrix: Matrix) -> Matrix:
         return congruence(self.tests, matrix, self.states)
+
+
+def _unit_columns(n: int, index: np.ndarray, scale: np.ndarray | float) -> Matrix:
+    starts = np.arange(len(index) + 1, dtype=np.int32)
+    return sps.csc_array((np.ones(len(index)) * scale, index.astype(np.int32), starts), (n, len(index)))
 
 
 def congruence(left: Matrix, matrix: Matrix, right: Matrix) -> Matrix:
@@ -93,10 +96,6 @@ def looks_dissipative(A: Matrix) -> bool:
     S, around = sps.coo_array(symmetric_part(A)), _neighbourhood(A)
     root = np.sqrt(np.maximum(-S.diagonal(), 0))
     return bool((np.abs(S.data) <= root[S.row] * root[S.col] + _ROUNDING * around[S.row] * around[S.col]).all())
-
-
-def is_diagonal(matrix: Matrix) -> bool:
-    return bool(matrix.nnz == np.count_nonzero(matrix.diagonal()))
 
 
 def entry_counts(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:

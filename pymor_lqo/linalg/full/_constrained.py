@@ -10,6 +10,7 @@ complement and no null-space basis is ever formed.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
@@ -19,8 +20,8 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from scipy.sparse.linalg import LinearOperator
 
-from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._changes import Change, cleaned, is_diagonal
+from pymor_lqo.core._checks import Matrix, is_diagonal
+from pymor_lqo.linalg.full._changes import Change, cleaned
 from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._implicit import ImplicitPair, Solve
 from pymor_lqo.linalg.full._lu import is_regular
@@ -36,7 +37,8 @@ class ConstrainedPair(ImplicitPair):
 
     def __init__(self, A: Matrix, E11: Matrix, algebraic: int, solver: Solver | None) -> None:
         n, self._n = E11.shape[0], A.shape[0]
-        self._x, self._z, self._held = x, z, held = slice(0, n), slice(n, n + algebraic), slice(n + algebraic, None)
+        x, z, held = slice(0, n), slice(n, n + algebraic), slice(n + algebraic, None)
+        self._x, self._z, self._held = x, z, held
         self.mass = E11
         E = sps.csc_array(sps.block_diag([E11, sps.csc_array((self._n - n,) * 2)], 'csc'))
         self.A, self.E = A, E
@@ -63,12 +65,14 @@ class ConstrainedPair(ImplicitPair):
         """The forces without what the multipliers take up."""
         if not self._G.shape[1]:
             return F
-        return np.asarray(F - (self._H.T if adjoint else self._G) @ self._saddle.solve(F, None, adjoint)[1])
+        reactions = self._H.T if adjoint else self._G
+        return np.asarray(F - reactions @ self._saddle.solve(F, None, adjoint).multipliers)
 
     def _confined(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
         if not self._G.shape[1]:
             return X
-        return np.asarray(X - self._saddle.solve(0 * X, (self._G.T if adjoint else self._H) @ X, adjoint)[0])
+        constraints = self._G.T if adjoint else self._H
+        return np.asarray(X - self._saddle.solve(0 * X, constraints @ X, adjoint).states)
 
     def apply_A(self, U: VectorArray, adjoint: bool) -> VectorArray:
         return self.space.from_numpy(self._admissible(self._forces(U.to_numpy(), adjoint), adjoint))
@@ -77,7 +81,7 @@ class ConstrainedPair(ImplicitPair):
         return self.space.from_numpy((self.mass.T if adjoint else self.mass) @ U.to_numpy())
 
     def solve_mass(self, V: VectorArray, adjoint: bool) -> VectorArray:
-        return self.space.from_numpy(self._saddle.solve(V.to_numpy(), None, adjoint)[0])
+        return self.space.from_numpy(self._saddle.solve(V.to_numpy(), None, adjoint).states)
 
     def confine(self, U: VectorArray, adjoint: bool) -> VectorArray:
         return self.space.from_numpy(self._confined(U.to_numpy(), adjoint))
@@ -106,12 +110,12 @@ class ConstrainedPair(ImplicitPair):
         Z = self._algebraic(self._A21 @ X)
         if not self._G.shape[1]:
             return np.vstack([X, Z])
-        return np.vstack([X, Z, -self._saddle.solve(self._A11 @ X + self._A12 @ Z, None)[1]])
+        return np.vstack([X, Z, -self._saddle.solve(self._A11 @ X + self._A12 @ Z, None).multipliers])
 
     def _states_adjoint(self, Y: np.ndarray) -> np.ndarray:
         X = Y[self._x] + self._A21.T @ self._algebraic(Y[self._z], True)
         if Y[self._held].any():
-            X = X - self._forces(self._saddle.solve(0 * X, Y[self._held], True)[0], True)
+            X = X - self._forces(self._saddle.solve(0 * X, Y[self._held], True).states, True)
         return self._admissible(X, True)
 
     def _tests(self, W: np.ndarray) -> np.ndarray:
@@ -126,7 +130,7 @@ class ConstrainedPair(ImplicitPair):
         X, rates = self._saddle.solve(0 * B[self._x], -B[self._held])
         Z = self._algebraic(self._A21 @ X + B[self._z])
         forces = self._A11 @ X + self._A12 @ Z + B[self._x]
-        held = -self._saddle.solve(forces, None)[1]
+        held = -self._saddle.solve(forces, None).multipliers
         return _without_rounding(np.vstack([X, Z, held])), _without_rounding(np.vstack([0 * X, 0 * Z, -rates]))
 
 
@@ -162,6 +166,11 @@ def _linear_map(forward: Callable[[np.ndarray], np.ndarray], backward: Callable[
                           matmat=forward, rmatmat=backward, dtype=float)
 
 
+class _Solution(NamedTuple):
+    states: np.ndarray
+    multipliers: np.ndarray
+
+
 class _Saddle:
     """Solves with [[E, G], [H, 0]]; for a diagonal E, through the far smaller H E⁻¹ G if that is sparse."""
 
@@ -184,14 +193,14 @@ class _Saddle:
         first, last = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
         return np.asarray(last[:, None] * self._factors.solve(first[:, None] * F, adjoint))
 
-    def solve(self, F: np.ndarray, held: np.ndarray | None, adjoint: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, F: np.ndarray, held: np.ndarray | None, adjoint: bool = False) -> _Solution:
         held = np.zeros((self._G.shape[1], F.shape[1])) if held is None else held
         if self._masses is None:
             solution = self._solved(np.vstack([F, held]), adjoint)
-            return solution[:self._n], solution[self._n:]
+            return _Solution(solution[:self._n], solution[self._n:])
         G, H = (self._H.T, self._G.T) if adjoint else (self._G, self._H)
         multipliers = self._solved(H @ (F / self._masses) - held, adjoint)
-        return (F - G @ multipliers) / self._masses, multipliers
+        return _Solution((F - G @ multipliers) / self._masses, multipliers)
 
 
 def _cause(A: Matrix, E: Matrix) -> str:

@@ -8,9 +8,9 @@ from pymor.operators.constructions import IdentityOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import Matrix, is_symmetric
+from pymor_lqo.core._checks import Matrix, is_diagonal, is_symmetric
 from pymor_lqo.core._operators import matrix_of
-from pymor_lqo.linalg.full._changes import is_diagonal, looks_definite, looks_dissipative
+from pymor_lqo.linalg.full._changes import looks_definite, looks_dissipative
 from pymor_lqo.linalg.full._constrained import ConstrainedPair
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._lu import is_regular

@@ -28,6 +28,8 @@ _SIZES = (24, 60)  # the bases that are tried before the step is shortened
 _PARTS = 16  # a step may be cut to any number of sixteenths
 _MOST_STEPS = 20_000
 _STEPS_AT_ONCE = 24  # Taylor steps whose samples are compressed together
+_DECAYED = 1e-20  # of the first state: what is left adds nothing to a Gramian
+_UNDERFLOW = 1e-150  # and here its square is about to underflow
 
 Sink = Callable[[VectorArray], None]
 
@@ -51,7 +53,7 @@ def _propagate_vector(geometry: Geometry, matrix: Matrix, x: VectorArray, t: flo
             raise OverflowError('The response overflows.')
         if remaining <= 1e-15 * t:
             return x
-        if size <= 1e-150 * first or size <= 1e-20 * first and sink is not None:
+        if size <= (_UNDERFLOW if sink is None else _DECAYED) * first:
             return x.zeros()
         trial = min(trial, remaining)
         try:
@@ -61,7 +63,7 @@ def _propagate_vector(geometry: Geometry, matrix: Matrix, x: VectorArray, t: flo
             geometry = Geometry(geometry.pencil)
             continue
         if parts < _PARTS and matrix is not None:
-            ritz = np.linalg.eigvals(krylov.matrices()[0])
+            ritz = np.linalg.eigvals(krylov.projected_matrix())
             if 8 * lasting_frequency(ritz, remaining, decay=30) > largest_row_sum(matrix):
                 return _by_taylor(matrix, x, remaining, sink, lambda step: advance(step / t))
         growth = min(1.5 * growth, 8) if parts == _PARTS else 1.2
@@ -70,7 +72,8 @@ def _propagate_vector(geometry: Geometry, matrix: Matrix, x: VectorArray, t: flo
             continue
         step = trial * parts / _PARTS
         if sink is not None:
-            vectors, values, _ = spla.svd(gramian_factor(*krylov.matrices(), step))
+            factor = gramian_factor(krylov.projected_matrix(), krylov.projected_start(), step)
+            vectors, values, _ = spla.svd(factor)
             sink(krylov.basis.U.lincomb((vectors * values)[:, values > 1e-8 * values[0]]))
         x, remaining = krylov.basis.U.lincomb(state), remaining - step
         trial = step * growth
@@ -107,7 +110,7 @@ def _longest_step(krylov: Galerkin, trial: float, tol: float) -> tuple[int, np.n
         invariant = False
         while len(krylov) < size and not invariant:
             invariant = not krylov.step(pole)
-        A, b = krylov.matrices()
+        A, b = krylov.projected_matrix(), krylov.projected_start()
         k = len(A) if invariant else len(A) - 5
         levels = max(halvings(matrix, trial / _PARTS) for matrix in (A, A[:k, :k]))
         fine, coarse = _samples(A, b, trial, levels), _samples(A[:k, :k], b[:k], trial, levels)
@@ -135,5 +138,6 @@ def _samples(A: np.ndarray, b: np.ndarray, trial: float, levels: int) -> np.ndar
     samples = np.full((len(A), levels + _PARTS), np.nan)
     with np.errstate(all='ignore'):
         for k in range(levels + _PARTS if len(powers) > levels else len(powers)):
-            samples[:, k] = powers[k] @ frame.inward(b[:, 0]) if k <= levels else powers[levels] @ samples[:, k - 1]
+            before = frame.inward(b[:, 0]) if k <= levels else samples[:, k - 1]
+            samples[:, k] = powers[min(k, levels)] @ before
         return frame.outward(samples)

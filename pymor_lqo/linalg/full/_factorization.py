@@ -1,6 +1,8 @@
 """The factors of a dense or sparse matrix, from the direct solver that suits it."""
 
-from typing import Any, Protocol
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 import scipy.linalg as spla
@@ -13,6 +15,7 @@ from pymor_lqo.core._runtime import count_factorization
 from pymor_lqo.core._thread_bound import ThreadBound
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full import _pardiso
+from pymor_lqo.linalg.full._changes import occupied
 from pymor_lqo.linalg.full._ordering import fills_heavily, nested_dissection
 
 _LARGE_PLANE = 200_000  # from this order, PARDISO's factorizations in the plane make up for its slower solves
@@ -21,6 +24,22 @@ _SINGULAR = 'The matrix is singular to working precision.'
 
 class Factors(Protocol):
     def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray: ...
+
+
+class _DirectFactors(Protocol):
+    entries: int
+
+    def solve(self, X: np.ndarray, adjoint: bool, /) -> np.ndarray: ...
+
+
+@dataclass
+class _Pattern:
+    """What the first factorization finds out for the later ones."""
+
+    is_heavy: bool  # whether it fills in as the matrix of a solid does
+    ordering: np.ndarray | None = None  # for SuperLU
+    is_from_metis: bool = False
+    pardiso_ordering: np.ndarray | None = None
 
 
 class Factorizer:
@@ -32,11 +51,17 @@ class Factorizer:
     def __init__(self) -> None:
         self.name: str | None = None
         self.entries_per_row = 0.0
-        self.known: dict[tuple[str, int], Any] = {}
+        self._patterns: dict[int, _Pattern] = {}  # by order
 
     @property
     def is_heavy(self) -> bool:
-        return any(value for (key, _), value in self.known.items() if key == 'heavy')
+        return any(pattern.is_heavy for pattern in self._patterns.values())
+
+    def pattern_of(self, matrix: Matrix) -> _Pattern:
+        n = matrix.shape[0]
+        if n not in self._patterns:
+            self._patterns[n] = _Pattern(fills_heavily(matrix))
+        return self._patterns[n]
 
     def __call__(self, matrix: Matrix) -> Factors:
         return Factorization(matrix, self)
@@ -46,53 +71,53 @@ class Factorization:
     """Solves with a matrix and with its adjoint."""
 
     def __init__(self, matrix: Matrix, factorizer: Factorizer | None = None) -> None:
-        self._real, self._factorizer, n = matrix.dtype.kind != 'c', factorizer or Factorizer(), matrix.shape[0]
-        self._order = n
-        self._factors: Any
+        self._order = n = matrix.shape[0]
+        self._real, self._factorizer = matrix.dtype.kind != 'c', factorizer or Factorizer()
+        self._unverified: Matrix | None = None  # the matrix, as long as SuperLU may have to take over from PARDISO
         if not sps.issparse(matrix) or matrix.nnz >= 0.25 * n**2:
             self._use('LAPACK', _DenseLU(dense(matrix)))
             return
-        matrix, known = matrix.tocsc(), self._factorizer.known
-        if ('heavy', n) not in known:
-            known['heavy', n] = fills_heavily(matrix)
-        symmetric = self._real and is_symmetric(matrix, 0)
-        self._fallback: tuple[Matrix, bool] | None = None
-        is_large = known['heavy', n] or n >= _LARGE_PLANE and matrix.nnz > 4 * n
-        if not (is_large and _pardiso.library() and self._by_pardiso(matrix, symmetric)):
-            self._by_superlu(matrix, symmetric)
+        matrix = matrix.tocsc()
+        self._pattern = self._factorizer.pattern_of(matrix)
+        self._symmetric = self._real and is_symmetric(matrix, 0)
+        is_large_plane = n >= _LARGE_PLANE and matrix.nnz > 4 * n
+        suits_pardiso = (self._pattern.is_heavy or is_large_plane) and _pardiso.library() is not None
+        if not (suits_pardiso and self._by_pardiso(matrix)):
+            self._by_superlu(matrix)
 
-    def _use(self, name: str, factors: Any) -> None:
+    def _use(self, name: str, factors: _DirectFactors) -> None:
         self._factors, self._factorizer.name = factors, name
         self._factorizer.entries_per_row = factors.entries / self._order
         count_factorization(factors.entries)
 
-    def _by_pardiso(self, matrix: Matrix, symmetric: bool) -> bool:
-        known, n = self._factorizer.known, matrix.shape[0]
-        if not np.diff(matrix.indptr).all() or not np.bincount(matrix.indices, minlength=n).all():
+    def _by_pardiso(self, matrix: Matrix) -> bool:
+        """Return whether it succeeded."""
+        has_row, has_column = occupied(matrix)
+        if not (has_row.all() and has_column.all()):
             raise InversionError(_SINGULAR)
-        for definite in (True, False) if symmetric and (matrix.diagonal() > 0).all() else (False,):
-            try:
-                factors = _pardiso.Pardiso(matrix, definite, known.get(('pardiso', n)) if definite else None)
-            except _pardiso.PardisoError:
-                continue
-            if definite:
-                known['pardiso', n] = factors.ordering
-            else:
-                self._fallback = matrix, symmetric
-            self._use('PARDISO', factors)
+        may_be_definite = self._symmetric and (matrix.diagonal() > 0).all()
+        if may_be_definite:
+            with suppress(_pardiso.PardisoError):
+                cholesky = _pardiso.Pardiso(matrix, definite=True, ordering=self._pattern.pardiso_ordering)
+                self._pattern.pardiso_ordering = cholesky.ordering
+                self._use('PARDISO', cholesky)
+                return True
+        with suppress(_pardiso.PardisoError):
+            self._use('PARDISO', _pardiso.Pardiso(matrix, definite=False, ordering=None))
+            self._unverified = matrix
             return True
         return False
 
-    def _by_superlu(self, matrix: Matrix, symmetric: bool) -> None:
-        known, n = self._factorizer.known, matrix.shape[0]
-        heavy, on_diagonal = known['heavy', n], _pivots_on_diagonal(matrix, symmetric)
-        if heavy and on_diagonal and ('ordering', n) not in known:
-            known['ordering', n] = known['metis', n] = nested_dissection(matrix)
-        ordering = known.get(('ordering', n)) if on_diagonal else None
-        factors = _SuperLU(matrix, symmetric, on_diagonal, ordering, heavy)
-        self._use('SuperLU with METIS' if heavy and known.get(('metis', n)) is not None else 'SuperLU', factors)
+    def _by_superlu(self, matrix: Matrix) -> None:
+        pattern, on_diagonal = self._pattern, _pivots_on_diagonal(matrix, self._symmetric)
+        if pattern.is_heavy and on_diagonal and pattern.ordering is None:
+            pattern.ordering = nested_dissection(matrix)
+            pattern.is_from_metis = pattern.ordering is not None
+        ordering = pattern.ordering if on_diagonal else None
+        factors = _SuperLU(matrix, self._symmetric, on_diagonal, ordering, pattern.is_heavy)
+        self._use('SuperLU with METIS' if pattern.is_from_metis else 'SuperLU', factors)
         if on_diagonal and ordering is None:
-            known['ordering', n] = np.argsort(factors.lu.perm_c)
+            pattern.ordering = np.argsort(factors.lu.perm_c)
 
     def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
         if self._real and np.iscomplexobj(X):
@@ -102,9 +127,9 @@ class Factorization:
         try:
             Y = self._factors.solve(X.reshape(len(X), -1), adjoint).reshape(X.shape)
         except _pardiso.PardisoError as error:
-            if self._fallback is None:
+            if self._unverified is None:
                 raise InversionError(str(error)) from error
-            self._by_superlu(*self._fallback)
+            self._by_superlu(self._unverified)
             return self.solve(X, adjoint)
         if not np.isfinite(Y).all():
             raise InversionError(_SINGULAR)
@@ -140,7 +165,7 @@ class _SuperLU:
     def __init__(self, matrix: Matrix, symmetric: bool, on_diagonal: bool, ordering: np.ndarray | None,
                  heavy: bool) -> None:
         self._symmetric, self._ordering = symmetric, ordering
-        options: dict[str, Any] = {}
+        options: dict[str, object] = {}
         if on_diagonal:
             options.update(permc_spec='MMD_AT_PLUS_A', diag_pivot_thresh=0.05, options={'SymmetricMode': True})
         if ordering is not None:
@@ -160,8 +185,9 @@ class _SuperLU:
         return self._lu.value
 
     def solve(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
-        # SuperLU is faster transposed for one right side, and untransposed for several.
-        trans = ('T' if X.shape[1] == 1 else 'N') if self._symmetric else 'H' if adjoint else 'N'
+        trans = 'H' if adjoint else 'N'
+        if self._symmetric:  # SuperLU is faster transposed for one right side, and untransposed for several
+            trans = 'T' if X.shape[1] == 1 else 'N'
         if self._ordering is None:
             return np.asarray(self.lu.solve(X, trans))
         permuted = self.lu.solve(X[self._ordering], trans)

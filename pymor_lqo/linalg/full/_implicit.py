@@ -2,12 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from pymor.operators.interface import Operator
+from pymor.parameters.base import Mu
+from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
 from pymor_lqo.core._checks import Matrix
+from pymor_lqo.linalg.full._lu import Solved
+
+if TYPE_CHECKING:
+    from pymor_lqo.linalg.full._pencil import Pencil
 
 Solve = Callable[[VectorArray, bool], VectorArray]  # of the right sides, and whether to take the adjoint
 
@@ -17,7 +23,7 @@ class ImplicitPair(ABC):
 
     space: VectorSpace
     dimension: int  # of that subspace
-    shifted: Any  # the `Pencil` that does the solves
+    shifted: 'Pencil'  # which does the solves
 
     @abstractmethod
     def apply_A(self, U: VectorArray, adjoint: bool) -> VectorArray: ...
@@ -32,9 +38,9 @@ class ImplicitPair(ABC):
     @abstractmethod
     def solve_mass(self, V: VectorArray, adjoint: bool) -> VectorArray: ...
 
+    @abstractmethod
     def confine(self, U: VectorArray, adjoint: bool) -> VectorArray:
         """Project states back on the subspace, from which rounding lets them drift."""
-        return U
 
     def explicit(self) -> Matrix:
         """E⁻¹A where that is sparse, and else `None`."""
@@ -49,7 +55,8 @@ class Combination(Operator):
 
     linear = True
 
-    def __init__(self, pair: ImplicitPair, a: complex, e: complex, solver: Any = None, name: str | None = None) -> None:
+    def __init__(self, pair: ImplicitPair, a: complex, e: complex, solver: Solver | None = None,
+                 name: str | None = None) -> None:
         self.pair, self.a, self.e, self.solver, self.name = pair, a, e, solver, name
         self.source = self.range = pair.space
         self._inverse: Solve | None = None
@@ -59,28 +66,28 @@ class Combination(Operator):
                  for apply, factor in ((self.pair.apply_A, self.a), (self.pair.apply_E, self.e)) if factor]
         return sum(terms[1:], terms[0]) if terms else U.zeros(len(U))
 
-    def apply(self, U: VectorArray, mu: Any = None) -> VectorArray:
+    def apply(self, U: VectorArray, mu: Mu | None = None) -> VectorArray:
         return self._applied(U, False)
 
-    def apply_adjoint(self, V: VectorArray, mu: Any = None) -> VectorArray:
+    def apply_adjoint(self, V: VectorArray, mu: Mu | None = None) -> VectorArray:
         return self._applied(V, True)
 
-    def _solved(self, V: VectorArray, adjoint: bool) -> tuple[VectorArray, dict[str, Any]]:
+    def _solved(self, V: VectorArray, adjoint: bool) -> Solved:
         if self.a and self._inverse is None:
             self._inverse = self.pair.inverse(-self.e / self.a)
         factor = -self.a if self.a else self.e
         X = (self._inverse or self.pair.solve_mass)(V, adjoint)
         return X * (1 / (factor.conjugate() if adjoint else factor)), {}
 
-    def _apply_inverse(self, V: VectorArray, mu: Any, initial_guess: Any) -> tuple[VectorArray, dict[str, Any]]:
+    def _apply_inverse(self, V: VectorArray, mu: Mu | None, initial_guess: VectorArray | None) -> Solved:
         return self._solved(V, False)
 
-    def _apply_inverse_adjoint(self, U: VectorArray, mu: Any, initial_guess: Any) -> tuple[VectorArray, dict[str, Any]]:
+    def _apply_inverse_adjoint(self, U: VectorArray, mu: Mu | None, initial_guess: VectorArray | None) -> Solved:
         return self._solved(U, True)
 
     def _assemble_lincomb(self, operators: Sequence[Operator], coefficients: Sequence[complex],
                           identity_shift: complex = 0.0, name: str | None = None) -> Operator | None:
         if identity_shift or not all(isinstance(op, Combination) and op.pair is self.pair for op in operators):
             return None
-        a, e = (sum(c * getattr(op, part) for c, op in zip(coefficients, operators, strict=True)) for part in 'ae')
-        return Combination(self.pair, a, e)
+        terms = list(zip(coefficients, operators, strict=True))
+        return Combination(self.pair, sum(c * op.a for c, op in terms), sum(c * op.e for c, op in terms))

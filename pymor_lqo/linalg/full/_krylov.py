@@ -22,11 +22,14 @@ class Galerkin:
     def __len__(self) -> int:
         return len(self.basis)
 
-    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
-        """The projected E⁻¹A and start. Their leading blocks are the projections on the leading vectors."""
+    def projected_matrix(self) -> np.ndarray:
+        """That of E⁻¹A. Its leading blocks are the projections on the leading vectors."""
         self._matrix = extend_projection(self._matrix, self.basis.U,
                                          lambda X: self.geometry.test(self.pencil.A.apply(X)), self.geometry.symmetric)
-        return self._matrix, np.pad(self._start, ((0, len(self) - len(self._start)), (0, 0)))
+        return self._matrix
+
+    def projected_start(self) -> np.ndarray:
+        return np.pad(self._start, ((0, len(self) - len(self._start)), (0, 0)))
 
     def step(self, shift: complex) -> bool:
         """Add (sE − A)⁻¹ E times the newest vectors. Those that bring nothing new are not continued."""

@@ -1,6 +1,5 @@
 """Our direct solvers behind pyMOR's `Solver`; solves with mass matrices; and whether a matrix is invertible."""
 
-from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,6 +11,7 @@ from pymor.core.exceptions import InversionError
 from pymor.operators.block import BlockDiagonalOperator
 from pymor.operators.constructions import IdentityOperator
 from pymor.operators.interface import Operator
+from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
@@ -23,6 +23,7 @@ from pymor_lqo.linalg.full._scaling import equilibration, scaled
 
 SINGULAR = 1e14  # the condition number, after equilibration, from which a matrix counts as singular
 
+Solved = tuple[VectorArray, dict[str, object]]  # a solution with remarks on it, as pyMOR's solvers return them
 _regular: WeakKeyDictionary[Operator, bool] = WeakKeyDictionary()
 
 
@@ -36,19 +37,18 @@ class LUSolver(Solver):
         self.factorizer = factorizer or Factorizer()
         self._factorizations: WeakKeyDictionary[Operator, Factors] = WeakKeyDictionary()
 
-    def _factorization(self, operator: Operator, mu: Any) -> Factors:
+    def _factorization(self, operator: Operator, mu: Mu | None) -> Factors:
         if operator.parametric:
             operator = operator.assemble(mu)
         if operator not in self._factorizations:
             self._factorizations[operator] = self.factorizer(to_matrix(operator))
         return self._factorizations[operator]
 
-    def _solve(self, operator: Operator, V: VectorArray, mu: Any,
-               initial_guess: Any) -> tuple[VectorArray, dict[str, Any]]:
+    def _solve(self, operator: Operator, V: VectorArray, mu: Mu | None, initial_guess: VectorArray | None) -> Solved:
         return operator.source.from_numpy(self._factorization(operator, mu).solve(V.to_numpy())), {}
 
-    def _solve_adjoint(self, operator: Operator, U: VectorArray, mu: Any,
-                       initial_guess: Any) -> tuple[VectorArray, dict[str, Any]]:
+    def _solve_adjoint(self, operator: Operator, U: VectorArray, mu: Mu | None,
+                       initial_guess: VectorArray | None) -> Solved:
         return operator.range.from_numpy(self._factorization(operator, mu).solve(U.to_numpy(), adjoint=True)), {}
 
 
@@ -66,7 +66,8 @@ class ConjugateGradients:
         if self._matrix is None:
             return None
         with np.errstate(all='ignore'):
-            x, failed = spsla.cg(self._matrix, b := b * self._scale, rtol=tol, maxiter=150)
+            b = b * self._scale
+            x, failed = spsla.cg(self._matrix, b, rtol=tol, maxiter=150)
             if failed or not np.linalg.norm(self._matrix @ x - b) <= 100 * tol * np.linalg.norm(b):
                 self._matrix = None
                 return None

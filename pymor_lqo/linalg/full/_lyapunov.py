@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._limits import FACTOR_ENTRIES
 from pymor_lqo.core._runtime import logger, quiet
-from pymor_lqo.linalg.full._basis import Basis, nonzero_vectors
+from pymor_lqo.linalg.full._basis import Basis, frobenius_norm, nonzero_vectors
 from pymor_lqo.linalg.full._pencil import Pencil
 
 _ADI_STEPS = 100  # pyMOR's ADI copies its whole factor at each step, so short runs are faster than one long run
@@ -88,11 +88,12 @@ class LyapunovFactor:
         else:
             stalled = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > 0.5 * min(history[:-_PATIENCE])
         too_large = (sum(map(len, self._pieces)) + len(Z)) * Z.dim > FACTOR_ENTRIES
-        if not residual < 1e8 or noise > _ACCEPTED or (stalled or too_large) and residual > _ACCEPTED:
+        has_diverged, is_at_its_end = not residual < 1e8, stalled or too_large
+        if has_diverged or noise > _ACCEPTED or (is_at_its_end and residual > _ACCEPTED):
             raise self._failure(f'stopped at a relative residual of {residual:.1e}, above {_ACCEPTED:g}')
         self._pieces.append(Z)
         self._rhs, self._residuals, self._noise = rhs, history, noise
-        self._finished = finished or stalled or too_large
+        self._finished = finished or is_at_its_end
         if self._finished:
             logger.info(f'Lyapunov equation: {sum(map(len, self._pieces))} vectors, relative residual {residual:.1e}')
 
@@ -105,8 +106,9 @@ class LyapunovFactor:
             A, E = (op.H if self._trans else op for op in (self._A, self._E))
             solve = self._A.apply_inverse_adjoint if self._trans else self._A.apply_inverse
             X = solve(self._rhs, solver=self._shifted_solver)
-            sizes = [spla.norm(Y.norm()) for Y in (E.apply(X), self._rhs, E.apply(self._rhs), A.apply(self._rhs))]
-            shifts = -np.geomspace(sizes[1] / sizes[0], sizes[3] / sizes[2], 10)  # the band that the residual is in
+            slowest = frobenius_norm(self._rhs) / frobenius_norm(E.apply(X))
+            fastest = frobenius_norm(A.apply(self._rhs)) / frobenius_norm(E.apply(self._rhs))
+            shifts = -np.geomspace(slowest, fastest, 10)  # the band that the residual is in
         self._solver = _ADI(shifts, self._shifted_solver)
 
     def _residual(self, Z: VectorArray) -> tuple[VectorArray, float]:

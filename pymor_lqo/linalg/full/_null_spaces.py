@@ -22,8 +22,8 @@ _SWEEPS = 4  # each damps what has a mass by that share
 _CORRECTIONS = 3  # for what the rounding of the mass lets the sweeps lose
 
 
-def separated(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray,
-                                                                                         Change | None]:
+def separated(matrix: Matrix, rows: np.ndarray, columns: np.ndarray,
+              name: str) -> tuple[np.ndarray, np.ndarray, Change | None]:
     """Split a block of a matrix into an invertible one and zeros.
 
     Return the rows and columns of the invertible part, and the change that makes the rest of the block zero, if it
@@ -35,8 +35,9 @@ def separated(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, name: str) 
     block = Change.picking(n, rows, columns)(matrix)
     if not block.nnz or is_regular(block):
         return rows, columns, None
-    sides = [_Side(n, index, scale) for index, scale in zip((rows, columns), equilibration(abs(block)), strict=True)]
-    block = sps.csr_array(scaled(block, sides[0].scale, sides[1].scale))
+    row_scale, column_scale = equilibration(abs(block))
+    equations, states = _Side(n, rows, row_scale), _Side(n, columns, column_scale)
+    block = sps.csr_array(scaled(block, row_scale, column_scale))
     labels = uncoupled_parts(sps.bmat([[None, block], [block.T, None]]))
     order, slow = np.argsort(labels, kind='stable'), 0
     for part in np.split(order, np.flatnonzero(np.diff(labels[order])) + 1):
@@ -50,15 +51,15 @@ def separated(matrix: Matrix, rows: np.ndarray, columns: np.ndarray, name: str) 
             rank = int(np.sum(values > _RANK * values[0]))
             if _SLOW_PART < rank < len(values):
                 slow = max(slow, len(values))
-            sides[0].replace(i, left[:, rank:])
-            sides[1].replace(j, right[rank:].T)
+            equations.replace(i, left[:, rank:])
+            states.replace(j, right[rank:].T)
         elif not is_regular(sps.csc_array(piece)):
             raise ValueError(f'{name} is singular, but not through zero rows and columns: {max(piece.shape):,} coupled '
                              f'states depend on each other, too many to find the null space. {_REMEDY}')
     if slow:
         warn(f'{name} is singular, but not through zero rows and columns. The null space of {slow:,} coupled states '
              f'is dense, so the work will be slow. {_REMEDY}')
-    return rows[sides[0].kept], columns[sides[1].kept], Change(*(side.matrix() for side in sides))
+    return rows[equations.kept], columns[states.kept], Change(equations.matrix(), states.matrix())
 
 
 class _Side:
@@ -71,7 +72,8 @@ class _Side:
     def replace(self, part: np.ndarray, null: np.ndarray) -> None:
         if not null.size:
             return
-        pivots = spla.qr(null.T, mode='r', pivoting=True)[1][:null.shape[1]]
+        _, order = spla.qr(null.T, mode='r', pivoting=True)
+        pivots = order[:null.shape[1]]
         null = np.linalg.solve(null[pivots].T, null.T).T
         null[pivots] = 0  # where the identity has the ones
         i, j = np.nonzero(np.abs(null) > _RANK)

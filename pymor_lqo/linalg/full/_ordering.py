@@ -37,4 +37,5 @@ def nested_dissection(matrix: Matrix) -> np.ndarray | None:
     pattern = sps.csc_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
     upper = sps.triu(pattern + pattern.T, 1, 'csr')
     graph = sps.csr_array(upper + upper.T)
-    return np.asarray(pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0])
+    ordering, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))
+    return np.asarray(ordering)

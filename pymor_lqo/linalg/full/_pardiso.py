@@ -7,8 +7,9 @@ call the one C function ourselves.
 import ctypes
 import threading
 import weakref
+from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sps
@@ -18,6 +19,11 @@ from pymor_lqo.core._checks import Matrix
 _CHOLESKY, _REAL, _COMPLEX = 2, 11, 13  # PARDISO's matrix types
 _FACTORIZE, _SOLVE, _RELEASE = 12, 33, -1  # and its phases
 _OUT_OF_MEMORY = -2
+# The places in its array of settings, which its manual calls iparm.
+_NO_DEFAULTS, _ORDERING, _PERMUTATION, _PERTURBATION, _SCALING, _TRANSPOSE, _MATCHING = 0, 1, 4, 9, 10, 11, 12
+_PERTURBED_PIVOTS, _FACTOR_ENTRIES, _FROM_ZERO = 13, 17, 34
+_METIS = 2  # an ordering
+_IGNORE, _TAKE, _RETURN = 0, 1, 2  # what to do with the permutation
 _RESIDUAL = 1e-10  # relative to the right side
 _BACKWARD_ERROR = 1e-14
 
@@ -27,7 +33,7 @@ class PardisoError(ArithmeticError):
 
 
 @cache
-def library() -> Any:
+def library() -> Callable[..., None] | None:
     """The function `pardiso`, or `None` if it is not installed."""
     try:
         from pypardiso import ps
@@ -40,9 +46,11 @@ def _call(handle: np.ndarray, settings: np.ndarray, kind: int, phase: int, matri
           B: np.ndarray, X: np.ndarray) -> int:
     one, kind_, phase_, n, columns, silent, error = (
         np.array([value], np.int32) for value in (1, kind, phase, len(ordering), B.shape[1], 0, 0))
-    library()(*(array.ctypes.data for array in (handle, one, one, kind_, phase_, n, matrix.data, matrix.indptr,
-                                                matrix.indices, ordering, columns, settings, silent, B, X, error)))
-    return int(error[0])
+    arguments = (handle, one, one, kind_, phase_, n, matrix.data, matrix.indptr, matrix.indices, ordering, columns,
+                 settings, silent, B, X, error)
+    pardiso = cast(Callable[..., None], library())
+    pardiso(*(array.ctypes.data for array in arguments))
+    return int(error.item())
 
 
 class Pardiso:
@@ -56,17 +64,21 @@ class Pardiso:
         self._matrix, self._handle, self._settings = stored, np.zeros(64, np.int64), np.zeros(64, np.int32)
         self._lock = threading.Lock()
         self.ordering = np.zeros(matrix.shape[0], np.int32) if ordering is None else ordering
-        # No defaults; METIS; take the ordering, or return it; the size of perturbed pivots; indices from 0.
-        self._settings[[0, 1, 4, 9, 34]] = 1, 2, 2 if ordering is None else 1, 13, 1
-        if not definite:  # scale and match, which needs an ordering of its own
-            self._settings[[4, 10, 12]] = 0, 1, 1
+        self._settings[[_NO_DEFAULTS, _FROM_ZERO]] = True
+        self._settings[_ORDERING] = _METIS
+        self._settings[_PERTURBATION] = 13  # tiny pivots become 1e-13
+        if definite:
+            self._settings[_PERMUTATION] = _RETURN if ordering is None else _TAKE
+        else:  # matching needs an ordering of its own
+            self._settings[_PERMUTATION] = _IGNORE
+            self._settings[[_SCALING, _MATCHING]] = True
         none = np.zeros((1, 1))
         weakref.finalize(self, _call, self._handle, self._settings, self._kind, _RELEASE, stored, self.ordering, none,
                          none)
-        self._settings[17] = -1  # report the entries of the factors
+        self._settings[_FACTOR_ENTRIES] = -1  # asks for them
         self._run(_FACTORIZE, none, none)
-        self.entries = int(self._settings[17].astype(np.uint32))
-        self._perturbed = bool(self._settings[13])
+        self.entries = int(self._settings[_FACTOR_ENTRIES].astype(np.uint32))
+        self._perturbed = bool(self._settings[_PERTURBED_PIVOTS])
 
     def _run(self, phase: int, B: np.ndarray, X: np.ndarray) -> None:
         error = _call(self._handle, self._settings, self._kind, phase, self._matrix, self.ordering, B, X)
@@ -79,7 +91,7 @@ class Pardiso:
         B = np.asfortranarray(B, self._matrix.dtype)
         X = np.zeros_like(B)
         with self._lock:
-            self._settings[11] = adjoint and self._kind != _CHOLESKY
+            self._settings[_TRANSPOSE] = adjoint and self._kind != _CHOLESKY
             self._run(_SOLVE, B, X)
         return X
 

@@ -13,10 +13,10 @@ from pymor.solvers.interface import Solver
 from pymor.solvers.mpi import MPISolver
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import EPS, Matrix
+from pymor_lqo.core._checks import EPS, Matrix, is_diagonal
 from pymor_lqo.core._operators import has_matrix, matrix_of
 from pymor_lqo.linalg.full._factorization import Factorizer
-from pymor_lqo.linalg.full._implicit import Combination, Solve
+from pymor_lqo.linalg.full._implicit import Combination, ImplicitPair, Solve
 from pymor_lqo.linalg.full._lu import ConjugateGradients, LUSolver
 
 _LARGE = 20_000  # states from which a few iterative solves are cheaper than a factorization
@@ -34,7 +34,7 @@ class Pencil:
                  factorizer: Factorizer | None = None) -> None:
         self.A, self.E, self.own_solver = A, E, solver
         self.has_matrices = has_matrix(A) and has_matrix(E)
-        self.pair = A.pair if isinstance(A, Combination) else None
+        self.pair: ImplicitPair | None = A.pair if isinstance(A, Combination) else None
         self.dimension: int = self.pair.dimension if self.pair else A.source.dim
         self._factorizer = factorizer or Factorizer()
         self.solver = solver or (LUSolver(self._factorizer) if self.has_matrices else None)
@@ -64,8 +64,7 @@ class Pencil:
     def solver_name(self) -> str | None:
         """What has solved with sE − A, if anything has."""
         if self.pair:
-            name: str | None = self.pair.shifted.solver_name
-            return name
+            return self.pair.shifted.solver_name
         if self.own_solver is not None:
             return type(self.own_solver).__name__
         return self._factorizer.name if self.has_matrices else "the operators' own"
@@ -93,8 +92,7 @@ class Pencil:
         if not self.has_matrices:
             return self.pair.explicit() if self.pair else None
         A, E = matrix_of(self.A, 'A'), matrix_of(self.E, 'E')
-        is_diagonal = (E != 0).sum() == np.count_nonzero(E.diagonal())
-        return sps.csr_array(sps.diags(1 / E.diagonal()) @ A) if is_diagonal else None
+        return sps.csr_array(sps.diags(1 / E.diagonal()) @ A) if is_diagonal(E) else None
 
     @property
     def is_constrained(self) -> bool:

@@ -26,7 +26,8 @@ class ExactProduct:
             self._parts = [part.toarray() for part in self._parts]
 
     def _head(self, values: np.ndarray, largest: np.ndarray) -> np.ndarray:
-        unit = np.ldexp(1.0, np.frexp(largest)[1] - self._bits)
+        _, exponents = np.frexp(largest)
+        unit = np.ldexp(1.0, exponents - self._bits)
         return np.asarray(np.round(values / unit) * unit)
 
     def __matmul__(self, X: np.ndarray) -> np.ndarray:

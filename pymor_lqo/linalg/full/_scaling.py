@@ -61,7 +61,8 @@ def pairing(matrix: Matrix) -> np.ndarray | None:
     costs = sps.csr_array((np.round(1 - 1024 * np.log2(shares)), sizes.indices, sizes.indptr), (n, n))
     if csgraph.structural_rank(costs) < n:
         return None
-    return np.asarray(csgraph.min_weight_full_bipartite_matching(costs)[1])
+    _, matched = csgraph.min_weight_full_bipartite_matching(costs)
+    return np.asarray(matched)
 
 
 def symmetrizing_weights(matrices: Sequence[Matrix]) -> np.ndarray | None:
@@ -131,6 +132,7 @@ def paired_rows(E: Matrix) -> np.ndarray | None:
     if E.shape[0] != E.shape[1] or not E.shape[0]:
         return None
     root = np.sqrt(np.abs(E.diagonal()))
-    if (np.abs(E.data) <= 1.001 * root[E.indices] * np.repeat(root, np.diff(E.indptr))).all() and root.all():
+    bounds = 1.001 * root[E.indices] * np.repeat(root, np.diff(E.indptr))
+    if root.all() and (np.abs(E.data) <= bounds).all():
         return np.arange(len(root))
     return pairing(E)

@@ -43,7 +43,7 @@ class PairedSylvesterSolver(SylvesterSolver):
         if equation.C is not None:
             rhs = equation.C.H.apply(equation.C.range.from_numpy(to_matrix(equation.Cr, format='dense')))
             solutions.append(_substitute(pencil, rhs, T, Z, adjoint=True).lincomb(spla.inv(Er)))
-        return solutions[0] if len(solutions) == 1 else (solutions[0], solutions[1])
+        return solutions.pop() if len(solutions) == 1 else tuple(solutions)
 
 
 def _substitute(pencil: Pencil, rhs: VectorArray, T: np.ndarray, Z: np.ndarray, adjoint: bool) -> VectorArray:

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pymor_lqo.core._checks import EPS, is_symmetric
+from pymor_lqo.core._checks import EPS, is_diagonal, is_symmetric
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.small._flow import balanced
 
@@ -21,8 +21,8 @@ class Eigenbasis:
             self.poles, self._vectors, self._inverse = _decomposed(self._A)
         self.vectors, self.inverse = scales[:, None] * self._vectors, self._inverse / scales
         # That of the worst pole. Balancing can hide a double pole, such as that of a rigid-body mode.
-        self.condition = float(np.max([np.linalg.norm(right, axis=0) * np.linalg.norm(left, axis=1) for right, left
-                                       in ((self._vectors, self._inverse), (self.vectors, self.inverse))]))
+        conditions = _conditions(self._vectors, self._inverse), _conditions(self.vectors, self.inverse)
+        self.condition = float(np.max(conditions))
 
     @cached_property
     def _couplings(self) -> np.ndarray:
@@ -49,8 +49,8 @@ class Eigenbasis:
         return self.poles[kept], (self.vectors * counts)[:, kept], self.inverse[kept]
 
 
-def is_diagonal(A: np.ndarray) -> bool:
-    return bool(np.count_nonzero(A) == np.count_nonzero(A.diagonal()))
+def _conditions(vectors: np.ndarray, inverse: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.norm(vectors, axis=0) * np.linalg.norm(inverse, axis=1))
 
 
 def _decomposed(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

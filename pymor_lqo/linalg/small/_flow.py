@@ -66,7 +66,8 @@ def balanced(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def speed(A: np.ndarray) -> float:
     """A norm of A that does not depend much on the units of the states."""
-    sizes = np.abs(balanced(A)[0])
+    even, _ = balanced(A)
+    sizes = np.abs(even)
     return float(max(sizes.sum(axis=0).max(), sizes.sum(axis=1).max()))
 
 

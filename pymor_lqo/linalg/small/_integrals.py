@@ -42,11 +42,12 @@ class Doubling:
         self.length = length
         self._companion: tuple[np.ndarray, Companion] | None = None
         with threads_for(len(A) ** 3):
-            self.frame = in_sound_frame(A, self._square)[1]
+            _, self.frame = in_sound_frame(A, self._square)
 
     def _square(self, A: np.ndarray, guarded: bool) -> None:
+        self.A = A
         self._count = halvings(A, self.length) if math.isfinite(self.length) else None
-        self.A, self.h = A, 0.5 / speed(A) if self._count is None else self.length / 2**self._count
+        self.h = 0.5 / speed(A) if self._count is None else self.length / 2**self._count
         self.flow = Flow(A, self.h, guarded)
         for k in self.levels():
             self.flow[k]
@@ -74,13 +75,16 @@ class Doubling:
         def square(A: np.ndarray, guarded: bool) -> tuple[Flow, int]:
             finer = halvings(A, self.h)
             flow = Flow(A, self.h / 2**finer, guarded)
-            flow[max(finer + max(self.levels((flow, finer)), default=-1), 0)]
+            last = max(self.levels((flow, finer)), default=-1)
+            flow[max(finer + last, 0)]  # squares it, so that the guard can object
             return flow, finer
 
-        if self._companion is None or self._companion[0] is not A:
+        latest_A, companion = self._companion or (None, None)
+        if companion is None or latest_A is not A:
             (flow, finer), frame = in_sound_frame(A, square)
-            self._companion = A, Companion(flow, finer, frame)
-        return self._companion[1]
+            companion = Companion(flow, finer, frame)
+            self._companion = A, companion
+        return companion
 
     def apply(self, k: int, X: np.ndarray, transpose: bool = False) -> np.ndarray:
         """e^{A h 2ᵏ} X, also for k < 0."""
@@ -152,15 +156,17 @@ def _row_space(X: np.ndarray, step: np.ndarray, source: np.ndarray | None = None
         return np.zeros((X.shape[1], 0))
     scaled = (X[rows] / sizes[rows, None]).T
     if source is not None and source.shape[1] > 0.9 * len(source) > 100:  # no rank is left to reveal
-        return np.asarray(spla.qr(scaled, mode='economic', check_finite=False)[0])
+        Q, _ = spla.qr(scaled, mode='economic', check_finite=False)
+        return np.asarray(Q)
     Q, R, _ = spla.qr(scaled, mode='economic', pivoting=True, check_finite=False)
     return np.asarray(Q[:, :np.count_nonzero(np.abs(R.diagonal()) > _RANK_TOL)])
 
 
 def square_factor(X: np.ndarray) -> np.ndarray:
     """A lower triangular S with S Sᵀ = X Xᵀ and no more columns than rows."""
-    factors = spla.lapack.dgeqrf(X.T, lwork=32 * len(X))[0][:len(X)]
-    return np.asarray((factors * _upper(*factors.shape)).T)
+    packed, *_ = spla.lapack.dgeqrf(X.T, lwork=32 * len(X))
+    top = packed[:len(X)]
+    return np.asarray((top * _upper(*top.shape)).T)
 
 
 @lru_cache(16)
@@ -206,8 +212,9 @@ def cross_gradient(doubling: Doubling, B: np.ndarray, F: np.ndarray, Ar: np.ndar
     samples = gauss_samples(doubling.A, flow.h, B)
     X, tape = samples @ gauss_samples(Ar, flow.h, Br).T, []
     for k in (*range(-finer, 0), *doubling.levels((flow, finer))):
-        tape.append((k, doubling.apply(k, X)))
-        X = X + tape[-1][1] @ flow[k + finer].T
+        moved = doubling.apply(k, X)
+        tape.append((k, moved))
+        X = X + moved @ flow[k + finer].T
     by_step = np.zeros_like(Ar)
     for k, moved in reversed(tape):
         step = flow[k + finer]

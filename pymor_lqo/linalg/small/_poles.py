@@ -31,7 +31,8 @@ def is_stable(A: np.ndarray) -> bool:
 
 def is_dissipative(A: np.ndarray, rate: float) -> bool:
     """Whether no state grows faster than e^{rate·t} in the Euclidean norm. That takes no eigenvalues."""
-    return not spla.lapack.dpotrf(rate * np.eye(len(A)) - (A + A.T) / 2)[1]
+    _, is_indefinite = spla.lapack.dpotrf(rate * np.eye(len(A)) - (A + A.T) / 2)
+    return not is_indefinite
 
 
 def check_stable(A: np.ndarray) -> None:

@@ -136,7 +136,8 @@ class GaussRule(NamedTuple):
         """
         rule, smooth = self, 3 * (clearance + math.sqrt(clearance**2 - 1)) ** (2 - len(_POINTS))
         for _ in range(_MOST_HALVINGS):
-            values = function(rule.nodes_and_weights()[0])
+            nodes, _ = rule.nodes_and_weights()
+            values = function(nodes)
             coefficients = np.linalg.norm(values.reshape(len(values), -1, len(_POINTS)) @ _TO_LEGENDRE.T, axis=0)
             rough = np.flatnonzero(coefficients[:, -2:].max(axis=1) > smooth * coefficients.max(axis=1))
             if not len(rough):

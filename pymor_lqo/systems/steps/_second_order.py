@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._changes import Change, is_diagonal, looks_symmetric, occupied, symmetrized
+from pymor_lqo.core._checks import Matrix, is_diagonal
+from pymor_lqo.linalg.full._changes import Change, looks_symmetric, occupied, symmetrized
 from pymor_lqo.linalg.full._scaling import paired_rows, power_of_two, symmetrizing_weights
 from pymor_lqo.systems._ports import Ports, part_scales
 from pymor_lqo.systems._structure import Motions, Structure

@@ -10,15 +10,8 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.core.exceptions import InversionError
 
-from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._changes import (
-    Change,
-    is_diagonal,
-    looks_dissipative,
-    looks_symmetric,
-    occupied,
-    symmetrized,
-)
+from pymor_lqo.core._checks import Matrix, is_diagonal
+from pymor_lqo.linalg.full._changes import Change, looks_dissipative, looks_symmetric, occupied, symmetrized
 from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._scaling import (

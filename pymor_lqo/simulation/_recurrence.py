@@ -1,0 +1,57 @@
+"""The recurrence xᵢ = Φᵢ xᵢ₋₁ + gᵢ over all time steps, as a tree that takes log₂(steps) rounds of products."""
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymor_lqo.core._checks import Matrix
+
+TREE_ORDER = 200  # above it, the squarings that the tree needs cost more than a loop over the steps
+_NEGLIGIBLE = 1e-130  # a factor whose square would be subnormal, and so slow
+
+
+def scan(forced: np.ndarray, advance: Callable[[np.ndarray, int, int], np.ndarray], level: int = 0) -> None:
+    """Turn the gᵢ of xᵢ = Φᵢ xᵢ₋₁ + gᵢ, from x₀ = g₀, into the xᵢ, in place.
+
+    `advance(X, level, first)` moves the states X of every other entry, from `first` on, to the entry after it.
+    """
+    if len(forced) > 1:
+        forced[1::2] += advance(forced[:-1:2], level, 0)
+        scan(forced[1::2], advance, level + 1)
+        forced[2::2] += advance(forced[1:-1:2], level, 1)
+
+
+def linear_recurrence(forced: np.ndarray, power: Callable[[int], np.ndarray]) -> None:
+    """`scan` for one Φ, with `power(k)` = Φ^(2ᵏ)."""
+    if forced.shape[-1] <= TREE_ORDER:
+        scan(forced, lambda X, level, first: applied(X, power(level)))
+        return
+    step = np.ascontiguousarray(power(0))
+    for i in range(1, len(forced)):
+        forced[i] += forced[i - 1] @ step.T
+
+
+def diagonal_recurrence(forced: np.ndarray, factors: np.ndarray) -> None:
+    """`scan` for diagonal Φᵢ with these `factors`. A single entry stands for all."""
+    levels = [factors]
+
+    def advance(X: np.ndarray, level: int, first: int) -> np.ndarray:
+        if level == len(levels):
+            levels.append(_over_two_steps(levels[-1]))
+        current = levels[level]
+        return np.asarray(X * (current if len(current) == 1 else current[first + 1::2]))
+
+    scan(forced, advance)
+
+
+def _over_two_steps(factors: np.ndarray) -> np.ndarray:
+    products = factors * factors if len(factors) == 1 else factors[1::2] * factors[:-1:2]
+    products[np.abs(products.real) + np.abs(products.imag) < _NEGLIGIBLE] = 0
+    return np.asarray(products)
+
+
+def applied(X: np.ndarray, matrix: Matrix) -> np.ndarray:
+    """The matrix applied along the last axis, in one product."""
+    *others, last = X.shape
+    rows = X.reshape(math.prod(others), last)
+    return np.asarray((rows @ matrix.T).reshape(*others, matrix.shape[0]))
