@@ -58,8 +58,6 @@ class RealShifts(Shifts):
     def update(self, progress: Progress) -> None:
         ritz = progress.ritz_values()
         sizes = np.abs(ritz)
-        if not sizes.any():
-            return
         if self._symmetric:
             self.iterate_from = sizes.max() / _NEAR_TOP
         if self._base == 0:  # the shift 0 serves the slowest modes

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 import scipy.linalg as spla
@@ -24,6 +24,9 @@ from pymor_lqo.systems._small_system import NO_LIFT, SmallSystem
 _SAMPLES = 3  # repetitions with other rounding errors
 _SAFETY = 3.0  # times the largest change among them
 _MOST_REPEATED = 2500  # the order above which they would take too long, so that the bound must do
+
+
+View = TypeVar('View', bound='DenseGramians')
 
 
 class Cross(NamedTuple):
@@ -87,10 +90,10 @@ class DenseGramians(Gramians):
     @abstractmethod
     def regression(self, rom: SmallSystem) -> Regression: ...
 
-    def _view(self, name: str, make: Callable[[], 'DenseGramians']) -> 'DenseGramians':
+    def _view(self, name: str, make: Callable[[], View]) -> View:
         if name not in self._views:
             self._views[name] = make()
-        return self._like_this(self._views[name])
+        return cast(View, self._like_this(self._views[name]))
 
     def _like_this(self, other: 'DenseGramians') -> 'DenseGramians':
         other.accuracy, other.size, other.at_rounding = self.accuracy, self.size, self.at_rounding
@@ -105,12 +108,6 @@ class DenseGramians(Gramians):
 
     def perturbed(self, seed: int) -> 'DenseGramians':
         return self._view(f'seed {seed}', lambda: self.of(perturbed(self.system, seed)))
-
-    def shifted(self) -> 'DenseGramians':
-        return self
-
-    def from_zero(self) -> 'DenseGramians':
-        return self
 
     def _sources(self) -> np.ndarray:
         """A factor of the right side of Q, which is Cᵀ C + Σ Mᵢ P Mᵢ."""

@@ -108,12 +108,7 @@ class DirectGramians(Gramians):
         self.rounds_in_data = self._system.structure is not None
 
     def shifted(self) -> 'DirectGramians':
-        t1 = self.interval.t1
-        return DirectGramians(self._trajectory, self._backing.viewed(lambda small: small.shifted()), t1) if t1 else self
-
-    def from_zero(self) -> 'DirectGramians':
-        return DirectGramians(Trajectory(self._system, Interval(0, self.interval.t2)),
-                              self._backing.viewed(lambda small: small.from_zero()))
+        return DirectGramians(self._trajectory, self._backing.viewed(lambda small: small.shifted()), self.interval.t1)
 
     def of_last_input(self) -> 'DirectGramians':
         return DirectGramians(Trajectory(self._system.of_last_input(), self._trajectory.interval),

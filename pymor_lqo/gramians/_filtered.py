@@ -53,7 +53,7 @@ class _FilteredGramians(DirectGramians):
         self._plain, self._unfiltered = system, Trajectory(system, interval)
         self._latest_forms: Latest[SmallSystem, _Forms] = Latest()
 
-    def from_zero(self) -> DirectGramians:
+    def from_zero(self) -> '_FilteredGramians':
         return _FilteredGramians(self._plain, Interval(0, self.interval.t2),
                                  self._backing.viewed(lambda small: small.from_zero()))
 

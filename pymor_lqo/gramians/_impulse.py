@@ -88,15 +88,11 @@ class ImpulseGramians(KernelGramians):
             other.response = self.response
         return other
 
-    def shifted(self) -> DenseGramians:
+    def shifted(self) -> 'ImpulseGramians':
         t1, length = self.interval.t1, self.interval.length
-        if not t1:
-            return self
         return self._view('shifted', lambda: ImpulseGramians(self.system.advanced(t1), Interval(0, length)))
 
-    def from_zero(self) -> DenseGramians:
-        if not self.interval.t1:
-            return self
+    def from_zero(self) -> 'ImpulseGramians':
         return self._view('zero', lambda: ImpulseGramians(self.system, Interval(0, self.interval.t2), self.bandwidth))
 
     def of_last_input(self) -> DenseGramians:

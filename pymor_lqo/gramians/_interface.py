@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
@@ -12,6 +12,7 @@ from pymor_lqo.core._intervals import Interval
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.systems._small_system import SmallSystem
 
+AnyGramians = TypeVar('AnyGramians', bound='Gramians')
 CrossGramian: TypeAlias = Any  # each strategy has a form of its own, which a reductor only hands back to it
 
 
@@ -85,13 +86,13 @@ class Gramians(ABC):
         """The real part above which a reduced pole outgrows the model by more than e^reach, and so swamps it."""
         return (reach + 1.5 * self.growth()) / self.interval.t2
 
-    @abstractmethod
-    def shifted(self) -> 'Gramians':
-        """The Gramians of the system with e^{At₁}B in place of B, on [0, t₂ − t₁]. It must have no filters."""
+    def shifted(self: AnyGramians) -> AnyGramians:
+        """For t₁ > 0 and no filters, the Gramians of the system with e^{At₁}B in place of B, on [0, t₂ − t₁]."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def from_zero(self) -> 'Gramians':
-        """The Gramians on [0, t₂]."""
+    def from_zero(self: AnyGramians) -> AnyGramians:
+        """For t₁ > 0, the Gramians on [0, t₂]."""
+        raise NotImplementedError
 
     def of_last_input(self) -> 'Gramians':
         """The Gramians of the response to the last vector of B, which is the initial state."""

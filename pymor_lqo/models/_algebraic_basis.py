@@ -47,8 +47,9 @@ class AlgebraicBasis:
 
     def bases(self) -> tuple[VectorArray, VectorArray]:
         """W and V, with Wᵀ A V regular and with no part in the dynamic equations at the reference value."""
-        U, values, _ = np.linalg.svd(self._snapshots, full_matrices=False)
-        U = U[:, values > self._tolerance]
+        _, values, Yt = np.linalg.svd(self._snapshots, full_matrices=False)
+        is_kept = values > self._tolerance
+        U = self._snapshots @ (Yt[is_kept].T / values[is_kept])  # which keeps the digits of rows far below a penalty's
         V = U * self._units[:, None]
         signs = np.sign(np.linalg.eigvalsh(V.T @ (self._A @ V)))
         is_definite = abs(signs.sum()) == len(signs) and self._A.diagonal()[self._is_algebraic].all()

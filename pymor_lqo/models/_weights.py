@@ -155,15 +155,14 @@ def warn_of_true_error(weights: Weights | None, fom: LQOModel, rom: LQOModel, mu
     remembered: _Remembered | None = getattr(weights, '_remembered', None)
     if remembered is None or remembered.signal.inputs != fom.dim_input:
         return
+    if not reported < 1:  # the user is warned of that, and the reduced model may overflow
+        return
     if mu is None and not remembered.mu.keys() >= fom.parameters.keys():
         return
     mu, y = remembered.mu if mu is None else mu, remembered.outputs
     if y is None or (remembered.uid, remembered.mu) != (fom.uid, mu):
         y = fom._simulator.outputs(remembered.signal, mu)
-    try:
-        differences = np.abs(y - rom._simulator.outputs(remembered.signal, mu)).max(axis=0)
-    except ValueError:  # it overflows
-        differences = np.full(fom.dim_output, np.inf)
+    differences = np.abs(y - rom._simulator.outputs(remembered.signal, mu)).max(axis=0)
     peaks = np.abs(y).max(axis=0)
     error = float((differences[peaks > 0] / peaks[peaks > 0]).max(initial=0))
     if error > max(_NOTABLE, _SURPRISING * reported):

@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
-from typing import TypeVar, cast
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
@@ -15,7 +14,7 @@ from pymor_lqo.core._intervals import ALL_TIME, Band, Domain, Interval, Interval
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import counting_factorizations, logger, warn
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._interface import Gramians, Projection
+from pymor_lqo.gramians._interface import AnyGramians, Gramians, Projection
 from pymor_lqo.gramians._rounding import FLOOR, error_uncertainty, negligible, warn_of_rounding
 from pymor_lqo.gramians._strategy import Strategy
 from pymor_lqo.linalg.small._poles import UnstableError, is_stable
@@ -29,8 +28,6 @@ from pymor_lqo.reductors._refitting import stabilized, with_steady_state
 from pymor_lqo.reductors._report import Report
 from pymor_lqo.reductors._state import ReductorState
 from pymor_lqo.systems._small_system import SmallSystem
-
-AnyGramians = TypeVar('AnyGramians', bound=Gramians)
 
 _IGNORED = 0.1  # the relative error of the response to the initial state from which it is all but ignored,
 _SURPRISING = 10.0  # if that is also so many times the error in the report
@@ -130,10 +127,10 @@ class Reductor(ReductorState):
     def _made(self, gramians: AnyGramians, method: Callable[[AnyGramians], Outcome]) -> Outcome:
         """Run a projection method where it does best: for t1 > 0, with the time origin moved, or else on [0, t2]."""
         if self._delay:
-            return replace(method(cast(AnyGramians, gramians.shifted())), delay=self._delay)
+            return replace(method(gramians.shifted()), delay=self._delay)
         if not (self.shift_origin and gramians.interval.t1):
             return method(gramians)
-        outcome = method(cast(AnyGramians, gramians.from_zero()))
+        outcome = method(gramians.from_zero())
         return replace(outcome, gramians=gramians, distance=distance_or_inf(gramians, outcome.projection.rom))
 
     def _constrained(self, outcome: Outcome, *others: Callable[[], Outcome]) -> Outcome:

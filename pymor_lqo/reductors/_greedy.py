@@ -60,8 +60,8 @@ class SampledModel:
         self._basis, self._duration = CommonBasis(reference), duration
         A, E = (standardized(op.assemble(centre)) for op in (affine.fom.A, affine.fom.E))
         tolerance = _ALGEBRAIC * (target or WITHOUT_TARGET)
-        is_ordinary = has_regular_mass(E) or not has_matrix(A)
-        self._algebraic = None if is_ordinary else AlgebraicBasis(reference, A, E, tolerance)
+        has_algebraic_states = not has_regular_mass(E) or reference.system.feedthrough is not None  # as by a penalty
+        self._algebraic = AlgebraicBasis(reference, A, E, tolerance) if has_algebraic_states and has_matrix(A) else None
         self._most = cap // self._basis.states_per_vector
         if not self._most:
             raise ValueError('A structure needs an order of at least 2.')
@@ -73,11 +73,13 @@ class SampledModel:
     def order(self) -> int:
         return self._count * self._basis.states_per_vector
 
-    @property
-    def tolerated(self) -> float:
-        """The error above which a point must become a sample."""
-        reached = max(point.error for point in self.samples)
-        return self.target if self.target is not None and reached <= self.target else _OUTLIER * reached + FLOOR
+    def stands_out(self, point: Point) -> bool:
+        """Whether its error is so large that it must become a sample."""
+        if not self.samples:
+            return True
+        reached = max(sample.error for sample in self.samples)
+        tolerated = self.target if self.target is not None and reached <= self.target else _OUTLIER * reached + FLOOR
+        return point not in self.samples and point.error > tolerated
 
     def bases(self) -> tuple[VectorArray, VectorArray]:
         chosen = self._basis.leading(self._count, self._available).tolist()
@@ -91,7 +93,7 @@ class SampledModel:
         try:
             rom = self.system_at(point.mu)
             point.distance = distance_or_inf(point.gramians, rom, final)
-            if self.projected.algebraic and rom.direct and point.distance.input_errors is None:
+            if rom.direct and point.distance.input_errors is None:
                 least = self._direct_error(point, rom.direct) * point.distance.norm
                 point.distance = point.distance._replace(absolute=max(point.distance.absolute, least))
         except BREAKDOWNS:
@@ -108,7 +110,7 @@ class SampledModel:
             return float(np.linalg.norm(y * weighting.outputs[:len(y)]))
 
         missed = size(reduced.linear - full.linear, {i: R - full.square.get(i, 0) for i, R in reduced.square.items()})
-        return missed / (point.distance.norm + size(full.linear, full.square))
+        return missed / max(point.distance.norm + size(full.linear, full.square), 1e-300)
 
     def worst(self, points: list[Point], final: bool = False) -> Point:
         return max(points, key=lambda point: self._measure(point, final))
@@ -156,8 +158,8 @@ class SampledModel:
         if self.target is None:
             self.worst(points)
 
-    def balance(self, points: list[Point]) -> bool:
-        """Shift weight to the worst samples, to lower the order or the error. Return whether it did."""
+    def balance(self, points: list[Point]) -> None:
+        """Shift weight to the worst samples, to lower the order or the error."""
         def present() -> _Choice:
             error = self.worst(self.samples).error
             order = 0.0
@@ -165,7 +167,7 @@ class SampledModel:
                 order = self._count if error <= self.target else math.inf
             return _Choice((order, error), self._importance, self._count)
 
-        best = start = present()
+        best = present()
         for _ in range(_REWEIGHTINGS):
             errors = np.clip([point.error for point in self.samples], FLOOR, 1)
             self._importance = self._importance * np.clip(errors / errors.max(), 0.03, 1) ** 0.3
@@ -177,4 +179,3 @@ class SampledModel:
                 best = min(best, present(), key=attrgetter('score'))
         self._importance, self._count = best.importance, best.vectors
         self._project()
-        return best is not start

@@ -187,15 +187,15 @@ class TLParametricReductor(ReductorState):
 
     def _sampled(self, fit: SampledModel, points: list[Point], fresh: list[Point]) -> bool:
         """Make the worst point a sample until none stands out. Return whether any did."""
-        worst, before = points[0], len(fit.samples)
-        if before:
-            worst = fit.worst(fresh)
-        while worst not in fit.samples and (not fit.samples or worst.error > fit.tolerated):
+        before = len(fit.samples)
+        worst = fit.worst(fresh) if fit.samples else points[0]
+        while fit.stands_out(worst):
             self._resolve(worst, worst.level, need_states=True)
             fit.add(worst)
             worst = fit.worst(points)
-        if len(fit.samples) > before and fit.balance(points) and fit.worst(points).error > fit.tolerated:
-            self._sampled(fit, points, points)
+            if not fit.stands_out(worst):
+                fit.balance(points)
+                worst = fit.worst(points)
         return len(fit.samples) > before
 
     def _publish(self, fit: SampledModel, points: list[Point], r: int | None, target: float | None,

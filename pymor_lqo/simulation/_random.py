@@ -10,7 +10,6 @@ from pymor.core.exceptions import AccuracyError
 
 from pymor_lqo.compression._compression import Compression, Stop
 from pymor_lqo.compression._content import Content
-from pymor_lqo.compression._dense import dense_form, may_be_dense
 from pymor_lqo.compression._rounding import check_undamped, frequency_rule
 from pymor_lqo.core._checks import as_array
 from pymor_lqo.linalg.small._resolvent import GaussRule, Resolvent, UndampedError
@@ -132,9 +131,7 @@ def large_means(system: System, spectrum: Spectrum, goal: float) -> np.ndarray:
     stop, answer = compression.refine(goal / 10), compression.answer
     if stop is not Stop.TOO_SLOW and isinstance(answer, _Means):
         return answer.values
-    if stop is Stop.INVARIANT and isinstance(answer, SmallSystem):
+    if stop is Stop.INVARIANT and isinstance(answer, SmallSystem):  # its undamped pole is real, and this names it
         return small_means(answer, system.feedthrough, spectrum).values
-    if may_be_dense(system):
-        return small_means(dense_form(system, question.content.rate), system.feedthrough, spectrum).values
     raise AccuracyError(f'The model does not compress on the band of the spectrum: {compression.size} vectors leave an '
                         f'error of {compression.accuracy:.1e}. Split the spectrum into parts, whose means add up.')

@@ -234,3 +234,20 @@ def test_objects_beside_the_model_and_in_its_place(tmp_path):
 def test_version_4(tmp_path):
     spio.savemat(tmp_path / 'model.mat', {'A': sps.csc_matrix(A), 'B': B, 'M': M[0]}, format='4')
     assert (LQOModel.from_mat_file(tmp_path / 'model.mat').to_matrices('dense')[0] == A).all()
+
+
+def test_a_model_in_a_struct(tmp_path):
+    spio.savemat(path := tmp_path / 'model.mat', {'sys': {'A': A, 'B': B, 'C': C, 'M': cell(*M)}})
+    assert (read_matrix(path, name='sys.B') == B).all()
+    assert (LQOModel.from_files(path, path, path, [None, None]).to_matrices()[0] == A).all()
+    spio.savemat(path, {'sys': {'A': A, 'B': B, 'C': C, 'M': cell(*M)}, 'E': 2 * np.eye(len(A)), 'end': 3})
+    with pytest.warns(UserWarning, match='has E outside the struct sys'):
+        assert LQOModel.from_mat_file(path, names={'T': 'end'}).T == 3
+
+
+def test_a_saved_model_that_matlab_has_saved_again_in_version_7_3(tmp_path):
+    save_v73(path := tmp_path / 'model.mat', {'A': A, 'B': B, 'C': C, 'M': cell(*M), 'pymor_lqo_format': 1.0,
+                                              'name': np.array([ord(letter) for letter in 'Träger'], 'u2')})
+    with h5py.File(path, 'r+') as root:
+        root['name'].attrs['MATLAB_class'] = np.bytes_('char')
+    assert LQOModel.from_mat_file(path).name == 'Träger'

@@ -36,6 +36,7 @@ def load(tmp_path):
     ',a,b\n0,-1.5,0.001\n1,2,-30.25\n', ',0,1\n0,-1.5,0.001\n1,2,-30.25\n', '0,1\n-1.5,0.001\n2,-30.25\n',
     '"","V1","V2"\n"1",-1.5,0.001\n"2",2,-30.25\n', '"V1" "V2"\n"1" -1.5 0.001\n"2" 2 -30.25\n',
     '"";"V1";"V2"\n"1";-1,5;0,001\n"2";2;-30,25\n', '\ta\tb\nx\t-1.5\t0.001\ny\t2\t-30.25\n',
+    '"V1" "V2"\n"1" -1,5 0,001\n"2" 2 -30,25\n',
     'index,a,b\n0,-1.5,0.001\n1,2,-30.25\n', 'Matrix 2\n-1.5 0.001\n2 -30.25',
     '-1.5 0.001;\n2 -30.25;\n', 'Größe\n-1.5 0.001\n2 -30.25'.encode('cp1252'),
     *('-1.5 0.001\r\n2 -30.25\r\n'.encode(code)
@@ -188,3 +189,20 @@ def test_a_long_market_file_is_checked_to_its_end(tmp_path):
                                                            f'{n} {n} {n}',
                                                            *lines[:-1], f'{n} {n} {last}']))
         assert read_matrix(path).diagonal() == pytest.approx(np.r_[(np.arange(1, n) + 0.25) / 1000, value])
+
+
+def test_spaces_between_thousands(load, tmp_path):
+    text = '-1 500.5 1 000.0\n2 000.0 -3 000.25'
+    assert load(text).tolist() == [[-1500.5, 1000], [2000, -3000.25]]
+    (tmp_path / 'K.txt').write_text(text)
+    with pytest.warns(UserWarning, match='a space may separate columns or thousands'):
+        assert read_matrix(tmp_path / 'K.txt').shape == (2, 4)
+    (tmp_path / 'K.txt').write_text('1 100.5 2\n3 200.5 4')
+    assert read_matrix(tmp_path / 'K.txt').shape == (2, 3)
+
+
+def test_an_index_without_a_header_is_dropped_where_the_shape_tells(tmp_path):
+    matrices = {'A': np.c_[range(3), -np.eye(3) / 2], 'B': np.ones(3), 'M': np.eye(3)}
+    for name, X in matrices.items():
+        np.savetxt(tmp_path / name, X, fmt='%g')
+    assert LQOModel.from_files(tmp_path / 'A', tmp_path / 'B', None, tmp_path / 'M').poles() == pytest.approx(-0.5)

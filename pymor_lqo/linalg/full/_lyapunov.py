@@ -115,8 +115,6 @@ class LyapunovFactor:
         """By subspace iteration, W with residual ≈ W Wᵀ, and the norm of what W Wᵀ leaves out."""
         A, E = (op.H if self._trans else op for op in (self._A, self._E))
         B = self._rhs
-        if not len(Z):
-            return B, 0.0
 
         def apply(X: VectorArray) -> VectorArray:
             return (A.apply(Z.lincomb(Z.inner(E.H.apply(X)))) + E.apply(Z.lincomb(Z.inner(A.H.apply(X))))

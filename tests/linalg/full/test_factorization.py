@@ -1,6 +1,8 @@
 """The direct solvers. `.ci/run` runs these with and without the extra `fast`."""
 
 import importlib.util
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import engineering
 import numpy as np
@@ -80,3 +82,17 @@ def test_products_that_cancel_keep_their_digits():
     K = sps.diags([1.0, -4, 6, -4, 1], range(-2, 3), (2000, 2000)) * (2**30 + 1)
     assert (ExactProduct(K) @ x[:, None])[2:-2] == pytest.approx(24 * 2.0**-44 * (2**30 + 1), rel=1e-9)
     assert (K @ x)[2:-2] != pytest.approx(24 * 2.0**-44 * (2**30 + 1), rel=1e-6)
+
+
+def test_a_solid_without_metis_and_pardiso(monkeypatch):
+    monkeypatch.setitem(sys.modules, 'pymetis', None)
+    monkeypatch.setattr(_factorization._pardiso, 'library', lambda: None)
+    factorizer, matrix = Factorizer(), (CUBE['E'] - CUBE['A']).tocsc()
+    assert_solves(factorizer(matrix), matrix)
+    assert factorizer.name == 'SuperLU'
+
+
+def test_a_singular_matrix_in_another_thread():
+    singular = sps.diags(np.arange(9.0), format='csc')
+    with ThreadPoolExecutor(1) as pool, pytest.raises(InversionError):
+        pool.submit(Factorizer(), singular).result()
