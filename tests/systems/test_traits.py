@@ -276,6 +276,18 @@ def test_algebraic_equations_that_depend_on_a_parameter(symmetric):
     assert worst_error(fom, rom, 0.5, [0.017, 0.4, 71]) < 1e-3
 
 
+@pytest.mark.parametrize('name', ['A', 'B'])
+def test_a_wall_temperature_by_a_penalty_that_depends_on_a_parameter(name):
+    n, times = 20, np.linspace(0, 1, 30)
+    A = sps.diags([n, np.r_[-1e30, np.full(n - 1, -2.0 * n)], n], [-1, 0, 1], (n, n))
+    E = sps.diags([1.0, 4.0, 1.0], [-1, 0, 1], (n, n)) / (6 * n)
+    fixed = LQOModel.from_matrices(A, 1e30 * np.eye(n, 1), np.ones(n) / n, E, E=E)
+    fom = fixed.with_(**{name: THETA * getattr(fixed, name)})
+    rom = TLParametricReductor(fom, [0.5, 1, 3], 1, inputs=[np.cos]).reduce(max_error=1e-5)
+    y = fixed.with_(**{name: 2.2 * getattr(fixed, name)}).simulate(times, np.cos)
+    assert abs(rom.simulate(times, np.cos, mu=2.2) - y).max() < 1e-4 * abs(y).max()
+
+
 @pytest.mark.parametrize('A', [[[0, 1, 0, 0], [0, 0, 1, 0], [1, 0, 0, 0], [1, 0, 0, -1]],
                                [[-1, 1, 0, 1], [1, -1, 1, 0], [1, 0, 0, 0], [1, 1, 0, -1]]])
 def test_index_three_that_is_no_support(A):
