@@ -4,6 +4,7 @@ import inspect
 import json
 from operator import attrgetter
 
+import numpy as np
 import pytest
 from zoo import ROOT
 
@@ -38,3 +39,17 @@ def test_a_program_of_the_first_release(tmp_path):
     error = (fom - rom).h2_norm(interval=0.5) / fom.h2_norm(interval=0.5)
     assert [reductor.report.error, error] == pytest.approx([8.2512e-4] * 2, rel=1e-4)
     assert (len(reductor.V), len(reductor.W), reductor.reconstruct(rom.solve(input=1)).dim) == (3, 3, 6)
+
+
+def test_a_program_of_the_second_release():
+    """The figures are those that it printed."""
+    heat = pymor_lqo.examples.heat_example()
+    cost = pymor_lqo.quadratic_cost_model(heat, heat.E, 0.1)
+    reductor = pymor_lqo.TLBTReductor(cost, weights=pymor_lqo.Weights.for_input(cost, np.sin))
+    rom = reductor.reduce(max_error=1e-3)
+    assert (rom.order, reductor.report.error) == pytest.approx((5, 1.23442e-4), rel=1e-4)
+    assert rom.simulate([0.5, 1], np.sin)[0] == pytest.approx([0.02849496, 0.10146794], rel=1e-5)
+    assert rom.harmonic_resp(2, 1).second == pytest.approx(0.06527182 - 0.02105854j, rel=1e-5)
+    beam = pymor_lqo.examples.damped_beam_example(20)
+    rom = pymor_lqo.TLParametricReductor(beam, [10, 100, 1000]).reduce(max_error=1e-2)
+    assert (rom.order, rom.simulate([0.1], 100, mu=100).item()) == pytest.approx((20, 0.98699238), rel=1e-5)
