@@ -43,6 +43,7 @@ def test_comparing_on_an_unstable_model_from_a_file(tmp_path):
     assert f'optimum  {error:.4e}' in run.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('name', ['compare', 'fenics_mpi'])
 def test_help(name, tmp_path):
     assert '--save' in demo(name, '--help', cwd=tmp_path).stdout
@@ -57,6 +58,7 @@ def test_the_best_damper_is_confirmed_on_the_full_model(tmp_path):
     assert [row[1] for row in rows] == pytest.approx([row[2] for row in rows], rel=1e-2)
 
 
+@pytest.mark.slow
 def test_the_power_grid_demo_on_a_small_file(tmp_path):
     spio.savemat(tmp_path / 'grid.mat', {'A': [[-1, 1, 0], [1, -2, 1], [0, 1, -3]], 'E': np.diag([1, 0, 1]),
                                          'b': [[1], [0], [0]], 'c': [[0, 1, 0]]})

@@ -43,6 +43,7 @@ def solved(parts, w, amplitude):
     return (X.conj() * images).sum(axis=0).real, first, (X * images).sum(axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('make', 'velocity', 'peak'), [(engineering.room, False, 1.109e-3),
                                                         (engineering.plate, True, 9.12e-6)])
 def test_a_burst_takes_few_factorizations(make, velocity, peak, counts):
@@ -60,6 +61,7 @@ def test_a_burst_against_time_stepping(backend):
     assert backend(fom).simulate(times, u) == pytest.approx(exact, abs=1e-6 * exact.max())
 
 
+@pytest.mark.slow
 def test_a_sweep_of_the_plate(counts):
     parts, w = engineering.with_mean_square(*engineering.plate(), True), 2 * np.pi * np.linspace(20, 500, 1000)
     response = LQOModel.from_matrices(**parts).harmonic_resp(w, 2j)

@@ -22,6 +22,7 @@ def test_norms_agree_with_quadrature(parts, interval, strategy):
     assert fom.h2_norm(interval=interval, strategy=strategy) == pytest.approx(oracle.norm(fom, interval), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings('ignore:The reduced model has relative error')
 @given(matrices, intervals, strategies, st.integers(0, 10**6), st.integers(0, 6))
 def test_results_do_not_depend_on_the_coordinates(parts, interval, strategy, seed, decades):

@@ -152,6 +152,7 @@ def test_compression_with_an_e_that_is_no_inner_product(E, make):
         assert fom.h2_norm(interval=1, strategy=strategy) == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('t2', [0.02, np.inf])
 def test_a_stiff_structure_in_si_units_compresses(t2):
     n, ones = 1500, np.ones(1500)

@@ -21,7 +21,7 @@ def test_the_inner_product_of_large_models():
     assert h2_inner(fom, fom, 0.1) == pytest.approx(0.13112029446**2, rel=1e-9)
 
 
-@pytest.mark.parametrize('faster', [1, 30])
+@pytest.mark.parametrize('faster', [pytest.param(1, marks=pytest.mark.slow), 30])
 @pytest.mark.parametrize('interval', [(0, 1), (0.03, 1.5), (0, np.inf), (0.03, np.inf)])
 def test_the_residuals_are_half_the_gradients(interval, faster):
     fom, (A, B, C, M, *_) = random_model(0, n=5), random_matrices(1, n=2, with_E=False)

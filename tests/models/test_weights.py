@@ -88,6 +88,7 @@ def test_other_backends(strategy):
     assert oracle.distance(*roms, 0.5) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('interval', [(0, 1), (0.2, 1)])
 def test_the_residuals_are_half_the_gradients(interval):
     fom, (A, B, C, M, *_) = random_model(0, n=5), random_matrices(1, n=2, with_E=False)

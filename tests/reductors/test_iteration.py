@@ -114,7 +114,8 @@ def not_decaying(kind, n):
     return LQOModel.from_matrices(A, rng.standard_normal(n), rng.standard_normal(n), sps.eye(n) / n)
 
 
-@pytest.mark.parametrize('strategy', STRATEGIES)
+@pytest.mark.parametrize('strategy', [pytest.param(name, marks=[pytest.mark.slow] * (name == 'direct'))
+                                      for name in STRATEGIES])
 @pytest.mark.parametrize('kind', ['undamped', *(pytest.param(kind, marks=pytest.mark.slow)
                                                 for kind in ('unstable', 'integrating'))])
 def test_models_that_do_not_decay(kind, strategy):
@@ -179,7 +180,7 @@ def test_an_origin_that_cannot_be_moved_back_gives_a_warning_and_the_true_error(
     assert reductor.report.error == pytest.approx(oracle.distance(fom, rom, (2000, 2001)), rel=1e-2)
 
 
-@pytest.mark.parametrize('strategy', ['dense', 'direct'])
+@pytest.mark.parametrize('strategy', ['dense', pytest.param('direct', marks=pytest.mark.slow)])
 @pytest.mark.parametrize('r', [1, 3, 5])
 def test_acceleration_finds_the_fixed_point_that_the_plain_iteration_circles(r, strategy):
     fom = paper_example()

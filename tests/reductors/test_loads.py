@@ -41,7 +41,7 @@ def own(model, times, u):
 
 
 @BOTH
-@pytest.mark.parametrize('t1', [0, 0.4])
+@pytest.mark.parametrize('t1', [0, pytest.param(0.4, marks=pytest.mark.slow)])
 def test_the_report_has_the_true_error_of_each_case(cls, t1):
     rng = np.random.default_rng(0)
     A, B, C, (M,), _, E = heat(0.15).to_matrices()
@@ -74,7 +74,8 @@ def test_the_loss_of_eddy_currents_and_nearby_loads(cls):
     assert errors.max() < 3e-2
 
 
-@pytest.mark.parametrize(('make', 'velocity', 'most'), [(engineering.room, False, 32), (engineering.plate, True, 46)])
+@pytest.mark.parametrize(('make', 'velocity', 'most'), [
+    (engineering.room, False, 32), pytest.param(engineering.plate, True, 46, marks=pytest.mark.slow)])
 def test_waves(make, velocity, most):
     fom = LQOModel.from_matrices(**engineering.with_mean_square(*make(), velocity))
     reductor = TLBTReductor(fom, 0.06, inputs=[engineering.burst(300)])
@@ -116,6 +117,7 @@ def test_another_backend_and_a_missed_target():
         reductor.reduce(2, max_error=1e-6)
 
 
+@pytest.mark.slow
 def test_a_range_of_parameters():
     fom = examples.damped_beam_example(20)
 
@@ -182,7 +184,7 @@ STEADY = {
 
 @pytest.mark.filterwarnings('ignore:.*initial state is all but')
 @pytest.mark.parametrize('cls', [TLBTReductor, TLHNOIAReductor, TLH2OptimalReductor])
-@pytest.mark.parametrize('name', STEADY)
+@pytest.mark.parametrize('name', [pytest.param(name, marks=[pytest.mark.slow] * (name == 'beam')) for name in STEADY])
 def test_the_steady_state_is_exact(name, cls):
     fom, interval, r = STEADY[name]()
     reductor = cls(fom, interval, steady_state=True)

@@ -20,7 +20,7 @@ THETA = ProjectionParameterFunctional('p')
 
 def worst_error(fom, rom, points, t2, weights=None):
     options = {'interval': t2, 'weights': weights}
-    return max((fom - rom).h2_norm(mu, **options) / fom.h2_norm(mu, **options) for mu in points)
+    return max((fom - rom).h2_norm(mu, **options) / fom.h2_norm(mu, strategy='compressed', **options) for mu in points)
 
 
 def fresh(low, high, count, d=1):

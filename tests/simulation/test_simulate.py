@@ -85,6 +85,7 @@ def test_a_large_structure_against_its_modes():
     assert_close(data['solution'].to_numpy()[:300], modes @ q)
 
 
+@pytest.mark.slow
 def test_other_backends_on_projections_and_by_steps(monkeypatch):
     fom, times = heat(0.2), np.linspace(0, 1, 11)
     expected = oracle.modal_outputs(fom, times, sine(9))

@@ -38,6 +38,7 @@ def test_its_order_by_the_error():
     assert TLBTReductor(energy(*structure), T).reduce(max_error=1e-3).order == 22
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('strategy', ['auto', 'direct'])
 def test_a_rod_in_any_order_is_solved_at_half_its_order(strategy, monkeypatch):
     orders, original = [], Factorization.__init__
@@ -62,6 +63,7 @@ def free_tip():
     return {**engineering.with_energy(*engineering.free_beam()), 'M': sps.diags(np.eye(516)[256])}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('strategy', STRATEGIES)
 def test_a_free_beam_over_a_long_time(strategy):
     with pytest.warns(match='rounding limits'):
