@@ -40,7 +40,8 @@ def test_a_pickled_reductor_reconstructs_and_reduces(kind):
     assert copy.report.error == pytest.approx(reductor.report.error, rel=1e-3)
 
 
-@pytest.mark.parametrize('kind', [*(pytest.param(kind, marks=pytest.mark.slow) for kind in ('impulse', 'load')), 'band'])
+@pytest.mark.parametrize('kind', [pytest.param('impulse', marks=pytest.mark.slow),
+                                  pytest.param('load', marks=pytest.mark.slow), 'band'])
 def test_an_interrupt_in_any_solve_changes_nothing(kind, monkeypatch):
     clean, solve = REDUCTORS[kind](rod()), Factorization.solve
     clean.reduce(3)
