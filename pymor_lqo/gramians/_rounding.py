@@ -45,9 +45,10 @@ def rounding_bound(system: SmallSystem, response: Kernels) -> float:
 
 def warn_of_rounding(what: str, uncertainty: float, gramians: Gramians) -> None:
     """`uncertainty` is relative to `what`."""
+    extent = 'no certain digit at all'
     if uncertainty < math.inf:
         unit = 10.0 ** math.floor(math.log10(uncertainty))
-        uncertainty = math.ceil(uncertainty / unit) * unit
+        extent = f'a relative uncertainty of about {math.ceil(uncertainty / unit) * unit:.0e}'
     limited = 'its compression, and so ' if gramians.size and not gramians.rounds_in_data else ''
-    warn(f'The model is so stiff or so sensitive that rounding limits {limited}{what} to a relative uncertainty of '
-         f'about {uncertainty:.0e}. A coarser mesh or a shorter interval lowers it.')
+    warn(f'The model is so stiff or so sensitive that rounding limits {limited}{what} to {extent}. A coarser mesh or a '
+         'shorter interval helps.')

@@ -14,7 +14,6 @@ from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Distance
 from pymor_lqo.gramians._rounding import FLOOR
 from pymor_lqo.linalg.full._lu import has_regular_mass
-from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.models._affine import AffineModel
 from pymor_lqo.models._algebraic_basis import AlgebraicBasis
 from pymor_lqo.models._common_basis import CommonBasis
@@ -90,17 +89,15 @@ class SampledModel:
         return replace(self._reference.weighting.weighted(rom), direct=rom.direct)
 
     def _measure(self, point: Point, final: bool = False) -> float:
-        try:
-            rom = self.system_at(point.mu)
-            point.distance = distance_or_inf(point.gramians, rom, final)
-            if rom.direct and point.distance.input_errors is None:
-                least = self._direct_error(point, rom.direct) * point.distance.norm
-                point.distance = point.distance._replace(absolute=max(point.distance.absolute, least))
-        except BREAKDOWNS:
-            point.distance = INFINITE_DISTANCE
+        rom = self.system_at(point.mu)
+        distance = distance_or_inf(point.gramians, rom, final)
+        if rom.direct and distance.input_errors is None:
+            least = self._direct_error(point, rom.direct, distance.norm) * distance.norm
+            distance = distance._replace(absolute=max(distance.absolute, least))
+        point.distance = distance
         return point.error
 
-    def _direct_error(self, point: Point, reduced: DirectTerms) -> float:
+    def _direct_error(self, point: Point, reduced: DirectTerms, norm: float) -> float:
         """That of the terms D u and uᵀ R u, which a norm leaves out, for a constant input of the norm 1."""
         full, weighting = point.direct or reduced, self._reference.weighting
         u = weighting.inputs[:reduced.linear.shape[1]] / math.sqrt(self._duration)
@@ -110,7 +107,7 @@ class SampledModel:
             return float(np.linalg.norm(y * weighting.outputs[:len(y)]))
 
         missed = size(reduced.linear - full.linear, {i: R - full.square.get(i, 0) for i, R in reduced.square.items()})
-        return missed / max(point.distance.norm + size(full.linear, full.square), 1e-300)
+        return missed / max(norm + size(full.linear, full.square), 1e-300)
 
     def worst(self, points: list[Point], final: bool = False) -> Point:
         return max(points, key=lambda point: self._measure(point, final))

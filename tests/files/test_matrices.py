@@ -206,3 +206,8 @@ def test_an_index_without_a_header_is_dropped_where_the_shape_tells(tmp_path):
     for name, X in matrices.items():
         np.savetxt(tmp_path / name, X, fmt='%g')
     assert LQOModel.from_files(tmp_path / 'A', tmp_path / 'B', None, tmp_path / 'M').poles() == pytest.approx(-0.5)
+
+
+def test_a_pattern_in_harwell_boeing(tmp_path):
+    (tmp_path / 'K.psa').write_text('title\n2 1 1 0\nPSA 2 2 2 0\n(3I2) (2I2)\n 1 3 3\n 1 2\n')
+    assert read_matrix(tmp_path / 'K.psa').toarray().tolist() == [[1, 1], [1, 0]]

@@ -76,6 +76,7 @@ def test_a_response_that_has_died_out():
     fom = LQOModel.from_matrices(sps.diags(poles), np.ones(30), np.ones(30), None)
     exact = np.sqrt(oracle.exponential_integral(poles, poles, 10).sum())
     assert fom.h2_norm(interval=10, strategy='direct') == pytest.approx(exact)
+    assert fom.h2_norm(interval=(10, 11), strategy='direct') == 0
 
 
 def test_no_response_has_the_norm_zero():
@@ -106,8 +107,18 @@ def test_an_initial_state_on_a_band():
 
 
 def test_outputs_that_are_far_faster_than_the_load():
-    fom = zoo.oscillators(6, top=2500, damping=1e-4).with_(C=np.r_[np.zeros(6), np.ones(6)], M=[None])
+    A = sps.block_diag([[[-0.1, w], [-w, -0.1]] for w in (900, 1700, 2500)])
+    fom = LQOModel.from_matrices(A, np.tile([0, 1], 3), [1, 0, 1, 0, 0.1, 0], None)
     reductor = TLBTReductor(fom, 1, inputs=[1.0])
-    rom, t = reductor.reduce(6), np.linspace(0, 1, 200_001)
+    rom, t = reductor.reduce(4), np.linspace(0, 1, 200_001)
     y, reduced = (oracle.modal_outputs(model, t, lambda poles, t: np.expm1(poles * t) / poles) for model in (fom, rom))
     assert reductor.report.error == pytest.approx(abs(y - reduced).max() / abs(y).max(), rel=0.02)
+
+
+@pytest.mark.parametrize('gain', range(30, 50, 2))
+def test_a_model_that_rounding_can_make_unstable(gain):
+    """Which of the two it gets depends on the last digits."""
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((10, 10)))[0]
+    fom = LQOModel.from_matrices(Q @ (gain * np.eye(10, k=1) - np.eye(10)) @ Q.T, np.ones(10), np.ones(10), None)
+    with pytest.raises((UserWarning, ValueError), match='rounding limits the norm|not asymptotically stable'):
+        fom.h2_norm()

@@ -22,7 +22,6 @@ from pymor_lqo import (
     TLHNOIAReductor,
     TLParametricReductor,
     Weights,
-    energy_model,
     examples,
 )
 from pymor_lqo.gramians._coordinates import BasisCoordinates
@@ -99,7 +98,7 @@ def test_bases_on_another_backend():
 def test_a_port_hamiltonian_model_whose_energy_has_a_parameter():
     J, R, G, varying = operators(np.eye(30, k=1) - np.eye(30, k=-1), np.eye(30), np.eye(30, 1),
                                  np.diag(np.arange(30) % 2.0))
-    fom = energy_model(PHLTIModel(J, R, G, Q=R + K * varying))
+    fom = LQOModel(PHLTIModel(J, R, G, Q=R + K * varying), (R + K * varying) * 0.5)
     rom = TLParametricReductor(fom, fom.parameters.space(0.5, 3), 2).reduce(max_error=1e-4)
     assert rom.order < 20
     assert parametric_error(fom, rom, 1.234, 2) < 1e-4
@@ -139,3 +138,12 @@ def test_states_of_very_unlike_size_on_another_backend():
     fom = LQOModel.from_matrices(np.diag(-np.arange(1.0, 9)), units, 1 / units, np.diag(units**-2), E=np.eye(8))
     with pytest.warns(UserWarning, match='rounding limits'), pytest.warns(UserWarning, match='V is not orthonormal'):
         TLBTReductor(backends.opaque(fom), 1).reduce(5)
+
+
+def test_a_search_that_does_not_come_to_rest_says_so(monkeypatch):
+    monkeypatch.setattr('pymor_lqo.reductors._parametric._MOST_BATCHES', 1)
+    fom = examples.damped_beam_example(4)
+    reductor = TLParametricReductor(fom, fom.parameters.space(10, 1e4))
+    with pytest.warns(UserWarning, match='kept bringing larger errors'):
+        reductor.reduce(4)
+    assert not reductor.report.converged
