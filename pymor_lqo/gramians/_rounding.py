@@ -45,10 +45,10 @@ def rounding_bound(system: SmallSystem, response: Kernels) -> float:
 
 def warn_of_rounding(what: str, uncertainty: float, gramians: Gramians) -> None:
     """`uncertainty` is relative to `what`."""
-    extent = 'no certain digit at all'
+    extent = 'so much that no digit is certain'
     if uncertainty < math.inf:
         unit = 10.0 ** math.floor(math.log10(uncertainty))
-        extent = f'a relative uncertainty of about {math.ceil(uncertainty / unit) * unit:.0e}'
+        extent = f'to a relative uncertainty of about {math.ceil(uncertainty / unit) * unit:.0e}'
     limited = 'its compression, and so ' if gramians.size and not gramians.rounds_in_data else ''
-    warn(f'The model is so stiff or so sensitive that rounding limits {limited}{what} to {extent}. A coarser mesh or a '
+    warn(f'The model is so stiff or so sensitive that rounding limits {limited}{what} {extent}. A coarser mesh or a '
          'shorter interval helps.')

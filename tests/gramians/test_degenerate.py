@@ -122,3 +122,15 @@ def test_a_model_that_rounding_can_make_unstable(gain):
     fom = LQOModel.from_matrices(Q @ (gain * np.eye(10, k=1) - np.eye(10)) @ Q.T, np.ones(10), np.ones(10), None)
     with pytest.raises((UserWarning, ValueError), match='rounding limits the norm|not asymptotically stable'):
         fom.h2_norm()
+
+
+def test_a_perturbed_model_that_overflows_costs_only_the_estimate(monkeypatch):
+    def overflowing(system, seed):
+        raise OverflowError
+
+    monkeypatch.setattr('pymor_lqo.gramians._dense.perturbed', overflowing)
+    poles = np.r_[-1e-9, -np.linspace(1e3, 2e3, 449)]
+    fom = LQOModel.from_matrices(sps.diags(poles), np.ones(450), np.ones(450), None)
+    with pytest.warns(match='no digit is certain'):
+        norm = fom.h2_norm(strategy='compressed')
+    assert norm == pytest.approx(np.sqrt(oracle.exponential_integral(poles, poles, np.inf).sum()), rel=1e-3)
