@@ -14,6 +14,7 @@ from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Distance
 from pymor_lqo.gramians._rounding import FLOOR
 from pymor_lqo.linalg.full._lu import has_regular_mass
+from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.models._affine import AffineModel
 from pymor_lqo.models._algebraic_basis import AlgebraicBasis
 from pymor_lqo.models._common_basis import CommonBasis
@@ -89,7 +90,11 @@ class SampledModel:
         return replace(self._reference.weighting.weighted(rom), direct=rom.direct)
 
     def _measure(self, point: Point, final: bool = False) -> float:
-        rom = self.system_at(point.mu)
+        try:
+            rom = self.system_at(point.mu)
+        except BREAKDOWNS:  # the projected E, or the algebraic block, is singular at this point
+            point.distance = INFINITE_DISTANCE
+            return point.error
         distance = distance_or_inf(point.gramians, rom, final)
         if rom.direct and distance.input_errors is None:
             least = self._direct_error(point, rom.direct, distance.norm) * distance.norm

@@ -8,6 +8,7 @@ import oracle
 import pytest
 import scipy.sparse as sps
 import zoo
+from pymor.core.exceptions import AccuracyError
 from pymor.models.iosys import LTIModel, PHLTIModel
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional
@@ -147,3 +148,12 @@ def test_a_search_that_does_not_come_to_rest_says_so(monkeypatch):
     with pytest.warns(UserWarning, match='kept bringing larger errors'):
         reductor.reduce(4)
     assert not reductor.report.converged
+
+
+def test_masses_that_vanish_at_an_end_of_the_range():
+    odd = np.arange(12) % 2.0
+    A, B, C, constant, varying = operators(np.diag(-np.arange(1.0, 13)), np.ones((12, 1)), np.ones((1, 12)),
+                                           np.diag(1 - odd), np.diag(odd))
+    fom = LQOModel(LTIModel(A, B, C, E=constant + K * varying), *operators(np.diag(np.arange(12) < 11).astype(float)))
+    with pytest.raises(AccuracyError, match=r'leaves inf at .*\[0\.0\].*split the range'):
+        TLParametricReductor(fom, fom.parameters.space(0, 1), 1).reduce(max_error=1e-3)
