@@ -125,7 +125,7 @@ class ModalKrylov(RationalKrylov):
         squares, X = np.linalg.eigh(self.K.on(self.basis.U))
         half = np.einsum('ij,ij->j', X, self.D.on(self.basis.U) @ X) / 2
         fast = -half - np.sqrt(half**2 - squares + 0j)
-        return np.asarray(np.r_[fast, np.divide(squares, fast, out=0 * fast, where=fast != 0)])
+        return np.r_[fast, np.divide(squares, fast, out=0 * fast, where=fast != 0)]
 
 
 class DisplacementKrylov:

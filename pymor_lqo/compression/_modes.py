@@ -84,7 +84,7 @@ class _OutputForms(NamedTuple):
 def softest_last(K: np.ndarray, M: np.ndarray | None = None) -> np.ndarray:
     """The modes, from the highest frequency down."""
     _, modes = np.linalg.eigh(K) if M is None else spla.eigh(K, M)
-    return np.asarray(modes[:, ::-1])
+    return modes[:, ::-1]
 
 
 class Modes:
@@ -115,7 +115,7 @@ class Modes:
         def block(rows: int, columns: int) -> _Form:
             def apply(U: np.ndarray) -> np.ndarray:
                 image = self._system.apply_M(i, self._first_order(U, columns)).to_numpy()
-                return np.asarray(image[n:] if rows == _VELOCITIES else speeds[:, None] * image[:n])
+                return image[n:] if rows == _VELOCITIES else speeds[:, None] * image[:n]
             return _Form(apply, rows == columns)
 
         return _OutputForms(block(_POSITIONS, _POSITIONS), block(_POSITIONS, _VELOCITIES),
@@ -171,7 +171,7 @@ class Modes:
         system, mass, speeds, k = self._system, self.structure.M, self.structure.speeds[:, None], len(X)
 
         def spanned(Y: np.ndarray) -> np.ndarray:
-            return np.asarray(U.to_numpy()[:, :k] @ (X @ Y))
+            return U.to_numpy()[:, :k] @ (X @ Y)
 
         def states(V: np.ndarray) -> VectorArray:
             halves = speeds * spanned(V[:k] / omega[:, None]), spanned(V[k:])

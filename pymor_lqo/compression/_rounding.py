@@ -21,7 +21,7 @@ def rounding_errors(system: SmallSystem) -> SmallSystem:
     noise = system.noise
 
     def sizes(X: np.ndarray, more: np.ndarray | float) -> np.ndarray:
-        return np.asarray(_LAST_DIGIT * np.abs(X) + more)
+        return _LAST_DIGIT * np.abs(X) + more
 
     A, B, C = (sizes(getattr(system, name), getattr(noise, name, 0.0)) for name in 'ABC')
     return SmallSystem(A, B, C, {i: sizes(M, noise.M[i] if noise else 0.0) for i, M in system.M.items()})
@@ -32,7 +32,7 @@ def perturbed(system: SmallSystem, seed: int) -> SmallSystem:
     rng, errors = np.random.default_rng(seed), rounding_errors(system)
 
     def moved(X: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return np.asarray(X + sizes * (rng.choice([-1.0, 1.0], X.shape) if seed else 1))
+        return X + sizes * (rng.choice([-1.0, 1.0], X.shape) if seed else 1)
 
     M = {i: moved(X, errors.M[i]) for i, X in system.M.items()}
     return replace(system, A=moved(system.A, errors.A), B=moved(system.B, errors.B), C=moved(system.C, errors.C),
@@ -43,7 +43,7 @@ def projection_noise(small: SmallSystem, shift: float) -> SmallSystem:
     """A basis mixes slow modes with fast ones, and small states with large ones. So does the rounding of products."""
     def mixed(X: np.ndarray) -> np.ndarray:
         root = np.sqrt(np.maximum(np.linalg.norm(X, axis=0), np.linalg.norm(X, axis=1)))
-        return np.asarray(EPS / 4 * np.outer(root, root) / np.sqrt(len(X)))
+        return EPS / 4 * np.outer(root, root) / np.sqrt(len(X))
 
     spread = np.ones(small.order) / np.sqrt(small.order)
     return SmallSystem(mixed(small.A) + shift / 8 * np.eye(small.order),
@@ -77,9 +77,9 @@ def _poles_snapped_to_axis(system: SmallSystem) -> np.ndarray:
     if system.is_modal:
         margins = np.minimum(10 * system.eigenbasis.pole_errors, margin) + _UNDAMPED * np.abs(poles)
         poles = np.where(np.abs(poles.real) <= margins, 1j * poles.imag, poles)
-        return np.asarray(np.r_[poles, 0] if has_rigid_body_mode(system) else poles)
+        return np.r_[poles, 0] if has_rigid_body_mode(system) else poles
     margin += 0.0 if system.noise is None else 8 * system.noise.A.diagonal().max()
-    return np.asarray(np.where(np.abs(poles.real) <= margin, 1j * poles.imag, poles))
+    return np.where(np.abs(poles.real) <= margin, 1j * poles.imag, poles)
 
 
 def frequency_rule(system: SmallSystem, rule: GaussRule, clearance: float = CLEARANCE) -> GaussRule:

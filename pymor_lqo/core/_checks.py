@@ -49,7 +49,7 @@ def _checked_in_place(matrix: Matrix, name: str) -> Matrix:
 
 
 def _stored_entries(matrix: Matrix) -> np.ndarray:
-    return np.asarray(matrix.data if sps.issparse(matrix) else matrix)
+    return matrix.data if sps.issparse(matrix) else matrix
 
 
 def as_array(value: object, name: str) -> np.ndarray:

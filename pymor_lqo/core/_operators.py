@@ -134,12 +134,12 @@ def sparse_plus_low_rank(op: Operator) -> SparsePlusLowRank | None:
 def diagonal_of(op: Operator) -> np.ndarray:
     """Of an assembled operator on a NumPy space, or zeros where it has no form that tells."""
     if has_matrix(op):
-        return np.asarray(matrix_of(op, 'M').diagonal())
+        return matrix_of(op, 'M').diagonal()
     parts = sparse_plus_low_rank(op)
     if parts is None:
         return np.zeros(op.source.dim)
     sparse, left, right = parts
-    return np.asarray(sparse.diagonal() + (left * right).sum(axis=1))
+    return sparse.diagonal() + (left * right).sum(axis=1)
 
 
 def as_sparse(op: Operator) -> Matrix:
@@ -203,7 +203,7 @@ class MapOperator(Operator):
 def values_of(op: Operator, U: VectorArray, mu: Mu | None = None) -> np.ndarray:
     """Apply an operator with a small range."""
     values = op.apply(U, mu=mu)
-    return np.asarray(values.to_numpy() if is_numpy_space(op.range) else unit_vectors(op.range).inner(values))
+    return values.to_numpy() if is_numpy_space(op.range) else unit_vectors(op.range).inner(values)
 
 
 def operator_on(space: VectorSpace, matrix: Matrix, source: VectorSpace | None = None) -> Operator:

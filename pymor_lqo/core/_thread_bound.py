@@ -4,25 +4,51 @@ SciPy's SuperLU notes its memory for each thread, and loses it if another thread
 end long before its factors do, so a thread of ours that stays makes and drops them for it.
 """
 
+import atexit
 import os
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from queue import SimpleQueue
 from typing import Generic, TypeVar
 
 T = TypeVar('T')
-_Jobs = SimpleQueue[Callable[[], None]]
 
-_idle: list[_Jobs] = []
+
+class _Helper(threading.Thread):
+    """Runs jobs until it gets `None`."""
+
+    def __init__(self) -> None:
+        super().__init__(name='pymor_lqo factorizations', daemon=True)
+        self.jobs = SimpleQueue[Callable[[], None] | None]()
+        self.start()
+
+    def run(self) -> None:
+        for job in iter(self.jobs.get, None):
+            job()
+
+
+_idle: list[_Helper] = []
 _left_for_main: list[object] = []
+
+
+def _end_helpers() -> None:
+    """A fork or an exit destroys the state of all other threads, and SciPy then fails on the notes of living ones."""
+    with suppress(IndexError):
+        while helper := _idle.pop():
+            helper.jobs.put(None)
+            helper.join()
+
+
+atexit.register(_end_helpers)
 if hasattr(os, 'register_at_fork'):
-    os.register_at_fork(after_in_child=_idle.clear)
+    os.register_at_fork(before=_end_helpers)
 
 
 class ThreadBound(Generic[T]):
     def __init__(self, make: Callable[[], T]) -> None:
         self._box: list[T] = []
-        self._jobs: _Jobs | None = None
+        self._helper: _Helper | None = None
         if _is_main():
             _left_for_main.clear()
             self._box.append(make())
@@ -36,10 +62,10 @@ class ThreadBound(Generic[T]):
             except BaseException as error:
                 outcome.put(error)
 
-        self._jobs = _idle_thread()
-        self._jobs.put(job)
+        self._helper = _idle_helper()
+        self._helper.jobs.put(job)
         error = outcome.get()
-        _idle.append(self._jobs)
+        _idle.append(self._helper)
         if error is not None:
             raise error
 
@@ -48,8 +74,8 @@ class ThreadBound(Generic[T]):
         return self._box[0]
 
     def __del__(self) -> None:
-        if self._jobs is not None:
-            self._jobs.put(self._box.clear)
+        if self._helper is not None:
+            self._helper.jobs.put(self._box.clear)
         elif not _is_main():
             _left_for_main.append(self._box)
 
@@ -58,15 +84,8 @@ def _is_main() -> bool:
     return threading.get_ident() == threading.main_thread().ident
 
 
-def _idle_thread() -> _Jobs:
+def _idle_helper() -> _Helper:
     try:
         return _idle.pop()
     except IndexError:
-        jobs: _Jobs = SimpleQueue()
-        threading.Thread(target=_serve, args=(jobs,), name='pymor_lqo factorizations', daemon=True).start()
-        return jobs
-
-
-def _serve(jobs: _Jobs) -> None:
-    while True:
-        jobs.get()()
+        return _Helper()

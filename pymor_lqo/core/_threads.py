@@ -2,21 +2,21 @@
 
 Work on small matrices alternates between NumPy's and SciPy's OpenBLAS. Their two pools of spinning threads then fight
 for the cores, so it runs on one thread; `benchmarks/run.py threads` measures the gain. Large work gets them back.
-The setting belongs to the process, so the wishes of all Python threads are kept in one place.
+
+The setting belongs to the process, and threadpoolctl lets only the Python thread that changed it change it back. So
+one Python thread at a time owns the setting, and the others leave it alone.
 """
 
 import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_LARGE = 2e8  # operations from which threads gain more than waking them costs
-
-_lock = threading.Lock()
-_wishes: dict[int, list[bool]] = {}  # for each Python thread, a stack of whether it wants one BLAS thread
-_limit: ExitStack | None = None  # which restores the threads when it is closed
+_LARGE = 2e8  # Trade-off: from so many operations on, threads gain more than waking them costs.
+_ownership = threading.Lock()
+_local = threading.local()  # Its `original` has the earlier numbers of threads, in the Python thread that owns them.
 
 
 @cache
@@ -24,40 +24,30 @@ def _pools() -> ThreadpoolController:
     return ThreadpoolController().select(internal_api='openblas')
 
 
-def _follow_wishes() -> None:
-    global _limit
-    wanted = any(stack[-1] for stack in _wishes.values())
-    if wanted and _limit is None:
-        _limit = ExitStack()
-        _limit.enter_context(_pools().limit(limits=1))
-    elif not wanted and _limit is not None:
-        _limit.close()
-        _limit = None
-
-
-@contextmanager
-def _wish(single: bool) -> Iterator[None]:
-    thread = threading.get_ident()
-    with _lock:
-        _wishes.setdefault(thread, []).append(single)
-        _follow_wishes()
-    try:
-        yield
-    finally:
-        with _lock:
-            _wishes[thread].pop()
-            if not _wishes[thread]:
-                del _wishes[thread]
-            _follow_wishes()
-
-
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """Run BLAS on one thread, as a context or as a decorator."""
-    with _wish(True):
+    if not _ownership.acquire(blocking=False):
         yield
+        return
+    try:
+        _local.original = _pools().info()
+        with _pools().limit(limits=1):
+            yield
+    finally:
+        _local.original = None
+        for pool in _pools().lib_controllers:
+            if hasattr(pool, 'clear_controlling_thread'):  # threadpoolctl would else ignore all other threads
+                pool.clear_controlling_thread()
+        _ownership.release()
 
 
-def threads_for(operations: float) -> AbstractContextManager[None]:
+@contextmanager
+def threads_for(operations: float) -> Iterator[None]:
     """Give BLAS the threads that it had before, if the work is large."""
-    return _wish(False) if operations >= _LARGE else nullcontext()
+    original = getattr(_local, 'original', None)
+    if operations < _LARGE or not original:
+        yield
+        return
+    with _pools().limit(limits=max(pool['num_threads'] for pool in original)):
+        yield

@@ -37,7 +37,7 @@ class Numbering:
             node, dof = divmod(labels[is_unknown.argmax()], _DOFS)
             raise FileError(f'{path} has degree of freedom {dof} of node {node}, which {self.path} lacks. Give like= '
                             'the stiffness file of the same model.')
-        return np.asarray(rows + 1)
+        return rows + 1
 
 
 def has_keywords(start: str) -> bool:

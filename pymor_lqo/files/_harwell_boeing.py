@@ -97,4 +97,4 @@ def _section(lines: list[str], layout: _Layout, size: int, path: object) -> np.n
                         f'{len(fields):,}. Copy or save it again.')
     text = _EXPONENT.sub('e', ' '.join(fields))
     powers = [decimals * ('.' not in field) + layout.scale * ('e' not in field) for field in text.split()]
-    return np.asarray(numbers(text, path) / 10.0 ** np.array(powers))
+    return numbers(text, path) / 10.0 ** np.array(powers)

@@ -80,7 +80,7 @@ class BandResponse(Kernels):
         signs = np.random.default_rng(0).standard_normal((len(poles), 2))
         transposed = self._system.A.T
         responses = Resolvent(transposed, Eigenbasis(transposed), 1j * self.nodes[nearest]).apply(signs)
-        return np.asarray(np.linalg.norm(responses, axis=2).max(axis=1))
+        return np.linalg.norm(responses, axis=2).max(axis=1)
 
 
 class BandGramians(KernelGramians):
@@ -121,7 +121,7 @@ class BandGramians(KernelGramians):
         Q = symmetric_part(resolvent.adjoint_sum(self.response.weights, sources @ sources.T, resolvent))
         scales = np.sqrt(np.abs(Q.diagonal())) + 1e-150
         values, vectors = np.linalg.eigh(Q / scales / scales[:, None])
-        return np.asarray(scales[:, None] * vectors * np.sqrt(np.abs(values)))
+        return scales[:, None] * vectors * np.sqrt(np.abs(values))
 
     def integral(self, F: np.ndarray, rom: SmallSystem) -> np.ndarray:
         response = cast(BandResponse, self.expansion(rom).response)

@@ -259,7 +259,7 @@ class DirectGramians(Gramians):
         shares = np.einsum('ij,ij->i', padded(values_of(system.C, P.V), rows), padded(P.rom.C, rows))
         for i in system.M.keys() & P.rom.M.keys():
             shares[i] += np.vdot(system.M[i].apply2(P.V, P.V), P.rom.M[i])
-        return np.asarray(shares)
+        return shares
 
     def inner(self, rom: SmallSystem) -> float:
         if not self.interval.finite:
@@ -279,7 +279,7 @@ class DirectGramians(Gramians):
     def _merit(self, P: Controllability) -> np.ndarray:
         """Each output's share in ‖H − Ĥ‖² − ‖H‖²."""
         inner = self._inner(P)
-        return np.asarray(padded(Response(P.rom, self.interval).shares, len(inner)) - 2 * inner)
+        return padded(Response(P.rom, self.interval).shares, len(inner)) - 2 * inner
 
     def distance(self, rom: SmallSystem) -> Distance:
         def measure(small: Gramians) -> tuple[Distance, float]:
@@ -320,4 +320,4 @@ class DirectGramians(Gramians):
 def regular(R: np.ndarray) -> np.ndarray:
     """A triangular factor whose diagonal is raised to the level of rounding, for a system that is not minimal."""
     least = max(1e-15 * np.abs(R).max(), 1e-150)
-    return np.asarray(R + np.diag(np.where(np.abs(R.diagonal()) < least, 2 * least, 0)))
+    return R + np.diag(np.where(np.abs(R.diagonal()) < least, 2 * least, 0))

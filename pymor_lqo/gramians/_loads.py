@@ -245,7 +245,7 @@ class LoadGramians(DenseGramians):
         return {i: np.hstack([2 * M, padded(C[p + i * m:p + (i + 1) * m], m).T]) for i, M in system.M.items()}
 
     def _output_scales(self) -> np.ndarray:
-        return np.asarray(np.array(self._sizes)[:, None] / self._peaks())
+        return np.array(self._sizes)[:, None] / self._peaks()
 
     def _sources(self) -> np.ndarray:
         scales, slopes = self._output_scales(), self._slopes(self.system)
@@ -272,7 +272,7 @@ class LoadGramians(DenseGramians):
             cross = full @ reduced.T
             for i in slopes.keys() & reduced_slopes.keys():
                 F += square[i] * slopes[i] @ cross @ reduced_slopes[i].T
-        return np.asarray(F)
+        return F
 
     @cached_property
     def adjoint(self) -> TimeAdjoint:
@@ -296,7 +296,7 @@ def _is_resolved(outputs: _Outputs) -> bool:
 
 def _used(signal: Signal) -> np.ndarray:
     """For each input, whether it is ever other than zero."""
-    return np.asarray(signal.powers.any(axis=(0, 1, 2)))
+    return signal.powers.any(axis=(0, 1, 2))
 
 
 def _count_runs(signal: Signal) -> int:

@@ -76,7 +76,7 @@ class Response(Kernels):
 
     def persistence(self) -> np.ndarray:
         since_zero = 1 + self._interval.t1 / self._interval.length
-        return np.asarray(since_zero * self.doubling.persistence()[:len(self.L)])
+        return since_zero * self.doubling.persistence()[:len(self.L)]
 
 
 def kernels(C: np.ndarray, M: dict[int, np.ndarray], L: np.ndarray) -> tuple[np.ndarray, dict[int, np.ndarray]]:
@@ -89,4 +89,4 @@ def _shares(linear: np.ndarray, quadratic: dict[int, np.ndarray]) -> np.ndarray:
         shares = np.einsum('ij,ij->i', linear, linear)
         for i, K in quadratic.items():
             shares[i] += np.vdot(K, K)
-    return np.asarray(shares)
+    return shares

@@ -43,7 +43,7 @@ class AlgebraicBasis:
                 self._snapshots = np.hstack([self._snapshots, missed / size])
 
     def _scaled(self, X: VectorArray) -> np.ndarray:
-        return np.asarray(X.to_numpy() * (self._is_algebraic / self._units)[:, None])
+        return X.to_numpy() * (self._is_algebraic / self._units)[:, None]
 
     def bases(self) -> tuple[VectorArray, VectorArray]:
         """W and V, with Wᵀ A V regular and with no part in the dynamic equations at the reference value."""
@@ -65,4 +65,4 @@ class AlgebraicBasis:
         system = self._reference.system
         seen = system.states.H.apply(self._space.from_numpy(Y))
         reached = system.to_model(system.pencil.solve(self._shift, seen, adjoint=True), dual=True).to_numpy()
-        return np.asarray(whole - reached)
+        return whole - reached

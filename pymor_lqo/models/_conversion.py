@@ -114,7 +114,7 @@ def _remains(parts: list[np.ndarray]) -> bool:
 def poles_of(model: LQOModel, mu: Mu) -> np.ndarray:
     check_dense_size(model.order, model.order, 'To find all poles, A', 'Use pymor.algorithms.eigs for a few of them.')
     if has_regular_mass(model.E.assemble(mu)):
-        return np.asarray(model.lti.poles(mu))
+        return model.lti.poles(mu)
     terms = all_terms(given_system(model.lti, [], mu, with_initial_state=False))
     return np.concatenate([spla.eigvals(densified(prepare(term, 0.0, keep_idle=True)).A) for term in terms])
 

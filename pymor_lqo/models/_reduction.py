@@ -134,7 +134,7 @@ class Reduction:
 
         def by_output(shares: np.ndarray) -> np.ndarray:
             own, of_products = shares[:p], shares[p:]
-            return np.asarray(own + np.bincount(np.arange(len(of_products)) // m, of_products, p))
+            return own + np.bincount(np.arange(len(of_products)) // m, of_products, p)
 
         errors, norms = map(by_output, distance.shares)
         return tuple(Distance(*np.sqrt(squares).tolist()).relative for squares in zip(errors, norms, strict=True))

@@ -87,7 +87,7 @@ def inputs_behind(states: VectorArray) -> np.ndarray | None:
     known, inputs = getattr(whole, '_lqo_inputs', (None, None))
     if known is None or inputs is None or not np.array_equal(known, whole.to_numpy()):
         return None
-    return np.asarray(inputs[:, :, states.ind].reshape(*inputs.shape[:2], -1) if states.is_view else inputs)
+    return inputs[:, :, states.ind].reshape(*inputs.shape[:2], -1) if states.is_view else inputs
 
 
 def on_time_grid(model: LQOModel, mu: Mu,

@@ -144,7 +144,7 @@ def _least_distance(G: np.ndarray, h: np.ndarray) -> np.ndarray:
     matrix = -np.vstack([G.T, h / unit]) / lengths
     goal = np.eye(len(matrix))[-1]
     residual = matrix @ lsq_linear(matrix, goal, (0, np.inf), method='bvls').x - goal
-    return np.asarray(-unit * residual[:-1] / residual[-1])
+    return -unit * residual[:-1] / residual[-1]
 
 
 def clipped(A: np.ndarray, highest: float) -> np.ndarray:

@@ -101,7 +101,7 @@ def _best(gramians: DenseGramians, outcome: Outcome, candidates: Sequence[Callab
 def _pseudo_inverse(R: np.ndarray) -> np.ndarray:
     """Of Rᵀ, whatever the units of the reduced states."""
     lengths = np.linalg.norm(R, axis=0) + 1e-300
-    return np.asarray(np.linalg.pinv((R / lengths).T, _UNEXCITED) / lengths)
+    return np.linalg.pinv((R / lengths).T, _UNEXCITED) / lengths
 
 
 def _whitening(gramians: DenseGramians, rom: SmallSystem) -> np.ndarray:

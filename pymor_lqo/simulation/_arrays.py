@@ -35,7 +35,7 @@ class AffineArray:
     def __call__(self, mu: Mu) -> np.ndarray:
         if self._factors == [1.0]:
             return self._stack.reshape(self._shape)
-        return np.asarray((as_array(coefficients(self._factors, mu), self._name) @ self._stack).reshape(self._shape))
+        return (as_array(coefficients(self._factors, mu), self._name) @ self._stack).reshape(self._shape)
 
 
 class Arrays:
@@ -93,7 +93,7 @@ def _divided(E: np.ndarray, X: np.ndarray) -> np.ndarray | None:
         return None
     reciprocal_condition, _ = spla.lapack.dgecon(lu, np.abs(E).sum(axis=0).max())
     solution, _ = spla.lapack.dgetrs(lu, pivots, X)
-    return None if reciprocal_condition < _WELL_CONDITIONED else np.asarray(solution)
+    return None if reciprocal_condition < _WELL_CONDITIONED else solution
 
 
 def _modes(A: np.ndarray, E: np.ndarray | None) -> tuple[np.ndarray, np.ndarray] | None:

@@ -47,7 +47,7 @@ class DiscreteModel:
     @property
     def state(self) -> np.ndarray:
         """A copy of the model's state, without the part that follows the input at once. It can be set."""
-        return np.asarray(self._stacked[:len(self.A)].copy())
+        return self._stacked[:len(self.A)].copy()
 
     @state.setter
     def state(self, value: ArrayLike) -> None:

@@ -88,7 +88,7 @@ def _jumps(signal: Signal, interval: Interval) -> np.ndarray:
     widths, sudden = np.diff(pieces.edges), _JUMP * np.abs(starts).max(axis=0)
     is_step = (np.abs(starts[1:] - ends[:-1]) > sudden).any(axis=1)
     is_ramp = (np.abs(ends - starts)[:-1] > sudden).any(axis=1) & (_SUDDEN * widths[:-1] < widths[1:])
-    return np.asarray(pieces.edges[:-1][np.r_[True, is_step | is_ramp]])
+    return pieces.edges[:-1][np.r_[True, is_step | is_ramp]]
 
 
 def check_times(signal: Signal, interval: Interval, speed: float) -> np.ndarray:
@@ -103,12 +103,12 @@ def time_weights(signal: Signal, interval: Interval, times: np.ndarray) -> np.nd
     """Those of the mean over time, and more just after jumps: a brief error counts in full towards the largest one."""
     steps, jumps = np.diff(times) / times[-1], _jumps(signal, interval)
     is_early = times - jumps[np.searchsorted(jumps, times, 'right') - 1] < interval.t2 / _STEPS / 2
-    return np.asarray((np.r_[steps, 0] + np.r_[0, steps]) / 2 + _EARLY * is_early / is_early.sum())
+    return (np.r_[steps, 0] + np.r_[0, steps]) / 2 + _EARLY * is_early / is_early.sum()
 
 
 def _distinct(times: np.ndarray, interval: Interval) -> np.ndarray:
     times = np.unique(times.clip(0, interval.t2))
-    return np.asarray(times[np.r_[np.diff(times) > 8 * np.spacing(times[1:]), True]])
+    return times[np.r_[np.diff(times) > 8 * np.spacing(times[1:]), True]]
 
 
 def halved(times: np.ndarray, count: int) -> np.ndarray:

@@ -36,7 +36,7 @@ class ModalFlow:
         if self._outward is None:
             return Z
         flat = np.ascontiguousarray(Z).view(float).reshape(-1, len(self._outward))
-        return np.asarray((flat @ self._outward).reshape(*Z.shape[:-1], self._outward.shape[1]))
+        return (flat @ self._outward).reshape(*Z.shape[:-1], self._outward.shape[1])
 
     def states(self, z0: np.ndarray, nodes: np.ndarray, powers: np.ndarray) -> np.ndarray:
         """At all nodes, indexed by node, run and state."""

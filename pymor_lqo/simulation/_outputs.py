@@ -54,7 +54,7 @@ def with_direct_terms(Y: np.ndarray, feedthrough: DirectTerms | None, inputs: np
     for i, square in feedthrough.square.items():
         factors = Y[..., p + i * m:p + (i + 1) * m]
         total[..., i] += np.einsum('...j,...j->...', applied(inputs, square) + (factors if factors.size else 0), inputs)
-    return np.asarray(total)
+    return total
 
 
 def with_direct_states(trace: Trace, feedthrough: Feedthrough | None, signal: Signal) -> Trace:

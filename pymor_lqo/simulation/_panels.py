@@ -102,7 +102,7 @@ def _snapped(starts: np.ndarray, grid: np.ndarray) -> np.ndarray:
     after = np.searchsorted(grid, starts).clip(1, len(grid) - 1)
     nearest = np.where(starts - grid[after - 1] <= grid[after] - starts, grid[after - 1], grid[after])
     snapped = np.where(np.abs(starts - nearest) <= 4 * np.spacing(grid[after]), nearest, starts)
-    return np.asarray(np.r_[0, snapped[1:]])
+    return np.r_[0, snapped[1:]]
 
 
 def _misses(coefficients: np.ndarray, low: np.ndarray, high: np.ndarray, times: np.ndarray,

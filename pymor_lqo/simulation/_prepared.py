@@ -87,10 +87,10 @@ class _Sum(Prepared):
         return Trace(np.sum([trace.outputs for trace in traces], axis=0), states, max(doubts, default=0.0))
 
     def sweep(self, w: np.ndarray, amplitude: np.ndarray) -> np.ndarray:
-        return np.asarray(np.sum([part.sweep(w, amplitude) for part in self._summands], axis=0))
+        return np.sum([part.sweep(w, amplitude) for part in self._summands], axis=0)
 
     def means(self, spectrum: Spectrum) -> np.ndarray:
-        return np.asarray(np.sum([part.means(spectrum) for part in self._summands], axis=0))
+        return np.sum([part.means(spectrum) for part in self._summands], axis=0)
 
 
 def ready(given: System, rate: float, split: bool, system_of: Callable[[System, float], System] = prepare,

@@ -68,7 +68,7 @@ class Spectrum(NamedTuple):
 
     def at(self, w: np.ndarray) -> np.ndarray:
         """For one stretch."""
-        return np.asarray(np.exp(np.interp(np.log(w), np.log(np.maximum(self.w, 1e-300)), np.log(self.psd))))
+        return np.exp(np.interp(np.log(w), np.log(np.maximum(self.w, 1e-300)), np.log(self.psd)))
 
 
 class _Means(NamedTuple):

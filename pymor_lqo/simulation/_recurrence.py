@@ -39,7 +39,7 @@ def diagonal_recurrence(forced: np.ndarray, factors: np.ndarray) -> None:
         if level == len(levels):
             levels.append(_over_two_steps(levels[-1]))
         current = levels[level]
-        return np.asarray(X * (current if len(current) == 1 else current[first + 1::2]))
+        return X * (current if len(current) == 1 else current[first + 1::2])
 
     scan(forced, advance)
 
@@ -47,11 +47,11 @@ def diagonal_recurrence(forced: np.ndarray, factors: np.ndarray) -> None:
 def _over_two_steps(factors: np.ndarray) -> np.ndarray:
     products = factors * factors if len(factors) == 1 else factors[1::2] * factors[:-1:2]
     products[np.abs(products.real) + np.abs(products.imag) < _NEGLIGIBLE] = 0
-    return np.asarray(products)
+    return products
 
 
 def applied(X: np.ndarray, matrix: Matrix) -> np.ndarray:
     """The matrix applied along the last axis, in one product."""
     *others, last = X.shape
     rows = X.reshape(math.prod(others), last)
-    return np.asarray((rows @ matrix.T).reshape(*others, matrix.shape[0]))
+    return (rows @ matrix.T).reshape(*others, matrix.shape[0])

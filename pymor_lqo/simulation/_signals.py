@@ -32,7 +32,7 @@ class Signal:
 
     @property
     def times(self) -> np.ndarray:
-        return np.asarray(self.edges[self.marks])
+        return self.edges[self.marks]
 
     @property
     def run_count(self) -> int:
@@ -145,4 +145,4 @@ def _subdivided(edges: np.ndarray) -> np.ndarray:
     if parts.max() == 1:
         return edges
     within = np.arange(parts.sum()) - np.repeat(np.cumsum(parts) - parts, parts)
-    return np.asarray(np.r_[np.repeat(edges[:-1], parts) + within * np.repeat(steps / parts, parts), edges[-1]])
+    return np.r_[np.repeat(edges[:-1], parts) + within * np.repeat(steps / parts, parts), edges[-1]]

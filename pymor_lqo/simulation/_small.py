@@ -57,10 +57,10 @@ class SmallSimulation:
             slopes[i] += 2 * np.abs(M) @ run.sizes
         sizes = np.linalg.norm(slopes, axis=1)
         if self.feedthrough is None:
-            return np.asarray(sizes)
+            return sizes
         p, m = self.feedthrough.linear.shape
         products = np.pad(sizes[p:], (0, p + p * m - len(sizes))).reshape(p, m)
-        return np.asarray(sizes[:p] + products @ np.abs(signal.values).max(axis=(0, 1)))
+        return sizes[:p] + products @ np.abs(signal.values).max(axis=(0, 1))
 
     def drift(self, signal: Signal, run: Run) -> float:
         """A bound on how far rounding moves the state, if the flow is normal."""

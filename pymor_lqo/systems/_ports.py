@@ -55,4 +55,4 @@ def part_scales(matrices: Sequence[Matrix], ports: Ports) -> np.ndarray | None:
     with np.errstate(all='ignore'):
         scales = np.select([both, inputs > 0, outputs > 0],
                            [np.sqrt(inputs / outputs), inputs / largest, largest / outputs], 1.0)
-    return np.asarray(power_of_two(scales)[parts])
+    return power_of_two(scales)[parts]

@@ -117,7 +117,7 @@ class SmallSystem:
 
     def output_weight(self, P: np.ndarray, other: 'SmallSystem') -> np.ndarray:
         """F = Cᵀ Ĉ + 2 Σ Mᵢ P M̂ᵢ, for the cross Gramian P with the `other` system."""
-        return np.asarray(self.C.T @ other.C + 2 * sum(M @ P @ other.M[i] for i, M in self.M.items() if i in other.M))
+        return self.C.T @ other.C + 2 * sum(M @ P @ other.M[i] for i, M in self.M.items() if i in other.M)
 
     def __neg__(self) -> 'SmallSystem':
         return replace(self, C=-self.C, M={i: -M for i, M in self.M.items()})

@@ -50,7 +50,7 @@ class Basis:
         return X if self.product is None else self.product.apply(X)
 
     def coordinates(self, X: VectorArray) -> np.ndarray:
-        return np.asarray(self.U.inner(self._weighted(X)))
+        return self.U.inner(self._weighted(X))
 
     def extend(self, X: VectorArray, tol: float = 1e-13) -> VectorArray:
         """Add what is new in X, but for vectors that shrink below `tol` times their length. Return the new vectors."""

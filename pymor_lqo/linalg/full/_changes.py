@@ -71,7 +71,7 @@ def cleaned(change: Change, matrix: Matrix) -> Matrix:
 def _neighbourhood(matrix: Matrix) -> np.ndarray:
     """For each state, the root of the size of the entries in its row and its column."""
     sizes = abs(matrix)
-    return np.asarray((np.ravel(sizes.sum(axis=0)) * np.ravel(sizes.sum(axis=1))) ** 0.25)
+    return (np.ravel(sizes.sum(axis=0)) * np.ravel(sizes.sum(axis=1))) ** 0.25
 
 
 def looks_symmetric(matrix: Matrix) -> bool:

@@ -58,21 +58,21 @@ class ConstrainedPair(ImplicitPair):
     def _forces(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """(A₁₁ − A₁₂ A₂₂⁻¹ A₂₁) X."""
         if adjoint:
-            return np.asarray(self._A11.T @ X + self._A21.T @ self._algebraic(self._A12.T @ X, True))
-        return np.asarray(self._A11 @ X + self._A12 @ self._algebraic(self._A21 @ X))
+            return self._A11.T @ X + self._A21.T @ self._algebraic(self._A12.T @ X, True)
+        return self._A11 @ X + self._A12 @ self._algebraic(self._A21 @ X)
 
     def _admissible(self, F: np.ndarray, adjoint: bool = False) -> np.ndarray:
         """The forces without what the multipliers take up."""
         if not self._G.shape[1]:
             return F
         reactions = self._H.T if adjoint else self._G
-        return np.asarray(F - reactions @ self._saddle.solve(F, None, adjoint).multipliers)
+        return F - reactions @ self._saddle.solve(F, None, adjoint).multipliers
 
     def _confined(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
         if not self._G.shape[1]:
             return X
         constraints = self._G.T if adjoint else self._H
-        return np.asarray(X - self._saddle.solve(0 * X, constraints @ X, adjoint).states)
+        return X - self._saddle.solve(0 * X, constraints @ X, adjoint).states
 
     def apply_A(self, U: VectorArray, adjoint: bool) -> VectorArray:
         return self.space.from_numpy(self._admissible(self._forces(U.to_numpy(), adjoint), adjoint))
@@ -191,7 +191,7 @@ class _Saddle:
         if not len(F):
             return F
         first, last = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
-        return np.asarray(last[:, None] * self._factors.solve(first[:, None] * F, adjoint))
+        return last[:, None] * self._factors.solve(first[:, None] * F, adjoint)
 
     def solve(self, F: np.ndarray, held: np.ndarray | None, adjoint: bool = False) -> _Solution:
         held = np.zeros((self._G.shape[1], F.shape[1])) if held is None else held

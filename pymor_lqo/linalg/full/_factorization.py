@@ -121,7 +121,7 @@ class Factorization:
 
     def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
         if self._real and np.iscomplexobj(X):
-            return np.asarray(self.solve(X.real, adjoint) + 1j * self.solve(X.imag, adjoint))
+            return self.solve(X.real, adjoint) + 1j * self.solve(X.imag, adjoint)
         if not X.size:
             return X.copy()
         try:
@@ -133,7 +133,7 @@ class Factorization:
             return self.solve(X, adjoint)
         if not np.isfinite(Y).all():
             raise InversionError(_SINGULAR)
-        return np.asarray(Y)
+        return Y
 
 
 class _DenseLU:
@@ -147,7 +147,7 @@ class _DenseLU:
         self.entries = matrix.size
 
     def solve(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
-        return np.asarray(spla.lu_solve((self._lu, self._pivots), X, 2 if adjoint else 0, check_finite=False))
+        return spla.lu_solve((self._lu, self._pivots), X, 2 if adjoint else 0, check_finite=False)
 
 
 def _pivots_on_diagonal(matrix: Matrix, symmetric: bool) -> bool:
@@ -189,11 +189,11 @@ class _SuperLU:
         if self._symmetric:  # SuperLU is faster transposed for one right side, and untransposed for several
             trans = 'T' if X.shape[1] == 1 else 'N'
         if self._ordering is None:
-            return np.asarray(self.lu.solve(X, trans))
+            return self.lu.solve(X, trans)
         permuted = self.lu.solve(X[self._ordering], trans)
         Y = np.empty_like(permuted)
         Y[self._ordering] = permuted
-        return np.asarray(Y)
+        return Y
 
 
 class SecondOrderFactorizer(Factorizer):

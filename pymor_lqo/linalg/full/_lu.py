@@ -71,7 +71,7 @@ class ConjugateGradients:
             if failed or not np.linalg.norm(self._matrix @ x - b) <= 100 * tol * np.linalg.norm(b):
                 self._matrix = None
                 return None
-        return np.asarray(x * self._scale)
+        return x * self._scale
 
 
 def is_regular(matrix: Matrix) -> bool:

@@ -28,8 +28,8 @@ class ExactProduct:
     def _head(self, values: np.ndarray, largest: np.ndarray) -> np.ndarray:
         _, exponents = np.frexp(largest)
         unit = np.ldexp(1.0, exponents - self._bits)
-        return np.asarray(np.round(values / unit) * unit)
+        return np.round(values / unit) * unit
 
     def __matmul__(self, X: np.ndarray) -> np.ndarray:
         head, (large, small) = self._head(X, np.abs(X).max(axis=0)), self._parts
-        return np.asarray(large @ head + (large @ (X - head) + small @ X))
+        return large @ head + (large @ (X - head) + small @ X)

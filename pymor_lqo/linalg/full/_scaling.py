@@ -15,7 +15,7 @@ _WIDEST = 1e120  # a range of scales that cannot overflow when it is squared
 
 def power_of_two(x: np.ndarray) -> np.ndarray:
     """The nearest ones. Scaling by them is exact."""
-    return np.asarray(2.0 ** np.round(np.log2(x)))
+    return 2.0 ** np.round(np.log2(x))
 
 
 def scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
@@ -62,7 +62,7 @@ def pairing(matrix: Matrix) -> np.ndarray | None:
     if csgraph.structural_rank(costs) < n:
         return None
     _, matched = csgraph.min_weight_full_bipartite_matching(costs)
-    return np.asarray(matched)
+    return matched
 
 
 def symmetrizing_weights(matrices: Sequence[Matrix]) -> np.ndarray | None:

@@ -27,11 +27,11 @@ class Eigenbasis:
     @cached_property
     def _couplings(self) -> np.ndarray:
         """What is left of A beside the poles, in the eigenvectors."""
-        return np.asarray(np.abs(self._inverse @ (self._A @ self._vectors - self._vectors * self.poles)))
+        return np.abs(self._inverse @ (self._A @ self._vectors - self._vectors * self.poles))
 
     @property
     def pole_errors(self) -> np.ndarray:
-        return np.asarray(np.nan_to_num(self._couplings.diagonal(), nan=np.inf))
+        return np.nan_to_num(self._couplings.diagonal(), nan=np.inf)
 
     def is_accurate(self, distances: np.ndarray, sides: int = 1) -> bool:
         """Whether (s − A)⁻¹ is right wherever s has these distances from the poles.
@@ -50,7 +50,7 @@ class Eigenbasis:
 
 
 def _conditions(vectors: np.ndarray, inverse: np.ndarray) -> np.ndarray:
-    return np.asarray(np.linalg.norm(vectors, axis=0) * np.linalg.norm(inverse, axis=1))
+    return np.linalg.norm(vectors, axis=0) * np.linalg.norm(inverse, axis=1)
 
 
 def _decomposed(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -121,7 +121,7 @@ class Flow:
         self._check(square, size.max())
         square[size < 1e-290] = 0  # subnormal numbers are slow
         self._excess = np.where(near_one, excess, value - 1)
-        return np.asarray(square)
+        return square
 
     def _check(self, square: np.ndarray, largest: float) -> None:
         if self._guarded and largest > 3 and _cancellation(square) > _MOST_CANCELLATION:
@@ -139,7 +139,7 @@ class PlainFlow(Flow):
     def _squared(self, power: np.ndarray) -> np.ndarray:
         square = power @ power
         self._check(square, np.abs(square).max())
-        return np.asarray(square)
+        return square
 
 
 def _cancellation(F: np.ndarray) -> float:
@@ -156,7 +156,7 @@ def _expm1(X: np.ndarray) -> np.ndarray:
     *chunks, total = (_INVERSE_FACTORIALS[1:].reshape(-1, 4) @ powers.reshape(4, -1)).reshape(-1, *X.shape)
     for chunk in reversed(chunks):
         total = chunk + powers[3] @ total
-    return np.asarray(total)
+    return total
 
 
 def expm(A: np.ndarray, t: float) -> np.ndarray:

@@ -89,8 +89,8 @@ class Doubling:
     def apply(self, k: int, X: np.ndarray, transpose: bool = False) -> np.ndarray:
         """e^{A h 2ᵏ} X, also for k < 0."""
         if k < 0:
-            return np.asarray(taylor_terms(self.A.T if transpose else self.A, self.h * 2.0**k, X).sum(axis=0))
-        return np.asarray((self.flow[k].T if transpose else self.flow[k]) @ X)
+            return taylor_terms(self.A.T if transpose else self.A, self.h * 2.0**k, X).sum(axis=0)
+        return (self.flow[k].T if transpose else self.flow[k]) @ X
 
 
 def gauss_samples(A: np.ndarray, h: float, B: np.ndarray) -> np.ndarray:
@@ -157,16 +157,16 @@ def _row_space(X: np.ndarray, step: np.ndarray, source: np.ndarray | None = None
     scaled = (X[rows] / sizes[rows, None]).T
     if source is not None and source.shape[1] > 0.9 * len(source) > 100:  # no rank is left to reveal
         Q, _ = spla.qr(scaled, mode='economic', check_finite=False)
-        return np.asarray(Q)
+        return Q
     Q, R, _ = spla.qr(scaled, mode='economic', pivoting=True, check_finite=False)
-    return np.asarray(Q[:, :np.count_nonzero(np.abs(R.diagonal()) > _RANK_TOL)])
+    return Q[:, :np.count_nonzero(np.abs(R.diagonal()) > _RANK_TOL)]
 
 
 def square_factor(X: np.ndarray) -> np.ndarray:
     """A lower triangular S with S Sᵀ = X Xᵀ and no more columns than rows."""
     packed, *_ = spla.lapack.dgeqrf(X.T, lwork=32 * len(X))
     top = packed[:len(X)]
-    return np.asarray((top * _upper(*top.shape)).T)
+    return (top * _upper(*top.shape)).T
 
 
 @lru_cache(16)
@@ -228,4 +228,4 @@ def cross_gradient(doubling: Doubling, B: np.ndarray, F: np.ndarray, Ar: np.ndar
 
 def exponential_gradient(A: np.ndarray, t: float, Y: np.ndarray) -> np.ndarray:
     """The gradient of ⟨Y, e^{At}⟩ with respect to A."""
-    return np.asarray(spla.expm_frechet(A.T * t, Y * t, compute_expm=False))
+    return spla.expm_frechet(A.T * t, Y * t, compute_expm=False)

@@ -11,7 +11,7 @@ def least_squares(matrix: np.ndarray, target: np.ndarray, cutoff: float | None =
 
 def unexplained(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
     """The part of the target that lies outside the range of the matrix."""
-    return np.asarray(target - matrix @ least_squares(matrix, target))
+    return target - matrix @ least_squares(matrix, target)
 
 
 def orthonormal_columns(X: np.ndarray) -> np.ndarray:

@@ -65,7 +65,7 @@ def move_poles(A: np.ndarray, selected: Callable[[complex], bool],
         X, scale, _ = spla.lapack.dtrsyl(T[:k, :k], T[k:, k:], T[:k, k:], isgn=-1)
         left = left + X @ Z[:, k:].T / scale
     old = T.diagonal()[:k]  # a 2×2 block of the real Schur form has the real part of its poles on its diagonal
-    return np.asarray(A + (d[:, None] * Z[:, :k] * (real_part(old) - old)) @ (left / d))
+    return A + (d[:, None] * Z[:, :k] * (real_part(old) - old)) @ (left / d)
 
 
 def mirrored(A: np.ndarray, bound: float, depth: float = 1.0) -> np.ndarray:

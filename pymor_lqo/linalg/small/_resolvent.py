@@ -66,7 +66,7 @@ class Resolvent:
 
         X = solve(sides)
         residual = sides - points[:, None] * X + _product(A, X)
-        return np.asarray(X + solve(residual))
+        return X + solve(residual)
 
     def adjoint_sum(self, weights: np.ndarray, F: np.ndarray, other: 'Resolvent') -> np.ndarray:
         """Re Σ weight · (s − A)⁻ᴴ F (s − Â)⁻¹, for the resolvent of another matrix Â at the same points."""
@@ -74,7 +74,7 @@ class Resolvent:
         if left.is_accurate(self._distances, sides=2) and right.is_accurate(other._distances, sides=2):
             sums = (weights / self._gaps.conj()) @ (1 / other._gaps).T
             modal = left.vectors.conj().T @ F @ right.vectors
-            return np.asarray(np.real(left.inverse.conj().T @ (modal * sums) @ right.inverse))
+            return np.real(left.inverse.conj().T @ (modal * sums) @ right.inverse)
         total = np.zeros(F.shape)
         for chunk in np.array_split(np.arange(len(weights)), math.ceil(len(weights) * F.size / 2e6)):
             points = self.points[chunk]
