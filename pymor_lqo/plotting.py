@@ -21,6 +21,7 @@ from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._reduction import time_grid
 from pymor_lqo.models._responses import on_time_grid, with_input
 from pymor_lqo.reductors._report import Report
+from pymor_lqo.reductors._state import band_of
 from pymor_lqo.simulation._inputs import InputLike, parse_times
 from pymor_lqo.simulation._loads import is_one_sampled_case, sampled
 
@@ -88,7 +89,7 @@ def plot_harmonic_resp(fom: LQOModel, roms: _Models, w: ArrayLike, amplitude: Ar
     models = _models(roms)
     for label, rom in models.items():
         ax.plot(w, rom.harmonic_resp(w, amplitude, mu=mu if rom.parametric else None).mean[output], **_style(ax, label))
-    bands = [band] if band is not None else [rom._band for rom in models.values() if rom._band]
+    bands = [band] if band is not None else list(filter(None, map(band_of, models.values())))
     for ends in dict.fromkeys(map(as_band, bands)):
         ax.axvspan(*np.clip(ends, w.min(), w.max()), color='0.92', zorder=0, label='band')
     ax.set(xscale='log' if w.min() > 0 else 'linear', yscale='log' if mean.min() > 0 else 'linear')
@@ -214,7 +215,7 @@ def _curves(fom: LQOModel, roms: dict[str, LQOModel], input: InputLike, interval
                        {label: rom.simulate(times, samples, mu=values[label]) for label, rom in roms.items()})
     if fom.T is None and as_interval(interval).finite:
         fom = fom.with_(T=as_interval(interval).t2)
-    times, y, _ = on_time_grid(fom, with_input(fom, mu, input))
+    times, y, _ = on_time_grid(fom._workspaces, with_input(fom._workspaces, mu, input))
     return _Curves(times, y, {label: rom.with_(**time_grid(fom)).output(values[label], input=input)
                               for label, rom in roms.items()})
 

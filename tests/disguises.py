@@ -1,20 +1,15 @@
-"""Small plain models, and the ways in which codes export the same physics. Run it for a long series of draws."""
+"""Small plain models, and the ways in which codes export the same physics. `questions.py` asks about them."""
 
-import sys
-import warnings
-from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
-import oracle
 import scipy.sparse as sps
-from pymor.core.exceptions import AccuracyError
-from pymor.core.logger import set_log_levels
+from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import LowRankOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo import LQOModel, TLBTReductor
+from pymor_lqo import LQOModel
 
 PENALTY = 1e30
 
@@ -48,9 +43,9 @@ class Export:
         return self.states[i], self.states[offset + i], self.forces[:, offset + i]
 
 
-def plain(rng):
+def plain(rng, nodes=None):
     """A string or a rod of heat, as an `Export`, with C and M and the time that it takes to respond."""
-    n, is_structure = int(rng.integers(3, 8)), bool(rng.integers(2))
+    n, is_structure = nodes or int(rng.integers(3, 8)), bool(rng.integers(2))
     springs, step = rng.uniform(0.5, 2, n + 1), np.diff(np.eye(n + 2)[1:-1], axis=1)
     K = step @ np.diag(1e4 * springs) @ step.T + 1e4 * np.eye(n)
     mass = np.diag(rng.uniform(0.5, 2, n)) + rng.choice([0, 0.1]) * (np.eye(n, k=1) + np.eye(n, k=-1))
@@ -137,6 +132,27 @@ def _changed(export, L, R):
                    read=export.read @ R, forces=L @ export.forces, left=L @ export.left, right=R.T @ export.right)
 
 
+def singular_mass(export, rng):
+    """A node without mass, in coordinates that mix it with one that has a mass. E then has no zero row."""
+    position, rate, force = export.node(rng)
+    export, n = massless_node(export, rng), len(position)
+    position, rate, force = (np.pad(x, (0, len(export.A) - n)) for x in (position, rate, force))
+    q, v = np.eye(len(export.A))[[n, -1]]
+    L, R = np.eye(len(q)), np.eye(len(q))
+    if not all(np.count_nonzero(x) == 1 and x.sum() == 1 for x in (position, rate, force)):
+        return export  # The states are in other units already.
+    R += 0.7 * np.outer(position, q) + 0.7 * export.is_structure * np.outer(rate, v)
+    L += 0.7 * np.outer(v, force)
+    if export.is_structure:
+        L -= 0.7 * np.outer(position, q)
+    return _changed(export, L, R)
+
+
+def scaled_equations(export, rng):
+    n = len(export.A)
+    return _changed(export, np.diag(10 ** (rng.uniform(-14, 14, n) * (rng.random(n) < 0.4))), np.eye(n))
+
+
 def units(export, rng):
     n = len(export.A)
     return _changed(export, *(np.diag(rng.choice([-1, 1], n) * 10 ** rng.uniform(-4, 4, n)) for _ in range(2)))
@@ -147,59 +163,16 @@ def order(export, rng):
     return _changed(export, *(np.eye(n)[rng.permutation(n)] for _ in range(2)))
 
 
-DISGUISES = (units, order, penalty, driven_penalty, massless_node, multiplier, copied_state, idle_state, low_rank_term)
+DISGUISES = (units, order, scaled_equations, penalty, driven_penalty, massless_node, singular_mass, multiplier,
+             copied_state, idle_state, low_rank_term)
 
 
-def model_of(export, C, M, T):
-    fom = LQOModel.from_matrices(sps.csc_array(export.A), export.B, C @ export.read,
-                                 sps.csc_array(export.read.T @ M @ export.read), E=sps.csc_array(export.E), T=T,
-                                 num_values=21) if not export.left.size else None
-    if fom is None:
+def model_of(export, C, M, T, is_sparse=True):
+    form = sps.csc_array if is_sparse else np.array
+    A = NumpyMatrixOperator(form(export.A))
+    if export.left.size:
         left, right = (NumpyVectorSpace.from_numpy(X) for X in (export.left, export.right))
-        A = NumpyMatrixOperator(sps.csc_array(export.A)) + LowRankOperator(left, np.eye(len(left)), right)
-        fom = model_of(replace(export, left=export.left[:, :0]), C, M, T).with_(A=A)
-    return fom
-
-
-def errors_of_draw(seed):
-    """The names of its disguises, and the relative errors of the norms, the outputs and the reconstructed states."""
-    rng = np.random.default_rng(seed)
-    export, C, M, T = plain(rng)
-    exact = LQOModel.from_matrices(export.A, export.B, C, M, E=export.E)
-    chosen = [DISGUISES[i] for i in rng.permutation(len(DISGUISES))[:rng.integers(2, len(DISGUISES) + 1)]]
-    for disguise in chosen:
-        export = disguise(export, rng)
-    names, times = [disguise.__name__ for disguise in chosen], np.linspace(0, T, 201)
-
-    def u(t):
-        return np.sin(6 * t / T) * np.arange(1, exact.dim_input + 1)
-
-    A, B, *_ = oracle.standard_form(exact)
-    P = oracle.spla.solve_continuous_lyapunov(A, -B @ B.T)
-    states = oracle.marched(exact.with_(C=np.eye(len(A)), M=None), times, u)[:, ::10]
-    y = C @ states + np.einsum('it,ij,jt->t', states, M, states)
-    try:
-        fom = model_of(export, C, M, T)
-        reductor = TLBTReductor(fom)
-        rom = reductor.reduce(max_error=1e-7)
-        found = {'norm': (fom.h2_norm(), np.sqrt(np.trace(C @ P @ C.T) + np.trace(M @ P @ M @ P))),
-                 'limited norm': (fom.h2_norm(interval=T), oracle.norm(exact, (0, T), panels=6)),
-                 'output': (fom.output(input=u), y), 'reduced output': (rom.output(input=u), y),
-                 'states': (export.states @ fom.solve(input=u).to_numpy(), states),
-                 'reconstruction': (export.read @ reductor.reconstruct(rom.solve(input=u)).to_numpy(), states)}
-    except (ValueError, AccuracyError, UserWarning) as error:
-        return names, {f'refused: {error!s:.70}': np.inf}
-    return names, {name: np.abs(value - right).max() / np.abs(right).max() for name, (value, right) in found.items()}
-
-
-if __name__ == '__main__':
-    set_log_levels({'pymor': 'ERROR'})
-    warnings.simplefilter('error', UserWarning)
-    outcomes = Counter()
-    for seed in range(*map(int, sys.argv[1:])):
-        names, errors = errors_of_draw(seed)
-        failed = {name: f'{error:.0e}' for name, error in errors.items() if not error <= 1e-4}
-        outcomes[', '.join(failed) or 'right'] += 1
-        if failed:
-            print(seed, *names, failed, flush=True)
-    print(dict(outcomes))
+        A = A + LowRankOperator(left, np.eye(len(left)), right)
+    B, C, E = map(NumpyMatrixOperator, (export.B, C @ export.read, form(export.E)))
+    fom = LQOModel(LTIModel(A, B, C, E=E), form(export.read.T @ M @ export.read))
+    return fom if T is None else fom.with_(T=T, num_values=21)

@@ -15,8 +15,9 @@ from pymor_lqo import examples, plotting
 
 PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
 # Each module may import from its own layer and from those before it.
-LAYERS = [('core',), ('files',), ('linalg',), ('systems',), ('compression',), ('simulation',), ('gramians',),
-          ('models',), ('reductors',), ('examples', 'plotting', '__init__')]
+LAYERS = [('core',), ('files',), ('linalg',), ('outputs',), ('systems',), ('compression',), ('workspace',),
+          ('simulation',), ('frequency',), ('gramians',), ('excitations',), ('direct',), ('strategies',), ('export',),
+          ('models',), ('reductors', 'structures'), ('examples', 'plotting', '__init__')]
 
 
 @pytest.mark.parametrize('page', [page for page in PAGES if '```python' in page.read_text()], ids=lambda p: p.name)

@@ -5,14 +5,13 @@ Its error is estimated by the difference to the answer of a projection on fewer 
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Generic, NamedTuple
 
 import numpy as np
 
-from pymor_lqo.compression._content import Answer, Content, Question
-from pymor_lqo.compression._sharing import InterruptedBasisError
+from pymor_lqo.compression._content import Accuracy, Answer, Content, Question
 from pymor_lqo.compression._subspaces import Projections, Subspace, krylov_subspace
 from pymor_lqo.core._intervals import ALL_TIME
 from pymor_lqo.core._limits import BASIS_VECTORS, FACTOR_ENTRIES
@@ -51,38 +50,51 @@ class Budget(NamedTuple):
 UNLIMITED = Budget()
 
 
-class _Measured(NamedTuple):
-    size: int
-    error: float
+@dataclass(frozen=True)
+class Compressed(Generic[Answer]):
+    """The answer of the latest projection, or `None` if that overflows; its accuracy; and why it stopped growing."""
+
+    answer: Answer | None
+    accuracy: Accuracy
+    stop: Stop
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether further vectors would be of no use, rather than too many."""
+        return self.stop in (Stop.INVARIANT, Stop.ROUNDING)
+
+    def within(self, tolerance: float) -> Answer | None:
+        """The answer if it is so accurate."""
+        return self.answer if self.accuracy.error <= tolerance else None
 
 
 class Compression(Generic[Answer]):
-    """`answer` is that of the latest projection, or `None` as long as that overflows. `accuracy` is its error."""
+    """Grows one basis for one question. A later call with a higher goal goes on where the last one stopped."""
 
     def __init__(self, system: System, question: Question[Answer],
                  method: Callable[[System, Content], Subspace] = krylov_subspace) -> None:
-        self._system, self._question, self._method = system, question, method
+        self._system, self._question, self._method, self.order = system, question, method, system.order
         self._reset()
 
     def _reset(self) -> None:
         self._subspace: Subspace | None = None
         self._projections: Projections | None = None
-        self._history: list[_Measured] = []
+        self._history: list[Accuracy] = []
         self._mirrored_error = math.inf
         self._end: Stop | None = None  # set once it cannot get any better
-        self.answer: Answer | None = None
+        self._answer: Answer | None = None
 
     @property
-    def accuracy(self) -> float:
+    def _error(self) -> float:
         return self._history[-1].error if self._history else math.inf
 
     @property
-    def size(self) -> int:
-        return self._history[-1].size if self._history else 0
+    def _size(self) -> int:
+        return (self._history[-1].size or 0) if self._history else 0
 
-    def refine(self, goal: float, budget: Budget = UNLIMITED) -> Stop:
+    def refine(self, goal: float, budget: Budget = UNLIMITED) -> Compressed[Answer]:
         """Grow until the error is at most `goal`, or until that is hopeless."""
-        goal, before = max(goal, ROUNDING), self.size
+        goal, before = max(goal, ROUNDING), self._size
         limit = min(budget.limit, BASIS_VECTORS, FACTOR_ENTRIES // self._system.order)
         with progress('Compression', 'vectors') as bar:
             while (stop := self._stop(goal, budget.patience, limit)) is None:
@@ -91,38 +103,36 @@ class Compression(Generic[Answer]):
                 except IndefiniteProductError:  # what looked like an energy is none
                     self._system = replace(self._system, geometry=Geometry(self._system.pencil), structure=None)
                     self._reset()
-                except InterruptedBasisError:
-                    self._reset()
-                bar.update(self.size - bar.n)
-        if self.size > before:
-            logger.info(f'Compressed {self._system.order} states to {self.size}, estimated error {self.accuracy:.1e}')
-        return stop
+                bar.update(self._size - bar.n)
+        if self._size > before:
+            logger.info(f'Compressed {self._system.order} states to {self._size}, estimated error {self._error:.1e}')
+        return Compressed(self._answer, Accuracy(self._error, self._size, stop is Stop.ROUNDING), stop)
 
     def _stop(self, goal: float, patience: int, limit: int) -> Stop | None:
-        if self._end is not None or self.accuracy <= goal:
+        if self._end is not None or self._error <= goal:
             return self._end or Stop.ACCURATE
-        out_of_sight = self.size >= patience and self._forecast(goal) > limit
-        return Stop.TOO_SLOW if self.size >= limit or out_of_sight else None
+        out_of_sight = self._size >= patience and self._forecast(goal) > limit
+        return Stop.TOO_SLOW if self._size >= limit or out_of_sight else None
 
     def _next_size(self, goal: float, limit: int) -> int:
-        wanted = np.clip(self._forecast(goal), _LEAST_GROWTH * self.size, _MOST_GROWTH * self.size)
+        wanted = np.clip(self._forecast(goal), _LEAST_GROWTH * self._size, _MOST_GROWTH * self._size)
         allowed = min(max(int(wanted), _FIRST_SIZE), limit)
-        return max(allowed, self.size + 1)
+        return max(allowed, self._size + 1)
 
     def _forecast(self, goal: float) -> float:
         """The size at which `goal` will be reached, if the error keeps falling at the latest rate."""
         if len(self._history) < 2:
             return math.inf
-        (k0, error0), (k1, error1) = self._history[-2:]
+        (error0, before, _), (error1, _, _) = self._history[-2:]
         if not 0 < error1 < error0 < math.inf:
             return math.inf
-        return k1 + 1 + (k1 - k0) * math.log(2 * error1 / goal) / math.log(error0 / error1)
+        return self._size + 1 + (self._size - (before or 0)) * math.log(2 * error1 / goal) / math.log(error0 / error1)
 
     def _grow(self, size: int, goal: float) -> None:
         if self._subspace is None:
             self._subspace = self._method(self._system, self._question.content)
         projections = self._subspace.projections(size, self._worst_frequency)
-        if projections.fine.order == self.size and not projections.invariant:
+        if projections.fine.order == self._size and not projections.invariant:
             self._end = Stop.EXHAUSTED
             return
         if steady_inputs := self._question.content.steady_inputs:
@@ -132,10 +142,11 @@ class Compression(Generic[Answer]):
         error, answer = self._estimated(self._subspace, projections, goal)
         if projections.invariant:
             self._end = Stop.INVARIANT
-        elif answer is not None and self._question.is_rounding(answer, error, stalled=error > _STALL * self.accuracy):
+        elif answer is not None and self._question.is_rounding(answer, error, stalled=error > _STALL * self._error):
             self._end = Stop.ROUNDING
-        self._history.append(_Measured(projections.fine.order, error))
-        self._projections, self.answer = projections, answer
+        self._history.append(Accuracy(error, projections.fine.order, self._end is Stop.ROUNDING))
+        self._projections = projections
+        self._answer = None if answer is None else self._question.rated(answer, self._history[-1])
 
     def _estimated(self, subspace: Subspace, projections: Projections, goal: float) -> tuple[float, Answer | None]:
         """The error and the answer of a projection, with its spurious poles mirrored if that helps."""
@@ -179,7 +190,8 @@ class Compression(Generic[Answer]):
 
 
 def _seen(system: SmallSystem, states: np.ndarray) -> np.ndarray:
-    """For each frequency, how large the states are to the linear outputs, and to each quadratic one."""
-    squares = [np.abs(np.tensordot(system.C, states, 1)) ** 2]
-    squares += [states.conj() * np.tensordot(M, states, 1) for M in system.M.values()]
-    return np.sqrt(np.abs([X.sum(axis=(0, 2)) for X in squares]))
+    """For each frequency, how large the states are to all linear outputs together, and to each quadratic one."""
+    outputs = system.outputs.taken(system.outputs.sample()).resized(system.order, 0)
+    mean, first, _ = outputs.harmonics(states.reshape(system.order, -1)).reshape(3, -1, *states.shape[1:])
+    linear, quadratic = np.sum(np.abs(first) ** 2, axis=(0, 2)), outputs.pooled(np.abs(mean.sum(axis=2)))
+    return np.sqrt(np.vstack([linear, quadratic]))

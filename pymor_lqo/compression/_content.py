@@ -1,7 +1,8 @@
 """What a compression is asked: where the content of some responses lies, and how to compare two answers."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -41,16 +42,32 @@ class Content:
         return self.lowest if self.interval is None else self.interval.rate
 
 
-class Question(Protocol[Answer]):
+class Accuracy(NamedTuple):
+    """The estimated relative error of a projection of this size. The model itself has neither."""
+
+    error: float = 0.0
+    size: int | None = None
+    is_rounding: bool = False  # Whether rounding keeps the error from falling further.
+
+
+class Question(ABC, Generic[Answer]):
     """What Gramians, a simulation or a frequency response ask of a system."""
 
     @property
+    @abstractmethod
     def content(self) -> Content: ...
 
+    @abstractmethod
     def answer(self, system: SmallSystem) -> Answer: ...
 
+    @abstractmethod
     def difference(self, answer: Answer, coarse: SmallSystem, goal: float) -> float:
         """How far the answer of another system is from this one, relatively. Far above `goal`, it may be rough."""
 
+    @abstractmethod
     def is_rounding(self, answer: Answer, error: float, stalled: bool) -> bool:
         """Whether so small a difference is rounding, so that more vectors would be of no use."""
+
+    def rated(self, answer: Answer, accuracy: Accuracy) -> Answer:
+        """The answer as it is handed out, which may need to know its accuracy."""
+        return answer

@@ -5,11 +5,14 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.core._checks import CANCELLED
 from pymor_lqo.core._limits import BASIS_VECTORS, DENSE_ORDER, INDEPENDENT_INPUTS
 from pymor_lqo.core._operators import is_numpy_space
+from pymor_lqo.linalg.full._basis import blocks_of
 from pymor_lqo.systems._system import System
 
 _SKETCH_ROWS = 3 * INDEPENDENT_INPUTS  # few enough to be cheap, and enough to show a rank above the limit
+_SUMS_PER_ROW = 4
 
 
 def check_input_count(system: System) -> None:
@@ -21,11 +24,14 @@ def check_input_count(system: System) -> None:
 
 
 def _least_rank(B: VectorArray) -> int:
-    """A lower bound, from random sums of the rows."""
-    rng, rows = np.random.default_rng(0), np.arange(B.dim)
-    sums = sps.csr_array((rng.standard_normal(B.dim), (rng.permutation(rows) % _SKETCH_ROWS, rows)))
-    sketch = sums @ B.to_numpy()
+    """A lower bound, from random sums of the rows.
+
+    Each row goes into several sums. With one, two point loads would often share a sum, and so count as one.
+    """
+    rng, rows = np.random.default_rng(0), np.tile(np.arange(B.dim), _SUMS_PER_ROW)
+    sums = sps.csc_array((rng.standard_normal(len(rows)), (rng.integers(_SKETCH_ROWS, size=len(rows)), rows)))
+    sketch = np.hstack([sums @ block.to_numpy() for block in blocks_of(B)])
     products = sketch.T @ sketch
     lengths = np.sqrt(products.diagonal()) + 1e-150
-    _, _, rank, _ = spla.lapack.dpstrf(products / lengths / lengths[:, None], tol=1e-12)
+    _, _, rank, _ = spla.lapack.dpstrf(products / lengths / lengths[:, None], tol=CANCELLED)
     return int(rank)

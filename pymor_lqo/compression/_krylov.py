@@ -9,12 +9,13 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.compression._modes import Modes, StiffForm
-from pymor_lqo.compression._shifts import Progress, Shifts
+from pymor_lqo.compression._modes import Modes
+from pymor_lqo.compression._shifts import Progress, Shifts, are_near
 from pymor_lqo.linalg.full._basis import Basis, nonzero_vectors
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._krylov import Galerkin
 from pymor_lqo.linalg.full._pencil import Pencil
+from pymor_lqo.linalg.full._projected import StiffForm
 from pymor_lqo.linalg.small._poles import UnstableError
 from pymor_lqo.systems._structure import Structure
 from pymor_lqo.systems._system import System
@@ -31,14 +32,29 @@ class RationalKrylov(Galerkin):
 
     def __init__(self, system: System, shifts: Shifts, geometry: Geometry | None = None) -> None:
         self.shifts, self._full, self._cycles, self._solves = shifts, system.pencil, 0, 0
+        self._used: set[complex] = set()
+        system.verify(self._factorized(shifts.first))
         super().__init__(geometry or system.geometry, self._vectors_of(self._first_states(system)))
         if not shifts.needs_start and shifts.first.imag:
             self._front = self._front[len(self._front) // 2:].copy()
 
+    def _factorized(self, shift: complex) -> complex:
+        """A shift near this one whose factors an earlier question has left, or else this one.
+
+        Before a new factorization, those that this basis has no use for are freed.
+        """
+        near = [known for known in self._full.kept_shifts() if are_near(known, shift)]
+        if not near:
+            wanted = [used for used in self._used if any(are_near(used, value) for value in self.shifts.values)]
+            self._full.keep_only(np.array(wanted))
+        chosen = min(near, key=lambda known: abs(known - shift), default=shift)
+        self._used.add(chosen)
+        return chosen
+
     def _first_states(self, system: System) -> VectorArray:
         if self.shifts.needs_start:
             return system.start
-        shift = self.shifts.first
+        shift = self._factorized(self.shifts.first)
         return real_parts(system.pencil.solve(shift, system.B), shift)
 
     def _vectors_of(self, states: VectorArray) -> VectorArray:
@@ -71,21 +87,21 @@ class RationalKrylov(Galerkin):
         try:
             self.step(shifts[i])
         except InversionError:
-            if shifts[i] == 0 and self._full.takes_complex_shifts:  # so the solver is ours, and A is singular
+            if shifts[i] == 0 and self._full.traits.take_complex_shifts:  # so the solver is ours, and A is singular
                 raise UnstableError(0) from None
-            shifts[i] *= 1.1  # it may have hit an unstable pole of the model
+            shifts[i] *= 2  # It may have hit an unstable pole of the model.
             self.step(shifts[i])
 
     def _solve(self, shift: complex, V: VectorArray) -> VectorArray:
         X = self.pencil.solve_nearly_mass(shift.real, V) if shift.real >= self.shifts.iterate_from else None
-        return real_parts(self.pencil.solve(shift, V), shift) if X is None else X
+        return real_parts(self.pencil.solve(self._factorized(shift), V), shift) if X is None else X
 
     def _ritz_values(self) -> np.ndarray:
         A = self.projected_matrix()
         return np.linalg.eigvalsh(A) if self.geometry.symmetric else np.linalg.eigvals(A)
 
     def _price(self) -> int:
-        return _SOLID_PRICE if self.pencil.is_costly else 0
+        return _SOLID_PRICE if self.pencil.traits.are_costly else 0
 
 
 class ModalKrylov(RationalKrylov):
@@ -116,7 +132,7 @@ class ModalKrylov(RationalKrylov):
 
     def _solve(self, shift: complex, V: VectorArray) -> VectorArray:
         forces = NumpyVectorSpace.from_numpy(np.pad(V.to_numpy(), ((V.dim, 0), (0, 0))))
-        return real_parts(_displacements(self.structure, self._full.solve(shift, forces)), shift)
+        return real_parts(_displacements(self.structure, self._full.solve(self._factorized(shift), forces)), shift)
 
     def _price(self) -> int:
         return 2 * _SOLID_PRICE  # further shifts gain little here: the stiff modes carry their energy only briefly

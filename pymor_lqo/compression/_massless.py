@@ -10,30 +10,37 @@ from dataclasses import replace
 import numpy as np
 
 from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._structure import Structure
+from pymor_lqo.systems._system import System
 
 _MASSLESS = 1e6  # the squared frequency of such a mode, against a typical one. A projection mixes in some real mass.
 _OVERDAMPED = 100.0  # its damping, against its frequency
 
 
-def without_added_inertia(small: SmallSystem, structure: Structure) -> SmallSystem:
+def without_added_inertia(small: SmallSystem, system: System) -> SmallSystem:
     """For a system in its modes. It keeps its states, and the fast poles become slower ones that nothing excites."""
-    if not structure.has_added_mass:
+    if not system.has_added_mass or (structure := system.structure) is None:
         return small
     k = small.order // 2
     omega, damping = small.A.diagonal(k), -small.A.diagonal()[k:]
     is_fast = (omega**2 > _MASSLESS * structure.typical_square) & (damping > _OVERDAMPED * omega)
     if not is_fast.any():
         return small
-    fast, A, B = k + np.flatnonzero(is_fast), small.A.copy(), small.B.copy()
+    fast, A = k + np.flatnonzero(is_fast), small.A.copy()
     own = A[np.ix_(fast, fast)]
-    balance = np.linalg.solve(own, A[fast])  # its product with the state is zero where the forces balance
+    balance = np.linalg.solve(own, A[fast])  # Its product with the state is zero where the forces balance.
     decay = 2 * np.max(omega[is_fast] ** 2 / damping[is_fast])
-    B -= A[:, fast] @ np.linalg.solve(own, B[fast])
-    A[fast], B[fast] = 0, 0
-    A[fast], B[fast] = -balance @ A - decay * balance, -balance @ B
-    if small.noise is None:
-        return replace(small, A=A, B=B)
+    A[fast] = 0
+    A[fast] = -balance @ A - decay * balance
+
+    def passed_on(F: np.ndarray) -> np.ndarray:
+        """A force on such a mode sets its velocity at once, and so acts on the others."""
+        F = F - small.A[:, fast] @ np.linalg.solve(own, F[fast])
+        F[fast] = 0
+        F[fast] = -balance @ F
+        return F
+
     shares = np.ones((small.order, 1))
     shares[fast, 0] = decay / damping[is_fast]
-    return replace(small, A=A, B=B, noise=replace(small.noise, A=shares * small.noise.A, B=shares * small.noise.B))
+    noise = small.noise and small.noise._replace(A=shares * small.noise.A, B=shares * small.noise.B)
+    lift = small.lift._replace(forces=lambda F: passed_on(small.lift.forces(F)))
+    return replace(small, A=A, B=passed_on(small.B), noise=noise, lift=lift)

@@ -7,7 +7,8 @@ import numpy as np
 from pymor_lqo.core._checks import EPS
 from pymor_lqo.linalg.small._poles import UnstableError, check_stable, stability_margin
 from pymor_lqo.linalg.small._resolvent import CLEARANCE, GaussRule, Resolvent, UndampedError
-from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.outputs._small import mixing_errors
+from pymor_lqo.systems._small_system import Noise, SmallSystem
 
 _LAST_DIGIT = 0.6 * EPS  # just enough to change a number
 _RIGID = 4.0  # a stiffness within so many times its rounding error is that of a rigid-body mode
@@ -16,15 +17,14 @@ _NEARLY_NORMAL = 30.0  # the condition of the poles up to which they tell how sm
 _SAME_POLE = 1e-6  # the relative distance of two that have converged
 
 
-def rounding_errors(system: SmallSystem) -> SmallSystem:
+def rounding_errors(system: SmallSystem) -> Noise:
     """The sizes of all of them."""
-    noise = system.noise
-
-    def sizes(X: np.ndarray, more: np.ndarray | float) -> np.ndarray:
-        return _LAST_DIGIT * np.abs(X) + more
-
-    A, B, C = (sizes(getattr(system, name), getattr(noise, name, 0.0)) for name in 'ABC')
-    return SmallSystem(A, B, C, {i: sizes(M, noise.M[i] if noise else 0.0) for i, M in system.M.items()})
+    entries = [system.A, system.B, *system.outputs.arrays()]
+    errors = [_LAST_DIGIT * np.abs(X) for X in entries]
+    if noise := system.noise:
+        errors = [last + more for last, more in zip(errors, (noise.A, noise.B, *noise.outputs), strict=True)]
+    A, B, *outputs = errors
+    return Noise(A, B, outputs)
 
 
 def perturbed(system: SmallSystem, seed: int) -> SmallSystem:
@@ -34,22 +34,18 @@ def perturbed(system: SmallSystem, seed: int) -> SmallSystem:
     def moved(X: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         return X + sizes * (rng.choice([-1.0, 1.0], X.shape) if seed else 1)
 
-    M = {i: moved(X, errors.M[i]) for i, X in system.M.items()}
-    return replace(system, A=moved(system.A, errors.A), B=moved(system.B, errors.B), C=moved(system.C, errors.C),
-                   M={i: np.triu(X) + np.triu(X, 1).T for i, X in M.items()})
+    outputs = system.outputs.with_arrays(list(map(moved, system.outputs.arrays(), errors.outputs)))
+    return replace(system, A=moved(system.A, errors.A), B=moved(system.B, errors.B), outputs=outputs)
 
 
-def projection_noise(small: SmallSystem, shift: float) -> SmallSystem:
-    """A basis mixes slow modes with fast ones, and small states with large ones. So does the rounding of products."""
-    def mixed(X: np.ndarray) -> np.ndarray:
-        root = np.sqrt(np.maximum(np.linalg.norm(X, axis=0), np.linalg.norm(X, axis=1)))
-        return EPS / 4 * np.outer(root, root) / np.sqrt(len(X))
+def projection_noise(small: SmallSystem, shift: float) -> Noise:
+    """A basis mixes slow modes with fast ones, and small states with large ones, and so do the rounding errors.
 
+    `shift` is how far the last digits of the model's matrices move a pole.
+    """
     spread = np.ones(small.order) / np.sqrt(small.order)
-    return SmallSystem(mixed(small.A) + shift / 8 * np.eye(small.order),
-                       EPS * np.outer(spread, np.linalg.norm(small.B, axis=0)),
-                       EPS * np.outer(np.linalg.norm(small.C, axis=1), spread),
-                       {i: mixed(M) for i, M in small.M.items()})
+    return Noise(mixing_errors(small.A) + shift / 8 * np.eye(small.order),
+                 EPS * np.outer(spread, np.linalg.norm(small.B, axis=0)), small.outputs.mixing_errors())
 
 
 def has_rigid_body_mode(system: SmallSystem) -> bool:
@@ -71,7 +67,7 @@ def check_decay(system: SmallSystem) -> None:
         raise UnstableError(poles[margins.argmax()])
 
 
-def _poles_snapped_to_axis(system: SmallSystem) -> np.ndarray:
+def poles_snapped_to_axis(system: SmallSystem) -> np.ndarray:
     """Those that only rounding keeps off the imaginary axis lie on it."""
     poles, margin = system.eigenbasis.poles + 0j, stability_margin(system.A)
     if system.is_modal:
@@ -84,7 +80,7 @@ def _poles_snapped_to_axis(system: SmallSystem) -> np.ndarray:
 
 def frequency_rule(system: SmallSystem, rule: GaussRule, clearance: float = CLEARANCE) -> GaussRule:
     """The rule refined for the poles of the system. Raises `UndampedError` for one on the axis within its reach."""
-    rule = rule.refined(_poles_snapped_to_axis(system), clearance)
+    rule = rule.refined(poles_snapped_to_axis(system), clearance)
     if system.eigenbasis.condition <= _NEARLY_NORMAL:
         return rule
     force = np.random.default_rng(0).standard_normal((system.order, 1))
@@ -93,7 +89,7 @@ def frequency_rule(system: SmallSystem, rule: GaussRule, clearance: float = CLEA
 
 def check_undamped(fine: SmallSystem, coarse: SmallSystem, low: float, high: float) -> None:
     """Raise if two projections agree on an undamped pole in a band. That of one alone may be spurious."""
-    found, others = (poles.imag[poles.real == 0] for poles in map(_poles_snapped_to_axis, (fine, coarse)))
+    found, others = (poles.imag[poles.real == 0] for poles in map(poles_snapped_to_axis, (fine, coarse)))
     for w in found[(low <= found) & (found <= high)]:
         if (np.abs(others - w) <= _SAME_POLE * w).any():
             raise UndampedError(w)

@@ -8,8 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_lqo.compression._content import Content
+from pymor_lqo.core._checks import LEFT_OVER
 from pymor_lqo.linalg.small._poles import lasting_frequency
+from pymor_lqo.systems._system import System
 
+FIRST_SHIFT = 11.3  # times 1/t2
+_FIRST_MODAL_SHIFT = 1000.0  # among the modes that last: a shift below them would find them only one by one
 _MOST_SHIFTS = 10
 _RATIO = 60.0  # one real shift serves at most this range of time scales
 _TOP_SHIFT = 4.0  # how far the last real shift lies below the largest Ritz value
@@ -108,6 +112,26 @@ class AdaptiveShifts(Shifts):
             shift = self._at(frequency)
             if not any(are_near(shift, known) for known in self.values):
                 self.values.append(shift)
+
+
+def shifts_for(system: System, content: Content) -> Shifts:
+    if content.frequencies is not None:
+        has_waves = system.pencil.traits.take_complex_shifts and _may_oscillate(system)
+        if has_waves or content.interval is None:
+            return AdaptiveShifts(content, is_complex=has_waves)
+    is_modal = system.structure is not None and system.structure.is_modal
+    first = (_FIRST_MODAL_SHIFT if is_modal else FIRST_SHIFT) * content.rate
+    return RealShifts(first, 1 / content.rate if content.rate else np.inf, system.geometry.symmetric)
+
+
+def _may_oscillate(system: System) -> bool:
+    """Whether it may have complex poles. It has none if A is symmetric in the product of the geometry."""
+    if system.geometry.symmetric or system.structure is not None:
+        return not system.geometry.symmetric
+    probes = system.A.source.from_numpy(np.random.default_rng(0).standard_normal((system.order, 3)))
+    probes = system.pencil.confine(probes)
+    rates = probes.inner(system.geometry.test(system.A.apply(probes)))
+    return bool(np.abs(rates - rates.T).max() > LEFT_OVER * np.abs(rates).max())
 
 
 def are_near(a: complex, b: complex) -> bool:

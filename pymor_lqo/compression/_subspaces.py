@@ -6,19 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
+from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.compression._content import Content
-from pymor_lqo.compression._krylov import DisplacementKrylov, ModalKrylov, WorstFrequency
+from pymor_lqo.compression._krylov import DisplacementKrylov, ModalKrylov, RationalKrylov, WorstFrequency
 from pymor_lqo.compression._massless import without_added_inertia
 from pymor_lqo.compression._modes import Modes, on_fewer_modes, softest_last
 from pymor_lqo.compression._rounding import check_decay, projection_noise
-from pymor_lqo.compression._sharing import Round, SharedBasis, shared_basis
+from pymor_lqo.compression._shifts import shifts_for
 from pymor_lqo.compression._spurious import GrowingPoles
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.linalg.full._krylov import Galerkin
-from pymor_lqo.systems._small_system import Lift, SmallSystem
+from pymor_lqo.linalg.small._poles import UnstableError
+from pymor_lqo.outputs._projections import OutputProjection
+from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
+
+_LEFT_OUT = 7  # Trade-off: the coarse projection lacks one vector in so many. Fewer would hide slow convergence.
 
 
 class Projections(NamedTuple):
@@ -41,11 +46,26 @@ class Subspace(ABC):
 
 
 def krylov_subspace(system: System, content: Content) -> Subspace:
-    shared = shared_basis(system, content)
-    krylov = shared.krylov
-    if isinstance(krylov, ModalKrylov | DisplacementKrylov):
-        return _StructuralSubspace(shared, Modes(system, krylov.structure, content.rate, krylov.K, krylov.D))
-    return _KrylovSubspace(system, shared, krylov)
+    shifts, structure = shifts_for(system, content), system.structure
+    krylov: RationalKrylov | DisplacementKrylov
+    subspace: Subspace
+    if structure is None:
+        krylov = RationalKrylov(system, shifts)
+        subspace = _KrylovSubspace(system, krylov)
+    else:
+        krylov = (ModalKrylov if structure.is_modal else DisplacementKrylov)(system, structure, shifts)
+        subspace = _StructuralSubspace(krylov, Modes(system, structure, content.rate, krylov.K, krylov.D))
+    if content.steady_inputs:
+        try:
+            krylov.include(system.pencil.inverse(0.0)(system.B[:content.steady_inputs], False))
+        except InversionError:
+            raise UnstableError(0) from None
+    return subspace
+
+
+def _coarse_size(size: int, stride: int, invariant: bool) -> int:
+    """How many vectors to compare with. Leaving out fewer than `stride` could leave an input or a shift untouched."""
+    return 0 if invariant else max(size - max(stride, size // _LEFT_OUT), 0)
 
 
 class GalerkinSubspace(Subspace):
@@ -53,23 +73,22 @@ class GalerkinSubspace(Subspace):
 
     def __init__(self, system: System, galerkin: Galerkin) -> None:
         self._system, self._galerkin = system, galerkin
-        self._latest: SmallSystem | None = None
+        self._outputs = OutputProjection(system.outputs)
 
-    def _projected(self, vectors: Round) -> Projections:
-        system, galerkin, n = self._system, self._galerkin, vectors.size
-        geometry, U = galerkin.geometry, galerkin.basis.U[:n]
+    def _projected(self, stride: int, invariant: bool) -> Projections:
+        system, galerkin, n = self._system, self._galerkin, len(self._galerkin)
+        geometry, k = galerkin.geometry, _coarse_size(n, stride, invariant)
 
-        def states(V: np.ndarray) -> VectorArray:
-            return system.to_model(galerkin.basis.U[:len(V)].lincomb(V))
+        def spanned(X: np.ndarray) -> VectorArray:
+            return galerkin.basis.U[:len(X)].lincomb(X)
 
-        def tests(W: np.ndarray) -> VectorArray:
-            return system.to_model(geometry.test_basis(galerkin.basis.U[:len(W)].lincomb(W)), dual=True)
+        def forces(F: VectorArray) -> np.ndarray:
+            return galerkin.basis.U[:n].inner(geometry.test(F))
 
-        A, B = galerkin.projected_matrix()[:n, :n], U.inner(geometry.test(system.B))
-        fine = self._latest = SmallSystem(A, B, *system.outputs_on(U, self._latest), lift=Lift(states, tests))
-        coarse = replace(fine.leading(vectors.coarse), lift=fine.lift) if vectors.coarse else None
+        lift = system.lift(spanned, lambda W: geometry.test_basis(spanned(W)), forces)
+        fine = SmallSystem(galerkin.projected_matrix(), forces(system.B), self._outputs.on(galerkin.basis.U), lift)
         fine = replace(fine, noise=projection_noise(fine, system.pencil.rounding))
-        return Projections(fine, coarse, vectors.invariant, np.diag(np.arange(n) >= vectors.coarse))
+        return Projections(fine, fine.leading(k) if k else None, invariant, np.diag(np.arange(n) >= k))
 
     def growing_poles(self, projections: Projections, interval: Interval) -> GrowingPoles | None:
         fine, coarse = projections.fine, projections.coarse or projections.fine
@@ -78,32 +97,31 @@ class GalerkinSubspace(Subspace):
 
 
 class _KrylovSubspace(GalerkinSubspace):
-    def __init__(self, system: System, shared: SharedBasis, galerkin: Galerkin) -> None:
-        super().__init__(system, galerkin)
-        self._shared = shared
+    def __init__(self, system: System, krylov: RationalKrylov) -> None:
+        super().__init__(system, krylov)
+        self._krylov = krylov
 
     def projections(self, order: int, worst_frequency: WorstFrequency) -> Projections:
-        with self._shared.lock:
-            return self._projected(self._shared.round(order, worst_frequency))
+        self._krylov.grow(order, worst_frequency)
+        return self._projected(self._krylov.stride, self._krylov.invariant)
 
 
 class _StructuralSubspace(Subspace):
     """One basis for the displacements and the velocities, so each vector gives two states."""
 
-    def __init__(self, shared: SharedBasis, modes: Modes) -> None:
-        self._shared, self._modes = shared, modes
+    def __init__(self, krylov: ModalKrylov | DisplacementKrylov, modes: Modes) -> None:
+        self._krylov, self._modes = krylov, modes
 
     def projections(self, order: int, worst_frequency: WorstFrequency) -> Projections:
-        with self._shared.lock:
-            vectors = self._shared.round((order + 1) // 2, worst_frequency)
-            U = self._shared.krylov.basis.U[:vectors.size]
-            modes = softest_last(self._modes.K.on(U))
-            fine = self._modes.projected(U, modes)
-        k, structure = vectors.coarse, self._modes.structure
+        krylov, system = self._krylov, self._modes.system
+        krylov.grow((order + 1) // 2, worst_frequency)
+        U = krylov.basis.U[:len(krylov)]
+        modes = softest_last(self._modes.K.on(U))
+        fine, k = self._modes.projected(U, modes), _coarse_size(len(U), krylov.stride, krylov.invariant)
         part, omega = modes[k:].T @ modes[k:], fine.A.diagonal(len(modes))
         newest = spla.block_diag(omega[:, None] * part / omega, part)
-        coarse = without_added_inertia(on_fewer_modes(fine, modes[:k].T), structure) if k else None
-        return Projections(without_added_inertia(fine, structure), coarse, vectors.invariant, newest)
+        coarse = without_added_inertia(on_fewer_modes(fine, modes[:k].T), system) if k else None
+        return Projections(without_added_inertia(fine, system), coarse, krylov.invariant, newest)
 
     def growing_poles(self, projections: Projections, interval: Interval) -> None:
         if not interval.finite:

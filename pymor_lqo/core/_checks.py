@@ -11,6 +11,8 @@ import scipy.sparse as sps
 Matrix: TypeAlias = Any  # a 2-D float64 `ndarray` or a sparse array, for which SciPy has no annotations
 MatrixLike: TypeAlias = object  # what a user gives for a matrix, until `as_matrix` has checked it
 EPS = float(np.finfo(float).eps)
+CANCELLED = 1e-12  # Arithmetic: what rounding leaves of a long sum that should be zero, against its terms.
+LEFT_OVER = 1e-10  # Arithmetic: the same after a few solves.
 
 
 def as_matrix(value: MatrixLike, name: str, vector: Literal['row', 'column'] = 'row', copy: bool = True) -> Matrix:
@@ -97,18 +99,21 @@ def dense(matrix: Matrix) -> np.ndarray:
     return matrix.toarray() if sps.issparse(matrix) else np.asarray(matrix)
 
 
-def is_symmetric(matrix: Matrix, tol: float = 1e-14) -> bool:
-    def largest(X: Matrix) -> float:
-        return float(np.abs(_stored_entries(X)).max(initial=0))
+def real_product(matrix: Matrix, X: np.ndarray) -> np.ndarray:
+    """A real matrix times X. For a complex X, NumPy would first copy the matrix into a complex one."""
+    if not np.iscomplexobj(X):
+        return matrix @ X
+    return np.ascontiguousarray(matrix @ np.ascontiguousarray(X).view(float)).view(complex)
 
-    if getattr(matrix, 'format', '') == 'csc':  # on a symmetric pattern, the entries can be compared as they lie
+
+def is_symmetric(matrix: Matrix, tol: float = 0.0) -> bool:
+    """Whether each entry is within `tol` times its own size of its mirror image, which no scaling can hide."""
+    if getattr(matrix, 'format', '') == 'csc':  # On a symmetric pattern, the entries can be compared as they lie.
         rows = matrix.tocsr()
-        if np.array_equal(rows.indptr, matrix.indptr) and np.array_equal(rows.indices, matrix.indices):
-            if np.array_equal(rows.data, matrix.data):
-                return True
-            if matrix.has_canonical_format:
-                return bool(tol and largest(rows.data - matrix.data) <= tol * largest(matrix))
-    return bool(largest(matrix - matrix.T) <= tol * largest(matrix))
+        is_same_pattern = np.array_equal(rows.indptr, matrix.indptr) and np.array_equal(rows.indices, matrix.indices)
+        if is_same_pattern and (np.abs(rows.data - matrix.data) <= tol * np.abs(matrix.data)).all():
+            return True
+    return not np.any(_stored_entries(abs(matrix - matrix.T) - tol * abs(matrix)) > 0)
 
 
 def is_diagonal(matrix: Matrix) -> bool:
@@ -117,7 +122,7 @@ def is_diagonal(matrix: Matrix) -> bool:
 
 def symmetric_part(matrix: Matrix) -> Matrix:
     """A sparse matrix that is symmetric already is not copied."""
-    return matrix if sps.issparse(matrix) and is_symmetric(matrix, 0) else (matrix + matrix.T) / 2
+    return matrix if sps.issparse(matrix) and is_symmetric(matrix) else (matrix + matrix.T) / 2
 
 
 def check_shape(name: str, shape: tuple[int, ...], expected: tuple[int, ...], because: str) -> None:

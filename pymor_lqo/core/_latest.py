@@ -8,7 +8,7 @@ Value = TypeVar('Value')
 
 
 class Latest(Generic[Key, Value]):
-    """An iteration asks several questions about each reduced system, and never goes back to an earlier one."""
+    """It serves callers that ask several questions about one thing, and seldom go back to an earlier one."""
 
     def __init__(self) -> None:
         self._known: dict[Key, Value] = {}
@@ -16,5 +16,9 @@ class Latest(Generic[Key, Value]):
     def get(self, key: Key, compute: Callable[[Key], Value]) -> Value:
         known = self._known
         if key not in known:
-            self._known = known = {key: compute(key)}
+            self._known = known = {}  # The old value may take much memory, so it goes first.
+            known[key] = compute(key)
         return known[key]
+
+    def clear(self) -> None:
+        self._known = {}

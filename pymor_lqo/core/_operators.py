@@ -44,6 +44,11 @@ class LowRankOperator(constructions.LowRankOperator):
     def core(self, value: np.ndarray) -> None:
         self._core = np.array(value, float)
 
+    @property
+    def matrix(self) -> Matrix:
+        """So that the form of a reduced model has a matrix, whether or not it is held in factors."""
+        return matrix_of(self, 'M')
+
 
 def is_numpy_space(space: VectorSpace) -> bool:
     """Whether vectors of this space are NumPy arrays, or blocks of them."""

@@ -39,12 +39,18 @@ def parse_mu(model: ParametricObject, mu: MuLike, *, time_dependent: bool = Fals
     return values
 
 
-def affine_terms(op: Operator) -> list[Term] | None:
-    """The terms of op(μ) = Σ θₖ(μ) opₖ, or `None` if it has no such form."""
+class NotAffineError(ValueError):
+    """An operator is no sum of fixed operators times functions of the parameters."""
+
+
+def affine_terms(op: Operator, name: str = 'An operator') -> list[Term]:
+    """The terms of op(μ) = Σ θₖ(μ) opₖ."""
     try:
         return list(_terms(op))
     except NotImplementedError:
-        return None
+        raise NotAffineError(f'{name} does not depend affinely on the parameters {op.parameters}: it is no sum of '
+                             "fixed operators times parameter functionals. Write it as pyMOR's LincombOperator, or "
+                             'approximate it so with pymor.algorithms.ei.') from None
 
 
 def _terms(op: Operator) -> Iterator[Term]:
@@ -82,6 +88,10 @@ def _product(a: Coefficient, b: Coefficient) -> Coefficient:
     if isinstance(a, int | float) and a == 1:
         return b
     return a if isinstance(b, int | float) and b == 1 else a * b
+
+
+def is_fixed(factor: Coefficient) -> bool:
+    return not hasattr(factor, 'evaluate')
 
 
 def coefficients(factors: Sequence[Coefficient], mu: Mu) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""Gramians of a system on an interval: one interface, and the dense, compressed and direct strategies behind it."""
+"""What a reductor may ask of a system, and the answers that do not depend on the excitation."""

@@ -1,14 +1,11 @@
 """Coordinates in which the projections of an iteration can be blended."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
-from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.gramians._interface import Projection
 from pymor_lqo.linalg.small._least_squares import orthonormal_columns
-from pymor_lqo.systems._small_system import SmallSystem
 
 
 class BasisCoordinates:
@@ -25,29 +22,3 @@ class BasisCoordinates:
     def iterate(self, point: np.ndarray, near: Projection) -> Projection:
         V, W = point.reshape(2, -1, near.rom.order)
         return self._project(W, V)
-
-
-class MatrixCoordinates:
-    """Where W is never formed: the reduced matrices themselves, in the coordinates with V₀ᵀ V = I."""
-
-    def __init__(self, centre: Projection) -> None:
-        rom = centre.rom
-        self._V: VectorArray
-        (self._V,) = centre.spans
-        root = np.sqrt(np.linalg.norm(rom.A, axis=0) + np.linalg.norm(rom.A, axis=1))
-        self._sizes = np.r_[np.outer(root, root).ravel(), np.tile(np.linalg.norm(rom.B, axis=0) + 1e-300, rom.order)]
-        self.measured = slice(len(self._sizes))
-
-    def point(self, projection: Projection) -> np.ndarray:
-        T = self._V.inner(*projection.spans)
-        rom = projection.rom.projected(T.T, np.linalg.inv(T))
-        point = np.concatenate([X.ravel() for X in (rom.A, rom.B, rom.C, *rom.M.values())])
-        point[self.measured] /= self._sizes
-        return point
-
-    def iterate(self, point: np.ndarray, near: Projection) -> Projection:
-        like = [near.rom.A, near.rom.B, near.rom.C, *near.rom.M.values()]
-        entries = np.split(np.r_[point[self.measured] * self._sizes, point[len(self._sizes):]],
-                           np.cumsum([X.size for X in like])[:-1])
-        A, B, C, *M = (part.reshape(X.shape) for part, X in zip(entries, like, strict=True))
-        return replace(near, rom=SmallSystem(A, B, C, dict(zip(near.rom.M, M, strict=True))), spans=())

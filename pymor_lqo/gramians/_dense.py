@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Protocol, TypeVar, cast
@@ -10,6 +11,7 @@ from typing import NamedTuple, Protocol, TypeVar, cast
 import numpy as np
 import scipy.linalg as spla
 
+from pymor_lqo.compression._content import Accuracy
 from pymor_lqo.compression._rounding import perturbed
 from pymor_lqo.core._latest import Latest
 from pymor_lqo.core._threads import threads_for
@@ -66,7 +68,6 @@ class DenseGramians(Gramians):
 
     def __init__(self, system: SmallSystem) -> None:
         self.system, self.rounds_in_data = system, system.is_modal
-        self.at_rounding = False  # whether rounding has kept `accuracy` from falling further
         self._views: dict[str, DenseGramians] = {}
 
     @property
@@ -90,18 +91,20 @@ class DenseGramians(Gramians):
     @abstractmethod
     def regression(self, rom: SmallSystem) -> Regression: ...
 
+    def rated(self: View, accuracy: Accuracy) -> View:
+        """A copy that knows the accuracy of the compression that it belongs to. It shares the work done so far."""
+        rated = copy(self)
+        rated.accuracy, rated._views = accuracy, {key: view.rated(accuracy) for key, view in self._views.items()}
+        return rated
+
     def _view(self, name: str, make: Callable[[], View]) -> View:
         if name not in self._views:
-            self._views[name] = make()
-        return cast(View, self._like_this(self._views[name]))
-
-    def _like_this(self, other: 'DenseGramians') -> 'DenseGramians':
-        other.accuracy, other.size, other.at_rounding = self.accuracy, self.size, self.at_rounding
-        return other
+            self._views[name] = make().rated(self.accuracy)
+        return cast(View, self._views[name])
 
     def detached(self) -> 'DenseGramians':
         """The same Gramians without the way back to the model, so that its basis and factorizations are freed."""
-        return self._like_this(self.of(replace(self.system, lift=NO_LIFT)))
+        return self.of(replace(self.system, lift=NO_LIFT)).rated(self.accuracy)
 
     def without_data_noise(self) -> 'DenseGramians':
         return self.of(replace(self.system, noise=None))
@@ -111,11 +114,11 @@ class DenseGramians(Gramians):
 
     def _sources(self) -> np.ndarray:
         """A factor of the right side of Q, which is Cᵀ C + Σ Mᵢ P Mᵢ."""
-        return np.hstack([self.system.C.T, *(M @ self.L for M in self.system.M.values())])
+        return self.system.outputs.sources(self.L)
 
     def _output_weight(self, rom: SmallSystem, P: Cross) -> np.ndarray:
         """The right side of Ỹ + 2Z̃."""
-        return self.system.output_weight(P.matrix, rom)
+        return self.system.outputs.cross_sources(P.matrix, rom.outputs)
 
     @cached_property
     def R(self) -> np.ndarray:
@@ -158,7 +161,7 @@ class DenseGramians(Gramians):
         return BasisCoordinates(projection, lambda W, V: self.project(Cross(W, W), Cross(V, V)))
 
     def uncertainty(self, measure: Callable[[Gramians], float], negligible: float) -> float:
-        left = self.accuracy if self.at_rounding else 0.0
+        left = self.accuracy.error if self.accuracy.is_rounding else 0.0
         if self.rounding_bound <= negligible or self.system.order > _MOST_REPEATED:
             return max(self.rounding_bound, left)
         try:
@@ -211,11 +214,11 @@ class KernelGramians(DenseGramians):
 
     def inner(self, rom: SmallSystem) -> float:
         response, X = self.expansion(rom)
-        return response.inner(rom.C, rom.M, X)
+        return response.inner(rom.outputs, X)
 
     def distance(self, rom: SmallSystem) -> Distance:
         response, X = self.expansion(rom)
-        return response.distance(rom.C, rom.M, X)
+        return response.distance(rom.outputs, X)
 
     @cached_property
     def rounding_bound(self) -> float:

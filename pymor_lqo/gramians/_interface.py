@@ -1,15 +1,20 @@
 """What a reductor may ask of a full-order system on an interval."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.compression._content import Accuracy
 from pymor_lqo.core._intervals import Interval
+from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._poles import is_stable
+from pymor_lqo.outputs._small import SmallOutputs
 from pymor_lqo.systems._small_system import SmallSystem
 
 AnyGramians = TypeVar('AnyGramians', bound='Gramians')
@@ -42,21 +47,31 @@ class Coordinates(Protocol):
 
 
 class Distance(NamedTuple):
-    """‖H − Ĥ‖ and ‖H‖ on the interval, and the shares of each output in their squares.
+    """How far a reduced system is from the model: `absolute`, and against the `norm` of the model.
 
-    For load cases, it is the largest difference of an output, and `load_errors` has the relative ones by case and
-    output. Their maximum was found at some times only, so the true one may be larger by the share `slack`.
+    Where the excitation tells them apart, it also has the relative errors of each output and of each of its cases.
     """
 
     absolute: float
     norm: float
-    shares: tuple[np.ndarray, np.ndarray] | None = None
-    load_errors: np.ndarray = np.zeros((0, 0))
-    slack: float = 0.0
+    of_outputs: np.ndarray | None = None
+    of_cases: np.ndarray | None = None
 
-    @property
-    def input_errors(self) -> tuple[float, ...] | None:
-        return tuple(self.load_errors.max(axis=1).tolist()) if self.load_errors.size else None
+    @classmethod
+    def of_squares(cls, distances: np.ndarray, norms: np.ndarray, outputs: SmallOutputs) -> 'Distance':
+        """From each output's share in ‖H − Ĥ‖² and in ‖H‖²."""
+        absolute = math.sqrt(distances.sum())
+        with np.errstate(all='ignore'):
+            of_outputs = np.sqrt(np.where(distances == 0, 0, distances / outputs.pooled(norms)))
+        return cls(absolute if math.isfinite(absolute) else math.inf, math.sqrt(norms.sum()), of_outputs)
+
+    @classmethod
+    def of_largest(cls, differences: np.ndarray, errors: np.ndarray) -> 'Distance':
+        """From the largest absolute and relative differences, by case and output."""
+        absolute, relative = float(differences.max()), float(errors.max())
+        if not math.isfinite(relative):
+            return INFINITE_DISTANCE
+        return cls(absolute, absolute / relative if relative else math.inf, errors.max(axis=0), errors.max(axis=1))
 
     @property
     def relative(self) -> float:
@@ -72,10 +87,8 @@ class Gramians(ABC):
     """The cross Gramians of a system with small systems."""
 
     interval: Interval
-    accuracy: float = 0.0  # estimated relative error of the compression that these are the Gramians of
-    size: int | None = None  # its order
+    accuracy = Accuracy()  # of the compression that these are the Gramians of
     rounds_in_data: bool = False  # whether the uncertainty is that of the data, rather than that of the computation
-    aims_at_error: bool = True  # whether a fixed point of the iteration is near a minimum of `distance`
     rounding: float = 1e-10  # a generous bound on the relative rounding error of a projection
 
     def admits(self, A: np.ndarray) -> bool:
@@ -126,9 +139,17 @@ class Gramians(ABC):
     def distance(self, rom: SmallSystem) -> Distance:
         """‖H − Ĥ‖."""
 
-    def final_distance(self, rom: SmallSystem) -> Distance:
-        """The same for the report, which may take more care."""
-        return self.distance(rom)
+    def final_distance(self, rom: SmallSystem, known: Distance) -> Distance:
+        """The same for the report, which may take more care than the `known` one did."""
+        return known
+
+    def distance_or_inf(self, rom: SmallSystem, final: bool = False) -> Distance:
+        """It is infinite for a reduced system that has no norm, or that overflows."""
+        with suppress(*BREAKDOWNS):
+            if self.admits(rom.A):
+                distance = self.distance(rom)
+                return self.final_distance(rom, distance) if final else distance
+        return INFINITE_DISTANCE
 
     @abstractmethod
     def uncertainty(self, measure: Callable[['Gramians'], float], negligible: float) -> float:
@@ -148,5 +169,5 @@ def log_growth(before: float, after: float) -> float:
 
 
 def padded(X: np.ndarray, rows: int) -> np.ndarray:
-    """With zero rows added. Two systems may differ in the further outputs of a `Feedthrough`."""
+    """With zero rows added."""
     return X if len(X) >= rows else np.concatenate([X, np.zeros((rows - len(X), *X.shape[1:]))])

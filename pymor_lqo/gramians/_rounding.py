@@ -38,8 +38,8 @@ def rounding_bound(system: SmallSystem, response: Kernels) -> float:
     noise, L = rounding_errors(system), response.L
     sizes, lasting = np.linalg.norm(L, axis=1), response.persistence()
     drift = np.linalg.norm(lasting * (noise.A @ sizes)) + np.linalg.norm(np.sqrt(lasting) * noise.B.T)
-    moved = drift * np.linalg.norm(system.C) + np.linalg.norm(noise.C @ sizes)
-    moved += sum(2 * drift * np.linalg.norm(M @ L) + sizes @ noise.M[i] @ sizes for i, M in system.M.items())
+    moved = 2 * drift * np.linalg.norm(system.outputs.sources(L))
+    moved += np.linalg.norm(system.outputs.with_arrays(noise.outputs).resized(len(L), 0).values(sizes))
     return float(moved / response.norm)
 
 
@@ -49,6 +49,6 @@ def warn_of_rounding(what: str, uncertainty: float, gramians: Gramians) -> None:
     if uncertainty < math.inf:
         unit = 10.0 ** math.floor(math.log10(uncertainty))
         extent = f'to a relative uncertainty of about {math.ceil(uncertainty / unit) * unit:.0e}'
-    limited = 'its compression, and so ' if gramians.size and not gramians.rounds_in_data else ''
+    limited = 'its compression, and so ' if gramians.accuracy.size and not gramians.rounds_in_data else ''
     warn(f'The model is so stiff or so sensitive that rounding limits {limited}{what} {extent}. A coarser mesh or a '
          'shorter interval helps.')

@@ -4,24 +4,25 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import dense, symmetric_part
-from pymor_lqo.core._operators import columns_of, matrix_of, values_of
-from pymor_lqo.core._parameters import Coefficient, Term, affine_terms, coefficients
+from pymor_lqo.core._checks import EPS, LEFT_OVER, symmetric_part
+from pymor_lqo.core._operators import columns_of
+from pymor_lqo.core._parameters import Coefficient, affine_terms, coefficients
 from pymor_lqo.models._input_states import affine_operator, with_input_states
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._reduction import time_grid
+from pymor_lqo.outputs._affine import AffineOutputs, output_terms
+from pymor_lqo.outputs._forms import Forms
+from pymor_lqo.outputs._full import Outputs
 from pymor_lqo.systems._given import initial_state
-from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
+from pymor_lqo.systems._small_system import SmallSystem
 
 Terms = list[tuple[Coefficient, np.ndarray]]
 _ALL = slice(None)
 
-_ROUNDING = 1e-10  # of a product of vectors, against their lengths
 
 
 class AffineModel:
@@ -30,10 +31,9 @@ class AffineModel:
     def __init__(self, fom: LQOModel) -> None:
         self.fom, x0 = fom, fom.initial_data
         self.has_initial_state = x0 is not None and (x0.parametric or initial_state(fom.lti, None) is not None)
-        self.terms = {name: _terms(getattr(fom, name), name) for name in 'ABCDE'}
-        self.terms['x0'] = _terms(x0, 'The initial state') if self.has_initial_state else []
-        self.M = {i: _terms(op, 'M' if len(fom.M) == 1 else f'M[{i}]') for i, op in enumerate(fom.M)
-                  if not isinstance(op, ZeroOperator)}
+        self.terms = {name: affine_terms(getattr(fom, name), name) for name in 'ABCDE'}
+        self.terms['x0'] = affine_terms(x0, 'The initial state') if self.has_initial_state else []
+        self._outputs = output_terms(fom.C, fom.D, fom._forms)
 
     def is_generic(self, mu: Mu) -> bool:
         """Whether no term vanishes there, so that the model has all its couplings."""
@@ -46,13 +46,13 @@ class AffineModel:
 
         def acts(A: Operator) -> bool:
             forces = A.apply(algebraic)
-            return bool(np.abs(W.inner(forces)).max(initial=0) > _ROUNDING * length(W) * length(forces))
+            return bool(np.abs(W.inner(forces)).max(initial=0) > LEFT_OVER * length(W) * length(forces))
 
-        def sees(output: Operator) -> bool:
-            return length(output.apply(algebraic)) * length(V) > _ROUNDING * length(output.apply(V)) * length(algebraic)
+        def sees(outputs: Outputs) -> bool:
+            on_algebraic, on_others = (outputs.strength(X) for X in (algebraic, V))
+            return on_algebraic * length(V) > LEFT_OVER * on_others * length(algebraic)
 
-        outputs = [op for terms in (self.terms['C'], *self.M.values()) for _, op in terms]
-        return any(acts(op) for _, op in self.terms['A']) or any(map(sees, outputs))
+        return any(acts(op) for _, op in self.terms['A']) or any(sees(outputs) for _, outputs in self._outputs)
 
     def projected(self, W: VectorArray, V: VectorArray, algebraic: int, following: VectorArray | None,
                   mu: Mu) -> 'ProjectedModel':
@@ -63,28 +63,19 @@ class AffineModel:
         of_x, of_u = slice(r), slice(r, None)
         A = [(f, op.apply2(W, both)) for f, op in terms['A']]
         B = [(f, W.inner(columns_of(op))) for f, op in terms['B']]
-        C = [(f, values_of(op, both)) for f, op in terms['C']]
-        D = [(f, dense(matrix_of(op, 'D'))) for f, op in terms['D'] if not isinstance(op, ZeroOperator)]
         B += [(f, X) for f, X in _cut(A, _ALL, of_u) if X.any()]
-        D += [(f, X) for f, X in _cut(C, _ALL, of_u) if X.any()]
 
         mass, has_rate = self.fom.E.assemble(mu), np.arange(r) < r - algebraic
         E = [(f, op.apply2(W, V) * np.outer(has_rate, has_rate)) for f, op in terms['E']]
         x0 = [(f, mass.apply2(W, columns_of(op)) * has_rate[:, None]) for f, op in terms['x0']]
 
-        M = {i: [(f, symmetric_part(op.apply2(both, both))) for f, op in forms] for i, forms in self.M.items()}
-        used = [j for j in range(len(both) - r) if any(X[r + j].any() for forms in M.values() for _, X in forms)]
-        kept = np.r_[np.arange(r), r + np.array(used, int)]
-        M = {i: _cut(forms, kept, kept) for i, forms in M.items()}
-        return ProjectedModel(self.fom, _cut(A, _ALL, of_x), B, _cut(C, _ALL, of_x), D, E, x0, M, used, algebraic)
+        outputs = AffineOutputs.on(self._outputs, V, following)
+        return ProjectedModel(self.fom, _without_skew(_cut(A, _ALL, of_x)), B, _without_skew(E), x0, outputs, algebraic)
 
 
-def _terms(op: Operator, name: str) -> list[Term]:
-    if (terms := affine_terms(op)) is None:
-        raise ValueError(f'{name} does not depend affinely on the parameters {op.parameters}: it is no sum of fixed '
-                         "operators times parameter functionals. Write it as pyMOR's LincombOperator, or approximate "
-                         'it so with pymor.algorithms.ei.')
-    return terms
+def _without_skew(terms: Terms) -> Terms:
+    """The projection of a symmetric matrix, made symmetric again, so that it runs in its modes."""
+    return [(f, symmetric_part(X) if np.abs(X - X.T).max() <= 100 * EPS * np.abs(X).max() else X) for f, X in terms]
 
 
 def _value(terms: Terms, mu: Mu) -> np.ndarray:
@@ -97,17 +88,14 @@ def _cut(terms: Terms, rows: slice | np.ndarray, columns: slice | np.ndarray) ->
 
 @dataclass(frozen=True, eq=False)
 class ProjectedModel:
-    """Small terms, whose last states are `algebraic`. Each Mᵢ also acts on the states z = u of the inputs `used`."""
+    """Small terms, whose last states are `algebraic`."""
 
     fom: LQOModel
     A: Terms
     B: Terms
-    C: Terms
-    D: Terms
     E: Terms
     x0: Terms
-    M: dict[int, Terms]
-    used: list[int]
+    outputs: AffineOutputs
     algebraic: int
 
     @property
@@ -118,38 +106,31 @@ class ProjectedModel:
     def on(self, dynamic: np.ndarray) -> 'ProjectedModel':
         """The projection on some of the dynamic vectors."""
         states = np.r_[dynamic, np.arange(self.order - self.algebraic, self.order)]
-        both = np.r_[states, self.order + np.arange(len(self.used))]
-        return replace(self, A=_cut(self.A, states, states), B=_cut(self.B, states, _ALL), C=_cut(self.C, _ALL, states),
+        V = np.eye(self.order)[:, states]
+        return replace(self, A=_cut(self.A, states, states), B=_cut(self.B, states, _ALL),
                        E=_cut(self.E, states, states), x0=_cut(self.x0, states, _ALL),
-                       M={i: _cut(terms, both, both) for i, terms in self.M.items()})
+                       outputs=self.outputs.changed(lambda outputs: outputs.projected(V)))
 
     def at(self, mu: Mu) -> SmallSystem:
-        """Without algebraic states, with the initial state as a column of B, and with products with u as outputs."""
-        A, B, C, E = (_value(terms, mu) for terms in (self.A, self.B, self.C, self.E))
-        p, m, r = len(C), self.fom.dim_input, self.order - self.algebraic
-        # All of these act on the dynamic states x and the inputs u, stacked.
+        """Without algebraic states, and with the initial state as a column of B."""
+        A, B, E = (_value(terms, mu) for terms in (self.A, self.B, self.E))
+        m, r, outputs = self.fom.dim_input, self.order - self.algebraic, self.outputs.at(mu)
+        # These matrices act on the dynamic states x and the inputs u, stacked.
         x, u = np.eye(r, r + m), np.eye(m, r + m, r)
-        algebraic = -np.linalg.solve(A[r:, r:], np.hstack([A[r:, :r], B[r:]]))
-        states = np.vstack([x, algebraic])
-        rates = np.linalg.solve(E[:r, :r], A[:r] @ states + B[:r] @ u)
-        linear = C @ states + (_value(self.D, mu) @ u if self.D else 0)
-        with_inputs = np.vstack([states, u[self.used]])
-        forms = {i: with_inputs.T @ _value(terms, mu) @ with_inputs for i, terms in self.M.items()}
-
-        A, B = np.hsplit(rates, [r])
-        C, D = np.hsplit(linear, [r])
+        states = np.vstack([x, -np.linalg.solve(A[r:, r:], np.hstack([A[r:, :r], B[r:]]))])
+        A, B = np.hsplit(np.linalg.solve(E[:r, :r], A[:r] @ states + B[:r] @ u), [r])
         if self.x0:
             B = np.hstack([B, _value(self.x0, mu)[:r]])
-        if self.used or self.algebraic:
-            products = [2 * forms[i][r:, :r] if i in forms else np.zeros((m, r)) for i in range(p)]
-            C = np.vstack([C, *products])
-        direct = DirectTerms(D, {i: X[r:, r:] for i, X in forms.items()})
-        return SmallSystem(A, B, C, {i: X[:r, :r] for i, X in forms.items()}, direct=direct)
+        return SmallSystem(A, B, outputs.substituted(np.vstack([states, u]), m) if self.algebraic else outputs)
 
     def model(self) -> LQOModel:
-        fom = self.fom
-        A, B, C, D, E, x0 = map(affine_operator, (self.A, self.B, self.C, self.D, self.E, self.x0))
+        fom, terms = self.fom, self.outputs.terms()
+        A, B, E, x0 = map(affine_operator, (self.A, self.B, self.E, self.x0))
+        C = affine_operator([(f, outputs.C) for k, (f, outputs) in enumerate(terms) if not k or outputs.C.any()])
+        D = affine_operator([(f, outputs.D) for f, outputs in terms if outputs.D.any()])
         has_mass = fom.E.parametric or self.algebraic
+        used = np.unique(np.concatenate([outputs.inputs_seen(by_forms_only=True) for _, outputs in terms]))
         lti = LTIModel(A, B, C, D, E if has_mass else None, initial_data=x0, **time_grid(fom))
-        M = [affine_operator(self.M.get(i, [])) for i in range(fom.dim_output)]
-        return LQOModel(with_input_states(lti, self.used, is_small=True), M, f'{fom.name}_reduced')
+        lti = with_input_states(lti, used, is_small=True)
+        (_, fixed), *varying = [(f, Forms.of_small(outputs, used, lti.solution_space)) for f, outputs in terms]
+        return LQOModel(lti, fixed.plus_terms(varying), f'{fom.name}_reduced')

@@ -31,7 +31,7 @@ class AlgebraicBasis:
     def add(self, states: VectorArray, following: VectorArray | None) -> None:
         """The states at one value, and their part that follows the input at once."""
         system, groups = self._reference.system, [(states, states)]
-        known = None if system.feedthrough is None else system.feedthrough.states
+        known = next(iter(system.following), None)
         if following is not None:
             groups += [(U, U if known is None else U - known[j]) for j, U in enumerate(following)]
         elif known is not None:

@@ -3,16 +3,15 @@
 import math
 
 import numpy as np
+from pymor.parameters.base import Mu
 
 from pymor_lqo.core._checks import as_positive
 from pymor_lqo.core._intervals import BandLike, Interval, IntervalLike, as_domain, as_interval
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
-from pymor_lqo.gramians import _norms
 from pymor_lqo.linalg.small._poles import check_stable
 from pymor_lqo.models._conversion import (
-    has_initial_state,
     has_linear_feedthrough,
     has_quadratic_feedthrough,
     small_of,
@@ -23,12 +22,19 @@ from pymor_lqo.models._conversion import (
 )
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._weights import Weights
+from pymor_lqo.strategies import _norms
+from pymor_lqo.systems._given import initial_state
+from pymor_lqo.workspace._workspace import Needs
 
 
 def _difference(a: LQOModel, b: LQOModel, names: tuple[str, str]) -> LQOModel:
     for model, name in zip((a, b), names, strict=True):
         check_model(model, name)
     return a - b
+
+
+def _has_initial_state(model: LQOModel, mu: Mu) -> bool:
+    return initial_state(model.lti, mu) is not None
 
 
 def h2_inner(a: LQOModel, b: LQOModel, interval: IntervalLike = None, *, mu: MuLike = None,
@@ -43,7 +49,7 @@ def h2_inner(a: LQOModel, b: LQOModel, interval: IntervalLike = None, *, mu: MuL
     """
     both, span = _difference(a, b, ('a', 'b')), as_domain(interval, band)
     mu = parse_mu(both, mu)
-    first, second = (terms_of(model, mu, span, weights, has_initial_state(both, mu)) for model in (a, b))
+    first, second = (terms_of(model._workspaces, mu, span, weights, _has_initial_state(both, mu)) for model in (a, b))
     return _norms.inner(first, second, span)
 
 
@@ -62,13 +68,13 @@ def optimality_residuals(fom: LQOModel, rom: LQOModel, interval: IntervalLike = 
     """
     both, span = _difference(fom, rom, ('fom', 'rom')), as_interval(interval)
     mu = parse_mu(both, mu)
-    with_initial_state = has_initial_state(both, mu)
-    weighting = weighting_of(fom, span, weights, with_initial_state)
-    small = small_of(rom, mu, with_initial_state)
+    with_initial_state = _has_initial_state(both, mu)
+    weighting = weighting_of(fom.lti, span, weights, with_initial_state)
+    small = small_of(rom._workspaces.at(mu), with_initial_state)
     if not span.finite:
         check_stable(small.A)
-    return _norms.residuals(system_of(fom, mu, span, weights, with_initial_state), weighting.weighted(small), span,
-                            weighting.inputs, weighting.outputs)
+    system = system_of(fom._workspaces, mu, span, weights, Needs(span.rate, initial_state=with_initial_state))
+    return _norms.residuals(system, weighting.weighted(small), span, weighting)
 
 
 def output_error_bound(fom: LQOModel, rom: LQOModel, t_end: float, input_norm: float, *, mu: MuLike = None,
@@ -88,17 +94,17 @@ def output_error_bound(fom: LQOModel, rom: LQOModel, t_end: float, input_norm: f
     mu = parse_mu(error, mu)
     size = as_positive(input_norm, 'input_norm', or_zero=True)
     interval = Interval(0.0, math.inf if t_end == math.inf else as_positive(t_end, 't_end'))
-    terms = terms_of(error, mu, interval, weights, with_initial_state=False)
-    if has_linear_feedthrough(error, mu, terms) or has_quadratic_feedthrough(terms):
+    terms = terms_of(error._workspaces, mu, interval, weights, with_initial_state=False)
+    if has_linear_feedthrough(terms) or has_quadratic_feedthrough(terms):
         raise ValueError('The two models differ in D or in a term uᵀ R u, so the L2 norm of the input cannot bound the '
                          'output error. Give the reduced model those of the full one.')
     peak = 0.0  # the most that u(t)² can be, against its mean
-    if any(term.C.range.dim > error.dim_output for term in terms):
-        bandwidth = weighting_of(error, interval, weights, with_initial_state=False).bandwidth
+    if any(term.outputs.has_products for term in terms):
+        bandwidth = weighting_of(error.lti, interval, weights, with_initial_state=False).bandwidth
         if bandwidth is None or np.isinf(bandwidth).any():
             raise ValueError('The outputs have products of the input and the state, so the L2 norm of the input cannot '
                              'bound their error. Give weights with a bandwidth, which bounds the input at each time.')
-        peak = bandwidth.max() * time_scale(error, interval) / 2
-    if has_initial_state(error, mu):
+        peak = bandwidth.max() * time_scale(error.lti, interval) / 2
+    if _has_initial_state(error, mu):
         warn('The bound holds from a zero initial state, but the models have a nonzero one.')
     return _norms.norm(terms, interval, 'auto') * math.hypot(size, size**2 * math.sqrt(1 + peak))

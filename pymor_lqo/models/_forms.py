@@ -1,6 +1,7 @@
 """From what users have to one checked operator for each quadratic output."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sps
@@ -11,15 +12,18 @@ from pymor.vectorarrays.interface import VectorSpace
 
 from pymor_lqo.core._checks import Matrix, MatrixLike, as_matrix, check_shape, is_symmetric, symmetric_part
 from pymor_lqo.core._operators import has_matrix, is_numpy_space, matrix_of, operator_on, shape_of, standardized
-from pymor_lqo.core._parameters import affine_terms
+from pymor_lqo.core._parameters import NotAffineError, affine_terms
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.models._construction import is_absent
+from pymor_lqo.outputs._forms import Forms
 
 _MATRIX, _BLOCKS = 2, 4  # the axes of a matrix, and of nested lists of blocks
 
 
-def split_outputs(M: MatrixLike) -> list[MatrixLike]:
+def split_outputs(M: MatrixLike) -> Sequence[MatrixLike]:
     """One entry for each output, from one matrix, a sequence of matrices or a 3-D array."""
+    if isinstance(M, Forms):
+        return M
     if isinstance(M, np.ndarray) and M.dtype == object and M.size and _depth(M.flat[0]) != 0:
         M = list(M.flat)
     if isinstance(M, np.ndarray) and M.ndim == 3:
@@ -36,23 +40,25 @@ def _depth(value: object) -> int:
     return np.asarray(value).ndim
 
 
-def quadratic_operators(M: Sequence[MatrixLike], lti: LTIModel, name: str = 'M') -> tuple[Operator, ...]:
+def checked_forms(M: Sequence[MatrixLike], lti: LTIModel, name: str = 'M') -> Forms:
     if len(M) != lti.dim_output:
         raise ValueError(f'The model has {lti.dim_output} outputs, but M has {len(M)} '
                          f"{'matrix' if len(M) == 1 else 'matrices'}. Give a list with one M for each output, and None "
                          'for an output that is purely linear.')
-    return tuple(_quadratic_operator(item, name if len(M) == 1 else f'{name}[{i}]', lti.solution_space)
-                 for i, item in enumerate(M))
+    space = lti.solution_space
+    if isinstance(M, Forms) and M.space == space:
+        return M
+    names = [name] if len(M) == 1 else [f'{name}[{i}]' for i in range(len(M))]
+    return Forms.of([_quadratic_operator(item, label, space) for item, label in zip(M, names, strict=True)], space)
 
 
 def _quadratic_operator(M: Operator | Matrix, name: str, space: VectorSpace) -> Operator:
-    shape = space.dim, space.dim
     if is_absent(M):
         return ZeroOperator(space, space)
     if isinstance(M, Operator):
         if not M.linear:
             raise ValueError(f'{name} is not a linear operator. Give the operator of the form xᵀ M x, not the form.')
-        check_shape(name, shape_of(M), shape, f'A has shape {shape}')
+        _check_shape(name, shape_of(M), space)
         M = standardized(M, name)
         fits = M.source == M.range == space
         is_plain = fits and isinstance(M, IdentityOperator | ZeroOperator)
@@ -62,15 +68,24 @@ def _quadratic_operator(M: Operator | Matrix, name: str, space: VectorSpace) -> 
                                  'lti.solution_space.')
             return M
         matrix = matrix_of(M, name)
-        if fits and is_symmetric(matrix, 0):
+        if fits and is_symmetric(matrix):
             return M
     else:
         has_blocks = isinstance(M, list | tuple) and _depth(M) == _BLOCKS
         matrix = as_matrix(_joined(M, name) if has_blocks else M, name)
-        check_shape(name, matrix.shape, shape, f'A has shape {shape}')
+        _check_shape(name, matrix.shape, space)
     if not is_numpy_space(space):
         raise TypeError(f'{name} is a matrix, but the states lie in {space}. Give an Operator on lti.solution_space.')
-    return operator_on(space, matrix if is_symmetric(matrix, 0) else symmetric_part(matrix))
+    return operator_on(space, matrix if is_symmetric(matrix) else symmetric_part(matrix))
+
+
+def _check_shape(name: str, shape: tuple[int, int], space: VectorSpace) -> None:
+    n = space.dim
+    if tuple(shape) == (n / 2, n / 2):
+        raise ValueError(f'{name} has shape {tuple(shape)}, but A has shape {(n, n)}. The state of a second-order '
+                         f"model is (q, q'). For a form Q of the displacements q, give {name} = "
+                         "scipy.sparse.block_diag([Q, 0 * Q]); for one of the velocities q', swap the blocks.")
+    check_shape(name, shape, (n, n), f'A has shape {(n, n)}')
 
 
 def _joined(blocks: Sequence[Sequence[MatrixLike]], name: str) -> Matrix:
@@ -86,7 +101,9 @@ def _joined(blocks: Sequence[Sequence[MatrixLike]], name: str) -> Matrix:
 def warn_of_dirichlet_rows(lti: LTIModel, M: Sequence[Operator]) -> None:
     """Finite element codes put a 1 on the diagonal of E for each node whose value is given. It is no mass."""
     def matrices(op: Operator) -> list[Matrix]:
-        return [matrix_of(term, 'A matrix') for _, term in affine_terms(op) or [] if has_matrix(term)]
+        with suppress(NotAffineError):
+            return [matrix_of(term, 'A matrix') for _, term in affine_terms(op) if has_matrix(term)]
+        return []
 
     if isinstance(lti.E, IdentityOperator) or lti.E.parametric or not matrices(lti.E):
         return
@@ -108,7 +125,9 @@ def warn_of_dirichlet_rows(lti: LTIModel, M: Sequence[Operator]) -> None:
 
 def _reaches(op: Operator, rows: np.ndarray) -> bool:
     """Whether the operator may have entries in these rows."""
-    if (terms := affine_terms(op)) is None:
+    try:
+        terms = affine_terms(op)
+    except NotAffineError:
         return True
     probe = op.range.from_numpy((rows * np.random.default_rng(0).uniform(1, 2, len(rows)))[:, None])
     return any(term.apply_adjoint(probe).to_numpy().any() for _, term in terms)

@@ -19,17 +19,19 @@ from pymor_lqo.core._limits import check_dense_size
 from pymor_lqo.core._operators import matrix_of
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import warn
+from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.files._saving import FilePath
-from pymor_lqo.gramians import _norms
-from pymor_lqo.gramians._strategy import Strategy, excitation_on
-from pymor_lqo.models import _construction, _forms, _instationary, _responses, _storage, _sums
-from pymor_lqo.models._conversion import check_pencil, has_linear_feedthrough, poles_of, system_of, terms_of
+from pymor_lqo.frequency._harmonic import HarmonicResponse
+from pymor_lqo.models import _construction, _forms, _instationary, _responses, _steady, _storage, _sums
+from pymor_lqo.models._conversion import checked_workspaces, has_linear_feedthrough, system_of, terms_of
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.simulation._discrete import DiscreteModel
-from pymor_lqo.simulation._harmonic import HarmonicResponse
 from pymor_lqo.simulation._inputs import InputLike
-from pymor_lqo.simulation._simulator import Simulator
-from pymor_lqo.systems._given import initial_state
+from pymor_lqo.strategies import _norms
+from pymor_lqo.strategies._strategy import Strategy, excitation_on
+from pymor_lqo.systems._given import initial_state, without_initial_state
+from pymor_lqo.workspace._poles import poles_of
+from pymor_lqo.workspace._workspace import Needs
 
 _FORMATS = ('dense', 'bsr', 'coo', 'csc', 'csr', 'dia', 'dok', 'lil')
 
@@ -57,7 +59,7 @@ class LQOModel(Model):
     lti
         The linear part, as an `LTIModel`.
     M
-        A tuple with one `Operator` for each output.
+        A tuple with one `Operator` for each output. With a field, it is a sequence that makes them on demand.
     A, B, C, D, E, T, initial_data, time_stepper, num_values, order, dim_input, dim_output
         Those of `lti`.
 
@@ -65,8 +67,6 @@ class LQOModel(Model):
     ----------
     Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Equation (1).
     """
-
-    _band: tuple[float, float] | None = None  # that it was reduced on, for plots to shade
 
     def __init__(self, lti: Model, M: MatrixLike = None, name: str | None = None) -> None:
         if isinstance(lti, LQOModel):
@@ -76,17 +76,18 @@ class LQOModel(Model):
         forms = [None] * max(lti.dim_output, 1) if M is None else _forms.split_outputs(M)
         if lti.dim_output == 0:
             lti = _construction.with_outputs(lti, len(forms))
-        self.lti, self.M = lti, _forms.quadratic_operators(forms, lti)
+        self._forms = _forms.checked_forms(forms, lti)
         if own:
-            self.M = _forms.quadratic_operators([given + op for given, op in zip(self.M, own, strict=True)], lti)
-        _forms.warn_of_dirichlet_rows(lti, self.M)
-        self._simulator = Simulator(lti, self.M)
+            self._forms = _forms.checked_forms([given + op for given, op in zip(self._forms, own, strict=True)], lti)
+        self.lti, self.M = lti, self._forms.for_users()
+        _forms.warn_of_dirichlet_rows(lti, self._forms.held_operators())
+        self._workspaces = checked_workspaces(lti, self._forms)
+        self.parameters_own = self._workspaces.parameters
         super().__init__(dim_input=lti.dim_input, visualizer=lti.visualizer,
                          name=name or (None if lti.name == type(lti).__name__ else lti.name))
         self.A, self.B, self.C, self.D, self.E, self.T = lti.A, lti.B, lti.C, lti.D, lti.E, lti.T
         self.initial_data, self.time_stepper, self.num_values = lti.initial_data, lti.time_stepper, lti.num_values
         self.solution_space, self.dim_output = lti.solution_space, lti.dim_output
-        check_pencil(self)
 
     @classmethod
     def from_lti(cls, lti: Model, M: MatrixLike = None) -> 'LQOModel':
@@ -162,7 +163,7 @@ class LQOModel(Model):
 
     def to_mat_file(self, file_name: FilePath, mu: MuLike = None) -> None:
         """Save the matrices, T, the time stepper and the initial state. A failure leaves an existing file whole."""
-        _storage.save_mat(file_name, self.lti, self.M, self.name, parse_mu(self, mu))
+        _storage.save_mat(file_name, self.lti, self._forms, self.name, parse_mu(self, mu))
 
     def to_files(self, A_file: FilePath, B_file: FilePath, C_file: FilePath | None,
                  M_file: FilePath | Sequence[FilePath | None] | None, D_file: FilePath | None = None,
@@ -187,8 +188,15 @@ class LQOModel(Model):
         return _pickling.reduction(self)
 
     def poles(self, mu: MuLike = None) -> np.ndarray:
-        """Return the finite eigenvalues of (A, E), from dense matrices."""
-        return poles_of(self, parse_mu(self, mu))
+        """Return the finite eigenvalues of (A, E), from dense matrices. Each is accurate against its own size."""
+        check_dense_size(self.order, self.order, 'To find all poles, A', 'Use pymor.algorithms.eigs for a few of them.')
+        with one_blas_thread():
+            terms = self._workspaces.at(parse_mu(self, mu)).terms()
+            return np.concatenate([poles_of(without_initial_state(term.given)) for term in terms])
+
+    def free_memory(self) -> None:
+        """Drop the factorizations that the model keeps from its latest simulation or reduction for the next one."""
+        self._workspaces.free()
 
     def h2_norm(self, mu: MuLike = None, *, interval: IntervalLike = None, strategy: str = 'auto',
                 weights: Weights | None = None, band: BandLike = None) -> float:
@@ -202,9 +210,9 @@ class LQOModel(Model):
         With `band=(w1, w2)` in rad/s in place of the interval, it is the norm of :class:`FLBTReductor`.
         """
         mu, span = parse_mu(self, mu), as_domain(interval, band)
-        terms = terms_of(self, mu, span, weights)
+        terms = terms_of(self._workspaces, mu, span, weights)
         result = _norms.norm(terms, span, strategy)
-        if has_linear_feedthrough(self, mu, terms):
+        if has_linear_feedthrough(terms):
             warn('D is not zero, or algebraic states pass the input on like a D. The H2 norm leaves that out, since it '
                  'would be infinite otherwise.')
         return result
@@ -213,7 +221,7 @@ class LQOModel(Model):
             weights: Weights | None = None, band: BandLike = None) -> np.ndarray:
         """Return the Hankel singular values √λ(P Eᵀ Q E) on an interval or a band, but for those lost in rounding."""
         span = as_domain(interval, band)
-        return _norms.singular_values(system_of(self, parse_mu(self, mu), span, weights), span, strategy)
+        return _norms.singular_values(system_of(self._workspaces, parse_mu(self, mu), span, weights), span, strategy)
 
     def gramian(self, typ: str, mu: MuLike = None, *, interval: IntervalLike = None, strategy: str = 'auto',
                 weights: Weights | None = None, band: BandLike = None) -> VectorArray | np.ndarray:
@@ -226,8 +234,9 @@ class LQOModel(Model):
         if typ.endswith('dense'):
             check_dense_size(self.order, self.order, 'The Gramian', f"Use '{typ[0]}_lr' for a low-rank factor.")
         span, observability = as_domain(interval, band), typ.startswith('o')
-        system = system_of(self, parse_mu(self, mu), span, weights, keep_idle=observability)
-        Z = Strategy(system, excitation_on(span, system), strategy).factor(observability)
+        system = system_of(self._workspaces, parse_mu(self, mu), span, weights,
+                           Needs(span.rate, keep_idle=observability))
+        Z = Strategy(system, excitation_on(span), strategy).factor(observability)
         return Z if typ.endswith('lr') else Z.to_numpy() @ Z.to_numpy().T
 
     def simulate(self, times: ArrayLike, input: InputLike, *, mu: MuLike = None) -> np.ndarray:
@@ -246,22 +255,24 @@ class LQOModel(Model):
         mu
             Parameter values. They may depend on time.
         """
-        return _responses.simulate(self, times, input, mu)
+        return _responses.simulate(self._workspaces, times, input, mu)
 
-    def harmonic_resp(self, w: ArrayLike, amplitude: ArrayLike, *, mu: MuLike = None) -> HarmonicResponse:
+    def harmonic_resp(self, w: ArrayLike, amplitude: ArrayLike, *, mu: MuLike = None,
+                      Hz: bool = False) -> HarmonicResponse:
         """Return the steady response to u = Re(`amplitude` · e^{iwt}), as the named tuple `(mean, first, second)`.
 
             y(t) = mean + Re(first · e^{iwt}) + Re(second · e^{2iwt})
 
         `w` is one angular frequency, or a sequence of them. `amplitude` has one number, which may be complex, for each
         input. Each field has one entry for each output, or for a sequence one row. At w = 0, all of y is in `mean`.
+        With `Hz=True`, `w` is in Hz.
         """
-        return _responses.harmonic(self, w, amplitude, mu)
+        return _steady.harmonic(self._workspaces, w, amplitude, mu, Hz)
 
-    def random_resp(self, w: ArrayLike, psd: ArrayLike, *, mu: MuLike = None) -> np.ndarray:
+    def random_resp(self, w: ArrayLike, psd: ArrayLike, *, mu: MuLike = None, Hz: bool = False) -> np.ndarray:
         """Return the mean of each output under stationary, independent random inputs with zero mean.
 
-        For a mean-square output, its root is the RMS level. The linear part of an output has the mean 0.
+        The linear part of an output has the mean 0. For RMS levels, see :meth:`rms`.
 
         Parameters
         ----------
@@ -269,12 +280,28 @@ class LQOModel(Model):
             The break points of the spectrum, as increasing angular frequencies.
         psd
             The one-sided spectral density per rad/s there, so that E[u²] = ∫ psd dw, with one row for each input. It
-            runs straight between the break points on log-log axes, and is zero outside them. Divide a density per Hz
-            by 2π.
+            runs straight between the break points on log-log axes, and is zero outside them. From w = 0 it runs
+            straight on linear axes, so an estimate by Welch's method can be given as it is.
         mu
             Parameter values.
+        Hz
+            Whether the frequencies are in Hz, and the density per Hz.
         """
-        return _responses.random(self, w, psd, mu)
+        return _steady.means(self._workspaces, w, psd, mu, Hz)
+
+    def rms(self, w: ArrayLike, psd: ArrayLike, *, mu: MuLike = None, Hz: bool = False) -> np.ndarray:
+        """Return the RMS level of each output under the random inputs of :meth:`random_resp`.
+
+        For a linear output that is √E[y²]. A quadratic output is a square already, so for it that is √E[y].
+        """
+        return _steady.rms(self._workspaces, w, psd, mu, Hz)
+
+    def covariance(self, w: ArrayLike, psd: ArrayLike, *, mu: MuLike = None, Hz: bool = False) -> VectorArray:
+        """Return a few states L with E[x xᵀ] = L Lᵀ under the random inputs of :meth:`random_resp`, the largest first.
+
+        Any linear quantity S x, such as a stress from a finite element code, then has the variance Σₖ (S Lₖ)².
+        """
+        return _steady.covariance(self._workspaces, w, psd, mu, Hz)
 
     def discretize(self, dt: float, *, mu: MuLike = None) -> DiscreteModel:
         """Return the model in discrete time, for a control loop. It is exact for inputs that are held over a step.
@@ -293,7 +320,7 @@ class LQOModel(Model):
             model's initial state, and can be read and set. Its arrays `A`, `B`, `C`, `D`, `M`, `N` and `R` give
             x ← A x + B u and yᵢ = (C x + D u)ᵢ + xᵀ M[i] x + xᵀ N[i] u + uᵀ R[i] u.
         """
-        return _responses.discretize(self, dt, mu)
+        return _responses.discretize(self._workspaces, dt, mu)
 
     def compute(self, data: dict[str, object] | None = None, *, mu: MuLike = None, input: InputLike = None,
                 **quantities: bool) -> dict[str, Any]:
@@ -301,30 +328,29 @@ class LQOModel(Model):
         wanted = {name for name, value in quantities.items() if value} - {'solution', 'output'}
         if wanted:
             raise ValueError(f"An LQOModel cannot compute {', '.join(sorted(wanted))}. Ask for solution or output.")
-        computed: dict[str, Any] = super().compute(data, mu=_responses.with_input(self, mu, input), **quantities)
-        return computed
+        return super().compute(data, mu=_responses.with_input(self._workspaces, mu, input), **quantities)
 
     def _compute(self, quantities: set[str], data: dict[str, object], mu: Mu) -> None:
-        _, outputs, states = _responses.on_time_grid(self, mu, keep_states='solution' in quantities)
+        _, outputs, states = _responses.on_time_grid(self._workspaces, mu, keep_states='solution' in quantities)
         results = {'solution': states, 'output': outputs}
         data.update({name: results[name] for name in quantities})
 
     def impulse_resp(self, mu: MuLike = None, return_solution: bool = False) -> _responses.OutputsAndStates:
         """Return the outputs from x(0) = E⁻¹B eⱼ, indexed by output, time and input j, and optionally the states."""
-        return _responses.to_each_input(self, mu, return_solution, impulse=True)
+        return _responses.to_each_input(self._workspaces, mu, return_solution, impulse=True)
 
     def step_resp(self, mu: MuLike = None, return_solution: bool = False) -> _responses.OutputsAndStates:
         """Return the outputs for u = eⱼ, indexed by output, time and input j, and optionally the states."""
-        return _responses.to_each_input(self, mu, return_solution, impulse=False)
+        return _responses.to_each_input(self._workspaces, mu, return_solution, impulse=False)
 
     def __neg__(self) -> 'LQOModel':
-        return LQOModel(*_sums.negative(self.lti, self.M))
+        return LQOModel(*_sums.negative(self.lti, self._forms))
 
     def __add__(self, other: object) -> 'LQOModel':
         other = LQOModel(other, None) if isinstance(other, LTIModel) else other
         if not isinstance(other, LQOModel):
             return NotImplemented
-        return LQOModel(*_sums.total((self.lti, self.M), (other.lti, other.M)))
+        return LQOModel(*_sums.total((self.lti, self._forms), (other.lti, other._forms)))
 
     def __sub__(self, other: object) -> 'LQOModel':
         return self + -other if isinstance(other, LQOModel | LTIModel) else NotImplemented
@@ -341,7 +367,7 @@ class LQOModel(Model):
         return f"LQOModel({', '.join(f'{key}={value}' for key, value in fields.items() if value is not None)})"
 
     def __str__(self) -> str:
-        quadratic = sum(not isinstance(op, ZeroOperator) for op in self.M)
+        quadratic = self._forms.quadratic_count
         rows = {'order': self.order, 'inputs': self.dim_input, 'outputs': f'{self.dim_output} ({quadratic} quadratic)',
                 'E': 'identity' if isinstance(self.E, IdentityOperator) else 'given', 'final time': self.T,
                 'parameters': self.parameters or None}

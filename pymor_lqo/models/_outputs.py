@@ -13,13 +13,12 @@ from pymor.operators.numpy import NumpyMatrixOperator
 
 from pymor_lqo.core._checks import MatrixLike, as_count, as_matrix, check_shape, dense, symmetric_part
 from pymor_lqo.core._limits import check_basis_size
-from pymor_lqo.core._operators import has_matrix, matrix_of, operator_on, standardized
+from pymor_lqo.core._operators import has_matrix, is_numpy_space, matrix_of, standardized
 from pymor_lqo.models._construction import as_lti, with_outputs
-from pymor_lqo.models._forms import quadratic_operators
+from pymor_lqo.models._forms import checked_forms
 from pymor_lqo.models._input_states import with_input_states
 from pymor_lqo.models._model import LQOModel
-
-_LOW_RANK_ENTRIES = 10_000_000  # of a factor, above which a sparse matrix is taken if it is smaller
+from pymor_lqo.outputs._forms import Forms
 
 
 def energy_model(model: Model) -> LQOModel:
@@ -41,12 +40,12 @@ def energy_model(model: Model) -> LQOModel:
 
 def mean_square_model(model: Model, outputs: Sequence[int] | None = None,
                       weights: ArrayLike | None = None) -> LQOModel:
-    """Return the model with the weighted mean square of linear outputs as the only output.
+    """Return the model with the weighted mean square of linear outputs as the only output, or with a field of such.
 
         y = Σ wⱼ (C x + D u)ⱼ² / Σ wⱼ
 
-    M = Cᵀ diag(w) C / Σ wⱼ is held as a `LowRankOperator`, or for many sparse rows as a sparse matrix. Where a row of D
-    is not zero, the model gets algebraic states z = u after its own, as in :func:`quadratic_cost_model`.
+    The form is held as the rows of C with their weights, so a tiny mean square keeps its digits. Where a row of D is
+    not zero, the model gets algebraic states z = u after its own, as in :func:`quadratic_cost_model`.
 
     Parameters
     ----------
@@ -55,33 +54,37 @@ def mean_square_model(model: Model, outputs: Sequence[int] | None = None,
     outputs
         The indices j, counted from 0. The default is all.
     weights
-        One wⱼ ≥ 0 for each of them. The default is equal weights.
+        One wⱼ ≥ 0 for each of them. The default is equal weights. A matrix with several rows, which may be sparse,
+        gives a field with one output for each row. The errors of a field count against its common peak.
     """
     lti = as_lti(model)
     chosen = range(lti.dim_output) if outputs is None else [as_count(j, 'An output', 0) for j in np.ravel(outputs)]
     if not chosen or max(chosen) >= lti.dim_output:
         raise ValueError(f'The outputs {list(chosen)} are not among the {lti.dim_output} of the model, counted from 0.')
-    w = np.ones((1, len(chosen))) if weights is None else dense(as_matrix(weights, 'weights'))
-    check_shape('weights', w.shape, (1, len(chosen)), f'there are {len(chosen)} outputs')
-    if w.min() < 0 or not w.any():
+    W = sps.csr_array(np.ones((1, len(chosen))) if weights is None else as_matrix(weights, 'weights'))
+    count = W.shape[0] if W.shape[1] == len(chosen) else 1
+    check_shape('weights', W.shape, (max(count, 1), len(chosen)), f'there are {len(chosen)} outputs')
+    sums = np.ravel(W.sum(axis=1))
+    if W.min() < 0 or not sums.all():
         raise ValueError('The weights of a mean must not be negative, nor all zero. For other forms, give M yourself.')
     if lti.C.parametric or lti.D.parametric:
         raise ValueError('C or D depends on parameters. Assemble them first, or give M yourself.')
-    selection = sps.csc_array(sps.eye(lti.dim_output, format='csc')[:, list(chosen)])
-    D = selection.T @ sps.csc_array(matrix_of(lti.D.assemble(), 'D'))
-    used = np.unique(sps.coo_array(D).col[sps.coo_array(D).data != 0])
-    extended = with_input_states(with_outputs(lti, 1), used)
-    C, shares = lti.C.assemble(), w.ravel() / w.sum()
-    if len(chosen) * lti.order > _LOW_RANK_ENTRIES and has_matrix(C):
-        rows = sps.csr_array(sps.hstack([selection.T @ sps.csc_array(matrix_of(C, 'C')), D[:, used]], 'csr'))
-        if np.sum(np.diff(rows.indptr).astype(float) ** 2) < len(chosen) * lti.order:
-            M = sps.csc_array(rows.T @ sps.diags(shares) @ rows)
-            return LQOModel(extended, operator_on(extended.solution_space, M))
-    check_basis_size(max(lti.order, lti.dim_output), len(chosen), 'The factor of M', 'Choose fewer outputs.')
-    factor = C.H.apply(C.range.from_numpy(selection.toarray()))
+    selection = sps.csr_array(sps.eye(lti.dim_output, format='csr')[list(chosen)])
+    D = selection @ sps.csc_array(matrix_of(lti.D.assemble(), 'D'))
+    used = np.flatnonzero(abs(D).sum(axis=0))
+    extended, C = with_input_states(with_outputs(lti, count), used), lti.C.assemble()
+    W, space = sps.diags(1 / sums) @ W, extended.solution_space
+    if has_matrix(C):
+        rows = selection @ matrix_of(C, 'C')
+    else:
+        check_basis_size(max(lti.order, lti.dim_output), len(chosen), 'The factor of M', 'Choose fewer outputs.')
+        factor = C.H.apply(C.range.from_numpy(selection.T.toarray()))
+        if not is_numpy_space(space):
+            return LQOModel(extended, [LowRankOperator(factor, np.diag(row), factor) for row in W.toarray()])
+        rows = factor.to_numpy().T
     if len(used):
-        factor = extended.solution_space.from_numpy(np.vstack([factor.to_numpy(), D[:, used].toarray().T]))
-    return LQOModel(extended, LowRankOperator(factor, np.diag(shares), factor))
+        rows = sps.hstack([rows, D[:, used]]) if sps.issparse(rows) else np.hstack([rows, D[:, used].toarray()])
+    return LQOModel(extended, Forms.of_squares(space, rows, W, is_field=count > 1))
 
 
 def quadratic_cost_model(model: Model, Q: MatrixLike, R: MatrixLike = None) -> LQOModel:
@@ -100,7 +103,7 @@ def quadratic_cost_model(model: Model, Q: MatrixLike, R: MatrixLike = None) -> L
         A matrix on the inputs, or `None`.
     """
     lti = with_outputs(as_lti(model.lti if isinstance(model, LQOModel) else model), 1)
-    (of_states,), m = quadratic_operators([Q], lti, 'Q'), lti.dim_input
+    (of_states,), m = checked_forms([Q], lti, 'Q'), lti.dim_input
     weights = np.zeros((m, m)) if R is None else dense(as_matrix(R, 'R'))
     check_shape('R', weights.shape, (m, m), f'the model has {m} inputs')
     weights = symmetric_part(weights)

@@ -1,7 +1,8 @@
 """Between a model and the reductors: its weighted system, and the way from a reduced system back to a model."""
 
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from pymor.operators.constructions import ZeroOperator
@@ -9,25 +10,24 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.core._checks import MatrixLike, as_matrix, check_shape, dense
-from pymor_lqo.core._intervals import Domain, Interval
-from pymor_lqo.core._operators import matrix_of
+from pymor_lqo.core._checks import Matrix, MatrixLike, as_matrix, check_shape, dense
+from pymor_lqo.core._intervals import Band, Interval, canonical
 from pymor_lqo.core._runtime import warn
-from pymor_lqo.gramians._excitation import Excitation
-from pymor_lqo.gramians._interface import Distance
-from pymor_lqo.gramians._loads import Loads
-from pymor_lqo.gramians._strategy import excitation_on
+from pymor_lqo.excitations._excitation import Excitation
+from pymor_lqo.excitations._impulse import Impulse
+from pymor_lqo.excitations._loads import Loads
 from pymor_lqo.linalg.full._basis import Basis
-from pymor_lqo.models._construction import Options
-from pymor_lqo.models._conversion import has_initial_state, small_of, system_of, weighting_of
+from pymor_lqo.models._construction import Options, lti_from_matrices
+from pymor_lqo.models._conversion import small_of, system_of, weighting_of
 from pymor_lqo.models._input_states import with_input_states
-from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._responses import inputs_behind
 from pymor_lqo.models._weights import Weights
+from pymor_lqo.outputs._forms import Forms
 from pymor_lqo.simulation._loads import parse_loads
-from pymor_lqo.simulation._signals import Signal
-from pymor_lqo.systems._given import given_system
-from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
+from pymor_lqo.strategies._strategy import excitation_on
+from pymor_lqo.systems._given import initial_state, without_initial_state
+from pymor_lqo.systems._small_system import SmallSystem, with_following
 from pymor_lqo.systems._system import System
 
 
@@ -39,13 +39,26 @@ def time_grid(fom: LQOModel) -> Options:
     return {'T': fom.T, 'time_stepper': stepper, 'num_values': fom.num_values}
 
 
-def load_cases(fom: LQOModel, inputs: object, interval: Interval, weights: Weights | None) -> list[Signal] | None:
+def in_time(fom: LQOModel, interval: Interval, weights: Weights | None, inputs: object = None,
+            steady_state: bool = False) -> Excitation:
+    """The excitation of a time-limited reductor: the load cases, or else an impulse."""
+    check_model(fom, 'fom')
+    steady_inputs = fom.dim_input * bool(steady_state)
     if inputs is None:
-        return None
+        return Impulse(interval, steady_inputs)
+    _check_no_weights(weights)
+    return Loads(interval, parse_loads(inputs, fom.dim_input, interval), steady_inputs)
+
+
+def on_band(fom: LQOModel, band: Band) -> Excitation:
+    check_model(fom, 'fom')
+    return excitation_on(canonical(band))
+
+
+def _check_no_weights(weights: Weights | None) -> None:
     if weights is not None:
         raise ValueError('inputs and weights cannot go together: load cases bring their own sizes and frequencies, and '
                          'each output is measured against its own peak. Leave weights out.')
-    return parse_loads(inputs, fom.dim_input, interval)
 
 
 class Projected(NamedTuple):
@@ -60,25 +73,13 @@ class Projected(NamedTuple):
 class Reduction:
     """A model at one `mu`, to be reduced on an interval or a band. Reduced systems are weighted like `system`."""
 
-    def __init__(self, fom: LQOModel, mu: Mu, domain: Domain, weights: Weights | None,
-                 with_initial_state: bool | None = None) -> None:
-        self._fom, self._mu, self._domain = fom, mu, domain
-        self.has_initial_state = with_initial_state or has_initial_state(fom, mu)
-        self.weighting = weighting_of(fom, domain, weights, self.has_initial_state)
-        self.system = system_of(fom, mu, domain, weights, self.has_initial_state)
-
-    def excitation(self, loads: list[Signal] | None, steady_state: bool = False) -> Excitation:
-        steady_inputs = self._fom.dim_input * steady_state
-        if loads is None or not isinstance(self._domain, Interval):
-            return excitation_on(self._domain, self.system, steady_inputs)
-        excitation = Loads(loads, self._domain, self.direct_terms(), self.has_initial_state, steady_inputs)
-        excitation.check_effect(self.system)
-        return excitation
-
-    def direct_terms(self) -> DirectTerms:
-        """With D."""
-        D, known = dense(matrix_of(self._fom.D.assemble(self._mu), 'D')), self.system.feedthrough
-        return DirectTerms(D, {}) if known is None else DirectTerms(known.linear + D, known.square)
+    def __init__(self, fom: LQOModel, mu: Mu, excitation: Excitation, weights: Weights | None,
+                 with_initial_state: bool = False) -> None:
+        self._fom, self._mu, self._domain = fom, mu, excitation.domain
+        self.has_initial_state = with_initial_state or initial_state(fom.lti, mu) is not None
+        self.weighting = weighting_of(fom.lti, self._domain, weights, self.has_initial_state)
+        needs = excitation.needs._replace(initial_state=self.has_initial_state)
+        self.system = system_of(fom._workspaces, mu, self._domain, weights, needs)
 
     @cached_property
     def independent_inputs(self) -> int:
@@ -86,23 +87,20 @@ class Reduction:
         return max(len(basis.extend(self.system.B[:self._fom.dim_input])), 1)
 
     def small_of(self, model: LQOModel, mu: Mu) -> SmallSystem:
-        small, rows = small_of(model, mu, self.has_initial_state), self.system.C.range.dim
-        return self.weighting.weighted(SmallSystem(small.A, small.B, small.with_outputs(rows).C[:rows], small.M))
+        small = small_of(model._workspaces.at(mu), self.has_initial_state)
+        outputs = small.outputs.resized(small.order, self.system.outputs.direct.inputs)
+        return self.weighting.weighted(replace(small, outputs=outputs))
 
     def model_of(self, rom: SmallSystem) -> LQOModel:
         """With the D, T and time stepper of the model, and with states z = u where outputs need them."""
-        fom, rom, feedthrough = self._fom, self.weighting.unweighted(rom), self.system.feedthrough
-        m, p = fom.dim_input, fom.dim_output
-        D = None if isinstance(fom.D, ZeroOperator) else matrix_of(fom.D.assemble(self._mu), 'D')
-        M, used = rom.M, np.zeros(0, int)
-        if feedthrough is not None:
-            if feedthrough.linear.any():
-                D = feedthrough.linear + (0 if D is None else dense(D))
-            M, used = _forms_with_inputs(rom, feedthrough)
-        forms, name = [M.get(i) for i in range(p)], f'{fom.name}_reduced'
-        model = LQOModel.from_matrices(rom.A, rom.B[:, :m], rom.C[:p], [None] * p if len(used) else forms, D, name=name,
-                                       initial_data=rom.B[:, m] if self.has_initial_state else None, **time_grid(fom))
-        return LQOModel(with_input_states(model.lti, used, is_small=True), forms, name) if len(used) else model
+        fom, rom, m = self._fom, self.weighting.unweighted(rom), self._fom.dim_input
+        outputs, name = rom.outputs.compacted(), f'{fom.name}_reduced'
+        used = outputs.inputs_seen(by_forms_only=True)
+        D = outputs.D if outputs.D.any() or not isinstance(fom.D, ZeroOperator) else None
+        options = {'name': name, 'initial_data': rom.B[:, m] if self.has_initial_state else None, **time_grid(fom)}
+        lti = lti_from_matrices(rom.A, rom.B[:, :m], outputs.C, D, None, len(outputs), options)
+        lti = with_input_states(lti, used, is_small=True)
+        return LQOModel(lti, Forms.of_small(outputs, used, lti.solution_space), name)
 
     def inward(self, X: VectorArray, dual: bool = False) -> VectorArray:
         """The states of `system`, or with `dual` its test vectors, for those of the model."""
@@ -115,29 +113,16 @@ class Reduction:
     def projected(self, W: VectorArray, V: VectorArray) -> Projected:
         """For bases in the model's space."""
         def on(system: System, W: VectorArray, V: VectorArray) -> SmallSystem:
-            return SmallSystem(system.A.apply2(W, V), W.inner(system.B), *system.outputs_on(V))
+            return SmallSystem(system.A.apply2(W, V), W.inner(system.B), system.outputs.on(V))
 
         system = self.system
         if system.is_condensed:
             left, right = self.inward(W, dual=True), self.inward(V)
             return Projected(system.to_model(left, dual=True), system.to_model(right), system.E.apply2(left, right),
                              on(system, left, right))
-        given = given_system(self._fom.lti, self._fom.M, self._mu)
+        given = self._fom._workspaces.at(self._mu).given
+        given = given if self.has_initial_state else without_initial_state(given)
         return Projected(W, V, given.E.apply2(W, V), self.weighting.weighted(on(given, W, V)))
-
-    def output_errors(self, distance: Distance) -> tuple[float, ...] | None:
-        if distance.load_errors.size:
-            return tuple(distance.load_errors.max(axis=0).tolist())
-        if distance.shares is None:
-            return None
-        p, m = self._fom.dim_output, self._fom.dim_input
-
-        def by_output(shares: np.ndarray) -> np.ndarray:
-            own, of_products = shares[:p], shares[p:]
-            return own + np.bincount(np.arange(len(of_products)) // m, of_products, p)
-
-        errors, norms = map(by_output, distance.shares)
-        return tuple(Distance(*np.sqrt(squares).tolist()).relative for squares in zip(errors, norms, strict=True))
 
     def reconstruct(self, V: VectorArray, order: int, u: VectorArray | np.ndarray, input: MatrixLike,
                     algebraic: int = 0) -> VectorArray:
@@ -146,45 +131,39 @@ class Reduction:
         `order` is that of the reduced model: with so many `algebraic` states after those of V, and then states z = u.
         """
         if not isinstance(u, VectorArray):
-            u = NumpyVectorSpace.from_numpy(dense(as_matrix(u, 'u', 'column')))
+            u = NumpyVectorSpace.from_numpy(_real_or_complex(u, 'u', 'column'))
         if u.dim not in (len(V), order):
             raise ValueError(f'u has dimension {u.dim}, but the latest reduced model has order {order}. Give states of '
                              'that model, with one column for each.')
-        states, feedthrough, m = V.lincomb(u.to_numpy()[:len(V)]), self.system.feedthrough, self._fom.dim_input
-        if feedthrough is None:
+        states, following, m = V.lincomb(u.to_numpy()[:len(V)]), self.system.following, self._fom.dim_input
+        if not following:
             return states
         has_input_states = u.dim == len(V) + algebraic + m
         inputs = inputs_behind(u)
         if input is not None:
-            inputs = _given_inputs(input, inputs, m, len(u), len(feedthrough.rates))
+            inputs = _given_inputs(input, inputs, m, len(u), len(following) - 1)
         elif inputs is None and has_input_states:
             inputs = u.to_numpy()[None, -m:]
         if inputs is None:
             warn('Some algebraic states depend on the input directly, and are reconstructed for a zero input. Give its '
                  'values with input=, or give states as they come from rom.solve.')
             return states
-        if len(inputs) <= len(feedthrough.rates):
+        if len(inputs) < len(following):
             warn("Some algebraic states depend on the derivative u' of the input, which is not known here and is taken "
                  'as zero. Give states as they come from rom.solve.')
-        return states + feedthrough.states_for(list(inputs))
+        return with_following(states, following, list(inputs))
 
 
-def _forms_with_inputs(rom: SmallSystem, direct: DirectTerms) -> tuple[dict[int, np.ndarray], np.ndarray]:
-    """The Mᵢ on the states and on those inputs that any of them sees, and these inputs."""
-    p, m = direct.linear.shape
-    products = rom.with_outputs(p + p * m).C[p:].reshape(p, m, rom.order) / 2
-    is_seen = np.any([products.any(axis=(0, 2)), *(R.any(axis=0) for R in direct.square.values())], axis=0)
-    used = np.flatnonzero(is_seen)
-    forms = {}
-    for i, M in rom.M.items():
-        mixed, square = products[i, used], direct.square[i][np.ix_(used, used)]
-        forms[i] = np.block([[M, mixed.T], [mixed, square]])
-    return forms, used
+def _real_or_complex(value: Matrix, name: str, vector: Literal['row', 'column']) -> np.ndarray:
+    """The amplitudes of a harmonic response are complex."""
+    if not np.iscomplexobj(value):
+        return dense(as_matrix(value, name, vector))
+    return dense(as_matrix(np.real(value), name, vector) + 1j * as_matrix(np.imag(value), name, vector))
 
 
 def _given_inputs(input: MatrixLike, remembered: np.ndarray | None, m: int, count: int, rates: int) -> np.ndarray:
     """u at so many states, and its derivatives if the states remember this very input, or if it is constant."""
-    values = dense(as_matrix(input, 'input', 'row' if m == 1 else 'column'))
+    values = _real_or_complex(input, 'input', 'row' if m == 1 else 'column')
     is_constant = values.shape == (m, 1) and count > 1
     values = np.tile(values, count) if is_constant else values
     check_shape('input', values.shape, (m, count), f'there are {m} inputs and {count} states')

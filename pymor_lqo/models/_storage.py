@@ -8,10 +8,8 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.algorithms import timestepping
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import IdentityOperator, LowRankOperator, ZeroOperator
-from pymor.operators.interface import Operator
+from pymor.operators.constructions import IdentityOperator, ZeroOperator
 from pymor.parameters.base import Mu
-from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import (
     Matrix,
@@ -21,22 +19,23 @@ from pymor_lqo.core._checks import (
     check_choice,
     check_shape,
     dense,
-    symmetric_part,
 )
-from pymor_lqo.core._operators import is_numpy_space, low_rank_form, matrix_of
+from pymor_lqo.core._operators import is_numpy_space, matrix_of
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.files._guards import Value
 from pymor_lqo.files._matlab import mat_writer
 from pymor_lqo.files._matrices import matrix_writer, stored_matrix
 from pymor_lqo.files._saving import FilePath, write_all
 from pymor_lqo.files._variables import VariableFile
-from pymor_lqo.models._construction import Options, is_absent
+from pymor_lqo.models._construction import Options
+from pymor_lqo.outputs._forms import Forms
+from pymor_lqo.outputs._stored import loaded_forms, stored_forms
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
 from pymor_lqo.systems._given import initial_state
 
 Files = FilePath | Sequence[FilePath | None] | None  # of M: one, or one for each output
 
-FORMAT_VERSION = 2  # the latest. A model that needs nothing of it is saved in format 1, which more releases read.
+FORMAT_VERSION = 3  # The latest. A model is saved in the lowest format that holds it, which more releases read.
 _VERSION_KEY = 'pymor_lqo_format'
 _STEPPERS = {cls.__name__: cls for cls in (
     ExponentialTimeStepper, timestepping.ImplicitEulerTimeStepper, timestepping.ImplicitMidpointTimeStepper,
@@ -54,11 +53,8 @@ def linear_matrices(lti: LTIModel, mu: Mu) -> tuple[Matrix, ...]:
     return A, B, C, D, E
 
 
-def save_mat(path: FilePath, lti: LTIModel, M: Sequence[Operator], name: str, mu: Mu) -> None:
+def save_mat(path: FilePath, lti: LTIModel, M: Forms, name: str, mu: Mu) -> None:
     variables = dict(zip('ABCDE', linear_matrices(lti, mu), strict=True))
-    cells = np.empty((1, len(M)), dtype=object)
-    for i, op in enumerate(M):
-        cells[0, i] = _stored_form(op.assemble(mu))
     x0, stepper = initial_state(lti, mu), lti.time_stepper
     variables.update(T=lti.T, x0=None if x0 is None else x0.to_numpy(), num_values=lti.num_values, name=name)
     if type(stepper) in _STEPPERS.values():
@@ -66,33 +62,10 @@ def save_mat(path: FilePath, lti: LTIModel, M: Sequence[Operator], name: str, mu
     elif stepper is not None:
         warn(f'A file cannot hold the time stepper {type(stepper).__name__}. Give it again when you load the model.')
     # A comes last, so that a file that is cut off between two variables cannot pass for a model.
-    version = 2.0 if type(stepper) is ExponentialTimeStepper else 1.0
-    variables.update({'M': cells[0, 0] if len(M) == 1 else cells, _VERSION_KEY: version})
+    version = 3.0 if M.has_field else 2.0 if type(stepper) is ExponentialTimeStepper else 1.0
+    variables.update({'M': stored_forms(M, mu), _VERSION_KEY: version})
     variables['A'] = variables.pop('A')
     write_all({path: mat_writer({key: value for key, value in variables.items() if value is not None})})
-
-
-def _stored_form(op: Operator) -> Value:
-    if isinstance(op, ZeroOperator):
-        return np.zeros((0, 0))
-    if (form := low_rank_form(op)) is not None:
-        return form._asdict()
-    return symmetric_part(matrix_of(op, 'M'))
-
-
-def _loaded_form(value: Value) -> MatrixLike:
-    if isinstance(value, list):
-        return [_loaded_form(cell) for cell in value]
-    if isinstance(value, dict):
-        if value.keys() != {'left', 'core', 'right'}:
-            raise ValueError(f'M is a struct with the fields {sorted(value)}, but needs left, core and right.')
-        left, core, right = (dense(as_matrix(value[field], f'M.{field}')) for field in ('left', 'core', 'right'))
-        check_shape('M.core', core.shape, (left.shape[1],) * 2, f'M.left has shape {left.shape}')
-        check_shape('M.right', right.shape, left.shape, f'M.left has shape {left.shape}')
-        return LowRankOperator(NumpyVectorSpace.from_numpy(left), core, NumpyVectorSpace.from_numpy(right))
-    if isinstance(value, np.ndarray) and value.ndim == 3:
-        return list(np.moveaxis(value, 2, 0))
-    return None if is_absent(value) else value
 
 
 def load_mat(path: FilePath, M: MatrixLike, names: Mapping[str, str] | None, options: Options) -> Options:
@@ -115,13 +88,14 @@ def load_mat(path: FilePath, M: MatrixLike, names: Mapping[str, str] | None, opt
         if role not in variables:
             raise ValueError(f"{file} has no variable {role!r}. It holds {file.contents()}. Give its name with "
                              f"names={{'{role}': …}}{', or give the matrix with M=…' if role == 'M' else ''}.")
-    arguments['M'] = _loaded_form(arguments['M']) if M is None else M
+    is_timeless = 'T' in options and options['T'] is None
+    saved = _saved_options(file, is_timeless)
+    arguments['M'] = loaded_forms(arguments['M']) if M is None else M
     if 'C' not in variables:
         _warn_of_unread_outputs(file, prefix, set(variables.values()), _order(arguments['A']))
     if 'T' in arguments:
         arguments['T'] = _number(arguments['T'], 'T')
-    is_timeless = 'T' in options and options['T'] is None
-    return {'C': None, **_saved_options(file, is_timeless), **arguments, **options}
+    return {'C': None, **saved, **arguments, **options}
 
 
 def _order(A: Matrix) -> int:
@@ -227,7 +201,7 @@ def load_files(files: Mapping[str, FilePath | None], M_file: Files, decimal: str
             return None
         matrix: Matrix = stored_matrix(path, name, decimal, partial(_fits, name, n))
         if name == 'M' and (os.fspath(path).lower().endswith('.mat') or isinstance(matrix, list | dict)):
-            return _loaded_form(matrix)
+            return loaded_forms(matrix)
         vector_shape = {'B': (1, n), 'C': (n, 1)}.get(name)
         return matrix.T if np.shape(matrix) == vector_shape else matrix  # a vector, saved the other way round
 

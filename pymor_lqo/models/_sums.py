@@ -1,27 +1,25 @@
 """The negative of a model and the sum of two, as an `LTIModel` with quadratic outputs."""
 
-from collections.abc import Sequence
 from functools import reduce
 from operator import add
 
 from pymor.models.iosys import LTIModel
 from pymor.operators.block import BlockColumnOperator, BlockDiagonalOperator, BlockRowOperator
-from pymor.operators.constructions import IdentityOperator, LowRankOperator, ZeroOperator
+from pymor.operators.constructions import IdentityOperator, ZeroOperator
 from pymor.operators.interface import Operator
 
 from pymor_lqo.models._construction import initial_operator
+from pymor_lqo.outputs._forms import Forms
 
-Parts = tuple[LTIModel, Sequence[Operator]]
+Parts = tuple[LTIModel, Forms]
 
 
-def negative(lti: LTIModel, M: Sequence[Operator]) -> Parts:
-    return lti.with_(new_type=LTIModel, C=_negated(lti.C), D=_negated(lti.D), presets=None), [_negated(op) for op in M]
+def negative(lti: LTIModel, M: Forms) -> Parts:
+    return lti.with_(new_type=LTIModel, C=_negated(lti.C), D=_negated(lti.D), presets=None), -M
 
 
 def _negated(op: Operator) -> Operator:
-    if isinstance(op, ZeroOperator):
-        return op
-    return op.with_(core=-op.core) if isinstance(op, LowRankOperator) else -op
+    return op if isinstance(op, ZeroOperator) else -op
 
 
 def total(first: Parts, second: Parts) -> Parts:
@@ -43,5 +41,4 @@ def total(first: Parts, second: Parts) -> Parts:
     D = reduce(add, feedthrough) if feedthrough else None
     E = BlockDiagonalOperator([a.E, b.E]) if has_mass else None
     lti = LTIModel(A, BlockColumnOperator([a.B, b.B]), BlockRowOperator([a.C, b.C]), D, E, **options)
-    return lti, [None if all(isinstance(op, ZeroOperator) for op in pair) else BlockDiagonalOperator(list(pair))
-                 for pair in zip(Ma, Mb, strict=True)]
+    return lti, Ma.beside(Mb, A.source)

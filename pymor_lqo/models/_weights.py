@@ -1,26 +1,23 @@
 """What inputs to expect."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
-from pymor.parameters.base import Mu
+from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu, Parameters
 from scipy.interpolate import make_interp_spline
 
 from pymor_lqo.core._checks import as_array
-from pymor_lqo.core._intervals import IntervalLike, as_interval
+from pymor_lqo.core._intervals import Domain, Interval, IntervalLike, as_interval
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.simulation._inputs import Input, InputFunction, InputLike, parse_input, parse_samples
 from pymor_lqo.simulation._signals import Signal, from_input
-from pymor_lqo.systems._given import given_system
-
-if TYPE_CHECKING:
-    from pymor_lqo.models._model import LQOModel
+from pymor_lqo.simulation._simulator import Simulator
+from pymor_lqo.workspace._workspace import Workspaces
 
 _SAMPLES = (4096, 2**20)  # the fewest and the most for the spectrum of an input
 _ENERGY = 0.9  # the share of it that lies below the bandwidth
@@ -30,6 +27,15 @@ _NOTABLE = 0.01  # a true error of the output above this gets a warning,
 _SURPRISING = 10.0  # if it is also so many times the reported one
 
 Numbers: TypeAlias = float | Sequence[float | None] | np.ndarray
+
+
+class _Model(Protocol):
+    """What this module needs of an `LQOModel`, which in turn takes weights."""
+
+    lti: LTIModel
+    uid: str
+    parameters: Parameters
+    _workspaces: Workspaces
 
 
 class _Remembered(NamedTuple):
@@ -73,6 +79,10 @@ class Weights:
         object.__setattr__(self, 'bandwidth', _bandwidths(self.bandwidth))
         object.__setattr__(self, 'output_size', _positive(self.output_size, 'output_size'))
 
+    def _for_model(self, inputs: int, outputs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return (self._for_each('input_norm', inputs, 'inputs'), self._for_each('bandwidth', inputs, 'inputs'),
+                self._for_each('output_size', outputs, 'outputs'))
+
     def _for_each(self, name: str, count: int, what: str) -> np.ndarray:
         """A field with one entry for each input or output, and with infinity for no bandwidth."""
         value = getattr(self, name)
@@ -83,8 +93,8 @@ class Weights:
         return np.array([math.inf if entry is None else entry for entry in entries])
 
     @classmethod
-    def for_input(cls, fom: LQOModel, input: InputLike, interval: IntervalLike = None, *,
-                  mu: MuLike = None) -> Weights:
+    def for_input(cls, fom: _Model, input: InputLike, interval: IntervalLike = None, *,
+                  mu: MuLike = None) -> 'Weights':
         """Return weights that suit one typical input, and follow any change of units.
 
         `input_norm` is its L2 norm on [0, t2], and `bandwidth` the frequency below which 90% of its energy lies.
@@ -101,16 +111,16 @@ class Weights:
         input
             What `fom.output` takes, or samples at equal steps on [0, t2], with one row for each input.
         interval
-            A finite interval. The default is `(0, fom.T)`.
+            A finite interval. The default is `(0, fom.lti.T)`.
         mu
             Parameter values.
         """
         if not hasattr(fom, 'simulate'):
             raise TypeError(f'fom must be an LQOModel, but is {type(fom).__name__}.')
-        t1, t2 = span = as_interval(fom.T if interval is None else interval)
+        t1, t2 = span = as_interval(fom.lti.T if interval is None else interval)
         if not span.finite:
             raise ValueError('The size of an input needs a finite interval. Give interval=(t1, t2), or T to the model.')
-        mu, u = parse_mu(fom, mu), _typical(input, fom.dim_input, t2)
+        mu, u = parse_mu(fom, mu), _typical(input, fom.lti.dim_input, t2)
         signal = from_input(np.linspace(t1, t2, _OUTPUT_TIMES), u)
         count = int(np.clip(2 ** math.ceil(math.log2(8 * len(signal.edges))), *_SAMPLES))
         samples = signal.at((np.arange(count) + 0.5) * (t2 / count))[:, 0]
@@ -118,7 +128,7 @@ class Weights:
         bandwidth = [_bandwidth(column if column.any() else column + 1) / t2 for column in samples.T]
         idle = np.zeros(len(norms))
         if not norms.all():
-            sizes = given_system(fom.lti, [], mu, with_initial_state=True).B.norm()
+            sizes = fom._workspaces.at(mu).given.B.norm()
             of_inputs, of_initial_state = sizes[:-1], sizes[-1]
             total = of_inputs @ norms + of_initial_state / math.sqrt(span.length)
             if not total:
@@ -127,8 +137,8 @@ class Weights:
         offset = idle / math.sqrt(t2)  # so that an output that only such an input drives has a size too
         constant = np.eye(signal.degree + 1, 1) * offset
         raised = replace(signal, powers=signal.powers + constant, values=signal.values + offset)
-        outputs = fom._simulator.outputs(raised, mu)
-        sizes = np.abs(outputs).max(axis=0)
+        outputs = Simulator(fom._workspaces).outputs(raised, mu)
+        sizes = fom._workspaces.forms.pooled(np.abs(outputs).max(axis=0))
         fields = norms + idle, np.array(bandwidth), np.where(sizes > 0, sizes, 1)
         weights = cls(*(values.item() if len(values) == 1 else values for values in fields))
         object.__setattr__(weights, '_remembered', _Remembered(signal, fom.uid, mu, None if idle.any() else outputs))
@@ -150,20 +160,29 @@ def _bandwidths(given: object) -> Numbers | None:
     return tuple(None if entry is None else value for entry, value in zip(given, checked, strict=True))
 
 
-def warn_of_true_error(weights: Weights | None, fom: LQOModel, rom: LQOModel, mu: Mu | None, reported: float) -> None:
-    """Simulate the input that the weights remember, if any: at `mu`, or else at the parameter values that they had."""
+def warn_of_true_error(weights: Weights | None, fom: _Model, rom: _Model, mu: Mu | None, reported: float,
+                       domain: Domain) -> None:
+    """Simulate the input that the weights remember, if any: at `mu`, or else at the parameter values that they had.
+
+    Only the times count that the model was reduced for.
+    """
     remembered: _Remembered | None = getattr(weights, '_remembered', None)
-    if remembered is None or remembered.signal.inputs != fom.dim_input:
+    if remembered is None or remembered.signal.inputs != fom.lti.dim_input:
         return
     if not reported < 1:  # the user is warned of that, and the reduced model may overflow
         return
     if mu is None and not remembered.mu.keys() >= fom.parameters.keys():
         return
-    mu, y = remembered.mu if mu is None else mu, remembered.outputs
-    if y is None or (remembered.uid, remembered.mu) != (fom.uid, mu):
-        y = fom._simulator.outputs(remembered.signal, mu)
-    differences = np.abs(y - rom._simulator.outputs(remembered.signal, mu)).max(axis=0)
-    peaks = np.abs(y).max(axis=0)
+    times = remembered.signal.times
+    is_inside = (domain.t1 <= times) & (times <= domain.t2) if isinstance(domain, Interval) else times >= 0
+    if not is_inside.any():
+        return
+    mu, signal = remembered.mu if mu is None else mu, remembered.signal.until(times[is_inside])
+    is_known = (remembered.uid, remembered.mu) == (fom.uid, mu)
+    known = remembered.outputs if is_known else None
+    y = Simulator(fom._workspaces).outputs(signal, mu) if known is None else known[is_inside]
+    differences = np.abs(y - Simulator(rom._workspaces).outputs(signal, mu)).max(axis=0)
+    peaks = fom._workspaces.forms.pooled(np.abs(y).max(axis=0))
     error = float((differences[peaks > 0] / peaks[peaks > 0]).max(initial=0))
     if error > max(_NOTABLE, _SURPRISING * reported):
         warn(f'For the input that the weights were made for, an output is off by {error:.1%} of its peak, although the '

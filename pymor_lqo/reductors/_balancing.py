@@ -5,14 +5,14 @@ from dataclasses import replace
 import numpy as np
 
 from pymor_lqo.core._checks import check_choice
-from pymor_lqo.core._intervals import IntervalLike
+from pymor_lqo.core._intervals import ALL_TIME, IntervalLike
 from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._reduction import in_time
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._base import Reductor, default_interval
-from pymor_lqo.reductors._orders import Target
-from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
+from pymor_lqo.reductors._outcome import Outcome
 
 _NEGLIGIBLE = 1e-14  # times the largest Hankel singular value
 
@@ -30,7 +30,7 @@ def balanced_truncation(gramians: DenseGramians, r: int) -> Outcome:
     projection = gramians.projection(np.linalg.solve(W.T @ V, W.T).T, V)
     note = (f'Only {k} states of the model matter here, to working precision, so the reduced model has '
             f'order {k} instead of {r}.')
-    return Outcome(projection, gramians, distance_or_inf(gramians, projection.rom),
+    return Outcome(projection, gramians, gramians.distance_or_inf(projection.rom),
                    reason='balanced truncation needs no iteration', notes=(note,) if k < r else ())
 
 
@@ -74,7 +74,7 @@ class BalancingReductor(Reductor):
             r = self._check_order(r, tol=tol, max_error=max_error)
             if r is not None and tol is None and max_error is None:
                 return self._publish(self._finished(attempt(r)))
-            return self._publish(self._smallest(attempt, r, Target(max_error, tol)))
+            return self._publish(self._smallest(attempt, r, self._target(max_error, tol)))
 
     def _truncated(self, gramians: DenseGramians, r: int) -> tuple[Outcome, float]:
         outcome = self._constrained(self._made(gramians, lambda working: balanced_truncation(working, r)))
@@ -110,6 +110,8 @@ class TLBTReductor(BalancingReductor):
         outputs and the interval.
     steady_state
         Whether constant inputs must give the exact steady outputs. The reduced model is then stable.
+    stable
+        Whether to mirror unstable poles of the result and fit its outputs again, as a control loop needs.
 
     References
     ----------
@@ -118,9 +120,9 @@ class TLBTReductor(BalancingReductor):
 
     def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: MuLike = None, *, strategy: str = 'auto',
                  shift_origin: bool = True, weights: Weights | None = None, inputs: object = None,
-                 steady_state: bool = False) -> None:
-        super().__init__(fom, default_interval(fom, interval, inputs), mu, strategy, shift_origin, weights,
-                         inputs=inputs, steady_state=steady_state)
+                 steady_state: bool = False, stable: bool = False) -> None:
+        excitation = in_time(fom, default_interval(fom, interval, inputs), weights, inputs, steady_state)
+        super().__init__(fom, excitation, mu, strategy, shift_origin, weights, stable=stable)
 
 
 class LQOBTReductor(BalancingReductor):
@@ -137,4 +139,4 @@ class LQOBTReductor(BalancingReductor):
 
     def __init__(self, fom: LQOModel, mu: MuLike = None, *, strategy: str = 'auto',
                  weights: Weights | None = None, steady_state: bool = False) -> None:
-        super().__init__(fom, mu=mu, strategy=strategy, weights=weights, steady_state=steady_state)
+        super().__init__(fom, in_time(fom, ALL_TIME, weights, None, steady_state), mu, strategy, weights=weights)

@@ -10,24 +10,22 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import MatrixLike, as_count, as_positive
-from pymor_lqo.core._intervals import ALL_TIME, Band, Domain, Interval, IntervalLike, as_interval, canonical
+from pymor_lqo.core._intervals import ALL_TIME, Band, Interval, IntervalLike, as_interval
 from pymor_lqo.core._parameters import MuLike, parse_mu
-from pymor_lqo.core._runtime import counting_factorizations, logger, warn
+from pymor_lqo.core._runtime import counting_factorizations, warn
+from pymor_lqo.excitations._excitation import Excitation
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._interface import AnyGramians, Gramians, Projection
-from pymor_lqo.gramians._rounding import FLOOR, error_uncertainty, negligible, warn_of_rounding
-from pymor_lqo.gramians._strategy import Strategy
+from pymor_lqo.gramians._interface import AnyGramians
 from pymor_lqo.linalg.small._poles import UnstableError, is_stable
 from pymor_lqo.models._model import LQOModel, check_model
-from pymor_lqo.models._reduction import Reduction, load_cases
+from pymor_lqo.models._reduction import Reduction
 from pymor_lqo.models._weights import Weights, warn_of_true_error
 from pymor_lqo.reductors._finishing import finished
 from pymor_lqo.reductors._orders import Target, lowest_order
-from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
+from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.reductors._refitting import stabilized, with_steady_state
-from pymor_lqo.reductors._report import Report
 from pymor_lqo.reductors._state import ReductorState
-from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.strategies._strategy import Strategy
 
 _IGNORED = 0.1  # the relative error of the response to the initial state from which it is all but ignored,
 _SURPRISING = 10.0  # if that is also so many times the error in the report
@@ -62,32 +60,24 @@ class Reductor(ReductorState):
 
     _WORK = '_reduction', '_strategy'
 
-    def __init__(self, fom: LQOModel, domain: Domain = ALL_TIME, mu: MuLike = None, strategy: str = 'auto',
-                 shift_origin: bool = True, weights: Weights | None = None, *, inputs: object = None,
-                 steady_state: bool = False, stable: bool = False) -> None:
-        check_model(fom, 'fom')
-        super().__init__()
-        self.fom, self.mu, self.weights = fom, parse_mu(fom, mu), weights
-        self.strategy, self.shift_origin, self.steady_state = strategy, shift_origin, bool(steady_state)
-        self.interval = domain if isinstance(domain, Interval) else None
-        self.band = domain if isinstance(domain, Band) else None
-        self._domain = canonical(domain)
-        self._stable = bool(stable) and isinstance(self._domain, Band)
-        self._loads = load_cases(fom, inputs, self.interval or ALL_TIME, weights)
+    def __init__(self, fom: LQOModel, excitation: Excitation, mu: MuLike = None, strategy: str = 'auto',
+                 shift_origin: bool = True, weights: Weights | None = None, *, stable: bool = False,
+                 band: Band | None = None) -> None:
+        super().__init__(fom, excitation, weights, band)
+        self.mu, self.strategy, self.shift_origin = parse_mu(fom, mu), strategy, shift_origin
+        self.steady_state = bool(excitation.steady_inputs)
+        self._stable = bool(stable) and excitation.domain != ALL_TIME  # On all time, a model with an error is stable.
         self._W: Callable[[], VectorArray | None] | VectorArray | None = None
         with self._working():
-            # Behind a filter, the response at t1 is no initial state, since the filter goes on driving it.
-            is_free = self._strategy.system.bandwidth is None and self._loads is None and not self.steady_state
-        self._delay = self.interval.t1 if self.interval and shift_origin and is_free else 0.0
+            self._delay = self._strategy.excitation.delay * bool(shift_origin)
 
     @cached_property
     def _reduction(self) -> Reduction:
-        return Reduction(self.fom, self.mu, self._domain, self.weights)
+        return Reduction(self.fom, self.mu, self._excitation, self.weights)
 
     @cached_property
     def _strategy(self) -> Strategy:
-        excitation = self._reduction.excitation(self._loads, self.steady_state)
-        return Strategy(self._reduction.system, excitation, self.strategy)
+        return Strategy(self._reduction.system, self._excitation, self.strategy)
 
     @property
     def W(self) -> VectorArray | None:
@@ -109,8 +99,7 @@ class Reductor(ReductorState):
             return {**super().__getstate__(), '_W': self.W}
 
     def __repr__(self) -> str:
-        where = f'interval={self.interval}' if self.band is None else f'band={tuple(self.band)}'
-        return f'{type(self).__name__}({self.fom!r}, {where}, strategy={self.strategy!r})'
+        return f'{type(self).__name__}({self.fom!r}, {self._where}, strategy={self.strategy!r})'
 
     @contextmanager
     def _reducing(self) -> Iterator[None]:
@@ -131,7 +120,7 @@ class Reductor(ReductorState):
         if not (self.shift_origin and gramians.interval.t1):
             return method(gramians)
         outcome = method(gramians.from_zero())
-        return replace(outcome, gramians=gramians, distance=distance_or_inf(gramians, outcome.projection.rom))
+        return replace(outcome, gramians=gramians, distance=gramians.distance_or_inf(outcome.projection.rom))
 
     def _constrained(self, outcome: Outcome, *others: Callable[[], Outcome]) -> Outcome:
         """With the steady state or the stability that was asked for. One of the `others` may suffer less from that."""
@@ -160,6 +149,9 @@ class Reductor(ReductorState):
                              f'independent input. Choose r of at least {self._least_order}.')
         return order
 
+    def _target(self, max_error: float | None, tol: float | None = None) -> Target:
+        return Target(max_error, tol, self._excitation.share)
+
     def _smallest(self, attempt: Callable[[int], Outcome], cap: int | None, target: Target, first: int = 1) -> Outcome:
         """The outcome of the lowest order that meets the target, searching from the order `first`."""
         def excess(outcome: Outcome) -> float:
@@ -181,54 +173,28 @@ class Reductor(ReductorState):
             return finished(outcome)
 
     def _publish(self, outcome: Outcome) -> LQOModel:
-        """Set `V`, `W` and `report` from a finished outcome, warn, and return the model."""
-        rom, distance, gramians = outcome.projection.rom, outcome.distance, outcome.gramians
-        rounding, initial_error = 0.0, None
-        if math.isfinite(distance.relative):
-            with np.errstate(all='ignore'):
-                advanced = rom.advanced(outcome.delay)
-                rounding = error_uncertainty(gramians, advanced, distance.relative)
-                initial_error = self._initial_error(gramians, advanced)
-        report = Report(
-            converged=outcome.converged, reason=outcome.reason, error=float(distance.relative), stable=is_stable(rom.A),
-            iterations=None if outcome.history is None else len(outcome.history), history=outcome.history,
-            strategy=self._strategy.name, order=rom.order, interval=self.interval, band=self.band,
-            compressed_order=gramians.size, compression_error=gramians.accuracy if gramians.size else None,
-            uncertainty=max(rounding, gramians.accuracy), solver=self._strategy.system.pencil.solver_name,
-            output_errors=self._reduction.output_errors(distance), initial_state_error=initial_error,
-            input_errors=distance.input_errors)
-        model = self._published(outcome.projection, report)
-        logger.info(f'{type(self).__name__}: order {rom.order}, relative error {report.error:.4e} on {self._domain}')
-        self._warn(outcome, rounding, initial_error or 0.0)
-        warn_of_true_error(self.weights, self.fom, model, self.mu, distance.relative)
-        return model
-
-    def _warn(self, outcome: Outcome, rounding: float, initial_error: float) -> None:
-        error = outcome.distance.relative
+        """Warn about a finished outcome, set `V`, `W` and `report`, and return the model."""
+        projection, gramians, error = outcome.projection, outcome.gramians, outcome.distance.relative
+        rom, accuracy, initial_error = projection.rom, gramians.accuracy, None
         for note in outcome.notes:
             warn(note)
-        if rounding > negligible(error, outcome.gramians):
-            warn_of_rounding('the reported error', rounding / max(error, FLOOR), outcome.gramians)
         if not outcome.converged:
             warn(f'{type(self).__name__} did not converge: {outcome.reason}. It returns its best iterate, with '
                  f'relative error {error:.3e}. Try a larger maxit or another order.')
-        if not error < 1:
-            other = ', or TLH2OptimalReductor' if self.band is None and self._loads is None else ''
-            warn(f'The reduced model has relative error {error:.3g} on {self._domain}, so it is no better than the '
-                 f'zero model. Try another order{other}.')
-        if self.weights is None and initial_error > max(_IGNORED, _SURPRISING * error):
+        with np.errstate(all='ignore'):
+            advanced = rom.advanced(outcome.delay) if math.isfinite(error) else rom
+            if math.isfinite(error) and self._reduction.has_initial_state:
+                initial_error = self._excitation.initial_error(gramians, advanced)
+        report = self._report(
+            gramians, advanced, outcome.distance, converged=outcome.converged,
+            reason=outcome.reason, stable=is_stable(rom.A), order=rom.order, history=outcome.history,
+            iterations=None if outcome.history is None else len(outcome.history), initial_state_error=initial_error,
+            strategy=self._strategy.name, solver=self._strategy.solver, compressed_order=accuracy.size,
+            compression_error=accuracy.error if accuracy.size else None)
+        if self.weights is None and (initial_error or 0) > max(_IGNORED, _SURPRISING * error):
             warn(f'The initial state is all but ignored: the response to it has relative error {initial_error:.2g}, '
                  'since the norm counts each input as white noise of size 1. Give your loads with inputs=, or say how '
                  'large they are with weights=Weights.for_input(fom, input).')
-
-    def _published(self, projection: Projection, report: Report) -> LQOModel:
-        model = self._reduction.model_of(projection.rom)
-        model._band = self.band
-        self._set(V=projection.V(), _W=projection.W, _order=model.order, report=report)
-        return model
-
-    def _initial_error(self, gramians: Gramians, rom: SmallSystem) -> float | None:
-        """A load case has the initial state in its own error."""
-        if not self._reduction.has_initial_state or self._loads:
-            return None
-        return distance_or_inf(gramians.of_last_input(), rom.of_last_input()).relative
+        model = self._reduction.model_of(rom)
+        warn_of_true_error(self.weights, self.fom, model, self.mu, error, self._excitation.domain)
+        return self._published(model, report, V=projection.V(), _W=projection.W)

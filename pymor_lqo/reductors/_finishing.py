@@ -1,5 +1,6 @@
 """The last step of a reduction: to the coordinates and the time origin that the user gets, without harm."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -15,7 +16,7 @@ from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Distance, Projectio
 from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR
 from pymor_lqo.linalg.full._basis import qr
 from pymor_lqo.linalg.small._poles import move_poles, sorted_schur
-from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
+from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.systems._small_system import SmallSystem
 
 _MOST_DELAY = 250.0  # |Re λ| · t₁ up to which e^{−Ât₁} B̂, squared, does not overflow
@@ -37,7 +38,7 @@ def finished(outcome: Outcome) -> Outcome:
     for projection, is_as_promised in _forms(outcome):
         distance = INFINITE_DISTANCE
         with suppress(OverflowError):
-            distance = distance_or_inf(outcome.gramians, projection.rom.advanced(outcome.delay))
+            distance = outcome.gramians.distance_or_inf(projection.rom.advanced(outcome.delay))
         tried.append(_Form(projection, distance, is_as_promised))
         if not harms(distance.relative, before):
             break
@@ -54,8 +55,8 @@ def finished(outcome: Outcome) -> Outcome:
         notes += (f'Moving the time origin back from t1 = {outcome.delay:g} to 0 raised the relative error from '
                   f'{before:.2e} to {distance.relative:.2e}, since some reduced poles are too fast for so late a '
                   'start. Try a lower order, a longer interval, or shift_origin=False.',)
-    if distance.slack:
-        distance = distance_or_inf(outcome.gramians, projection.rom, final=True)
+    if math.isfinite(distance.relative):
+        distance = outcome.gramians.final_distance(projection.rom.advanced(outcome.delay), distance)
     return replace(outcome, projection=projection, distance=distance, notes=notes)
 
 

@@ -3,6 +3,7 @@
 from pymor_lqo.core._intervals import BandLike, as_band
 from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._reduction import on_band
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._balancing import BalancingReductor
 from pymor_lqo.reductors._iteration import IterativeReductor
@@ -41,7 +42,8 @@ class FLBTReductor(BalancingReductor):
 
     def __init__(self, fom: LQOModel, band: BandLike, mu: MuLike = None, *, strategy: str = 'auto',
                  weights: Weights | None = None, stable: bool = True) -> None:
-        super().__init__(fom, as_band(band), mu, strategy, weights=weights, stable=stable)
+        span = as_band(band)
+        super().__init__(fom, on_band(fom, span), mu, strategy, weights=weights, stable=stable, band=span)
 
 
 class FLHNOIAReductor(IterativeReductor):
@@ -60,4 +62,5 @@ class FLHNOIAReductor(IterativeReductor):
 
     def __init__(self, fom: LQOModel, band: BandLike, mu: MuLike = None, *, strategy: str = 'auto',
                  weights: Weights | None = None, stable: bool = True) -> None:
-        super().__init__(fom, as_band(band), mu, strategy, weights=weights, stable=stable)
+        span = as_band(band)
+        super().__init__(fom, on_band(fom, span), mu, strategy, weights=weights, stable=stable, band=span)

@@ -24,6 +24,7 @@ from pymor_lqo.gramians._response import Response
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._integrals import gramian_factor, square_factor
 from pymor_lqo.linalg.small._poles import is_stable, move_poles
+from pymor_lqo.outputs._small import SmallOutputs
 from pymor_lqo.systems._small_system import SmallSystem
 
 
@@ -35,21 +36,20 @@ class Fit:
     B: np.ndarray
     U: np.ndarray
     R: np.ndarray
-    C: np.ndarray
-    M: dict[int, np.ndarray]
+    outputs: SmallOutputs
     error: float
 
     def system(self) -> SmallSystem:
         """In the coordinates with P̂ = I."""
-        return SmallSystem(np.linalg.solve(self.R.T, self.A @ self.R.T), np.linalg.solve(self.R.T, self.B),
-                           self.C, self.M)
+        A, B = (np.linalg.solve(self.R.T, X) for X in (self.A @ self.R.T, self.B))
+        return SmallSystem(A, B, self.outputs)
 
 
 def fit(response: Response, A: np.ndarray, B: np.ndarray) -> Fit:
     U, R = np.linalg.qr(response.expand(A, B).T)
     inside = U[:response.L.shape[1]]
-    C, M = response.linear @ inside, {i: inside.T @ K @ inside for i, K in response.quadratic.items()}
-    return Fit(A, B, inside, R, C, M, response.distance(C, M, U.T).absolute)
+    outputs = response.outputs.projected(inside)
+    return Fit(A, B, inside, R, outputs, response.distance(outputs, U.T).absolute)
 
 
 class Linearization:
@@ -78,7 +78,7 @@ class Linearization:
         inside, normal = np.hsplit(U[:response.L.shape[1]], [r])
 
         # Turning S towards the normal directions changes the kernels in proportion to Ĉ and M̂.
-        rows = np.vstack([response.linear, *(math.sqrt(2) * inside.T @ K for K in response.quadratic.values())])
+        rows = response.outputs.sources(math.sqrt(2) * inside).T
         Q, weight = np.linalg.qr(rows @ inside)
         self._metric = np.linalg.inv(np.linalg.qr(T.reshape(-1, r), mode='r'))
         weighted = spla.solve_triangular(R[:r, :r], weight.T).T @ T @ self._metric

@@ -1,7 +1,7 @@
 """A parametric reduced model that is fitted to a growing set of samples."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -19,8 +19,8 @@ from pymor_lqo.models._affine import AffineModel
 from pymor_lqo.models._algebraic_basis import AlgebraicBasis
 from pymor_lqo.models._common_basis import CommonBasis
 from pymor_lqo.models._reduction import Reduction
-from pymor_lqo.reductors._outcome import distance_or_inf
-from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
+from pymor_lqo.outputs._small import SmallOutputs
+from pymor_lqo.systems._small_system import SmallSystem
 
 WITHOUT_TARGET = 1e-6  # the error that the points are resolved for when only an order is given
 _OUTLIER = 1.25  # at a given order, a point with so many times the error of the samples becomes one
@@ -43,7 +43,6 @@ class Point:
     gramians: DenseGramians = field(init=False, repr=False)  # of that model, once there is one
     states: VectorArray | None = None
     following: VectorArray | None = None  # the part of the state that follows the input at once
-    direct: DirectTerms | None = None
     distance: Distance = INFINITE_DISTANCE
 
     @property
@@ -55,12 +54,12 @@ class SampledModel:
     """The reduced model for the samples so far: of the given order, or of the lowest that meets the target on them."""
 
     def __init__(self, affine: AffineModel, reference: Reduction, centre: Mu, target: float | None, cap: int,
-                 duration: float) -> None:
+                 duration: float, has_direct_terms: bool) -> None:
         self._affine, self._reference, self._centre, self.target = affine, reference, centre, target
-        self._basis, self._duration = CommonBasis(reference), duration
+        self._basis, self._duration, self._has_direct_terms = CommonBasis(reference), duration, has_direct_terms
         A, E = (standardized(op.assemble(centre)) for op in (affine.fom.A, affine.fom.E))
         tolerance = _ALGEBRAIC * (target or WITHOUT_TARGET)
-        has_algebraic_states = not has_regular_mass(E) or reference.system.feedthrough is not None  # as by a penalty
+        has_algebraic_states = not has_regular_mass(E) or bool(reference.system.following)  # as by a penalty
         self._algebraic = AlgebraicBasis(reference, A, E, tolerance) if has_algebraic_states and has_matrix(A) else None
         self._most = cap // self._basis.states_per_vector
         if not self._most:
@@ -86,8 +85,7 @@ class SampledModel:
         return self._W[chosen].copy(), self._V[chosen].copy()
 
     def system_at(self, mu: Mu) -> SmallSystem:
-        rom = self.projected.at(mu)
-        return replace(self._reference.weighting.weighted(rom), direct=rom.direct)
+        return self._reference.weighting.weighted(self.projected.at(mu))
 
     def _measure(self, point: Point, final: bool = False) -> float:
         try:
@@ -95,24 +93,20 @@ class SampledModel:
         except BREAKDOWNS:  # the projected E, or the algebraic block, is singular at this point
             point.distance = INFINITE_DISTANCE
             return point.error
-        distance = distance_or_inf(point.gramians, rom, final)
-        if rom.direct and distance.input_errors is None:
-            least = self._direct_error(point, rom.direct, distance.norm) * distance.norm
+        distance = point.gramians.distance_or_inf(rom, final)
+        if not self._has_direct_terms and (rom.outputs.inputs or point.gramians.system.outputs.inputs):
+            least = self._direct_error(point.gramians.system.outputs, rom.outputs, distance.norm) * distance.norm
             distance = distance._replace(absolute=max(distance.absolute, least))
         point.distance = distance
         return point.error
 
-    def _direct_error(self, point: Point, reduced: DirectTerms, norm: float) -> float:
-        """That of the terms D u and uᵀ R u, which a norm leaves out, for a constant input of the norm 1."""
-        full, weighting = point.direct or reduced, self._reference.weighting
-        u = weighting.inputs[:reduced.linear.shape[1]] / math.sqrt(self._duration)
-
-        def size(linear: np.ndarray, square: dict[int, np.ndarray]) -> float:
-            y = np.abs(linear) @ u + [u @ np.abs(square[i]) @ u if i in square else 0 for i in range(len(linear))]
-            return float(np.linalg.norm(y * weighting.outputs[:len(y)]))
-
-        missed = size(reduced.linear - full.linear, {i: R - full.square.get(i, 0) for i, R in reduced.square.items()})
-        return missed / max(norm + size(full.linear, full.square), 1e-300)
+    def _direct_error(self, full: SmallOutputs, reduced: SmallOutputs, norm: float) -> float:
+        """That of the terms D u and uᵀ R u, which a norm leaves out, for constant inputs of the norm 1."""
+        weighting, m = self._reference.weighting, self._affine.fom.dim_input
+        sizes = np.diag(weighting.inputs[:m] / weighting.direct / math.sqrt(self._duration))
+        exact, found = (outputs.resized(0, m).substituted(sizes) for outputs in (full, reduced))
+        missed, size = (math.sqrt(squares.sum()) for squares in (exact.squared_distances(found), exact.squared_norms()))
+        return missed / max(norm + size, 1e-300)
 
     def worst(self, points: list[Point], final: bool = False) -> Point:
         return max(points, key=lambda point: self._measure(point, final))
@@ -137,8 +131,7 @@ class SampledModel:
             if self._affine.needs(states, W, V):
                 W.append(tests)
                 V.append(states)
-        feedthrough = self._reference.system.feedthrough
-        following = None if feedthrough is None else feedthrough.states
+        following = next(iter(self._reference.system.following), None)
         self._whole = self._affine.projected(W, V, len(V) - len(self._V), following, self._centre)
         self._is_whole = self._available < most or most == self._most
         self._use(min(self._count if self.target else most, self._available))

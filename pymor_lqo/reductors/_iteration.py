@@ -4,22 +4,21 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from pymor_lqo.core._checks import as_count, as_positive
-from pymor_lqo.core._intervals import Band, IntervalLike
+from pymor_lqo.core._intervals import ALL_TIME, IntervalLike
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import logger
-from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import Gramians
 from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._reduction import in_time
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._balancing import balanced_truncation
 from pymor_lqo.reductors._base import Reductor, default_interval
 from pymor_lqo.reductors._finishing import delayed
-from pymor_lqo.reductors._orders import Target, lowest_order
+from pymor_lqo.reductors._orders import lowest_order
 from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.reductors._tlhnoia import Settings, tlhnoia
 from pymor_lqo.systems._small_system import SmallSystem
 
-_MOST_GAIN = 30.0  # of an iteration on balanced truncation
 EXACT = 1e-12  # a relative error that is all rounding
 _BEGAN_AGAIN = 'The initial model led to no usable iterate, so the iteration began again from balanced truncation.'
 
@@ -64,7 +63,8 @@ class IterativeReductor(Reductor):
     def _reduce(self, method: Callable[[int, SmallSystem | None, Settings], Outcome], r: int | LQOModel | None,
                 tol: float, maxit: int, max_error: float | None, callback: Callable[[LQOModel], object] | None,
                 accelerate: bool) -> LQOModel:
-        settings = Settings(as_positive(tol, 'tol', or_zero=True), as_count(maxit, 'maxit'), accelerate)
+        settings = Settings(as_positive(tol, 'tol', or_zero=True), as_count(maxit, 'maxit'), accelerate,
+                            self._excitation.stopping)
         if callback is not None:
             if not callable(callback):
                 raise TypeError(f'callback must be a function of one LQOModel, but is {callback!r}.')
@@ -79,14 +79,12 @@ class IterativeReductor(Reductor):
             order = self._check_order(r if start is None else start.order, max_error=max_error)
             if max_error is None:
                 return self._publish(self._finished(method(order or 0, start, settings)))
-            first = self._first_order(order, max_error)
-            return self._publish(self._smallest(lambda k: method(k, None, settings), order, Target(max_error), first))
+            first, target = self._first_order(order, max_error), self._target(max_error)
+            return self._publish(self._smallest(lambda k: method(k, None, settings), order, target, first))
 
     def _first_order(self, cap: int | None, max_error: float) -> int:
         """The lowest at which the iteration could meet the target, judged by balanced truncation, which is cheap."""
-        # Beyond the paper's norms an iteration costs more and gains less, so it is only tried below a success.
-        is_impulse = self._loads is None and not isinstance(self._domain, Band)
-        within_reach = Target(max((_MOST_GAIN if is_impulse else 1) * max_error, EXACT))
+        within_reach = self._target(max(self._excitation.iteration_gain * max_error, EXACT))
         orders = range(self._least_order, (cap or self.fom.order) + 1)
         return lowest_order(self._start, lambda outcome: within_reach.excess(outcome.distance), orders).order
 
@@ -108,8 +106,7 @@ class IterativeReductor(Reductor):
 
     def _balanced(self, gramians: Gramians, r: int) -> Outcome:
         """Balanced truncation: of the dense or compressed model, or of a sketch for the `direct` strategy."""
-        small = gramians if isinstance(gramians, DenseGramians) else self._strategy.sketch(r)
-        return self._made(small, lambda working: balanced_truncation(working, r))
+        return self._made(self._strategy.sketch(gramians, r), lambda working: balanced_truncation(working, r))
 
     def _start(self, r: int) -> Outcome:
         def task(gramians: Gramians) -> tuple[Outcome, float]:
@@ -123,7 +120,7 @@ class IterativeReductor(Reductor):
             if start is not None and (outcome := tlhnoia(working, start, settings)):
                 return outcome
             balanced = self._balanced(gramians, r)
-            is_exact = balanced.distance.relative <= EXACT and balanced.gramians.accuracy <= 100 * EXACT
+            is_exact = balanced.distance.relative <= EXACT and balanced.gramians.accuracy.error <= 100 * EXACT
             outcome = None if is_exact else tlhnoia(working, balanced.projection.rom, settings, balanced.projection)
             if outcome is None:
                 outcome = replace(balanced, reason='balanced truncation is already exact', history=())
@@ -176,6 +173,8 @@ class TLHNOIAReductor(IterativeReductor):
         outputs and the interval.
     steady_state
         Whether constant inputs must give the exact steady outputs. The reduced model is then stable.
+    stable
+        Whether to mirror unstable poles of the result and fit its outputs again, as a control loop needs.
 
     References
     ----------
@@ -184,9 +183,9 @@ class TLHNOIAReductor(IterativeReductor):
 
     def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: MuLike = None, *, strategy: str = 'auto',
                  shift_origin: bool = True, weights: Weights | None = None, inputs: object = None,
-                 steady_state: bool = False) -> None:
-        super().__init__(fom, default_interval(fom, interval, inputs), mu, strategy, shift_origin, weights,
-                         inputs=inputs, steady_state=steady_state)
+                 steady_state: bool = False, stable: bool = False) -> None:
+        excitation = in_time(fom, default_interval(fom, interval, inputs), weights, inputs, steady_state)
+        super().__init__(fom, excitation, mu, strategy, shift_origin, weights, stable=stable)
 
 
 class HOMORAReductor(IterativeReductor):
@@ -206,4 +205,4 @@ class HOMORAReductor(IterativeReductor):
 
     def __init__(self, fom: LQOModel, mu: MuLike = None, *, strategy: str = 'auto',
                  weights: Weights | None = None, steady_state: bool = False) -> None:
-        super().__init__(fom, mu=mu, strategy=strategy, weights=weights, steady_state=steady_state)
+        super().__init__(fom, in_time(fom, ALL_TIME, weights, None, steady_state), mu, strategy, weights=weights)

@@ -12,11 +12,12 @@ import numpy as np
 from pymor_lqo.core._intervals import IntervalLike
 from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.core._runtime import logger
+from pymor_lqo.excitations._impulse import ImpulseGramians
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._impulse import ImpulseGramians
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._poles import is_stable, mirrored, stability_margin
 from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._reduction import in_time
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._base import default_interval
 from pymor_lqo.reductors._gauss_newton import Fit, Minimum, clipped, fit, minimize
@@ -63,7 +64,8 @@ class TLH2OptimalReductor(IterativeReductor):
 
     def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: MuLike = None, *, strategy: str = 'auto',
                  weights: Weights | None = None, steady_state: bool = False) -> None:
-        super().__init__(fom, default_interval(fom, interval), mu, strategy, weights=weights, steady_state=steady_state)
+        excitation = in_time(fom, default_interval(fom, interval), weights, None, steady_state)
+        super().__init__(fom, excitation, mu, strategy, weights=weights)
 
     def reduce(self, r: int | LQOModel | None = None, tol: float = 1e-6,  # type: ignore[override]
                maxit: int = 200, *, max_error: float | None = None,
@@ -101,10 +103,16 @@ class TLH2OptimalReductor(IterativeReductor):
 
 
 def _optimum(gramians: DenseGramians, starts: list[SmallSystem], settings: Settings, stable: bool) -> Outcome:
+    """Minimize from the best of the `starts`, with all poles to the left of a bound.
+
+    Without a bound, a pole could run off to the right, since a mode that grows fast matters only at the very end of the
+    interval. For a stable result, the minimization runs again with a bound just left of the imaginary axis.
+    """
     response, interval = cast(ImpulseGramians, gramians).response, gramians.interval
     highest = 2 * gramians.highest_pole(MOST_GROWTH)
 
     def best_of(systems: list[SmallSystem], bound: float) -> Fit:
+        """Poles beyond the bound are either clipped to it or mirrored, whichever fits better."""
         fits = []
         for system in systems:
             reflected = mirrored(system.A, bound)
@@ -129,6 +137,7 @@ def _optimum(gramians: DenseGramians, starts: list[SmallSystem], settings: Setti
         best, history, reason = min(runs, key=lambda minimum: minimum.fit.error)
     if reason and interval.finite and math.isclose(np.linalg.eigvals(best.A).real.max(), highest, rel_tol=1e-2):
         reason += f', with a pole held at the real part {highest:.3g}'
+    # The minimum is no projection. V maps its states to those that fit best, and W is scaled to give Wᵀ V = I.
     rom, V = best.system(), gramians.L @ best.U
     G = gramians.observability(rom, gramians.controllability(rom)).matrix
     Wt, *_ = np.linalg.lstsq(G.T @ V, G.T, rcond=1e-300)

@@ -21,15 +21,17 @@ class Target(NamedTuple):
 
     max_error: float | None
     tol: float | None = None
+    share: float = 1.0  # of these, that an error has to meet in the search
 
     def excess(self, distance: Distance) -> float:
         """At most 1 if the target is met."""
         relative = distance.relative / self.max_error if self.max_error else 0.0
         absolute = distance.absolute / self.tol if self.tol else 0.0
-        return (1 + distance.slack) * max(relative, absolute)
+        return max(relative, absolute) / self.share
 
     def missed(self, best: Outcome, cap: int | None) -> AccuracyError:
-        targets = ' and '.join(f'{name}={value:g}' for name, value in self._asdict().items() if value)
+        named = {'max_error': self.max_error, 'tol': self.tol}
+        targets = ' and '.join(f'{name}={value:g}' for name, value in named.items() if value)
         remedy = f'Raise the cap r = {cap} or the target.' if cap else (
             'Rounding errors allow no less; raise the target.')
         return AccuracyError(f'No reduced model meets {targets}. The best error reached is '

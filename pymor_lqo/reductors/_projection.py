@@ -15,10 +15,10 @@ from pymor_lqo.gramians._interface import Gramians, Projection
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._model import LQOModel, check_model
+from pymor_lqo.models._reduction import in_time
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._base import Reductor
-from pymor_lqo.reductors._orders import Target
-from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
+from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.reductors._report import Report
 
 _REASON = 'a projection needs no iteration'
@@ -54,8 +54,8 @@ class LQOPGReductor(Reductor):
     def __init__(self, fom: LQOModel, W: VectorArray | Matrix, V: VectorArray | Matrix, mu: MuLike = None, *,
                  interval: IntervalLike = None, weights: Weights | None = None) -> None:
         check_model(fom, 'fom')
-        super().__init__(fom, as_interval(fom.T if interval is None else interval), mu, shift_origin=False,
-                         weights=weights)
+        excitation = in_time(fom, as_interval(fom.T if interval is None else interval), weights)
+        super().__init__(fom, excitation, mu, shift_origin=False, weights=weights)
         self._has_interval = interval is not None
         self._bases = W, V = _as_basis(W, 'W', fom), _as_basis(V, 'V', fom)
         if len(W) != len(V) or not len(V):
@@ -84,13 +84,13 @@ class LQOPGReductor(Reductor):
                 raise ValueError(f'The order r = {r} is above the {available} vectors of the bases. Choose a lower '
                                  'one.')
             if max_error is not None:
-                outcome = self._smallest(lambda order: self._measured(self._projected(order)), r, Target(max_error))
-                return self._publish(outcome)
+                target = self._target(max_error)
+                return self._publish(self._smallest(lambda order: self._measured(self._projected(order)), r, target))
             projection = self._projected(r)
             if self._has_interval:
                 return self._publish(self._measured(projection))
             report = Report(converged=True, reason=_REASON, stable=is_stable(projection.rom.A), order=r)
-            return self._published(projection, report)
+            return self._published(self._reduction.model_of(projection.rom), report, V=projection.V(), _W=projection.W)
 
     def _projected(self, r: int) -> Projection:
         W, V, E, system = self._reduction.projected(*(basis[:r] for basis in self._bases))
@@ -102,7 +102,7 @@ class LQOPGReductor(Reductor):
 
     def _measured(self, projection: Projection) -> Outcome:
         def task(gramians: Gramians) -> tuple[Outcome, float]:
-            distance = distance_or_inf(gramians, projection.rom)
+            distance = gramians.distance_or_inf(projection.rom)
             return Outcome(projection, gramians, distance, _REASON, orthonormal=False), distance.relative
 
         return self._strategy.with_cross(task)

@@ -16,7 +16,7 @@ from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Projection
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._least_squares import orthonormal_columns
 from pymor_lqo.linalg.small._poles import is_stable, mirrored, move_poles, stability_margin
-from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
+from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.systems._small_system import SmallSystem
 
 _UNEXCITED = 1e-12  # the response of a combination of reduced states, against theirs, below which it tells nothing
@@ -45,7 +45,7 @@ def with_steady_state(gramians: DenseGramians, outcomes: list[Outcome]) -> Outco
     def settling(make: Callable[[], Projection]) -> Projection:
         projection = make()
         least = max(decay, 2 * _margin(projection.rom))
-        A = move_poles(projection.rom.A, lambda pole: pole.real > -_SLOWEST * least,
+        A = move_poles(projection.rom.A, lambda pole: pole.real > -_SLOWEST * decay,
                        lambda real: -np.maximum(real, least))
         return _refitted(gramians, projection, A, steady)
 
@@ -90,7 +90,7 @@ def _best(gramians: DenseGramians, outcome: Outcome, candidates: Sequence[Callab
         with suppress(*BREAKDOWNS):
             projection = make()
             if is_stable(projection.rom.A):
-                distance = distance_or_inf(gramians, projection.rom)
+                distance = gramians.distance_or_inf(projection.rom)
                 stable.append(replace(outcome, projection=projection, distance=distance))
     if not stable:
         failure = f'No reduced model of order {outcome.projection.rom.order} is {what}. Choose a higher order.'
@@ -127,5 +127,5 @@ def _refitted(gramians: DenseGramians, projection: Projection, A: np.ndarray, st
     V = V + (coefficients - V @ R.T) @ whitening
     if steady is not None:
         V = _through(V, -np.linalg.solve(A, rom.B[:, :steady.shape[1]]), steady, whitening)
-    outputs = gramians.system.projected(W, V)
-    return gramians.projection(np.linalg.solve(W.T @ V, W.T).T, V, replace(rom, C=outputs.C, M=outputs.M))
+    outputs = gramians.system.outputs.projected(V)
+    return gramians.projection(np.linalg.solve(W.T @ V, W.T).T, V, replace(rom, outputs=outputs))

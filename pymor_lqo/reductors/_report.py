@@ -1,8 +1,11 @@
 """What a reductor says about its result."""
 
 from dataclasses import dataclass
+from html import escape
 
 from pymor.parameters.base import Mu
+
+_MOST_LISTED = 24
 
 
 @dataclass(frozen=True, repr=False)
@@ -53,6 +56,8 @@ class Report:
         largest at any point tried.
     band
         `(w1, w2)` in rad/s, in place of `interval`.
+    measure
+        What kind of error `error` is, in words.
     """
 
     converged: bool
@@ -76,6 +81,7 @@ class Report:
     point_errors: tuple[float, ...] | None = None
     input_errors: tuple[float, ...] | None = None
     band: tuple[float, float] | None = None
+    measure: str = 'in the H2 norm'
 
     def __repr__(self) -> str:
         error = None if self.error is None else f'{self.error:.4e}'
@@ -83,6 +89,13 @@ class Report:
                 f'iterations={self.iterations}, stable={self.stable}, strategy={self.strategy!r})')
 
     def __str__(self) -> str:
+        return '\n'.join(f'{name:<16}{value}' for name, value in self._rows().items())
+
+    def _repr_html_(self) -> str:
+        cells = '<tr><th style="text-align: left">{}</th><td style="text-align: left">{}</td></tr>'
+        return f"<table>{''.join(cells.format(name, escape(value)) for name, value in self._rows().items())}</table>"
+
+    def _rows(self) -> dict[str, str]:
         is_doubtful = (self.uncertainty or 0) > 0.01 * (self.error or 0)
         rows = {
             'order': self.order,
@@ -98,13 +111,12 @@ class Report:
             'stable': self._stability(),
             'strategy': self._strategy(),
         }
-        return '\n'.join(f'{name:<16}{value}' for name, value in rows.items() if value is not None)
+        return {name: str(value) for name, value in rows.items() if value is not None}
 
     def _error(self) -> str | None:
         if self.error is None:
             return None
-        kind = 'in the H2 norm' if self.input_errors is None else 'the largest output error for the load cases'
-        return f'{self.error:.4e} on {self.band or self.interval}, {kind}'
+        return f'{self.error:.4e} on {self.band or self.interval}, {self.measure}'
 
     def _worst(self) -> str | None:
         if self.worst_mu is None:
@@ -125,4 +137,8 @@ class Report:
 
 
 def _several(errors: tuple[float, ...] | None) -> str | None:
-    return ', '.join(f'{error:.2e}' for error in errors) if errors and len(errors) > 1 else None
+    if not errors or len(errors) == 1:
+        return None
+    if len(errors) > _MOST_LISTED:
+        return f'at most {max(errors):.2e}, for number {errors.index(max(errors))} of {len(errors):,}'
+    return ', '.join(f'{error:.2e}' for error in errors)

@@ -3,13 +3,30 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import ClassVar
+from typing import Any, ClassVar
+from weakref import WeakKeyDictionary
 
+import numpy as np
 from pymor.core.base import BasicObject
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.core._intervals import Band, Interval
+from pymor_lqo.core._runtime import logger, warn
 from pymor_lqo.core._threads import one_blas_thread
+from pymor_lqo.excitations._excitation import Excitation
+from pymor_lqo.gramians._interface import Distance, Gramians
+from pymor_lqo.gramians._rounding import FLOOR, error_uncertainty, negligible, warn_of_rounding
+from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._report import Report
+from pymor_lqo.systems._small_system import SmallSystem
+
+_bands: WeakKeyDictionary[LQOModel, tuple[float, float]] = WeakKeyDictionary()
+
+
+def band_of(model: LQOModel) -> tuple[float, float] | None:
+    """The band that a model was reduced on, for plots to shade."""
+    return _bands.get(model)
 
 
 class ReductorState(BasicObject):
@@ -17,7 +34,10 @@ class ReductorState(BasicObject):
 
     _WORK: ClassVar[tuple[str, ...]]  # the names of those properties
 
-    def __init__(self) -> None:
+    def __init__(self, fom: LQOModel, excitation: Excitation, weights: Weights | None, band: Band | None) -> None:
+        """`band` is given apart, since the excitation on all frequencies is that on all time."""
+        self.fom, self.weights, self._excitation, self.band = fom, weights, excitation, band
+        self.interval = excitation.domain if band is None and isinstance(excitation.domain, Interval) else None
         self.V: VectorArray | None = None
         self.report: Report | None = None
         self._order = 0  # of the latest reduced model, with its states z = u
@@ -25,7 +45,7 @@ class ReductorState(BasicObject):
 
     @contextmanager
     def _working(self) -> Iterator[None]:
-        """An exception may leave the work half updated, so it is dropped. The model still has its basis."""
+        """An exception may leave the work half updated, so it is dropped. The model keeps its factorizations."""
         with self._lock, one_blas_thread():
             try:
                 yield
@@ -34,8 +54,38 @@ class ReductorState(BasicObject):
                     self.__dict__.pop(name, None)
                 raise
 
+    @property
+    def _where(self) -> str:
+        return f'interval={self.interval}' if self.band is None else f'band={tuple(self.band)}'
+
     def _set(self, **result: object) -> None:
         self.__dict__.update(result)
+
+    def _published(self, model: LQOModel, report: Report, **result: object) -> LQOModel:
+        """Make this the latest result. It comes last, so that a call that fails leaves the one before as it was."""
+        if report.band is not None:
+            _bands[model] = report.band
+        self._set(_order=model.order, report=report, **result)
+        return model
+
+    def _report(self, gramians: Gramians, rom: SmallSystem, distance: Distance, where: str = '',
+                **fields: Any) -> Report:
+        """The report with all that follows from the error, after the warnings about that error.
+
+        `where` tells at which parameter values it was found.
+        """
+        error, domain, measure = float(distance.relative), self._excitation.domain, self._excitation.measure
+        with np.errstate(all='ignore'):
+            rounding = error_uncertainty(gramians, rom, error)
+        logger.info(f'{type(self).__name__}: order {rom.order}, relative error {error:.4e} on {domain}{where}')
+        if rounding > negligible(error, gramians):
+            warn_of_rounding('the reported error', rounding / max(error, FLOOR), gramians)
+        if not error < 1:
+            warn(f'The reduced model has relative error {error:.3g} on {domain}{where}, so it is no better than the '
+                 'zero model. Try another order.')
+        of_outputs, of_cases = (None if X is None else tuple(X.tolist()) for X in distance[2:])
+        return Report(error=error, measure=measure, uncertainty=max(rounding, gramians.accuracy.error),
+                      interval=self.interval, band=self.band, output_errors=of_outputs, input_errors=of_cases, **fields)
 
     def _basis(self) -> VectorArray:
         if self.V is None:

@@ -1,19 +1,17 @@
 """The fixed-point iteration of Zulfiqar et al. On all time it is HOMORA, and on a band FLHNOIA."""
-import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from pymor_lqo.core._runtime import progress
+from pymor_lqo.excitations._stopping import Stopping
 from pymor_lqo.gramians._interface import Gramians, Projection
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._poles import mirrored, pole_change, stability_margin
 from pymor_lqo.reductors._mixing import Mixing
-from pymor_lqo.reductors._outcome import Outcome, distance_or_inf
+from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.systems._small_system import SmallSystem
 
 MOST_GROWTH = 8.0  # Re λ · t₂ that a reduced pole may have beyond the growth of the model
-_PATIENCE, _GAIN = 3, 0.98  # for load cases: so many steps that leave more than this share of the error end it
 
 
 @dataclass(frozen=True)
@@ -21,6 +19,7 @@ class Settings:
     tol: float
     maxit: int
     accelerate: bool
+    stopping: type[Stopping] = Stopping
     observe: Callable[[SmallSystem], object] = lambda rom: None
 
 
@@ -30,8 +29,8 @@ def tlhnoia(gramians: Gramians, rom: SmallSystem, settings: Settings,
     highest = gramians.highest_pole(MOST_GROWTH)
     history: list[float] = []
     mixing = Mixing(gramians) if settings.accelerate else None
-    best = _Best(gramians, known, highest)
-    reason = f'the poles still moved after {settings.maxit} iterations'
+    stopping = settings.stopping(gramians, known, highest, settings.tol)
+    reason, converged = f'the poles still moved after {settings.maxit} iterations', False
     with progress('Iteration', 'steps', settings.maxit) as bar:
         for step in range(1, settings.maxit + 1):
             try:
@@ -44,69 +43,25 @@ def tlhnoia(gramians: Gramians, rom: SmallSystem, settings: Settings,
                 reason = f'the projection broke down in iteration {step}'
                 break
             bar.update()
-            if settled := _settled(gramians, projection.rom, history, settings.tol):
+            if settled := stopping.at_latest(projection.rom, history):
                 settings.observe(projection.rom)
                 if gramians.admits(projection.rom.A):
-                    distance = distance_or_inf(gramians, projection.rom)
+                    distance = gramians.distance_or_inf(projection.rom)
                     return Outcome(projection, gramians, distance, settled, history=tuple(history))
                 reason = 'its fixed point is unstable'
                 break
             following = mixing.following(projection, history) if mixing and step < settings.maxit else projection
             rom = following.rom
             settings.observe(projection.rom if following.is_blend else rom)
-            best.consider(following)
-            if best.is_final:
+            stopping.consider(following)
+            if at_best := stopping.at_best():
+                reason, converged = at_best, True
                 break
-    return best.outcome(reason, tuple(history))
-
-
-class _Best:
-    """The iterate with the least error. For load cases it is the goal, since a fixed point is no better there."""
-
-    def __init__(self, gramians: Gramians, known: Projection | None, highest: float) -> None:
-        self._gramians, self._projection, self._highest = gramians, known, highest
-        self._merit = math.inf if known is None else _merit(gramians, known.rom)
-        self._steps_without_gain = 0
-
-    def consider(self, iterate: Projection) -> None:
-        merit = math.inf if iterate.is_blend else _merit(self._gramians, iterate.rom, self._highest)
-        self._steps_without_gain = 0 if merit < _GAIN * self._merit else self._steps_without_gain + 1
-        if merit < self._merit:
-            self._projection, self._merit = iterate, merit
-
-    @property
-    def is_final(self) -> bool:
-        return not self._gramians.aims_at_error and self._steps_without_gain >= _PATIENCE
-
-    def outcome(self, reason: str, history: tuple[float, ...]) -> Outcome | None:
-        """`reason` tells why the iteration has found no fixed point."""
-        if self._projection is None:
-            return None
-        is_goal = not self._gramians.aims_at_error
-        return Outcome(self._projection, self._gramians, distance_or_inf(self._gramians, self._projection.rom),
-                       'it kept the iterate with the least output error' if is_goal else reason, is_goal, history)
-
-
-def _settled(gramians: Gramians, rom: SmallSystem, history: list[float], tol: float) -> str | None:
-    """Why the iteration has converged, if it has. The smaller the error, the more rounding moves the weakest poles."""
-    if not gramians.aims_at_error:
+    if (best := stopping.best) is None:
         return None
-    if history[-1] <= tol:
-        return f'the poles moved by less than {tol:g}'
-    jitter = max(history[-10:])
-    stalled = len(history) % 10 == 0 and len(history) > 10 and min(history[-10:]) > min(history[:-10]) / 2
-    if stalled and jitter < 0.1 and tol > 0 and jitter * distance_or_inf(gramians, rom).relative < gramians.rounding:
-        return f'the poles move by {jitter:.0e}, which is due to rounding at so small an error'
-    return None
+    return Outcome(best, gramians, gramians.distance_or_inf(best.rom), reason, converged, tuple(history))
 
 
 def _mirrored(rom: SmallSystem, highest: float) -> SmallSystem:
     A = mirrored(rom.A, highest or -stability_margin(rom.A))
     return rom if A is rom.A else replace(rom, A=A)
-
-
-def _merit(gramians: Gramians, rom: SmallSystem, highest: float = math.inf) -> float:
-    with suppress(*BREAKDOWNS):
-        if rom.poles().real.max() < highest and gramians.admits(rom.A):
-            return gramians.merit(rom)
-    return math.inf

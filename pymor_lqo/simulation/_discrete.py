@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,12 +10,15 @@ from pymor.operators.interface import Operator
 
 from pymor_lqo.compression._dense import DENSE_FALLBACK, dense_form
 from pymor_lqo.core._checks import as_array
+from pymor_lqo.core._limits import check_dense_size
 from pymor_lqo.core._operators import as_sparse, has_matrix
 from pymor_lqo.linalg.full._changes import occupied
 from pymor_lqo.linalg.full._scaling import equilibration
+from pymor_lqo.outputs._small import SmallOutputs
 from pymor_lqo.simulation._exact import held_step
 from pymor_lqo.systems._preparation import prepare
-from pymor_lqo.systems._system import Solvers, System
+from pymor_lqo.systems._system import Solvers
+from pymor_lqo.workspace._workspace import Workspace
 
 
 class DiscreteModel:
@@ -28,21 +32,39 @@ class DiscreteModel:
         Read-only arrays. N and R are zero unless a quadratic output sees states that follow the input at once.
     """
 
-    def __init__(self, dt: float, transition: np.ndarray, linear: np.ndarray, forms: np.ndarray,
-                 state: np.ndarray) -> None:
-        """The matrices act on x and u stacked."""
+    def __init__(self, dt: float, transition: np.ndarray, outputs: SmallOutputs, state: np.ndarray) -> None:
+        """The `transition` and the `outputs` act on x and u stacked."""
         n = len(state)
-        for matrix in (transition, linear, forms):
-            matrix.flags.writeable = False
-        self.dt = dt
-        self.A, self.B = transition[:, :n], transition[:, n:]
-        self.C, self.D = linear[:, :n], linear[:, n:]
-        self.M, self.N, self.R = forms[:, :n, :n], forms[:, :n, n:], forms[:, n:, n:]
-        is_quadratic = forms.any(axis=(1, 2))
-        self._quadratic = slice(None) if is_quadratic.all() else np.flatnonzero(is_quadratic)
-        self._order, self._inputs, self._linear_rows = n, self.B.shape[1], n + len(linear)
-        self._all_rows = np.vstack([transition, linear, *forms[is_quadratic]])  # so that a step is one product
-        self._stacked = np.r_[state, np.zeros(self.B.shape[1])]
+        self.dt, self._outputs = dt, outputs
+        self.A, self.B = np.hsplit(_read_only(transition), [n])
+        self.C, self.D = np.hsplit(_read_only(outputs.linear), [n])
+        self._order, self._inputs = n, self.B.shape[1]
+        rows, self._evaluate = outputs.stepwise()
+        self._all_rows = np.vstack([transition, rows])  # With these, a step is one product.
+        self._stacked = np.r_[state, np.zeros(self._inputs)]
+
+    @cached_property
+    def _forms(self) -> np.ndarray:
+        """They are made on demand, since a field has many."""
+        count, size = len(self._outputs), self._order + self._inputs
+        check_dense_size(count * size, size, 'The stack of all Mᵢ', 'Use step, or keep fewer outputs.')
+        return _read_only(np.array([self._outputs.form(i) for i in range(count)]))
+
+    @property
+    def M(self) -> np.ndarray:
+        return self._forms[:, :self._order, :self._order]
+
+    @cached_property
+    def N(self) -> np.ndarray:
+        return _read_only(2 * self._forms[:, :self._order, self._order:])
+
+    @property
+    def R(self) -> np.ndarray:
+        return self._forms[:, self._order:, self._order:]
+
+    def __repr__(self) -> str:
+        sizes = f'order={self._order}, inputs={self._inputs}, outputs={len(self._outputs)}'
+        return f'DiscreteModel({sizes}, dt={self.dt:g})'
 
     @property
     def state(self) -> np.ndarray:
@@ -58,7 +80,7 @@ class DiscreteModel:
 
     def step(self, u: ArrayLike) -> np.ndarray:
         """Return the outputs at the present state, and then advance by `dt` with the input `u` held."""
-        n, inputs, end, stacked = self._order, self._inputs, self._linear_rows, self._stacked
+        n, inputs, stacked = self._order, self._inputs, self._stacked
         values = np.asarray(u)
         if values.size != inputs or values.dtype.kind not in 'fiub':
             raise ValueError(f'u must be {inputs} real numbers, one for each input, but is {u!r:.60}.')
@@ -66,35 +88,28 @@ class DiscreteModel:
         products = self._all_rows.dot(stacked)
         if not math.isfinite(products[0]):
             raise ValueError('u contains NaN or infinity, or the state has overflowed. The state is left as it was.')
-        outputs = products[n:end]
-        outputs[self._quadratic] += products[end:].reshape(-1, n + inputs).dot(stacked)
+        outputs = self._evaluate(products[n:], stacked)
         stacked[:n] = products[:n]
         return outputs
 
 
-def discretized(given: System, D: np.ndarray, dt: float) -> DiscreteModel:
-    """The last vector of B must be E x₀."""
+def _read_only(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
+
+
+def discretized(workspace: Workspace, dt: float) -> tuple[np.ndarray, SmallOutputs, np.ndarray]:
+    """The arguments of `DiscreteModel`, in the states of the model."""
+    given = workspace.given
     if given.order > DENSE_FALLBACK:
         raise ValueError(f'discretize makes dense matrices, so it is limited to {DENSE_FALLBACK:,} states, and the '
                          f'model has {given.order:,}. Reduce it first.')
-    system = prepare(replace(given, solvers=Solvers()), 1 / dt, keep_idle=True).checked()
-    small, direct = dense_form(system, 1 / dt), system.feedthrough
-    (p, m), n = D.shape, given.order
-    outward = small.lift.states(np.eye(small.order)).to_numpy()
+    small = dense_form(prepare(replace(given, solvers=Solvers()), 1 / dt, keep_idle=True).checked(), 1 / dt)
+    outward, m = small.lift.states(np.eye(small.order)).to_numpy(), len(given.B) - 1
     inward = _left_inverse(outward, given.E)
-
     Phi, Gamma = np.hsplit(held_step(small.A, small.B[:, :m], dt), [small.order])
-    C, forms = small.C @ inward, np.zeros((p, n + m, n + m))
-    for i, M in small.M.items():
-        forms[i, :n, :n] = inward.T @ M @ inward
-    if direct is not None:
-        D = D + direct.linear
-        for i, square in direct.square.items():
-            rows = C[p + i * m:p + (i + 1) * m]
-            forms[i, :n, n:n + len(rows)] = rows.T
-            forms[i, n:, n:] = square
-    transition = outward @ np.hstack([Phi @ inward, Gamma])
-    return DiscreteModel(dt, transition, np.hstack([C[:p], D]), forms, outward @ small.B[:, -1])
+    outputs = small.outputs.projected(inward).resized(given.order, m)
+    return outward @ np.hstack([Phi @ inward, Gamma]), outputs, outward @ small.B[:, -1]
 
 
 def _left_inverse(outward: np.ndarray, E: Operator) -> np.ndarray:

@@ -45,7 +45,7 @@ class Propagator:
     """The flow of x' = A x + B u for one kind of signal. Parts that are not coupled, such as modes, run apart."""
 
     def __init__(self, system: SmallSystem, grid: Grid) -> None:
-        self.grid, self._width = grid, system.order + (grid.degree + 1) * grid.inputs
+        self._width = system.order + (grid.degree + 1) * grid.inputs
         A, B = system.A, system.B[:, :grid.inputs]
         self._parts: list[tuple[Index, _Part | ModalFlow]]
         if is_diagonal(A):
@@ -126,7 +126,7 @@ class _Part:
         augmented[chain, chain + m] = np.repeat(np.arange(1, degree + 1), m) / step
         self._driven_levels = halvings(augmented, step)
         self._driven = kind(augmented, step / 2**self._driven_levels)
-        self._gains = self._driven[self._driven_levels][:n, n:]  # with that, threads can share a small part
+        self._gains = self._driven[self._driven_levels][:n, n:]
 
     @property
     def is_normal(self) -> bool:
@@ -189,10 +189,8 @@ def held_step(A: np.ndarray, B: np.ndarray, step: float) -> np.ndarray:
     return flow.outward(ends).T
 
 
-def propagator_for(system: SmallSystem, signal: Signal, known: Propagator | None = None) -> Propagator:
-    """One for this signal: the `known` one of the same system, if that fits."""
+def propagator_for(system: SmallSystem, signal: Signal) -> Propagator:
     steps, end = np.diff(signal.edges), signal.edges[-1] or 1.0
     step = end / max(len(steps), 1)
     even = bool(np.abs(steps - step).max(initial=0) <= 8 * np.spacing(end))
-    grid = Grid(signal.degree, signal.inputs, step if even else steps.max(), end, even)
-    return known if known is not None and known.grid == grid else Propagator(system, grid)
+    return Propagator(system, Grid(signal.degree, signal.inputs, step if even else steps.max(), end, even))

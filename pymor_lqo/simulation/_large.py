@@ -8,19 +8,19 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.compression._compression import Budget, Compression
-from pymor_lqo.compression._content import Content
+from pymor_lqo.compression._content import Content, Question
 from pymor_lqo.compression._dense import dense_form, may_be_dense
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._runtime import counting_factorizations, logger
 from pymor_lqo.linalg.full._scaling import largest_row_sum
 from pymor_lqo.linalg.full._taylor import TaylorStepper
-from pymor_lqo.simulation._outputs import Trace, full_outputs, with_direct_terms
 from pymor_lqo.simulation._signals import TOLERANCE, Signal
 from pymor_lqo.simulation._small import Run, SmallSimulation
 from pymor_lqo.simulation._spectrum import content_of
 from pymor_lqo.simulation._stepping import Rate, Stepping
-from pymor_lqo.systems._small_system import DirectTerms, SmallSystem
+from pymor_lqo.simulation._trace import Trace, model_states
+from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
 _MOST_VECTORS = 2000  # beyond them, time stepping is faster
@@ -39,24 +39,26 @@ class _Answer:
     difference: float = 0.0  # the largest of an output from that of the coarse projection
 
 
-class _Response:
+class _Response(Question[_Answer]):
     """The question of a simulation: the outputs, and perhaps the states, from the state E⁻¹B · `start`."""
 
-    def __init__(self, content: Content, feedthrough: DirectTerms | None, signal: Signal, start: np.ndarray,
-                 keep_states: bool) -> None:
-        self._feedthrough = feedthrough
-        self.content, self._signal, self._start, self._keep_states = content, signal, start, keep_states
+    def __init__(self, content: Content, signal: Signal, start: np.ndarray, keep_states: bool) -> None:
+        self._content, self._signal, self._start, self._keep_states = content, signal, start, keep_states
         self._compared = np.unique(np.linspace(0, len(signal.marks) - 1, _COMPARED_STATES).astype(int))
 
+    @property
+    def content(self) -> Content:
+        return self._content
+
     def answer(self, system: SmallSystem) -> _Answer:
-        simulation = SmallSimulation(system, self._feedthrough)
+        simulation = SmallSimulation(system)
         return _Answer(simulation, simulation.run(self._signal, self._start, self._compared))
 
     def difference(self, answer: _Answer, coarse: SmallSystem, goal: float) -> float:
         fine, other = answer.run, self.answer(coarse).run
         differences = np.abs(fine.outputs - other.outputs).max(axis=(0, 1))
         terms = answer.simulation.slopes(self._signal, fine) * np.linalg.norm(fine.sizes)
-        sizes = np.maximum(np.abs(fine.outputs).max(axis=(0, 1)), _CANCELLED * terms + 1e-300)
+        sizes = coarse.outputs.pooled(np.maximum(fine.peaks, _CANCELLED * terms + 1e-300))
         answer.difference = float(differences.max())
         error = float((differences / sizes).max())
         if error > _STALLED:
@@ -84,9 +86,7 @@ def large_trace(system: System, signal: Signal, start: np.ndarray, keep_states: 
     system, start = replace(system, B=system.B.lincomb(columns)), np.eye(columns.shape[1])[-1]
     sizes = system.B.norm()
     if not sizes.any():
-        at_rest = np.zeros((*signal.values.shape[:2], system.C.range.dim))
-        return Trace(with_direct_terms(at_rest, system.feedthrough, signal.values),
-                     system.to_model(system.B.zeros(len(signal.marks))) if keep_states else None)
+        return _at_full_order(system, signal, keep_states, lambda run: system.B.zeros(len(run.marks)))
     A = system.pencil.explicit()
     is_mild = A is not None and _products(A, signal) <= _MOST_PRODUCTS
     limit = system.order // 2 if may_be_dense(system) else _MOST_VECTORS
@@ -94,17 +94,15 @@ def large_trace(system: System, signal: Signal, start: np.ndarray, keep_states: 
 
     # An initial state acts like an impulse, which has content everywhere.
     content = Content(interval) if sizes[-1] else content_of([signal], interval)
-    question = _Response(content, system.feedthrough, signal, start, keep_states)
-    compression = Compression(system, question)
-    compression.refine(goal, Budget(limit, limit))
-    if compression.answer is not None and compression.accuracy <= max(goal, _STALLED):
-        return question.trace(compression.answer)
+    question = _Response(content, signal, start, keep_states)
+    if answer := Compression(system, question).refine(goal, Budget(limit, limit)).within(max(goal, _STALLED)):
+        return question.trace(answer)
 
     logger.info('The projections converge too slowly for this simulation; it runs at full order')
     if is_mild:
         return _at_full_order(system, signal, keep_states, partial(_by_taylor, A, system.start))
     if may_be_dense(system):
-        return SmallSimulation(dense_form(system, interval.rate), system.feedthrough).trace(signal, start, keep_states)
+        return SmallSimulation(dense_form(system, interval.rate)).trace(signal, start, keep_states)
     with counting_factorizations(_ADVICE):
         return _at_full_order(system, signal, keep_states, partial(Stepping, _rate(system), system.start[-1].copy()))
 
@@ -145,11 +143,11 @@ def _at_full_order(system: System, signal: Signal, keep_states: bool,
     Y, doubt = [], 0.0
     for run in range(signal.run_count):
         steps, rows = method(signal.run(run)), []
-        for x in steps:
-            rows.append(full_outputs(system, x))
+        for x, u in zip(steps, signal.values[:, run], strict=True):
+            rows.append(system.outputs.values(x, u))
             if keep_states:
                 states.append(x)
         Y.append(rows)
         doubt = max(doubt, 2 * getattr(steps, 'error', 0) * np.abs(rows).max())
-    outputs = with_direct_terms(np.array(Y).transpose(1, 0, 2), system.feedthrough, signal.values)
-    return Trace(outputs, system.to_model(states) if keep_states else None, doubt)
+    kept = model_states(system.to_model(states), system.following, signal) if keep_states else None
+    return Trace(np.array(Y).transpose(1, 0, 2), kept, doubt)

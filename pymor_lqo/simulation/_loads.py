@@ -1,7 +1,6 @@
 """Load cases: inputs as users give them, and the times at which their responses are compared."""
 
 import math
-from dataclasses import replace
 from numbers import Real
 
 import numpy as np
@@ -71,9 +70,10 @@ def parse_load(case: object, size: int, end: float) -> Signal:
     if times[-1] < end * (1 - 1e-9):
         raise ValueError(f'The samples end early, at t = {times[-1]:g}, but the interval ends at {end:g}. Add samples, '
                          'such as zeros after a pulse, or shorten the interval.')
-    signal = from_samples(times, samples).with_times(np.array([end]))
-    (pieces,) = signal.marks
-    return replace(signal, edges=signal.edges[:pieces + 1], powers=signal.powers[:pieces])
+    if times[0] >= end:
+        raise ValueError(f'The samples begin at t = {times[0]:g}, but the interval ends at {end:g}. Subtract the time '
+                         'of the first sample from all times.')
+    return from_samples(times, samples).until(np.array([end]))
 
 
 def _steps(signal: Signal, interval: Interval) -> np.ndarray:

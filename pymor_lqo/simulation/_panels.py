@@ -6,7 +6,8 @@ from pymor_lqo.core._runtime import warn
 from pymor_lqo.simulation._inputs import InputFunction
 
 DEGREE = 8
-FIRST_PANELS = 256  # a pulse that falls between all their nodes and all output times goes unseen
+FIRST_PANELS = 256
+_PROBES = 12_000  # Trade-off: so many values find a pulse of a ten-thousandth of the time, which the manual promises.
 _FIT = 1e-8  # the two highest Chebyshev coefficients of a panel that is accepted, against the largest input
 _NOISE = 3e-7  # the same where halving the panel does not help, as for an input in single precision
 _EFFECT = 1e-9  # or what its misfit may add to a state by the next output time
@@ -23,8 +24,9 @@ def fitted_panels(u: InputFunction, grid: np.ndarray, times: np.ndarray,
     """The starts of the panels, and their Chebyshev coefficients. u has the `values` at the output `times`."""
     ends = np.unique(grid[np.searchsorted(grid, np.linspace(0, grid[-1], FIRST_PANELS + 1))])
     low, high = ends[:-1], ends[1:]
-    misfit_before = np.full(len(low), np.inf)
-    largest, areas = np.abs(values).max(axis=0), np.zeros(u.size)
+    misfit_before, probes = np.full(len(low), np.inf), _probes(times)
+    known = [(times, values), (probes, u.at(probes))] if len(probes) else [(times, values)]
+    largest, areas = np.max([np.abs(part).max(axis=0) for _, part in known], axis=0), np.zeros(u.size)
     starts: list[np.ndarray] = []
     fits: list[np.ndarray] = []
     while len(low):
@@ -36,7 +38,8 @@ def fitted_panels(u: InputFunction, grid: np.ndarray, times: np.ndarray,
         largest = np.maximum(largest, np.abs(samples).max(axis=(0, 1)))
         scale = np.where(largest > 0, largest, 1)
         tails = np.abs(coefficients[:, -2:]).sum(axis=1)
-        misfit = (np.maximum(tails, _misses(coefficients, low, high, times, values)) / scale).max(axis=1)
+        misses = [_misses(coefficients, low, high, *part) for part in known]
+        misfit = (np.max([tails, *misses], axis=0) / scale).max(axis=1)
 
         panel_areas = np.abs(samples).mean(axis=1) * widths[:, None]
         duration = ((areas + panel_areas.sum(axis=0)) / scale)[largest > 0].min(initial=np.inf)  # of the briefest input
@@ -60,6 +63,13 @@ def fitted_panels(u: InputFunction, grid: np.ndarray, times: np.ndarray,
         has_width = low < high
         low, high, misfit_before = low[has_width], high[has_width], np.repeat(misfit[~done], 2)[has_width]
     return _in_order(np.concatenate(starts), np.concatenate(fits), grid)
+
+
+def _probes(times: np.ndarray) -> np.ndarray:
+    """Further times at which to look for a pulse, in the steps between the output times that could hide one."""
+    probes = (np.arange(_PROBES) + 0.5) * (times[-1] / _PROBES)
+    after = np.searchsorted(times, probes)
+    return probes[(after == 0) | (times[after] - times[after - 1] > times[-1] / _PROBES)]
 
 
 def _cut_in_two(low: np.ndarray, high: np.ndarray, jumps: np.ndarray,
@@ -107,7 +117,7 @@ def _snapped(starts: np.ndarray, grid: np.ndarray) -> np.ndarray:
 
 def _misses(coefficients: np.ndarray, low: np.ndarray, high: np.ndarray, times: np.ndarray,
             values: np.ndarray) -> np.ndarray:
-    """How far each polynomial is from the values at the output times inside its panel."""
+    """How far each polynomial is from the values at the increasing `times` inside its panel."""
     first = np.searchsorted(times, low, 'right')
     counts = np.searchsorted(times, high) - first
     misses, ends = np.zeros((len(low), values.shape[1])), np.cumsum(counts)

@@ -11,6 +11,8 @@ from pymor_lqo.simulation._panels import DEGREE, FIRST_PANELS, fitted_panels
 
 TOLERANCE = 1e-6  # of the largest output: what a simulation promises
 
+GOAL = 0.5 * TOLERANCE  # for the difference of two projections, which is seldom below the error of the finer one
+SUMMAND_GOAL = 1e-11  # the same where the outputs of two models may cancel
 _NEGLIGIBLE = 1e-12  # a power whose coefficient is so small against the size of its polynomial is left out
 _CHUNK = 50_000  # times that are worked on at once, to bound the memory
 
@@ -46,6 +48,12 @@ class Signal:
     def inputs(self) -> int:
         return int(self.powers.shape[3])
 
+    @property
+    def fastest(self) -> float:
+        """One over the shortest time that counts: a step between two output times, or a piece of average length."""
+        steps = np.diff(self.times, prepend=0.0)
+        return float(max(1 / steps[steps > 0].min(initial=np.inf), len(self.edges) / (self.edges[-1] or np.inf)))
+
     def runs(self, chosen: slice) -> 'Signal':
         return replace(self, powers=self.powers[:, chosen], values=self.values[:, chosen])
 
@@ -76,6 +84,11 @@ class Signal:
         """The same input, with these output times."""
         edges = np.union1d(self.edges, times)
         return Signal(edges, _cut(self.edges, self.powers, edges), np.searchsorted(edges, times), self.at(times))
+
+    def until(self, times: np.ndarray) -> 'Signal':
+        """The same input with these output times, and no further than the last of them."""
+        signal = self.with_times(times)
+        return replace(signal, edges=signal.edges[:signal.marks[-1] + 1], powers=signal.powers[:signal.marks[-1]])
 
     def of_least_rank(self, sizes: np.ndarray) -> tuple['Signal', np.ndarray]:
         """Fewer inputs v, and the matrix with u = matrix · v. `sizes` tells how much each input matters."""

@@ -3,39 +3,30 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from pymor.core.exceptions import InversionError
-from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import VectorArrayOperator, ZeroOperator
-from pymor.operators.interface import Operator
+from pymor.operators.constructions import VectorArrayOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._operators import has_matrix, is_numpy_space, matrix_of, unit_vectors
+from pymor_lqo.core._operators import has_matrix, is_numpy_space, unit_vectors
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.linalg.full._lu import LUSolver, has_regular_mass
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.simulation import _named
-from pymor_lqo.simulation._arrays import Arrays
 from pymor_lqo.simulation._inputs import Input, InputFunction
-from pymor_lqo.simulation._outputs import (
-    Trace,
-    full_outputs,
-    joined,
-    small_outputs,
-    with_direct_states,
-    with_direct_terms,
-)
-from pymor_lqo.simulation._prepared import Prepared, PreparedSmall, ready
-from pymor_lqo.simulation._recurrence import applied
-from pymor_lqo.simulation._signals import TOLERANCE, Signal, from_input, from_samples
+from pymor_lqo.simulation._large import large_trace
+from pymor_lqo.simulation._signals import GOAL, SUMMAND_GOAL, TOLERANCE, Signal, from_input, from_samples
+from pymor_lqo.simulation._small import SmallSimulation
+from pymor_lqo.simulation._trace import Trace, joined, model_states
 from pymor_lqo.simulation._varying import observed, parameter_edges, varying_trace
-from pymor_lqo.systems._cache import SystemCache
-from pymor_lqo.systems._given import given_system
+from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import System
+from pymor_lqo.workspace._workspace import Needs, Workspace, Workspaces
 
 
 class Case(NamedTuple):
@@ -46,34 +37,13 @@ class Case(NamedTuple):
 
 
 class Simulator:
-    """Simulates one model. For a small one without parameters, it keeps all that the next run can use again."""
+    """Simulates one model."""
 
-    def __init__(self, lti: LTIModel, M: Sequence[Operator]) -> None:
-        self._lti, self._M, self.systems = lti, M, SystemCache()
-        self._is_fixed = not lti.parameters and not any(op.parametric for op in M)
-        self._kept: dict[object, Prepared] = {}
-
-    @cached_property
-    def _arrays(self) -> Arrays | None:
-        return Arrays.of(self._lti, self._M)
-
-    def prepared(self, mu: Mu, end: float, split: bool = True, with_initial_state: bool = True) -> Prepared:
-        """For times up to `end`. With `split`, the summands of a sum of models are apart."""
-        key, kept = (end, split, with_initial_state), self._kept
-        if (known := kept.get(key) or kept.get(None)) is not None:
-            return known
-        if self._arrays and (small := self._arrays.small_system(mu)):  # it needs no preparing, as reduced models do not
-            return self._keep(None, PreparedSmall(small, None))
-        given = given_system(self._lti, self._M, mu, with_initial_state)
-        return self._keep(key, ready(given, 1 / end, split, partial(self.systems.prepared, mu=mu)))
-
-    def _keep(self, key: object, prepared: Prepared) -> Prepared:
-        """The key `None` fits every call."""
-        if self._is_fixed and isinstance(prepared, PreparedSmall):
-            self._kept = {key: prepared}
-        return prepared
+    def __init__(self, workspaces: Workspaces) -> None:
+        self._workspaces, self._lti = workspaces, workspaces.lti
 
     def _start(self, impulse: int | None) -> np.ndarray:
+        """The initial state is E⁻¹B times this vector."""
         start = np.zeros(self._lti.dim_input + 1)
         start[-1 if impulse is None else impulse] = 1
         return start
@@ -83,33 +53,26 @@ class Simulator:
         lti, now = self._lti, mu.at_time(0)
         if has_regular_mass(lti.E.assemble(now)):
             return lti.solution_space.zeros() if lti.initial_data is None else lti.initial_data.as_range_array(now)
-        return self.prepared(now, 1.0).trace(from_input(np.zeros(1), u), self._start(None), True).states
+        return self._traced(from_input(np.zeros(1), u), now, None, True).states
 
-    def _with_d(self, trace: Trace, mu: Mu, inputs: np.ndarray) -> Trace:
-        if not isinstance(self._lti.D, ZeroOperator):
-            trace.outputs += applied(inputs, matrix_of(self._lti.D.assemble(mu), 'D'))
-        return trace
-
-    def _traced(self, prepared: Prepared, signal: Signal, mu: Mu, impulse: int | None, keep_states: bool) -> Trace:
-        trace = prepared.trace(signal, self._start(impulse), keep_states)
-        trace.signal = signal
-        return self._with_d(trace, mu, signal.values)
+    def _traced(self, signal: Signal, mu: Mu, impulse: int | None, keep_states: bool) -> Trace:
+        trace = _trace(self._workspaces.at(mu), signal, self._start(impulse), keep_states, GOAL)
+        return replace(trace, signal=signal)
 
     def outputs(self, signal: Signal, mu: Mu) -> np.ndarray:
         """For the one run of a signal, indexed by time and output, with no warning of their last digits."""
         with explained_overflow():
-            return self._traced(self.prepared(mu, signal.edges[-1]), signal, mu, None, False).outputs[:, 0]
+            return self._traced(signal, mu, None, False).outputs[:, 0]
 
     def exact(self, times: np.ndarray, mu: Mu, cases: Sequence[Case], keep_states: bool = False) -> list[Trace]:
         """At any times, to `TOLERANCE`."""
         with explained_overflow():
             if mu.time_dependent_values:
                 signals = [_signal(times, case.input, parameter_edges(mu, times)) for case in cases]
-                traces = [varying_trace(self._lti, self._M, self._arrays, mu, signal, partial(self._at_zero, mu),
-                                        keep_states) for signal in signals]
+                traces = [varying_trace(self._workspaces, mu, signal, partial(self._at_zero, mu), keep_states)
+                          for signal in signals]
             else:
-                prepared = self.prepared(mu, times[-1] or 1.0)
-                traces = [self._traced(prepared, _signal(times, u), mu, impulse, keep_states) for u, impulse in cases]
+                traces = [self._traced(_signal(times, u), mu, impulse, keep_states) for u, impulse in cases]
         for trace in traces:
             largest = max(trace.outputs.max(), -trace.outputs.min())
             if trace.doubt > TOLERANCE * largest:
@@ -139,32 +102,31 @@ class Simulator:
             is_ours = type(stepper) in _named.KNOWN and getattr(stepper, 'solver', None) is None
             is_faster = is_ours and is_numpy_space(lti.solution_space)
             if is_faster or not has_regular_mass(lti.E.assemble(mu)):
-                return partial(self._on_prepared, self.prepared(mu, lti.T, split=False), is_ours, mu)
+                workspace, needs = self._workspaces.at(mu), Needs(1 / lti.T, getattr(stepper, 'nt', 1) / lti.T, True)
+                system = workspace.for_responses(needs) if is_ours else workspace.prepared(needs).checked()
+                return partial(self._on_prepared, system)
         return partial(self._on_operators, mu)
 
-    def _on_prepared(self, prepared: Prepared, is_ours: bool, mu: Mu, u: Input, impulse: int | None,
+    def _on_prepared(self, system: System | SmallSystem, u: Input, impulse: int | None,
                      keep_states: bool) -> tuple[np.ndarray, Trace]:
-        if isinstance(prepared, PreparedSmall) and is_ours:
-            small = prepared.simulation.system
-            times, X = _named.small_steps(self._lti, small.A, small.B[:, :-1], small.B @ self._start(impulse), u)
-            trace = Trace(small_outputs(small, X), small.lift.states(X[:, 0].T) if keep_states else None)
+        start = self._start(impulse)
+        if isinstance(system, SmallSystem):
+            times, X = _named.small_steps(self._lti, system.A, system.B[:, :-1], system.B @ start, u)
+            outputs, following = system.outputs.values(X, _named.inputs_at(u, times)[:, None]), system.lift.following
+            states = system.lift.states(X[:, 0].T) if keep_states else None
         else:
-            system = prepared.system
-            B = VectorArrayOperator(system.B[:-1].copy())
-            x0 = system.pencil.solve_mass(system.B.lincomb(self._start(impulse)))
-            rows, moments, states = [], [], []
+            B, x0 = VectorArrayOperator(system.B[:-1].copy()), system.pencil.solve_mass(system.B.lincomb(start))
+            rows, moments, kept = [], [], []
             for x, t in _named.steps(self._lti, system.A, system.E, B, x0, Mu(input=u), system.pencil.solver):
-                rows.append(full_outputs(system, x))
+                rows.append(system.outputs.values(x, _named.inputs_at(u, np.array([t]))[0]))
                 moments.append(t)
                 if keep_states:
-                    states.append(x.copy())
-            times = np.array(moments)
-            trace = Trace(np.array(rows)[:, None], system.to_model(joined(states)) if keep_states else None)
-        inputs = _named.inputs_at(u, times)[:, None]
-        if keep_states and prepared.feedthrough is not None:
-            trace = with_direct_states(trace, prepared.feedthrough, from_input(times, u))
-        trace.outputs = with_direct_terms(trace.outputs, prepared.feedthrough, inputs)
-        return times, self._with_d(trace, mu, inputs)
+                    kept.append(x.copy())
+            times, outputs, following = np.array(moments), np.array(rows)[:, None], system.following
+            states = system.to_model(joined(kept)) if keep_states else None
+        if states is not None and following:
+            states = model_states(states, following, from_input(times, u))
+        return times, Trace(outputs, states)
 
     def _on_operators(self, mu: Mu, u: Input, impulse: int | None, keep_states: bool) -> tuple[np.ndarray, Trace]:
         lti, varying = self._lti, mu.time_dependent_values
@@ -185,8 +147,23 @@ class Simulator:
                 moments.append(t)
                 yield x, t, _named.inputs_at(u, np.array([t]))[0]
 
-        trace = observed(lti, self._M, mu, steps(), keep_states)
+        trace = observed(lti, self._workspaces.forms, mu, steps(), keep_states)
         return np.array(moments), trace
+
+
+def _trace(workspace: Workspace, signal: Signal, start: np.ndarray, keep_states: bool, goal: float) -> Trace:
+    """The response from the state E⁻¹B · `start`. The summands of a sum of models run apart."""
+    if workspace.without_preparation:
+        return SmallSimulation(workspace.without_preparation).trace(signal, start, keep_states)
+    if workspace.summands:
+        traces = [_trace(part, signal, start, keep_states, SUMMAND_GOAL) for part in workspace.summands]
+        states = workspace.given.A.source.make_array([trace.states for trace in traces]) if keep_states else None
+        doubts = [trace.doubt for trace in traces if trace.doubt > TOLERANCE * np.abs(trace.outputs).max()]
+        return Trace(np.sum([trace.outputs for trace in traces], axis=0), states, max(doubts, default=0.0))
+    system = workspace.for_responses(Needs(1 / (signal.edges[-1] or 1.0), signal.fastest, initial_state=True))
+    if isinstance(system, SmallSystem):
+        return SmallSimulation(system).trace(signal, start, keep_states)
+    return large_trace(system, signal, start, keep_states, goal)
 
 
 def _signal(times: np.ndarray, u: Input, edges: np.ndarray | None = None) -> Signal:

@@ -14,11 +14,13 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import as_count
 from pymor_lqo.core._operators import standardized
+from pymor_lqo.outputs._forms import Forms
 from pymor_lqo.simulation._inputs import Input, InputFunction
 from pymor_lqo.simulation._signals import from_input
 from pymor_lqo.simulation._simulator import Case, Simulator
 from pymor_lqo.simulation._stepping import Stepping
 from pymor_lqo.simulation._varying import operator_rate
+from pymor_lqo.workspace._workspace import Workspaces
 
 
 class ExponentialTimeStepper(TimeStepper):
@@ -61,7 +63,8 @@ class ExponentialTimeStepper(TimeStepper):
             A, B, E = (op.assemble(mu.at_time(initial_time)) for op in (-operator, B, E))
             lti = LTIModel(A, B, ZeroOperator(NumpyVectorSpace(1), space), E=E, T=end_time - initial_time,
                            initial_data=initial_data, time_stepper=self)
-            (trace,) = Simulator(standardized(lti), []).exact(times - initial_time, Mu(), [Case(u)], keep_states=True)
+            simulator = Simulator(Workspaces(standardized(lti), Forms.none(1, space)))
+            (trace,) = simulator.exact(times - initial_time, Mu(), [Case(u)], keep_states=True)
             states = cast(VectorArray, trace.states)
         return zip(states, times.tolist(), strict=True)
 

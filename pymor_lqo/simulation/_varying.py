@@ -1,22 +1,24 @@
 """Simulating a model whose parameters depend on time."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import LincombOperator, ZeroOperator
+from pymor.operators.constructions import LincombOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._operators import has_matrix, unit_vectors, values_of
 from pymor_lqo.linalg.full._lu import LUSolver
-from pymor_lqo.simulation._arrays import Arrays
+from pymor_lqo.outputs._forms import Forms
 from pymor_lqo.simulation._inputs import InputFunction
-from pymor_lqo.simulation._outputs import Trace, joined
 from pymor_lqo.simulation._signals import Signal, from_input
 from pymor_lqo.simulation._stepping import Rate, Stepping
+from pymor_lqo.simulation._trace import Trace, joined
+from pymor_lqo.workspace._arrays import Arrays
+from pymor_lqo.workspace._workspace import Workspaces
 
 
 def parameter_edges(mu: Mu, times: np.ndarray) -> np.ndarray:
@@ -46,9 +48,10 @@ def _array_rate(arrays: Arrays, mu: Mu) -> Rate:
     return rate
 
 
-def varying_trace(lti: LTIModel, M: Sequence[Operator], arrays: Arrays | None, mu: Mu, signal: Signal,
-                  start: Callable[[np.ndarray], VectorArray], keep_states: bool) -> Trace:
+def varying_trace(workspaces: Workspaces, mu: Mu, signal: Signal, start: Callable[[np.ndarray], VectorArray],
+                  keep_states: bool) -> Trace:
     """From the state `start(u(0))`, and with D u. The pieces of the signal must end where the parameters jump."""
+    lti, forms, arrays = workspaces.lti, workspaces.forms, workspaces.arrays
     units, traces = unit_vectors(lti.B.source), []
     for run in map(signal.run, range(signal.run_count)):
         x0 = start(run.powers[0, 0, 0] if len(run.powers) else run.values[0, 0])
@@ -59,20 +62,20 @@ def varying_trace(lti: LTIModel, M: Sequence[Operator], arrays: Arrays | None, m
         else:
             stepping = Stepping(_array_rate(arrays, mu), x0.to_numpy()[:, 0], run)
             states = map(lti.solution_space.from_numpy, stepping)
-        trace = observed(lti, M, mu, zip(states, run.times, run.values[:, 0], strict=True), keep_states)
+        trace = observed(lti, forms, mu, zip(states, run.times, run.values[:, 0], strict=True), keep_states)
         traces.append(replace(trace, doubt=2 * stepping.error * np.abs(trace.outputs).max()))
     first, *_ = traces
     return Trace(np.hstack([trace.outputs for trace in traces]), first.states, max(trace.doubt for trace in traces))
 
 
-def observed(lti: LTIModel, M: Sequence[Operator], mu: Mu, steps: Iterable[tuple[VectorArray, float, np.ndarray]],
+def observed(lti: LTIModel, forms: Forms, mu: Mu, steps: Iterable[tuple[VectorArray, float, np.ndarray]],
              keep_states: bool) -> Trace:
     """The outputs, with D u, for states with their times and inputs."""
     rows, states = [], []
     for x, t, u in steps:
         now = mu.at_time(t) if mu.time_dependent_values else mu
         y = (values_of(lti.C, x, now) + values_of(lti.D, lti.D.source.from_numpy(u), now)).ravel()
-        rows.append(y + [0 if isinstance(op, ZeroOperator) else op.apply2(x, x, now).item() for op in M])
+        rows.append(y + forms.values(x, now))
         if keep_states:
             states.append(x.copy())
     return Trace(np.array(rows)[:, None], joined(states) if keep_states else None)

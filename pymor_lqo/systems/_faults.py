@@ -5,10 +5,9 @@ import scipy.sparse as sps
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.core._operators import values_of
-from pymor_lqo.linalg.full._changes import LEFT_OVER, entry_counts, occupied
+from pymor_lqo.linalg.full._changes import entry_counts, occupied
 from pymor_lqo.linalg.small._least_squares import unexplained
-from pymor_lqo.systems._outputs import Outputs
+from pymor_lqo.outputs._full import Outputs
 from pymor_lqo.systems._system import System
 
 _CONSISTENT = 1e-8  # the relative misfit of an initial state, which may have been written with few digits
@@ -16,14 +15,7 @@ _CONSISTENT = 1e-8  # the relative misfit of an initial state, which may have be
 
 def derivative_fault(outputs: Outputs, rates: list[VectorArray]) -> str | None:
     """No output may see the states `rates` · u', or those with higher derivatives."""
-    seeing: set[int] = set()
-    for X in rates:
-        sizes, (linear_sizes, _) = np.abs(X.to_numpy()), outputs.sizes
-        is_seen = np.abs(values_of(outputs.C, X)) > LEFT_OVER * (linear_sizes @ sizes)
-        seeing.update(np.flatnonzero(is_seen.any(axis=1)).tolist())
-        for i, M in outputs.M.items():
-            if np.any((M.apply(X) + M.H.apply(X)).norm() > LEFT_OVER * M.apply(X.space.from_numpy(sizes)).norm()):
-                seeing.add(i)
+    seeing = [i for X in rates for i in outputs.seeing(X)]
     if not seeing:
         return None
     return (f'Output {min(seeing)} needs the derivative of the input, as the current of a voltage source across a '

@@ -17,7 +17,8 @@ from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.systems._energy import geometry_as_given, sparse_geometry
 from pymor_lqo.systems._faults import derivative_fault, initial_state_fault
 from pymor_lqo.systems._polynomials import Substitution
-from pymor_lqo.systems._system import Kept, Solvers, System
+from pymor_lqo.systems._system import Solvers, System
+from pymor_lqo.systems._verification import PreparationCheck
 from pymor_lqo.systems.steps._algebraic import without_plain_algebraic_states
 from pymor_lqo.systems.steps._constraints import with_implicit_constraints
 from pymor_lqo.systems.steps._derivatives import following_states, without_input_derivatives
@@ -36,9 +37,12 @@ STEPS: tuple[Step, ...] = (without_idle_states, without_plain_algebraic_states, 
 _MOST_USES = 24  # of one step: a long chain of algebraic states would otherwise be peeled one by one
 
 
-def prepare(given: System, rate: float, keep_idle: bool = False) -> System:
-    """For an interval that ends at 1 / `rate`. An observability Gramian must `keep_idle` states, which stay zero."""
-    given = replace(given, rate=rate, is_regular=has_regular_mass(given.E), kept=Kept())
+def prepare(given: System, rate: float, fastest: float = 0.0, keep_idle: bool = False) -> System:
+    """For times up to 1 / `rate`, and down to 1 / `fastest`.
+
+    States that no input reaches stay zero, but an observability Gramian and the poles must `keep_idle` ones.
+    """
+    given = replace(given, rate=rate, fastest=max(rate, fastest), is_regular=has_regular_mass(given.E))
     parts = sparse_plus_low_rank(given.A)
     if parts is None or not has_matrix(given.E) or parts.right.size and given.solvers.shifted is not None:
         if not given.is_regular:
@@ -52,12 +56,14 @@ def prepare(given: System, rate: float, keep_idle: bool = False) -> System:
     if given.is_regular and given.solvers != Solvers() and not parts.right.size:
         # The user's solvers may rely on the very matrices, for a preconditioner say. So only the energy is taken over.
         scaled = simplified(flat, [as_structure, in_natural_units])
-        return replace(flat, geometry=geometry_as_given(given, flat, scaled))
+        outputs = given.outputs.through(flat.states, [identity])
+        return replace(flat, geometry=geometry_as_given(given, flat, scaled), outputs=outputs)
     steps = [step for step in STEPS if not (keep_idle and step is without_idle_states)]
     system = simplified(flat, steps)
     if parts.right.size:
         system = simplified(with_closed_loop(system, parts.right), steps)
-    return _ordinary(system, given, flat)
+    system = _ordinary(system, given, flat)
+    return replace(system, verify=PreparationCheck(given, system))
 
 
 def simplified(system: System, steps: Sequence[Step]) -> System:
@@ -84,7 +90,6 @@ def _ordinary(system: System, given: System, flat: System) -> System:
     following = [given.A.source.from_numpy(X[:, :inputs]) for X in following_states(system)]
     fault = derivative_fault(given.outputs, following[1:]) or initial_state_fault(flat, inputs, algebraic_equations)
     if not any(X.norm().any() for X in following):
-        return replace(system, fault=fault)
-    U, *rates = following
-    outputs, feedthrough = given.outputs.with_feedthrough(system.states, U, rates)
-    return replace(system, outputs=outputs, feedthrough=feedthrough, fault=fault)
+        following = []
+    outputs = given.outputs.through(system.states, system.substitution.states, next(iter(following), None))
+    return replace(system, outputs=outputs, following=tuple(following), fault=fault)

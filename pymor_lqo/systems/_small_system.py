@@ -3,60 +3,62 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import symmetric_part
 from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
 from pymor_lqo.linalg.small._flow import balanced, expm
+from pymor_lqo.outputs._small import SmallOutputs, total
 
 
 class Lift(NamedTuple):
-    """The maps from the states and from the test vectors of a small system to those of the model."""
+    """The maps between a small system and its model, x = V x̂ and Wᵀ, with Wᵀ E V = I."""
 
-    states: Callable[[np.ndarray], VectorArray]
-    tests: Callable[[np.ndarray], VectorArray]
+    states: Callable[[np.ndarray], VectorArray]  # V
+    tests: Callable[[np.ndarray], VectorArray]  # W
+    forces: Callable[[VectorArray], np.ndarray]  # Wᵀ
+    following: Sequence[VectorArray] = ()  # The parts of the model's state that follow u, u', … at once.
 
 
-def _no_model(X: np.ndarray) -> VectorArray:
+def _no_model(X: object) -> NoReturn:
     raise NotImplementedError('This small system has no way back to a model.')
 
 
-NO_LIFT = Lift(_no_model, _no_model)
+NO_LIFT = Lift(_no_model, _no_model, _no_model)
 
 
-@dataclass(frozen=True, eq=False)
-class DirectTerms:
-    """What the outputs take from the input at once: `linear` u + uᵀ `square[i]` u, and terms uⱼ · (c x).
+def with_following(states: VectorArray, following: Sequence[VectorArray],
+                   derivatives: Sequence[np.ndarray]) -> VectorArray:
+    """Add the parts that follow u, u', …, as far as these `derivatives` are known, with a column for each state."""
+    return sum((U.lincomb(u) for U, u in zip(following, derivatives, strict=False)), states)
 
-    The system has each such row c as a further linear output: for p outputs and m inputs, the one of output i and
-    input j has the number p + i·m + j.
-    """
 
-    linear: np.ndarray
-    square: dict[int, np.ndarray]
+class Noise(NamedTuple):
+    """The sizes of the rounding errors in the entries of a small system, beyond those in their last digits."""
+
+    A: np.ndarray
+    B: np.ndarray
+    outputs: Sequence[np.ndarray]  # One for each of their `arrays`.
 
 
 @dataclass(frozen=True, eq=False)
 class SmallSystem:
-    """x' = A x + B u, yᵢ = (C x)ᵢ + xᵀ Mᵢ x. `M` holds the symmetric Mᵢ of those outputs i that have one.
+    """x' = A x + B u, with its outputs.
 
-    One that was made from a full-order system has a `lift`, and in `noise` the sizes of the rounding errors in its
-    entries, beyond those in their last digits. For a structure in its modes, these come from the model's own data.
+    One that was made from a full-order system has a `lift` and a `noise`. If it `is_modal`, it is a structure in its
+    modes, and the noise comes from the last digits of the model's own data.
     """
 
     A: np.ndarray
     B: np.ndarray
-    C: np.ndarray
-    M: dict[int, np.ndarray]
+    outputs: SmallOutputs
     lift: Lift = NO_LIFT
-    noise: 'SmallSystem | None' = None
+    noise: Noise | None = None
     is_modal: bool = False
-    direct: DirectTerms | None = None  # of a reduced system, if they may differ from those of the model
-    steady: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # see `with_steady_states`
+    steady: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # See `with_steady_states`.
 
     @property
     def order(self) -> int:
@@ -71,15 +73,22 @@ class SmallSystem:
         return replace(self, steady=-np.linalg.solve(self.A, self.B[:, :inputs])) if inputs else self
 
     def of_last_input(self) -> 'SmallSystem':
-        return replace(self, B=self.B[:, -1:], noise=self.noise and self.noise.of_last_input())
+        return replace(self, B=self.B[:, -1:], noise=self.noise and self.noise._replace(B=self.noise.B[:, -1:]))
+
+    def with_outputs(self, chosen: np.ndarray) -> 'SmallSystem':
+        """With only these of its outputs, as in `SmallOutputs.taken`."""
+        if len(chosen) == len(self.outputs):
+            return self
+        outputs = self.outputs.taken(chosen)
+        noise = self.noise and self.noise._replace(outputs=[np.zeros(())] * len(outputs.arrays()))
+        return replace(self, outputs=outputs, noise=noise)
 
     def poles(self) -> np.ndarray:
         return np.linalg.eigvals(self.A)
 
     def projected(self, W: np.ndarray, V: np.ndarray) -> 'SmallSystem':
         """The Petrov-Galerkin projection for Wᵀ V = I."""
-        return SmallSystem(W.T @ (self.A @ V), W.T @ self.B, self.C @ V,
-                           {i: symmetric_part(V.T @ (M @ V)) for i, M in self.M.items()})
+        return SmallSystem(W.T @ (self.A @ V), W.T @ self.B, self.outputs.projected(V))
 
     def in_basis(self, T: np.ndarray) -> 'SmallSystem':
         """The same system in the state z with x = T z."""
@@ -92,35 +101,23 @@ class SmallSystem:
         return replace(self.projected(Z / d[:, None], Z * d[:, None]), A=A), Z * d[:, None]
 
     def leading(self, k: int) -> 'SmallSystem':
-        return SmallSystem(self.A[:k, :k], self.B[:k], self.C[:, :k], {i: M[:k, :k] for i, M in self.M.items()})
+        """The projection on the first k states."""
+        lift = self.lift._replace(forces=lambda F: self.lift.forces(F)[:k])
+        return SmallSystem(self.A[:k, :k], self.B[:k], self.outputs.resized(k), lift)
 
     def advanced(self, t: float) -> 'SmallSystem':
         """The system whose response at time 0 is this one's at time t."""
         return replace(self, B=expm(self.A, t) @ self.B) if t else self
-
-    def scaled(self, inputs: np.ndarray, outputs: np.ndarray) -> 'SmallSystem':
-        return SmallSystem(self.A, self.B * inputs, outputs[:, None] * self.C,
-                           {i: outputs[i] * M for i, M in self.M.items()})
-
-    def with_outputs(self, count: int) -> 'SmallSystem':
-        """With zero rows added to C."""
-        return replace(self, C=np.pad(self.C, ((0, count - len(self.C)), (0, 0)))) if count > len(self.C) else self
 
     def filtered(self, bandwidth: np.ndarray | None) -> 'SmallSystem':
         """With a low-pass filter before each input of finite bandwidth. The states of the filters come last."""
         if bandwidth is None:
             return self
         A, B = with_filters(self.A, self.B, bandwidth)
-        more = len(A) - self.order
-        return SmallSystem(A, B, np.pad(self.C, ((0, 0), (0, more))),
-                           {i: np.pad(M, (0, more)) for i, M in self.M.items()})
-
-    def output_weight(self, P: np.ndarray, other: 'SmallSystem') -> np.ndarray:
-        """F = Cᵀ Ĉ + 2 Σ Mᵢ P M̂ᵢ, for the cross Gramian P with the `other` system."""
-        return self.C.T @ other.C + 2 * sum(M @ P @ other.M[i] for i, M in self.M.items() if i in other.M)
+        return SmallSystem(A, B, self.outputs.resized(len(A)))
 
     def __neg__(self) -> 'SmallSystem':
-        return replace(self, C=-self.C, M={i: -M for i, M in self.M.items()})
+        return replace(self, outputs=-self.outputs)
 
 
 def with_filters(A: np.ndarray, B: np.ndarray, bandwidth: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -136,8 +133,7 @@ def with_filters(A: np.ndarray, B: np.ndarray, bandwidth: np.ndarray) -> tuple[n
 
 def parallel(systems: Sequence[SmallSystem]) -> SmallSystem:
     """The system whose output is the sum of the outputs."""
-    systems = [system.with_outputs(max(len(other.C) for other in systems)) for system in systems]
-    quadratic = sorted({i for system in systems for i in system.M})
-    return SmallSystem(spla.block_diag(*(s.A for s in systems)), np.vstack([s.B for s in systems]),
-                       np.hstack([s.C for s in systems]),
-                       {i: spla.block_diag(*(s.M.get(i, np.zeros_like(s.A)) for s in systems)) for i in quadratic})
+    A = spla.block_diag(*(system.A for system in systems))
+    blocks = np.split(np.eye(len(A)), np.cumsum([system.order for system in systems])[:-1])
+    outputs = total([system.outputs.projected(block) for system, block in zip(systems, blocks, strict=True)])
+    return SmallSystem(A, np.vstack([system.B for system in systems]), outputs)

@@ -23,13 +23,16 @@ class Structure:
     D: Matrix
     K: Matrix
     speeds: np.ndarray
-    has_added_mass: bool = False  # at the level of rounding, since M was singular
 
     def first_order(self) -> tuple[Matrix, Matrix]:
         """A and E."""
         to_q = sps.diags(1 / self.speeds)
         return (from_blocks([[None, sps.diags(self.speeds)], [-self.K @ to_q, -self.D]]),
                 from_blocks([[sps.eye(len(self.speeds)), None], [None, self.M]]))
+
+    def damping(self, v: np.ndarray) -> np.ndarray:
+        """The forces D v."""
+        return self.D @ v
 
     def motion(self, q: Polynomial) -> list[np.ndarray]:
         """The first-order state for the displacements q(s) u."""
@@ -39,7 +42,7 @@ class Structure:
     @cached_property
     def is_symmetric(self) -> bool:
         """Whether M and K are. D may be gyroscopic."""
-        return is_symmetric(self.M, 0) and is_symmetric(self.K, 0)
+        return is_symmetric(self.M) and is_symmetric(self.K)
 
     @cached_property
     def typical_square(self) -> float:
@@ -68,6 +71,13 @@ class Structure:
         x = np.random.default_rng(0).standard_normal(len(self.speeds))
         misfit = unexplained(np.column_stack([self.M @ x, self.K @ x]), self.D @ x)
         return bool(np.linalg.norm(misfit) <= _PROPORTIONAL * np.linalg.norm(self.D @ x))
+
+
+def has_second_order_layout(A: Matrix, E: Matrix) -> bool:
+    """Whether the first half of the equations reads q' = v for the two halves of the state, and no other has q'."""
+    n, is_odd = divmod(A.shape[0], 2)
+    return bool(not is_odd and A[:n].nnz == E[:n].nnz == E[:, :n].nnz == n
+                and (E.diagonal()[:n] == 1).all() and A.diagonal(n).all())
 
 
 class Motions(NamedTuple):

@@ -1,7 +1,9 @@
 """The full-order form of a system: as the model gives it, on its way through the preparation, and after that."""
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from pymor.operators.constructions import IdentityOperator
@@ -12,14 +14,13 @@ from pymor.solvers.matrix_equations.interface import LyapunovSolverLR, Sylvester
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.core._checks import Matrix, symmetric_part
-from pymor_lqo.core._operators import MapOperator, as_sparse, values_of
-from pymor_lqo.linalg.full._basis import extend_projection
+from pymor_lqo.core._checks import Matrix
+from pymor_lqo.core._operators import MapOperator, as_sparse
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._pencil import Pencil
-from pymor_lqo.systems._outputs import Feedthrough, Outputs
+from pymor_lqo.outputs._full import Outputs
 from pymor_lqo.systems._polynomials import Polynomial, Substitution
-from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._small_system import Lift
 from pymor_lqo.systems._structure import Structure
 
 
@@ -32,17 +33,11 @@ class Solvers:
     sylvester: SylvesterSolver | None = None
 
 
-class Kept:
-    """What a system and its weighted copies keep for the next question, beside the factorizations of their pencil."""
-
-    basis: object = None
-
-
 @dataclass(frozen=True, eq=False)
 class System:
     """E x' = A x + B u, yᵢ = (C x)ᵢ + xᵀ Mᵢ x. Once prepared, it is well scaled and has no algebraic states.
 
-    The `substitution` gives the model's own state from x. C and M are the model's `outputs`, seen through it.
+    The `substitution` gives the model's own state from x. Until the preparation ends, the `outputs` are on that state.
     """
 
     geometry: Geometry  # which has A and E
@@ -53,14 +48,17 @@ class System:
     substitution: Substitution = Substitution()
     B_rates: Polynomial = ()  # the matrices of u', u'', …, until the preparation removes them
     structure: Structure | None = None  # if this is its first-order form
-    feedthrough: Feedthrough | None = None
+    following: tuple[VectorArray, ...] = ()  # the parts of the model's state that follow u, u', … at once
     bandwidth: np.ndarray | None = None  # of a low-pass filter before each input
     rate: float = 0.0  # anything much slower than this is as good as at rest
+    fastest: float = 0.0  # the highest rate at which the response is looked at
+    holds_up_to: float = math.inf  # the rate up to which the states that it lacks follow the others without a lag
     is_scaled: bool = False  # whether the equations are paired with their states, and in natural units
     is_regular: bool = False  # whether E is known to be invertible
     is_condensed: bool = False  # whether it lacks states of the model that are not just zero
+    has_added_mass: bool = False  # whether E was singular, and has got a mass at the level of rounding
     fault: str | None = None  # why it cannot be used, although the model can be made and changed
-    kept: Kept = field(default_factory=Kept)
+    verify: Callable[[complex], None] = lambda shift: None  # checks the preparation by a solve, the first time
 
     def checked(self) -> 'System':
         if self.fault:
@@ -85,7 +83,7 @@ class System:
 
     @property
     def is_flat(self) -> bool:
-        """Whether the states are plain NumPy arrays, and each M that is a matrix is symmetric."""
+        """Whether the states are plain NumPy arrays."""
         return bool(self.substitution.states)
 
     @cached_property
@@ -106,7 +104,7 @@ class System:
         """From x to the model's state, for u = 0. Each derivative of x is then E⁻¹A times the one before."""
         if not self.is_flat:
             return IdentityOperator(self.A.source)
-        *lower, total = (MapOperator(X, self.outputs.C.source) for X in self.substitution.states)
+        *lower, total = (MapOperator(X, self.outputs.space) for X in self.substitution.states)
         for term in reversed(lower):
             total = term + total @ self.pencil.mass_inverse @ self.A
         return total
@@ -114,18 +112,16 @@ class System:
     @cached_property
     def tests(self) -> Operator:
         """From test vectors to those of the model's equations."""
-        return MapOperator(self.substitution.tests, self.outputs.C.source) if self.is_flat else self.states
+        return MapOperator(self.substitution.tests, self.outputs.space) if self.is_flat else self.states
 
     def to_model(self, X: VectorArray, dual: bool = False) -> VectorArray:
         return (self.tests if dual else self.states).apply(X)
 
-    @cached_property
-    def C(self) -> Operator:
-        return self.outputs.C @ self.states
-
-    @cached_property
-    def M(self) -> dict[int, Operator]:
-        return self.outputs.forms_on(self.states, self.substitution.states) if self.is_flat else self.outputs.M
+    def lift(self, states: Callable[[np.ndarray], VectorArray], tests: Callable[[np.ndarray], VectorArray],
+             forces: Callable[[VectorArray], np.ndarray]) -> Lift:
+        """The maps between a small system and the model, from those between it and this system."""
+        return Lift(lambda V: self.to_model(states(V)), lambda W: self.to_model(tests(W), dual=True),
+                    lambda F: forces(self.tests.apply_adjoint(F)), self.following)
 
     @cached_property
     def start(self) -> VectorArray:
@@ -135,18 +131,3 @@ class System:
     def of_last_input(self) -> 'System':
         """The response to the initial state alone, which passes through no filter."""
         return replace(self, B=self.B[-1].copy(), bandwidth=None)
-
-    def outputs_on(self, U: VectorArray, known: SmallSystem | None = None) -> tuple[np.ndarray, dict[int, np.ndarray]]:
-        """C U and the symmetric parts of Uᵀ Mᵢ U. `known` holds them for the leading vectors."""
-        C = values_of(self.C, U) if known is None else np.hstack([known.C, values_of(self.C, U[known.order:])])
-        if known is not None and self.is_flat:
-            M = {i: extend_projection(known.M[i], U, partial(self.apply_M, i), symmetric=True) for i in self.M}
-        else:
-            M = {i: extend_projection(np.zeros((0, 0)), U, op.apply, symmetric=False) for i, op in self.M.items()}
-        return C, {i: symmetric_part(X) for i, X in M.items()}
-
-    def apply_M(self, i: int, X: VectorArray) -> VectorArray:
-        """The symmetric part of Mᵢ times X."""
-        op = self.M[i]
-        is_symmetric = self.is_flat and isinstance(op, NumpyMatrixOperator)
-        return op.apply(X) if is_symmetric else (op.apply(X) + op.H.apply(X)) * 0.5

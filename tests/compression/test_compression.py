@@ -12,11 +12,13 @@ import scipy.sparse.linalg as spsla
 from backends import opaque
 from pymor.core.exceptions import AccuracyError
 from pymor.models.iosys import SecondOrderModel
+from pymor.parameters.base import Mu
 from zoo import heat, oscillators
 
 from pymor_lqo import LQOModel, TLBTReductor, Weights
 from pymor_lqo.core import _runtime
 from pymor_lqo.linalg.full._factorization import Factorization
+from pymor_lqo.workspace._workspace import Needs
 
 
 @pytest.fixture
@@ -86,17 +88,29 @@ def test_questions_share_the_work_and_a_model_frees_it(counts):
     before = dict(counts)
     y = fom.simulate(np.linspace(0, 10, 2001), u)
     assert abs(y).max(axis=1) == pytest.approx(weights.output_size, rel=1e-9)
-    assert counts == before
+    assert counts['__init__'] == before['__init__']
     TLBTReductor(fom, weights=weights).reduce(max_error=1e-2)
     assert counts['__init__'] <= before['__init__'] + 1
     gc.collect()
     gc.disable()
     try:
-        pencil = weakref.ref(next(iter(fom._simulator.systems._latest.values())).pencil)
+        pencil = weakref.ref(fom._workspaces.at(Mu()).prepared(Needs(0.1)).pencil)
         del fom
         assert pencil() is None
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize('frees', [False, True])
+def test_a_reduction_takes_the_factorizations_of_a_simulation_until_they_are_freed(counts, frees):
+    fom = LQOModel.from_matrices(**engineering.with_mean_square(*engineering.room((8, 6, 5))))
+    u = engineering.burst(300)
+    fom.simulate(np.linspace(0, 0.06, 1025), u)
+    if frees:
+        fom.free_memory()
+    before = counts['__init__']
+    TLBTReductor(fom, 0.06, inputs=[u]).reduce(max_error=1e-2)
+    assert (counts['__init__'] > before) == frees
 
 
 def test_an_earlier_question_does_not_change_an_answer():

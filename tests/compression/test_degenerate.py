@@ -9,24 +9,23 @@ from pymor.models.iosys import SecondOrderModel
 from pymor.operators.constructions import LowRankOperator
 
 from pymor_lqo import LQOModel, TLBTReductor, energy_model, examples
-from pymor_lqo.compression._sharing import _FIRST_SHIFT
-from pymor_lqo.compression._shifts import RealShifts
+from pymor_lqo.compression._shifts import FIRST_SHIFT, RealShifts
 
 
 def test_a_shift_that_hits_a_pole():
-    poles = np.r_[_FIRST_SHIFT, -np.geomspace(1, 1e3, 59)]
+    poles = np.r_[FIRST_SHIFT, -np.geomspace(1, 1e3, 59)]
     fom = LQOModel.from_matrices(sps.diags(poles), np.ones(60), np.ones(60), None)
     exact = np.sqrt(oracle.exponential_integral(poles, poles, 1).sum())
     assert fom.h2_norm(interval=1, strategy='compressed') == pytest.approx(exact, rel=1e-8)
 
 
-def test_an_interrupt_of_one_reductor_does_not_harm_another_on_the_same_basis(monkeypatch):
+def test_an_interrupt_of_one_reductor_does_not_harm_another_of_the_same_model(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
     fom = LQOModel.from_matrices(**engineering.penalty_rod())
-    monkeypatch.setattr('pymor_lqo.gramians._strategy._CHEAP_ENTRIES', 0)  # so that each order needs more vectors
-    monkeypatch.setattr('pymor_lqo.gramians._strategy.DENSE_FALLBACK', 0)
+    monkeypatch.setattr('pymor_lqo.excitations._acceptance._CHEAP_ENTRIES', 0)  # so that each order needs more vectors
+    monkeypatch.setattr('pymor_lqo.excitations._acceptance.DENSE_FALLBACK', 0)
     first, second = (TLBTReductor(fom, 0.1, strategy='compressed') for _ in range(2))
     first.reduce(1)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

@@ -181,7 +181,7 @@ def test_the_limits_on_bases_and_factors(monkeypatch):
     monkeypatch.setattr('pymor_lqo.compression._compression.BASIS_VECTORS', 20)
     with pytest.raises(AccuracyError, match='does not compress on .*shorter interval'):
         TLH2OptimalReductor(fom, 10, strategy='compressed').reduce(10)
-    monkeypatch.setattr('pymor_lqo.gramians._trajectory.FACTOR_ENTRIES', 600 * 50)
+    monkeypatch.setattr('pymor_lqo.direct._trajectory.FACTOR_ENTRIES', 600 * 50)
     with pytest.raises(AccuracyError, match='would pass the limit'):
         fom.h2_norm(interval=10, strategy='direct')
 

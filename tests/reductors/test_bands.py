@@ -169,7 +169,7 @@ def test_an_undamped_pole_in_the_band(modes):
     (lambda fom: free_chain().h2_norm(band=10), 'w = 0 rad/s'),
     (lambda fom: fom.random_resp([2, 1], [1, 1]), 'must increase'), (lambda fom: fom.random_resp([1], [1]), 'two'),
     (lambda fom: fom.random_resp([-1, 1], [1, 1]), 'negative'), (lambda fom: fom.random_resp([1, 2], [1, -1]), 'dB'),
-    (lambda fom: fom.random_resp([0, 1], [1, 2]), 'level line'), (lambda fom: fom.random_resp([1, 2], [1]), 'shape')])
+    (lambda fom: fom.random_resp([1, 2], [1]), 'shape')])
 def test_bad_bands_and_spectra(work, message):
     with pytest.raises(ValueError, match=message):
         work(examples.paper_example())

@@ -19,6 +19,7 @@ from pymor_lqo import (
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.examples import paper_example, paper_initial_rom
 from pymor_lqo.gramians._response import Response
+from pymor_lqo.outputs._small import SmallOutputs
 from pymor_lqo.reductors._gauss_newton import Linearization, fit
 from pymor_lqo.systems._small_system import SmallSystem
 
@@ -65,7 +66,7 @@ def test_it_is_never_worse_than_the_projections(seed):
 @pytest.mark.parametrize('length', [1.5, np.inf])
 def test_the_gradient_and_the_pole_slopes_match_finite_differences(length):
     (A, B, C, M), (Ar, Br, *_) = (oracle.standard_form(random_model(seed, n=n)) for seed, n in ((1, 7), (2, 3)))
-    response = Response(SmallSystem(A, B, C, dict(enumerate(M))), Interval(0, length))
+    response = Response(SmallSystem(A, B, SmallOutputs.of(C, dict(enumerate(M)))), Interval(0, length))
     model = Linearization(response, Ar, Br)
     slopes, _ = model._constraints(0)
     for k, y in enumerate(1e-6 * np.eye(6)):

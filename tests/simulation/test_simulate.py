@@ -152,7 +152,7 @@ def test_the_stepper_serves_pymors_own_models():
 
 @pytest.mark.parametrize('small', [True, False])
 def test_parameters_that_depend_on_time(small, monkeypatch):
-    monkeypatch.setattr('pymor_lqo.simulation._arrays.SMALL_ORDER', 100 * small)
+    monkeypatch.setattr('pymor_lqo.workspace._arrays.SMALL_ORDER', 100 * small)
     A, B, C, M, _, E = random_matrices(0, n=4, m=1, p=1)
     fom = LQOModel.from_matrices(A, B, C, M, E=E, T=1, initial_data=np.ones(4))
     fom = fom.with_(A=fom.A - ProjectionParameterFunctional('k') * NumpyMatrixOperator(np.eye(4)))

@@ -1,9 +1,9 @@
 """Models with several traits at once, against the same physics written plainly."""
 
-import disguises
 import engineering
 import numpy as np
 import pytest
+import questions
 import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.models.iosys import LTIModel, SecondOrderModel
@@ -21,7 +21,7 @@ from pymor_lqo import (
     examples,
     quadratic_cost_model,
 )
-from pymor_lqo.systems import _cache
+from pymor_lqo.workspace import _workspace
 
 THETA = ProjectionParameterFunctional('theta')
 
@@ -43,10 +43,9 @@ def assert_same(fom, plain, T, r=6, norms=True, u=wave):
         assert errors[0] == pytest.approx(errors[1], rel=1e-3)
 
 
-@pytest.mark.parametrize('seed', range(24))
-def test_random_disguises(seed):
-    names, errors = disguises.errors_of_draw(seed)
-    assert max(errors.values()) <= 1e-4, (names, errors)
+@pytest.mark.parametrize('seed', [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 100))])
+def test_random_questions_about_random_disguises(seed):
+    assert not questions.faults_of(seed)
 
 
 def test_sums_of_low_rank_terms_are_not_changed_by_their_use():
@@ -296,8 +295,8 @@ def test_index_three_that_is_no_support(A):
 
 
 def test_a_model_is_prepared_once(monkeypatch):
-    calls, original = [], _cache.prepare
-    monkeypatch.setattr(_cache, 'prepare', lambda *given: calls.append(1) or original(*given))
+    calls, original = [], _workspace.prepare
+    monkeypatch.setattr(_workspace, 'prepare', lambda *given: calls.append(1) or original(*given))
     fom = examples.stokes_example(12)
     TLHNOIAReductor(fom, 0.2).reduce(4)
     assert fom.h2_norm() > 0 and fom.simulate([1], 1) > 0 and fom.harmonic_resp(1, 1).mean > 0

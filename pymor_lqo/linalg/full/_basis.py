@@ -118,7 +118,7 @@ def extend_projection(old: np.ndarray, U: VectorArray, apply: Callable[[VectorAr
     for start in range(k, n, _BLOCK):
         new[:, start:start + _BLOCK] = U.inner(apply(U[start:min(start + _BLOCK, n)]))
     if symmetric:
-        new[k:, :k] = new[:k, k:].T
+        new = np.triu(new) + np.triu(new, 1).T
     else:
         for start in range(0, k, _BLOCK):
             stop = min(start + _BLOCK, k)

@@ -5,12 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.core._checks import Matrix, is_diagonal, is_symmetric, symmetric_part
+from pymor_lqo.core._checks import CANCELLED, Matrix, is_diagonal, is_symmetric, symmetric_part
+from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._scaling import scaled
-
-CANCELLED = 1e-12  # what is left of a sum that should be zero, against its terms
-LEFT_OVER = 1e-10  # the same after a few solves
-_ROUNDING = 1e-12  # of an entry against those around it, after assembly and a few scalings
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,16 +72,23 @@ def _neighbourhood(matrix: Matrix) -> np.ndarray:
 
 
 def looks_symmetric(matrix: Matrix) -> bool:
-    """Whether a sparse matrix is symmetric but for rounding. One huge entry does not hide the others."""
-    if is_symmetric(matrix, 0):
+    """Whether a sparse matrix is symmetric but for the rounding of its assembly.
+
+    Each difference counts against the entries around it, so one huge entry does not hide the others. A tiny entry that
+    is the only link between two parts is no rounding, but a coupling between states in very different units.
+    """
+    if is_symmetric(matrix, CANCELLED):
         return True
     skew, root = sps.coo_array(matrix - matrix.T), _neighbourhood(matrix)
-    return bool((np.abs(skew.data) <= _ROUNDING * root[skew.row] * root[skew.col]).all())
+    if not (np.abs(skew.data) <= CANCELLED * root[skew.row] * root[skew.col]).all():
+        return False
+    parts = uncoupled_parts(abs(matrix) > 2 * abs(skew))
+    return bool((parts[skew.row] == parts[skew.col]).all())
 
 
 def symmetrized(matrix: Matrix) -> Matrix:
     """The matrix without its asymmetry if that is rounding, so that the solvers for symmetric matrices apply."""
-    return sps.csc_array(symmetric_part(matrix)) if not is_symmetric(matrix, 0) and looks_symmetric(matrix) else matrix
+    return sps.csc_array(symmetric_part(matrix)) if not is_symmetric(matrix) and looks_symmetric(matrix) else matrix
 
 
 def looks_definite(matrix: Matrix) -> bool:
@@ -95,7 +99,7 @@ def looks_dissipative(A: Matrix) -> bool:
     """Whether the 1×1 and 2×2 minors allow the symmetric part of a sparse A to be negative semidefinite."""
     S, around = sps.coo_array(symmetric_part(A)), _neighbourhood(A)
     root = np.sqrt(np.maximum(-S.diagonal(), 0))
-    return bool((np.abs(S.data) <= root[S.row] * root[S.col] + _ROUNDING * around[S.row] * around[S.col]).all())
+    return bool((np.abs(S.data) <= root[S.row] * root[S.col] + CANCELLED * around[S.row] * around[S.col]).all())
 
 
 def entry_counts(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:

@@ -22,17 +22,17 @@ from scipy.sparse.linalg import LinearOperator
 
 from pymor_lqo.core._checks import Matrix, is_diagonal
 from pymor_lqo.linalg.full._changes import Change, cleaned
-from pymor_lqo.linalg.full._factorization import Factorization
-from pymor_lqo.linalg.full._implicit import ImplicitPair, Solve
+from pymor_lqo.linalg.full._factorization import EquilibratedFactors, Factorization
+from pymor_lqo.linalg.full._implicit import Solve
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._null_spaces import separated
-from pymor_lqo.linalg.full._pencil import Pencil
-from pymor_lqo.linalg.full._scaling import equilibration, scaled, typical_rate
+from pymor_lqo.linalg.full._pencil import DerivedPair, Pencil
+from pymor_lqo.linalg.full._scaling import typical_rate
 
 _ROUNDING = 1e-13  # what a solve leaves of an entry that should be zero, against the largest
 
 
-class ConstrainedPair(ImplicitPair):
+class ConstrainedPair(DerivedPair):
     """The pair (A, E₁₁) of the dynamic states. A may be applied only to states that meet the constraints."""
 
     def __init__(self, A: Matrix, E11: Matrix, algebraic: int, solver: Solver | None) -> None:
@@ -184,14 +184,10 @@ class _Saddle:
             matrix = sps.csc_array(sps.bmat([[E, G], [H, None]], 'csc')) if G.shape[1] else E
         self.is_regular = not G.shape[1] or is_regular(matrix)
         if self.is_regular and matrix.shape[0]:
-            self._rows, self._columns = equilibration(abs(matrix))
-            self._factors = Factorization(scaled(matrix, self._rows, self._columns))
+            self._factors = EquilibratedFactors(matrix)
 
     def _solved(self, F: np.ndarray, adjoint: bool) -> np.ndarray:
-        if not len(F):
-            return F
-        first, last = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
-        return last[:, None] * self._factors.solve(first[:, None] * F, adjoint)
+        return self._factors.solve(F, adjoint) if len(F) else F
 
     def solve(self, F: np.ndarray, held: np.ndarray | None, adjoint: bool = False) -> _Solution:
         held = np.zeros((self._G.shape[1], F.shape[1])) if held is None else held

@@ -8,7 +8,7 @@ from pymor.operators.constructions import IdentityOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import Matrix, is_diagonal, is_symmetric
+from pymor_lqo.core._checks import CANCELLED, LEFT_OVER, Matrix, is_diagonal, is_symmetric
 from pymor_lqo.core._operators import matrix_of
 from pymor_lqo.linalg.full._changes import looks_definite, looks_dissipative
 from pymor_lqo.linalg.full._constrained import ConstrainedPair
@@ -25,7 +25,8 @@ def opaque_geometry(pencil: Pencil, B: VectorArray) -> Geometry:
     probes.append(pencil.A.apply(probes))
     probes.scal(1 / np.maximum(probes.norm(), 1e-300))
     gram = pencil.E.apply2(probes, probes)
-    return _of_mass(pencil) if is_symmetric(gram, 1e-12) and (gram.diagonal() >= 0).all() else Geometry(pencil)
+    is_product = np.abs(gram - gram.T).max() <= CANCELLED * np.abs(gram).max() and (gram.diagonal() >= 0).all()
+    return _of_mass(pencil) if is_product else Geometry(pencil)
 
 
 def find_geometry(pencil: Pencil, energies: Sequence[Matrix]) -> Geometry:
@@ -34,7 +35,7 @@ def find_geometry(pencil: Pencil, energies: Sequence[Matrix]) -> Geometry:
     A = None if pencil.pair else sps.csc_array(matrix_of(pencil.A, 'A'))
     is_definite = looks_definite(E)
     if is_definite and A is not None:
-        if is_symmetric(A, 0):
+        if is_symmetric(A):
             return _of_mass(pencil, symmetric=True, dissipative=bool((A.diagonal() <= 0).all()))
         if looks_dissipative(A):
             return _of_mass(pencil, dissipative=True)
@@ -66,4 +67,4 @@ def _dissipates(geometry: Geometry, G: Matrix) -> bool:
         return False
     X.scal(1 / np.sqrt(np.maximum(squares, 1e-300)))
     rates = X.inner(geometry.test(pencil.A.apply(X)))
-    return bool(np.linalg.eigvalsh(rates + rates.T).max() <= 1e-10 * np.abs(rates).max())
+    return bool(np.linalg.eigvalsh(rates + rates.T).max() <= LEFT_OVER * np.abs(rates).max())

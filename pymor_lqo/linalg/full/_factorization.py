@@ -17,6 +17,7 @@ from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full import _pardiso
 from pymor_lqo.linalg.full._changes import occupied
 from pymor_lqo.linalg.full._ordering import fills_heavily, nested_dissection
+from pymor_lqo.linalg.full._scaling import equilibration, scaled
 
 _LARGE_PLANE = 200_000  # from this order, PARDISO's factorizations in the plane make up for its slower solves
 _SINGULAR = 'The matrix is singular to working precision.'
@@ -45,10 +46,12 @@ class _Pattern:
 class Factorizer:
     """Factorizes matrices of one pattern, such as the shifts of a pencil, and shares the ordering between them.
 
-    `name` tells the solver of the latest one, and `entries_per_row` how full its factors are.
+    `name` tells the solver of the latest one, and `entries_per_row` how full its factors are. Matrices that have not
+    been scaled yet need one that `equilibrates` them, or else the units would choose the pivots.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, equilibrates: bool = False) -> None:
+        self.equilibrates = equilibrates
         self.name: str | None = None
         self.entries_per_row = 0.0
         self._patterns: dict[int, _Pattern] = {}  # by order
@@ -64,7 +67,7 @@ class Factorizer:
         return self._patterns[n]
 
     def __call__(self, matrix: Matrix) -> Factors:
-        return Factorization(matrix, self)
+        return EquilibratedFactors(matrix, self) if self.equilibrates else Factorization(matrix, self)
 
 
 class Factorization:
@@ -79,7 +82,7 @@ class Factorization:
             return
         matrix = matrix.tocsc()
         self._pattern = self._factorizer.pattern_of(matrix)
-        self._symmetric = self._real and is_symmetric(matrix, 0)
+        self._symmetric = self._real and is_symmetric(matrix)
         is_large_plane = n >= _LARGE_PLANE and matrix.nnz > 4 * n
         suits_pardiso = (self._pattern.is_heavy or is_large_plane) and _pardiso.library() is not None
         if not (suits_pardiso and self._by_pardiso(matrix)):
@@ -134,6 +137,38 @@ class Factorization:
         if not np.isfinite(Y).all():
             raise InversionError(_SINGULAR)
         return Y
+
+
+class EquilibratedFactors:
+    """Those of a matrix after its rows and columns have been scaled to like sizes."""
+
+    def __init__(self, matrix: Matrix, factorizer: Factorizer | None = None) -> None:
+        rows, columns = equilibration(abs(matrix))
+        self._factors = Factorization(scaled(matrix, rows, columns), factorizer)
+        self._rows, self._columns = rows[:, None], columns[:, None]
+
+    def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        first, last = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
+        return last * self._factors.solve(first * X, adjoint)
+
+
+class UpdatedFactors:
+    """Solves with P + left · rightᵀ by the Woodbury identity, from the factors of P."""
+
+    def __init__(self, factors: Factors, left: np.ndarray, right: np.ndarray) -> None:
+        self._factors, self._sides = factors, (left, right)
+        self._updates: dict[bool, tuple[np.ndarray, Factors]] = {}
+
+    def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
+        Y = self._factors.solve(X, adjoint)
+        left, right = self._sides[::-1] if adjoint else self._sides
+        if not left.size:
+            return Y
+        if adjoint not in self._updates:
+            responses = self._factors.solve(left, adjoint)
+            self._updates[adjoint] = responses, EquilibratedFactors(np.eye(left.shape[1]) + right.conj().T @ responses)
+        responses, core = self._updates[adjoint]
+        return Y - responses @ core.solve(right.conj().T @ Y)
 
 
 class _DenseLU:
@@ -212,7 +247,7 @@ class _SecondOrderFactors:
         self._Q = matrix[n:, n:]
         self._is_mass = not self._b.any()
         S = self._Q if self._is_mass else self._a * self._Q - matrix[n:, :n] @ sps.diags(self._b[:, 0])
-        self._S = Factorization(S, Factorizer() if self._is_mass else factorizer)
+        self._S = Factorization(S) if self._is_mass else Factorizer.__call__(factorizer, S)
 
     def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
         f, g = X[:self._n], X[self._n:]

@@ -7,12 +7,18 @@ from scipy.sparse.csgraph import breadth_first_order, connected_components
 from pymor_lqo.core._checks import Matrix
 
 
+def graph_of(matrix: Matrix) -> Matrix:
+    """The matrix with 32-bit indices, which older versions of SciPy's graph routines insist on."""
+    rows = sps.csr_array(matrix)
+    return sps.csr_array((rows.data, rows.indices.astype(np.int32), rows.indptr.astype(np.int32)), rows.shape)
+
+
 def uncoupled_parts(first: Matrix, *others: Matrix) -> np.ndarray:
     """For each state, the number of its part. No matrix couples two parts."""
     labels: np.ndarray
-    count, labels = connected_components(first, directed=False)
+    count, labels = connected_components(graph_of(first), directed=False)
     if count > 1 and others:
-        _, labels = connected_components(sum(map(abs, others), abs(first)), directed=False)
+        _, labels = connected_components(graph_of(sum(map(abs, others), abs(first))), directed=False)
     return labels
 
 

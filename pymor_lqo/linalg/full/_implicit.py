@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
@@ -12,10 +12,17 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._lu import Solved
 
-if TYPE_CHECKING:
-    from pymor_lqo.linalg.full._pencil import Pencil
-
 Solve = Callable[[VectorArray, bool], VectorArray]  # of the right sides, and whether to take the adjoint
+
+
+class Traits(NamedTuple):
+    """What is known of the solves with sE − A."""
+
+    are_ours: bool  # Our solvers fail only on a singular matrix.
+    take_complex_shifts: bool  # Other solvers are not tried with them, since a backend may fail or hang.
+    solver: str | None  # The name of the solver that has run, if any has.
+    are_costly: bool  # The factors fill in as those of a solid do.
+    fill_in: bool  # The factors are far fuller than those of a chain, or of a model in its modes.
 
 
 class ImplicitPair(ABC):
@@ -23,7 +30,11 @@ class ImplicitPair(ABC):
 
     space: VectorSpace
     dimension: int  # of that subspace
-    shifted: 'Pencil'  # which does the solves
+
+    @property
+    @abstractmethod
+    def traits(self) -> Traits:
+        """Those of the explicit pencil that does the solves."""
 
     @abstractmethod
     def apply_A(self, U: VectorArray, adjoint: bool) -> VectorArray: ...
@@ -41,6 +52,11 @@ class ImplicitPair(ABC):
     @abstractmethod
     def confine(self, U: VectorArray, adjoint: bool) -> VectorArray:
         """Project states back on the subspace, from which rounding lets them drift."""
+
+    @property
+    @abstractmethod
+    def rounding(self) -> float:
+        """As `Pencil.rounding`."""
 
     def explicit(self) -> Matrix:
         """E⁻¹A where that is sparse, and else `None`."""

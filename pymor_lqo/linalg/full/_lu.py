@@ -15,9 +15,10 @@ from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import Matrix, is_symmetric
+from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._operators import has_matrix, matrix_of
 from pymor_lqo.core._threads import one_blas_thread
+from pymor_lqo.linalg.full._changes import looks_symmetric
 from pymor_lqo.linalg.full._factorization import Factorization, Factorizer, Factors
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
 
@@ -57,7 +58,7 @@ class ConjugateGradients:
 
     def __init__(self, matrix: Matrix) -> None:
         diagonal, self._matrix = matrix.diagonal(), None
-        if sps.issparse(matrix) and len(diagonal) > 2000 and (diagonal > 0).all() and is_symmetric(matrix):
+        if sps.issparse(matrix) and len(diagonal) > 2000 and (diagonal > 0).all() and looks_symmetric(matrix):
             self._scale = diagonal**-0.5  # so that the residual does not depend on the units of the states
             self._matrix = scaled(matrix, self._scale, self._scale).T
 

@@ -38,4 +38,4 @@ def nested_dissection(matrix: Matrix) -> np.ndarray | None:
     upper = sps.triu(pattern + pattern.T, 1, 'csr')
     graph = sps.csr_array(upper + upper.T)
     ordering, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))
-    return ordering
+    return np.asarray(ordering)

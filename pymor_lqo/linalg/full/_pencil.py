@@ -16,7 +16,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.core._checks import EPS, Matrix, is_diagonal
 from pymor_lqo.core._operators import has_matrix, matrix_of
 from pymor_lqo.linalg.full._factorization import Factorizer
-from pymor_lqo.linalg.full._implicit import Combination, ImplicitPair, Solve
+from pymor_lqo.linalg.full._implicit import Combination, ImplicitPair, Solve, Traits
 from pymor_lqo.linalg.full._lu import ConjugateGradients, LUSolver
 
 _LARGE = 20_000  # states from which a few iterative solves are cheaper than a factorization
@@ -51,39 +51,19 @@ class Pencil:
         return _AdjointPencil(self)
 
     @property
-    def is_ours(self) -> bool:
-        """Whether our solvers are at hand, which take complex shifts and fail only on a singular matrix."""
-        return self.pair.shifted.is_ours if self.pair else self.has_matrices
-
-    @property
-    def takes_complex_shifts(self) -> bool:
-        """Other solvers than ours are not tried with them: a backend may fail in any way, and under MPI it may hang."""
-        return self.pair.shifted.takes_complex_shifts if self.pair else self.has_matrices and not self.own_solver
-
-    @property
-    def solver_name(self) -> str | None:
-        """What has solved with sE − A, if anything has."""
+    def traits(self) -> Traits:
         if self.pair:
-            return self.pair.shifted.solver_name
-        if self.own_solver is not None:
-            return type(self.own_solver).__name__
-        return self._factorizer.name if self.has_matrices else "the operators' own"
-
-    @property
-    def is_costly(self) -> bool:
-        """Whether its factorizations have turned out to fill in heavily."""
-        return self.pair.shifted.is_costly if self.pair else self._factorizer.is_heavy
-
-    @property
-    def fills_in(self) -> bool:
-        """Whether its factors have turned out far fuller than those of a chain or of a model in its modes."""
-        return self.pair.shifted.fills_in if self.pair else self._factorizer.entries_per_row > _NARROW
+            return self.pair.traits
+        factorizer, own = self._factorizer, self.own_solver
+        name = type(own).__name__ if own else factorizer.name if self.has_matrices else "the operators' own"
+        return Traits(self.has_matrices, self.has_matrices and not own, name, factorizer.is_heavy,
+                      factorizer.entries_per_row > _NARROW)
 
     @cached_property
     def rounding(self) -> float:
         """About how far the rounding of the entries of A moves a pole, or 0 if that is not known."""
         if not self.has_matrices:
-            return self.pair.shifted.rounding if self.pair else 0.0
+            return self.pair.rounding if self.pair else 0.0
         A, E = (np.abs(matrix_of(op, 'A or E').diagonal()) for op in (self.A, self.E))
         return 2 * EPS * float(np.median(A[E > 0] / E[E > 0])) if E.any() else 0.0
 
@@ -135,11 +115,14 @@ class Pencil:
         # An MPI operator inherits the solver of E, which may keep one factorization only. Let each rank use its own.
         return operator.with_(solver=MPISolver()) if isinstance(operator, MPIOperator) else operator
 
+    def kept_shifts(self) -> list[complex]:
+        """Those whose factorizations are at hand."""
+        return list(self._shifted)
+
     def keep_only(self, shifts: np.ndarray) -> None:
         """Free the factorizations of all other shifts."""
         self._shifted = {known: operator for known, operator in dict(self._shifted).items()
                          if (np.abs(shifts - known) <= 1e-14 * abs(known)).any()}
-        self._iterations = {}
 
     @property
     def mass_inverse(self) -> Operator:
@@ -163,6 +146,20 @@ class Pencil:
         if not self._mass_solver and not (((E.H if adjoint else E).apply(X) - V).norm() <= 1e-4 * V.norm()).all():
             raise ValueError(f'Solving with E gave a wrong result. Either its solver is too coarse, or {_SINGULAR_E}')
         return X
+
+
+class DerivedPair(ImplicitPair):
+    """An implicit pair that solves through the explicit pencil `shifted`."""
+
+    shifted: Pencil
+
+    @property
+    def traits(self) -> Traits:
+        return self.shifted.traits
+
+    @property
+    def rounding(self) -> float:
+        return self.shifted.rounding
 
 
 class _MassInverse(Operator):

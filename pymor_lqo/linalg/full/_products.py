@@ -14,6 +14,11 @@ class ExactProduct:
     """`matrix @ X`, with about seven digits more before the final rounding."""
 
     def __init__(self, matrix: Matrix) -> None:
+        if not sps.issparse(matrix):
+            self._bits = (52 - len(matrix).bit_length()) // 2
+            head = self._head(matrix, np.abs(matrix).max(axis=1)[:, None])
+            self._parts: list[Matrix] = [head, matrix - head]
+            return
         rows = sps.csr_array(matrix)
         counts = np.diff(rows.indptr)
         self._bits = (52 - int(counts.max()).bit_length()) // 2

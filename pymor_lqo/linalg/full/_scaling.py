@@ -7,7 +7,7 @@ import scipy.sparse as sps
 from scipy.sparse import csgraph
 
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._graphs import search_from, uncoupled_parts
+from pymor_lqo.linalg.full._graphs import graph_of, search_from, uncoupled_parts
 
 _SWEEPS = 40
 _WIDEST = 1e120  # a range of scales that cannot overflow when it is squared
@@ -58,7 +58,7 @@ def pairing(matrix: Matrix) -> np.ndarray | None:
     rows[columns[shares == 1]] = sizes.indices[shares == 1]
     if np.bincount(rows).max() == 1:  # each column can have its largest entry
         return rows
-    costs = sps.csr_array((np.round(1 - 1024 * np.log2(shares)), sizes.indices, sizes.indptr), (n, n))
+    costs = graph_of(sps.csr_array((np.round(1 - 1024 * np.log2(shares)), sizes.indices, sizes.indptr), (n, n)))
     if csgraph.structural_rank(costs) < n:
         return None
     _, matched = csgraph.min_weight_full_bipartite_matching(costs)
@@ -86,8 +86,7 @@ def symmetrizing_weights(matrices: Sequence[Matrix]) -> np.ndarray | None:
         # A very weak coupling may be rounding, whichever matrix it is in.
         costs = costs + sps.csr_array((1 + 40 * rank + np.maximum(-strength, 0), (i, j)), (n, n))
         ratios = ratios + sps.csr_array(ratio)
-    costs.indices, costs.indptr = costs.indices.astype(np.int32), costs.indptr.astype(np.int32)
-    parents = _forest(csgraph.minimum_spanning_tree(costs))
+    parents = _forest(csgraph.minimum_spanning_tree(graph_of(costs)))
     nodes = np.arange(n)
     steps = np.ravel(ratios[np.minimum(nodes, parents), np.maximum(nodes, parents)]) + (nodes == parents)
     weights = np.where(parents < nodes, steps, 1 / steps)

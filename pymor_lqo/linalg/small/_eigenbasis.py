@@ -1,28 +1,40 @@
 """A small matrix in its eigenvectors, where time and frequency responses are those of scalar equations."""
 
+import math
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg as spla
 
 from pymor_lqo.core._checks import EPS, is_diagonal, is_symmetric
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.small._flow import balanced
 
 _TRUSTED = 1e-9  # the relative error of a response up to which the eigenvectors are used
-_ROUNDING = 1e-14  # the asymmetry that the projection of a symmetric matrix can have
+
+
+class BlockForm(NamedTuple):
+    """A = `vectors` · T · `inverse`, where T is diagonal but for a leading triangular block of this `size`."""
+
+    T: np.ndarray
+    size: int
+    vectors: np.ndarray
+    inverse: np.ndarray
 
 
 class Eigenbasis:
     """A = `vectors` · diag(`poles`) · `inverse`. That may be far from true, so ask `is_accurate` before using it."""
 
     def __init__(self, A: np.ndarray) -> None:
-        self._A, scales = balanced(A)
+        self._A, self._scales = balanced(A)
         with threads_for(len(A) ** 3):
             self.poles, self._vectors, self._inverse = _decomposed(self._A)
-        self.vectors, self.inverse = scales[:, None] * self._vectors, self._inverse / scales
-        # That of the worst pole. Balancing can hide a double pole, such as that of a rigid-body mode.
-        conditions = _conditions(self._vectors, self._inverse), _conditions(self.vectors, self.inverse)
-        self.condition = float(np.max(conditions))
+        self.vectors, self.inverse = self._scales[:, None] * self._vectors, self._inverse / self._scales
+        # Balancing can hide a double pole, such as that of a rigid-body mode, so both forms count.
+        pairs = (self._vectors, self._inverse), (self.vectors, self.inverse)
+        self._conditions = np.max([_conditions(*pair) for pair in pairs], axis=0)
+        self.condition = float(self._conditions.max())
 
     @cached_property
     def _couplings(self) -> np.ndarray:
@@ -33,14 +45,31 @@ class Eigenbasis:
     def pole_errors(self) -> np.ndarray:
         return np.nan_to_num(self._couplings.diagonal(), nan=np.inf)
 
-    def is_accurate(self, distances: np.ndarray, sides: int = 1) -> bool:
-        """Whether (s − A)⁻¹ is right wherever s has these distances from the poles.
-
-        A Gramian has the eigenvectors on two `sides`, and so loses twice the digits that a response does.
-        """
-        if not self.condition <= (_TRUSTED / EPS) ** (1 / sides):
+    def is_accurate(self, distances: np.ndarray) -> bool:
+        """Whether (s − A)⁻¹ is right wherever s has these distances from the poles."""
+        if not self.condition <= _TRUSTED / EPS:
             return False
         return bool((self._couplings <= _TRUSTED * np.maximum(distances, distances[:, None])).all())
+
+    @cached_property
+    def blocked(self) -> 'BlockForm':
+        """A form that suits Gramians, which have the vectors on both sides, and so lose twice the digits.
+
+        The poles whose eigenvectors are too close to each other, such as those of a rigid body, share one block.
+        """
+        is_close = ~(self._conditions <= math.sqrt(_TRUSTED / EPS))
+        if not is_close.any():
+            return BlockForm(np.diag(self.poles), 0, self.vectors, self.inverse)
+        T, Z, size = spla.schur(self._A, 'complex', sort=lambda pole: is_close[np.abs(self.poles - pole).argmin()])
+        first, rest, inverse = slice(size), slice(size, None), Z.conj().T
+        if 0 < size < len(T):
+            X, scale, _ = spla.lapack.ztrsyl(T[first, first], T[rest, rest], T[first, rest], isgn=-1)
+            poles, right, left = _decomposed(T[rest, rest])
+            Z = np.hstack([Z[:, first], (Z[:, rest] - Z[:, first] @ X / scale) @ right])
+            inverse = np.vstack([inverse[first] + X @ inverse[rest] / scale, left @ inverse[rest]])
+            T = spla.block_diag(T[first, first], np.diag(poles))
+        is_split = size and _conditions(Z, inverse).max() <= math.sqrt(_TRUSTED / EPS)
+        return BlockForm(T, size if is_split else len(T), self._scales[:, None] * Z, inverse / self._scales)
 
     def real_form(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Poles, vectors and inverse with one pole of each pair. A real state is the real part of vectors · z."""
@@ -56,7 +85,7 @@ def _conditions(vectors: np.ndarray, inverse: np.ndarray) -> np.ndarray:
 def _decomposed(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if is_diagonal(A):
         return A.diagonal(), np.eye(len(A)), np.eye(len(A))
-    if is_symmetric(A, _ROUNDING):
+    if np.isrealobj(A) and is_symmetric(A):
         poles, vectors = np.linalg.eigh(A)
         return poles, vectors, vectors.T
     poles, vectors = np.linalg.eig(A)

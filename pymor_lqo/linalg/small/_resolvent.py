@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
+import scipy.sparse as sps
 from numpy.polynomial import legendre
 
-from pymor_lqo.core._checks import EPS
+from pymor_lqo.core._checks import Matrix, real_product
 from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
 from pymor_lqo.linalg.small._flow import balanced
 
@@ -17,7 +18,7 @@ _POINTS, _WEIGHTS = legendre.leggauss(12)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_POINTS, len(_POINTS) - 1))
 _MOST_HALVINGS = 10
 CLEARANCE = 1.5  # the distances of a pole from the ends of a panel, over its width: the rule then has 9 digits
-_ON_AXIS = 1e3 * EPS  # |Re λ| / |λ| below which a pole counts as undamped
+_ENTRIES_PER_STATE = 16  # Trade-off: with a larger triangular block, solves at each point are cheaper.
 _BLOCK = 48  # rows of a triangular system that are eliminated together
 
 
@@ -29,6 +30,14 @@ class UndampedError(ValueError):
                          'imaginary axis. Leave that frequency out of the band, or add damping.')
 
 
+class _Entries(NamedTuple):
+    """The entries of (s − T)⁻¹ that are not zero: their rows, their values at each point, and their sum by column."""
+
+    rows: np.ndarray
+    values: np.ndarray
+    to_columns: Matrix
+
+
 class Resolvent:
     """Solves with s − A at the `points` s: in the eigenvectors if these are accurate, and else in the Schur form."""
 
@@ -36,9 +45,6 @@ class Resolvent:
         self._A, self._eigenbasis, self.points = A, eigenbasis, points
         self._gaps = points - eigenbasis.poles[:, None]
         self._distances = np.abs(self._gaps).min(axis=1)
-        is_hit = self._distances <= _ON_AXIS * np.abs(eigenbasis.poles)
-        if is_hit.any():
-            raise UndampedError(abs(eigenbasis.poles[is_hit][0]))
 
     @cached_property
     def _schur(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -54,6 +60,13 @@ class Resolvent:
         sides = np.broadcast_to(B[:, None], (len(B), len(self.points), B.shape[1]))
         return self._solved(self.points, sides)
 
+    def apply_each(self, F: np.ndarray) -> np.ndarray:
+        """(s − A)⁻¹ F, where F has one column for each point."""
+        basis = self._eigenbasis
+        if basis.is_accurate(self._distances):
+            return basis.vectors @ (basis.inverse @ F / self._gaps)
+        return self._solved(self.points, F[:, :, None])[:, :, 0]
+
     def _solved(self, points: np.ndarray, sides: np.ndarray, transpose: bool = False) -> np.ndarray:
         """With a right side for each point. One step of refinement undoes what the Schur form does to slow poles."""
         T, vectors, inverse = self._schur
@@ -68,13 +81,24 @@ class Resolvent:
         residual = sides - points[:, None] * X + _product(A, X)
         return X + solve(residual)
 
+    @cached_property
+    def _entries(self) -> '_Entries':
+        T, size, _, _ = self._eigenbasis.blocked
+        rows, columns = (np.r_[index, size:len(T)] for index in np.triu_indices(size))
+        block = np.linalg.inv(self.points[:, None, None] * np.eye(size) - T[:size, :size])
+        values = np.vstack([block.transpose(1, 2, 0)[np.triu_indices(size)],
+                            1 / (self.points - T.diagonal()[size:, None])])
+        return _Entries(rows, values, sps.csr_array((np.ones(len(rows)), (columns, np.arange(len(rows))))))
+
     def adjoint_sum(self, weights: np.ndarray, F: np.ndarray, other: 'Resolvent') -> np.ndarray:
         """Re Σ weight · (s − A)⁻ᴴ F (s − Â)⁻¹, for the resolvent of another matrix Â at the same points."""
-        left, right = self._eigenbasis, other._eigenbasis
-        if left.is_accurate(self._distances, sides=2) and right.is_accurate(other._distances, sides=2):
-            sums = (weights / self._gaps.conj()) @ (1 / other._gaps).T
-            modal = left.vectors.conj().T @ F @ right.vectors
-            return np.real(left.inverse.conj().T @ (modal * sums) @ right.inverse)
+        left, right = self._eigenbasis.blocked, other._eigenbasis.blocked
+        if all(form.size**2 <= _ENTRIES_PER_STATE * len(form.T) for form in (left, right)):
+            mine, theirs = self._entries, other._entries
+            modal = (left.vectors.conj().T @ F @ right.vectors)[mine.rows][:, theirs.rows]
+            terms = modal * ((mine.values.conj() * weights) @ theirs.values.T)
+            total = mine.to_columns @ (theirs.to_columns @ terms.T).T
+            return np.real(left.inverse.conj().T @ total @ right.inverse)
         total = np.zeros(F.shape)
         for chunk in np.array_split(np.arange(len(weights)), math.ceil(len(weights) * F.size / 2e6)):
             points = self.points[chunk]
@@ -87,7 +111,9 @@ class Resolvent:
 
 def _product(matrix: np.ndarray, X: np.ndarray) -> np.ndarray:
     """The matrix applied along the first axis."""
-    return np.tensordot(matrix, X, 1)
+    columns = X.reshape(len(X), math.prod(X.shape[1:]))
+    product = matrix @ columns if np.iscomplexobj(matrix) else real_product(matrix, columns)
+    return product.reshape(*matrix.shape[:-1], *X.shape[1:])
 
 
 def _substituted(T: np.ndarray, points: np.ndarray, X: np.ndarray) -> np.ndarray:
@@ -99,6 +125,11 @@ def _substituted(T: np.ndarray, points: np.ndarray, X: np.ndarray) -> np.ndarray
             X[i] /= (points - T[i, i])[:, None]
         X[:start] += _product(T[:start, start:stop], X[start:stop])
     return X
+
+
+def legendre_coefficients(values: np.ndarray) -> np.ndarray:
+    """For functions with one column for each node of a rule, their coefficients by function, panel and degree."""
+    return values.reshape(len(values), values.shape[1] // len(_POINTS), len(_POINTS)) @ _TO_LEGENDRE.T
 
 
 class GaussRule(NamedTuple):
@@ -114,14 +145,14 @@ class GaussRule(NamedTuple):
         if is_undamped.any():
             raise UndampedError(poles.imag[is_undamped].min())
         edges, singularities = self.edges, poles.imag + 1j * poles.real
-        tail = 4 * np.abs(poles).max()
+        tail = 4 * np.abs(poles).max(initial=0)
         if np.isinf(edges[-1]) and edges[-2] < tail:
             edges = np.r_[edges[:-1], tail, np.inf]
         finite = edges[np.isfinite(edges)]
         low, high, cuts = finite[:-1], finite[1:], []
         while len(low):
             spans = np.abs(singularities - low[:, None]) + np.abs(singularities - high[:, None])
-            is_near = spans.min(axis=1) < clearance * (high - low)
+            is_near = spans.min(axis=1, initial=np.inf) < clearance * (high - low)
             low, high = low[is_near], high[is_near]
             middle = (low + high) / 2
             cuts.append(middle)
@@ -137,14 +168,16 @@ class GaussRule(NamedTuple):
         rule, smooth = self, 3 * (clearance + math.sqrt(clearance**2 - 1)) ** (2 - len(_POINTS))
         for _ in range(_MOST_HALVINGS):
             nodes, _ = rule.nodes_and_weights()
-            values = function(nodes)
-            coefficients = np.linalg.norm(values.reshape(len(values), -1, len(_POINTS)) @ _TO_LEGENDRE.T, axis=0)
+            coefficients = np.linalg.norm(legendre_coefficients(function(nodes)), axis=0)
             rough = np.flatnonzero(coefficients[:, -2:].max(axis=1) > smooth * coefficients.max(axis=1))
             if not len(rough):
                 break
-            low, high = rule.edges[rough], rule.edges[rough + 1]
-            rule = GaussRule(np.union1d(rule.edges, np.where(np.isinf(high), 2 * low, (low + high) / 2)))
+            rule = rule.halved(rough)
         return rule
+
+    def halved(self, panels: np.ndarray) -> 'GaussRule':
+        low, high = self.edges[panels], self.edges[panels + 1]
+        return GaussRule(np.union1d(self.edges, np.where(np.isinf(high), 2 * low, (low + high) / 2)))
 
     def nodes_and_weights(self) -> tuple[np.ndarray, np.ndarray]:
         shares, finite = (_POINTS + 1) / 2, self.edges[np.isfinite(self.edges)]

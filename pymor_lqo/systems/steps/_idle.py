@@ -3,11 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sps
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from pymor_lqo.linalg.full._changes import Change
-from pymor_lqo.linalg.full._graphs import search_from
+from pymor_lqo.linalg.full._graphs import graph_of, search_from
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import substituted
 
@@ -16,7 +15,7 @@ def without_idle_states(system: System) -> System | None:
     (A, E), n = system.matrices, system.order
     pattern = abs(A) + abs(E)
     # Any pairing of the equations with the states gives the same ones.
-    rows = np.arange(n) if pattern.diagonal().all() else maximum_bipartite_matching(sps.csr_array(pattern))
+    rows = np.arange(n) if pattern.diagonal().all() else maximum_bipartite_matching(graph_of(pattern))
     driven = np.flatnonzero(np.hstack(system.forces)[rows].any(axis=1))
     if rows.min() < 0 or len(driven) in (0, n):
         return None

@@ -3,6 +3,8 @@
 They follow their neighbours statically, so what is left out is of second order in 1 / penalty.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import scipy.sparse as sps
 
@@ -23,8 +25,9 @@ def without_penalties(system: System) -> System | None:
     if system.structure is not None:
         return _of_structure(system, system.structure)
     A, E = system.matrices
-    if (held := _held(-A, E, Ports.of(system).linear, system.rate)) is None:
+    if (held := _held(-A, E, Ports.of(system).linear, system.fastest)) is None:
         return None
+    system = _holding(system, np.min(-A.diagonal()[held] / E.diagonal()[held]) / _GAP)
     change, flexibility = _condensation(-A, held)
     following = [flexibility @ _through_penalty(B, held) for B in system.forces]
     return substituted(system, change, following, is_static=held)
@@ -32,8 +35,9 @@ def without_penalties(system: System) -> System | None:
 
 def _of_structure(system: System, structure: Structure) -> System | None:
     M, D, K, speeds, n = structure.M, structure.D, structure.K, structure.speeds, len(structure.speeds)
-    if (held := _held(K, M, Ports.of(system).linear[:n] * speeds, system.rate**2)) is None:
+    if (held := _held(K, M, Ports.of(system).linear[:n] * speeds, system.fastest**2)) is None:
         return None
+    system = _holding(system, np.sqrt(np.min(K.diagonal()[held] / M.diagonal()[held]) / _GAP))
     forces = [_through_penalty(B[n:], held) for B in system.forces]
     is_damped = D.diagonal() > _GAP * np.maximum(_pull(D), speeds[~held].max() * M.diagonal())
     if len(lagging := n + np.flatnonzero(np.hstack(forces).any(axis=1) & is_damped)):
@@ -47,6 +51,10 @@ def _of_structure(system: System, structure: Structure) -> System | None:
     following = structure.motion([flexibility @ F for F in forces])
     return substituted(system, Change(sps.csc_array(tests), sps.csc_array(states)), following,
                        is_static=np.r_[held, held])
+
+
+def _holding(system: System, rate: float) -> System:
+    return replace(system, holds_up_to=min(system.holds_up_to, float(rate)))
 
 
 def _pull(stiffness: Matrix) -> np.ndarray:

@@ -19,7 +19,7 @@ from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import forces_with
 
 _SMALL_PART = 500  # coupled states of a first-order model whose null space is better found exactly
-_ADDED = 1e-11  # times the diagonal: above the rounding of an export with 14 digits
+ADDED_MASS = 1e-11  # times the diagonal: above the rounding of an export with 14 digits
 _DAMPED = 1e-4  # the share of the diagonal of D that a damped motion in the null space feels
 
 
@@ -36,7 +36,7 @@ def with_regular_mass(system: System) -> System | None:
         return None
     if is_regular(block):
         return replace(system, is_regular=True) if is_whole else None
-    regular = sps.csc_array(mass + _ADDED * sps.diags(mass.diagonal()))
+    regular = sps.csc_array(mass + ADDED_MASS * sps.diags(mass.diagonal()))
     following: Polynomial
     if structure is None:
         following = list(map(NullSpaceSolver(mass, -A).solve, system.forces))
@@ -44,12 +44,12 @@ def with_regular_mass(system: System) -> System | None:
     else:
         following, decay = _of_structure(structure, system.forces)
         forces = forces_with(system.forces, *replace(structure, M=0 * mass).first_order(), following)
-        structure = replace(structure, M=regular, D=structure.D + decay * (regular - mass), has_added_mass=True)
+        structure = replace(structure, M=regular, D=structure.D + decay * (regular - mass))
         A, E = structure.first_order()
     old = system.substitution
     substitution = old._replace(following=plus(old.following, times(old.states, following)))
     return replace(system.with_matrices(A, E, forces), substitution=substitution, structure=structure,
-                   is_regular=is_whole, is_condensed=True)
+                   is_regular=is_whole, is_condensed=True, has_added_mass=True)
 
 
 def _of_structure(structure: Structure, forces: Polynomial) -> tuple[Polynomial, float]:

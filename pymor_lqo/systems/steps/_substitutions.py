@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._changes import CANCELLED, Change, cleaned
+from pymor_lqo.core._checks import CANCELLED, Matrix
+from pymor_lqo.linalg.full._changes import Change, cleaned
 from pymor_lqo.systems._polynomials import Polynomial, Substitution, plus, times
 from pymor_lqo.systems._structure import Structure
 from pymor_lqo.systems._system import System
@@ -14,9 +14,15 @@ from pymor_lqo.systems._system import System
 
 def rescaled(system: System, change: Change, A: Matrix, E: Matrix, structure: Structure | None = None) -> System:
     """In another order and other units, for which the caller has the matrices."""
-    forces = [change.tests.T @ B for B in system.forces]
+    forces = [_tested(change, B) for B in system.forces]
     substitution = system.substitution.then(Substitution([change.states], change.tests))
     return replace(system.with_matrices(A, E, forces), substitution=substitution, structure=structure, is_scaled=True)
+
+
+def _tested(change: Change, B: np.ndarray) -> np.ndarray:
+    """The forces in the new equations, with zeros where the terms cancel."""
+    forces = change.tests.T @ B
+    return forces * (np.abs(forces) > CANCELLED * (abs(change.tests).T @ np.abs(B)))
 
 
 def forces_with(forces: Polynomial, A: Matrix, E: Matrix, following: Polynomial) -> list[np.ndarray]:
@@ -36,7 +42,7 @@ def substituted(system: System, change: Change, following: Polynomial = (), rate
     B, *B_rates = forces_with(system.forces, A, E, following) if following else system.forces
     if is_static is not None:
         B_rates = [X * ~is_static[:, None] for X in B_rates]
-    forces = plus([change.tests.T @ X for X in (B, *B_rates)], [])
+    forces = plus([_tested(change, X) for X in (B, *B_rates)], [])
     substitution = system.substitution.then(Substitution([change.states, *rates], change.tests, following))
     return replace(system.with_matrices(cleaned(change, A), cleaned(change, E), forces), substitution=substitution,
                    structure=None, is_scaled=False, is_condensed=True)

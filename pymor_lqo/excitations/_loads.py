@@ -1,0 +1,331 @@
+"""Load cases as the excitation. The distance between two systems is then the true error of the outputs.
+
+P is ∫ x xᵀ of the forced responses, and Q that of the adjoint system, driven by how the outputs change with the state.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pymor_lqo.compression._content import Content
+from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._latest import Latest
+from pymor_lqo.core._threads import threads_for
+from pymor_lqo.excitations._excitation import Excitation
+from pymor_lqo.excitations._impulse import TimeAdjoint
+from pymor_lqo.excitations._stopping import AtLeastError
+from pymor_lqo.gramians._dense import Cross, DenseGramians, Regression
+from pymor_lqo.gramians._interface import Distance, Gramians, log_growth
+from pymor_lqo.linalg.full._graphs import uncoupled_parts
+from pymor_lqo.linalg.small._flow import speed
+from pymor_lqo.linalg.small._integrals import Doubling, square_factor
+from pymor_lqo.outputs._small import SmallOutputs
+from pymor_lqo.simulation._exact import propagator_for
+from pymor_lqo.simulation._loads import check_times, halved, time_weights
+from pymor_lqo.simulation._signals import Signal
+from pymor_lqo.simulation._small import SmallSimulation
+from pymor_lqo.simulation._spectrum import content_of
+from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import System
+from pymor_lqo.workspace._workspace import Needs
+
+_QUIET = 1e-3  # An output that stays below this share of its peak in the other cases is measured against that share.
+_CANCELLED = 1e-12  # an output this small against its terms is zero
+_SILENT_VECTORS = 60  # of a compression that may be believed if it has no output
+_RESOLVED = 0.03  # how far a straight line between two times may miss an output, against its peak
+_UNRESOLVED_SHARE = 2e-3  # of the time, in which it may miss by more: there are jumps and kinks
+_SETTLED = 5e-3  # the change of an error, when the times are doubled, at which it no longer depends on them
+_MOST_TIMES = 300_000  # up to which they are doubled
+_SAMPLE_ENTRIES = 10_000_000  # of the states that P is summed from
+_FEWEST_SAMPLES, _MOST_SAMPLES = 256, 4096  # of one response
+_RUNS = 8  # that are simulated together
+
+
+@dataclass(eq=False)
+class Loads(Excitation):
+    """One signal on [0, t₂] for each case. An initial state is the last vector of B, and is part of each case."""
+
+    advice = 'Choose a shorter interval or smoother loads, or raise max_error'
+    measure, stopping, has_direct_terms = 'the largest output error for the load cases', AtLeastError, True
+    # The times of a search miss up to 1.5% of a peak, and a largest error varies more between parameters than a norm.
+    dense_order, share, share_over_range = 400, 1 / 1.015, 0.7
+
+    domain: Interval
+    signals: list[Signal]
+    steady_inputs: int = 0
+    has_initial_state: bool = False
+
+    @cached_property
+    def content(self) -> Content:
+        from_zero = Interval(0, self.domain.t2)
+        # An initial state acts like an impulse, which has content everywhere.
+        content = Content(from_zero) if self.has_initial_state else content_of(self.signals, from_zero)
+        return replace(content, steady_inputs=self.steady_inputs)
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(self.domain.rate, max(len(signal.edges) for signal in self.signals) * self.domain.rate)
+
+    @property
+    def start(self) -> np.ndarray:
+        """The initial state is E⁻¹B times this vector."""
+        return np.r_[np.zeros(self.signals[0].inputs), [1.0] * self.has_initial_state]
+
+    def on(self, system: System) -> 'Loads':
+        """It refuses a case that plainly moves no output: it is zero, or it acts on parts that no output sees."""
+        loads = replace(self, has_initial_state=system.initial is not None)
+        for number, signal in enumerate(self.signals):
+            used = _used(signal)
+            is_direct = np.isin(system.outputs.direct.inputs_seen(), np.flatnonzero(used)).any()
+            columns = np.flatnonzero(np.r_[used, loads.start[len(used):]])
+            if not is_direct and not _reaches_outputs(system, columns):
+                raise _silent(number)
+        return loads
+
+    def answer(self, system: SmallSystem) -> 'LoadGramians':
+        return LoadGramians(system, self)
+
+    def difference(self, answer: DenseGramians, coarse: SmallSystem, goal: float) -> float:
+        is_early = answer.system.order < _SILENT_VECTORS and not answer.norm()
+        return math.inf if is_early else answer.distance(coarse).relative
+
+    def initial_error(self, gramians: Gramians, rom: SmallSystem) -> None:
+        """Each case has the initial state in its own error."""
+
+
+def _silent(case: int) -> ValueError:
+    return ValueError(f'Load case {case} of inputs, counted from 0, moves no output on the interval, so it has no '
+                      'relative error. Check that it is not zero, and that it drives the right inputs; or drop it.')
+
+
+def _reaches_outputs(system: System, columns: np.ndarray) -> bool:
+    forces = system.B[columns.tolist()]
+    if not len(forces) or not forces.norm().any():
+        return False
+    if not system.pencil.has_matrices:
+        return True
+    parts = uncoupled_parts(*system.matrices)
+    reached = np.isin(parts, parts[forces.to_numpy().any(axis=1)])
+    x = system.A.source.from_numpy(reached * np.random.default_rng(0).uniform(1, 2, len(parts)))
+    return bool(system.outputs.on(x).resized(1, 0).squared_norms().any())
+
+
+class _Outputs(NamedTuple):
+    """Of one case on the interval."""
+
+    signal: Signal
+    values: np.ndarray  # indexed by time and output
+    peaks: np.ndarray
+    terms: np.ndarray  # the size of the terms that each output is the sum of
+    size: float  # of the state
+    rounding: float  # a bound on what it does to the state, against the state
+
+
+class LoadGramians(DenseGramians):
+    """Each case is scaled to the same size of its state, and each output by its peak."""
+
+    def __init__(self, system: SmallSystem, loads: Loads) -> None:
+        super().__init__(system)
+        self._loads, self.interval = loads, Interval(0, loads.domain.t2)
+        self._known: dict[tuple[int, int], _Outputs] = {}
+        self._latest: Latest[SmallSystem, list[np.ndarray]] = Latest()
+
+    def of(self, system: SmallSystem) -> 'LoadGramians':
+        return LoadGramians(system, self._loads)
+
+    def _run(self, system: SmallSystem, signal: Signal) -> _Outputs:
+        simulation = SmallSimulation(system)
+        run = simulation.run(signal, self._loads.start)
+        size = float(np.linalg.norm(run.sizes))
+        terms, rounding = simulation.slopes(signal, run) * size, simulation.drift(signal, run) / size if size else 0.0
+        return _Outputs(signal, run.outputs[:, 0], run.peaks, terms, size, rounding)
+
+    @cached_property
+    def _times(self) -> list[np.ndarray]:
+        """For each case, times from 0 that resolve its outputs."""
+        found = []
+        for case, signal in enumerate(self._loads.signals):
+            times = check_times(signal, self._loads.domain, speed(self.system.A))
+            while True:
+                outputs = self._known[case, 0] = self._at(signal, times)
+                if len(times) > _MOST_TIMES / 4 or _is_resolved(outputs, self.system.outputs):
+                    break
+                times = halved(times, 1)
+            found.append(times)
+        return found
+
+    def _at(self, signal: Signal, times: np.ndarray) -> _Outputs:
+        return self._run(self.system, signal.with_times(times[times >= self._loads.domain.t1]))
+
+    def _outputs(self, halvings: int = 0) -> list[_Outputs]:
+        for case, times in enumerate(self._times):
+            if (case, halvings) not in self._known:
+                self._known[case, halvings] = self._at(self._loads.signals[case], halved(times, halvings))
+        return [self._known[case, halvings] for case in range(len(self._times))]
+
+    def _peaks(self, halvings: int = 0) -> np.ndarray:
+        """By case and output, what errors are measured against. An output that is always zero has no error.
+
+        The peaks of the other cases count as if those had states of the same size, so a large case hides no small one.
+        """
+        cases, outputs = self._outputs(halvings), self.system.outputs
+        peaks = np.array([outputs.pooled(case.peaks) for case in cases])
+        is_zero = (peaks <= _CANCELLED * np.array([outputs.pooled(case.terms) for case in cases])).all(axis=0)
+        sizes = np.array([[case.size or 1.0] for case in cases])
+        as_linear, as_quadratic = (scale * (peaks / scale).max(axis=0) for scale in (sizes, sizes**2))
+        others = np.where(outputs.is_quadratic, np.minimum(as_linear, as_quadratic), as_linear)
+        return np.where(is_zero, np.inf, np.maximum(peaks, _QUIET * others))
+
+    def _silent_cases(self) -> list[int]:
+        return [number for number, case in enumerate(self._outputs())
+                if (case.peaks <= _CANCELLED * case.terms).all()]
+
+    def _check_not_silent(self) -> None:
+        if silent := self._silent_cases():
+            raise _silent(min(silent))
+
+    def norm(self) -> float:
+        """Errors are relative already."""
+        return 0.0 if self._silent_cases() else 1.0
+
+    def distance(self, rom: SmallSystem, halvings: int = 0) -> Distance:
+        differences = np.array([np.abs(case.values - self._run(rom, case.signal).values).max(axis=0)
+                                for case in self._outputs(halvings)])
+        return Distance.of_largest(differences, differences / self._peaks(halvings))
+
+    def final_distance(self, rom: SmallSystem, known: Distance) -> Distance:
+        """The times are doubled until the error of each case no longer depends on them."""
+        self._check_not_silent()
+        halvings, latest = 0, known
+        while max(map(len, self._times)) * 2**halvings <= _MOST_TIMES and (before := latest.of_cases) is not None:
+            halvings += 1
+            latest = self.distance(rom, halvings)
+            changes = np.abs(latest.of_cases - before) if latest.of_cases is not None else before
+            if halvings > 1 and (changes <= _SETTLED * before + self.rounding_bound).all():
+                break
+        return latest
+
+    @cached_property
+    def rounding_bound(self) -> float:
+        return max(float((case.rounding * case.terms / peaks).max())
+                   for case, peaks in zip(self._outputs(), self._peaks(), strict=True))
+
+    @cached_property
+    def _quadrature(self) -> list[tuple[Signal, np.ndarray]]:
+        """For each case, some of its times as the output times of its signal, and the roots of their weights."""
+        runs = sum(_count_runs(signal) for signal in self._loads.signals)
+        count = np.clip(_SAMPLE_ENTRIES // (runs * self.system.order), _FEWEST_SAMPLES, _MOST_SAMPLES)
+        rules = []
+        for signal, times in zip(self._loads.signals, self._times, strict=True):
+            if len(times) > count:  # even strides could lock on to a period
+                chosen = np.random.default_rng(0).choice(len(times) - 2, count - 2, replace=False)
+                times = times[np.r_[0, 1 + np.sort(chosen), -1]]
+            rules.append((signal.with_times(times), np.sqrt(time_weights(signal, self._loads.domain, times))))
+        return rules
+
+    def _sampled(self, system: SmallSystem) -> list[np.ndarray]:
+        """For each case, the weighted samples of the states and of the inputs, one column for each time of each run."""
+        samples = []
+        for signal, roots in self._quadrature:
+            columns = []
+            for runs, start in _runs(signal, self._loads.start):
+                X = np.concatenate([X for _, X in propagator_for(system, runs).states(system.B @ start, runs)])
+                joint = np.concatenate([X, runs.values], axis=2) * roots[:, None, None]
+                columns.append(joint.reshape(-1, joint.shape[2]))
+            samples.append(np.concatenate(columns).T)
+        if not all(np.isfinite(X).all() for X in samples):
+            raise OverflowError
+        return samples
+
+    @cached_property
+    def _samples(self) -> list[np.ndarray]:
+        self._check_not_silent()
+        return self._sampled(self.system)
+
+    @cached_property
+    def _sizes(self) -> list[float]:
+        return [float(np.linalg.norm(X[:self.system.order])) or 1.0 for X in self._samples]
+
+    @cached_property
+    def _factors(self) -> list[np.ndarray]:
+        """Of the mean of (x, u) (x, u)ᵀ in each case."""
+        with threads_for(sum(X.size for X in self._samples) * self.system.order):
+            return [square_factor(X) for X in self._samples]
+
+    @cached_property
+    def L(self) -> np.ndarray:
+        n = self.system.order
+        return square_factor(np.hstack([F[:n] / size for F, size in zip(self._factors, self._sizes, strict=True)]))
+
+    @cached_property
+    def _output_scales(self) -> np.ndarray:
+        return np.array(self._sizes)[:, None] / self._peaks()
+
+    def _sources(self) -> np.ndarray:
+        cases = zip(self._factors, self._output_scales, strict=True)
+        return np.hstack([self.system.outputs.scaled(scales).gradients(F) for F, scales in cases])
+
+    def _rom_samples(self, rom: SmallSystem) -> list[np.ndarray]:
+        return self._latest.get(rom, self._sampled)
+
+    def regression(self, rom: SmallSystem) -> Regression:
+        cases = list(zip(self._samples, self._rom_samples(rom), self._sizes, strict=True))
+        Q, R = np.linalg.qr(np.hstack([reduced[:rom.order] / size for _, reduced, size in cases]).T)
+        parts = np.split(Q, np.cumsum([X.shape[1] for X in self._samples])[:-1])
+        shares = [full[:self.system.order] @ part / size for (full, _, size), part in zip(cases, parts, strict=True)]
+        return Regression(np.sum(shares, axis=0), R)
+
+    def _output_weight(self, rom: SmallSystem, P: Cross) -> np.ndarray:
+        cases = zip(self._samples, self._rom_samples(rom), self._output_scales, strict=True)
+        return np.sum([self.system.outputs.scaled(scales**2).cross_gradients(full @ reduced.T, rom.outputs)
+                       for full, reduced, scales in cases], axis=0)
+
+    @cached_property
+    def adjoint(self) -> TimeAdjoint:
+        return TimeAdjoint(self.system.A, Doubling(self.system.A, self.interval.t2), 0.0)
+
+    def growth(self) -> float:
+        half = self.adjoint.doubling.half_way()
+        x = half @ self.L
+        return 2 * log_growth(float(np.linalg.norm(x)), float(np.linalg.norm(half @ x)))
+
+
+def _is_resolved(outputs: _Outputs, kinds: SmallOutputs) -> bool:
+    """Whether each output is near the line between its neighbours, nearly everywhere."""
+    chosen = kinds.sample()
+    y, steps = outputs.values[:, chosen], np.diff(outputs.signal.times)[:, None]
+    line = (y[:-2] * steps[1:] + y[2:] * steps[:-1]) / (steps[:-1] + steps[1:])
+    sizes = kinds.pooled(outputs.peaks + _CANCELLED / _RESOLVED * outputs.terms + 1e-300)
+    misses = np.abs(y[1:-1] - line) / sizes[chosen]
+    is_even = np.abs(np.log(steps[1:] / steps[:-1]))[:, 0] < 0.5
+    missed = (misses.max(axis=1) > 4 * _RESOLVED) & is_even  # the line spans two steps
+    return bool(steps[1:, 0] @ missed <= _UNRESOLVED_SHARE * steps.sum())
+
+
+def _used(signal: Signal) -> np.ndarray:
+    """For each input, whether it is ever other than zero."""
+    return np.count_nonzero(signal.powers, axis=(0, 1, 2)) > 0
+
+
+def _count_runs(signal: Signal) -> int:
+    return 1 + int(np.count_nonzero(_used(signal)))
+
+
+def _runs(signal: Signal, start: np.ndarray) -> Iterator[tuple[Signal, np.ndarray]]:
+    """The case itself, and then each of its parts alone, so that the model stays good when their phases change."""
+    yield signal, start
+    used = np.eye(signal.inputs)[_used(signal)]
+    if len(used) + start.any() < 2:
+        return
+
+    def masked(masks: np.ndarray) -> Signal:
+        return replace(signal, powers=signal.powers * masks[:, None], values=signal.values * masks)
+
+    for first in range(0, len(used), _RUNS):
+        yield masked(used[first:first + _RUNS]), 0 * start
+    if start.any():
+        yield masked(0 * used[:1]), start

@@ -1,0 +1,1 @@
+"""Steady responses to harmonic and to random inputs."""

@@ -1,0 +1,117 @@
+"""The response of a small system to one harmonic input, and its check against the equations of the model.
+
+Every frequency response goes through `Driven.errors`. It takes the residual in the rows that the user gave, solves for
+the correction that this asks for, and compares the outputs of the corrected state with those of the small system.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from pymor_lqo.core._checks import EPS
+from pymor_lqo.core._limits import CHUNK_ENTRIES
+from pymor_lqo.frequency._exact import exact_response, parts
+from pymor_lqo.linalg.small._resolvent import Resolvent
+from pymor_lqo.simulation._signals import TOLERANCE
+from pymor_lqo.systems._equations import Equations
+from pymor_lqo.systems._small_system import SmallSystem, with_following
+
+ACCEPTED = 0.3 * TOLERANCE  # the estimated error at a frequency that needs no solve
+_NEGLIGIBLE = 1e-11  # Arithmetic: an output this small against its terms may be nothing but rounding.
+_FIRST_CHECKS = 6  # Trade-off: so many frequencies of each kind tell whether all have to be checked.
+
+
+class Driven:
+    """At the frequencies `w`, for the input with the amplitude `u`, which gives the small system this `force`."""
+
+    def __init__(self, system: SmallSystem, force: np.ndarray, u: np.ndarray, w: np.ndarray) -> None:
+        self.system, self._force, self._u, self.w = system, force, u, w
+        width = max(system.order, len(system.outputs))
+        chunks = [self._at(part) for part in np.array_split(w, min(len(w) * width // CHUNK_ENTRIES + 1, len(w)))]
+        self.harmonics, self._terms = (np.concatenate(X, axis=-1) for X in zip(*chunks, strict=True))
+
+    def _resolvent(self, w: np.ndarray) -> Resolvent:
+        return Resolvent(self.system.A, self.system.eigenbasis, 1j * w)
+
+    def states(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The states and the inputs, with one column for each frequency."""
+        return self._resolvent(w).apply(self._force[:, None])[:, :, 0], np.tile(self._u[:, None], len(w))
+
+    def _at(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        (X, U), outputs = self.states(w), self.system.outputs
+        harmonics = outputs.harmonics(X, U)
+        return harmonics, outputs.harmonic_terms(X, harmonics[0])
+
+    def _pooled(self, sizes: np.ndarray) -> np.ndarray:
+        return np.array([self.system.outputs.pooled(part) for part in sizes])
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """What the errors in the `parts` of the outputs count against. A field has one size at each frequency."""
+        return self._pooled(parts(self.harmonics))
+
+    @cached_property
+    def terms(self) -> np.ndarray:
+        return self._pooled(self._terms)
+
+    @cached_property
+    def is_negligible(self) -> np.ndarray:
+        """The parts that are lost in rounding at all frequencies. They are zero, as by symmetry, or just tiny."""
+        return (self.sizes <= _NEGLIGIBLE * self.terms).all(axis=2)
+
+    def are_rounding(self, differences: np.ndarray, goal: float) -> bool:
+        return bool((differences <= _NEGLIGIBLE * self.terms + goal * self.sizes).all())
+
+    def relative(self, differences: np.ndarray, chosen: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The largest relative difference at each of the chosen frequencies, over the parts that are not negligible."""
+        shares = differences / np.maximum(self.sizes[..., chosen], 1e-300)
+        return np.nan_to_num(shares[~self.is_negligible].max(axis=0, initial=0), nan=np.inf)
+
+    def errors(self, equations: Equations, harmless: np.ndarray | float = ACCEPTED) -> np.ndarray:
+        """The relative error at each frequency. It is given as zero where it is surely below the `harmless` one.
+
+        The first checks are at the sharpest resonances, at the smallest outputs, and across the range. Only if one of
+        them comes near to failing are all frequencies checked.
+        """
+        errors, count = np.zeros(len(self.w)), len(self.w)
+        if not self._are_negligible_parts_zero(equations):
+            return errors + np.inf
+        harmless = errors + harmless
+        smallness = self.relative(self.terms) / harmless
+        spread = np.linspace(0, count - 1, _FIRST_CHECKS).astype(int)
+        first = np.unique([*_largest(self._sharpness), *_largest(smallness), *spread])
+        errors[first] = self._measured(equations, first)
+        if (errors > 0.1 * harmless).any():
+            rest = np.setdiff1d(np.arange(count), first)
+            for chunk in np.array_split(rest, len(rest) * equations.order // CHUNK_ENTRIES + 1) if len(rest) else ():
+                errors[chunk] = self._measured(equations, chunk)
+        is_at_pole = ~(self._sharpness < 1e-3 / EPS) | ~np.isfinite(smallness)
+        return np.where(is_at_pole, np.inf, errors)
+
+    @cached_property
+    def _sharpness(self) -> np.ndarray:
+        """Each frequency over its distance from the nearest pole."""
+        distances = np.full(len(self.w), np.inf)
+        for pole in self.system.eigenbasis.poles[self.system.eigenbasis.poles.imag >= 0]:
+            np.minimum(distances, (self.w - pole.imag) ** 2 + pole.real**2, out=distances)
+        return self.w / np.sqrt(distances)
+
+    def _are_negligible_parts_zero(self, equations: Equations) -> bool:
+        """Elimination at one frequency tells a zero from a tiny output, which the small system has lost."""
+        is_open = self.is_negligible & self._terms.any(axis=2)
+        if not is_open.any():
+            return True
+        exact = exact_response(equations, float(np.median(self.w)), self._u)
+        return bool(exact.is_noise[..., 0][is_open].all())
+
+    def _measured(self, equations: Equations, chosen: np.ndarray) -> np.ndarray:
+        lift, s = self.system.lift, 1j * self.w[chosen]
+        X, U = self.states(self.w[chosen])
+        Z = with_following(lift.states(X), lift.following, [s**k * U for k in range(len(lift.following))])
+        residual = Z.space.from_numpy(equations.residual(s, Z.to_numpy(), U))
+        corrected = Z + lift.states(self._resolvent(self.w[chosen]).apply_each(lift.forces(residual)))
+        return self.relative(parts(equations.harmonics(corrected.to_numpy(), U) - self.harmonics[..., chosen]), chosen)
+
+
+def _largest(values: np.ndarray) -> np.ndarray:
+    return np.argpartition(-values, _FIRST_CHECKS)[:_FIRST_CHECKS] if len(values) > _FIRST_CHECKS else np.arange(0)

@@ -1,0 +1,267 @@
+"""The second moments under stationary random inputs: Σ Re ∫ psd(w) z(w) z(w)ᴴ dw, summed over independent inputs."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from pymor.core.exceptions import AccuracyError
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.compression._compression import Compression, Stop
+from pymor_lqo.compression._content import Content, Question
+from pymor_lqo.compression._rounding import poles_snapped_to_axis
+from pymor_lqo.core._limits import CHUNK_ENTRIES
+from pymor_lqo.core._runtime import counting_factorizations, warn
+from pymor_lqo.frequency._checked import ACCEPTED, Driven
+from pymor_lqo.frequency._exact import exact_response
+from pymor_lqo.frequency._harmonic import ADVICE
+from pymor_lqo.frequency._spectrum import Spectrum, Stretch
+from pymor_lqo.linalg.small._integrals import square_factor
+from pymor_lqo.linalg.small._resolvent import CLEARANCE, GaussRule, UndampedError, legendre_coefficients
+from pymor_lqo.simulation._signals import GOAL, TOLERANCE
+from pymor_lqo.systems._equations import Equations
+from pymor_lqo.systems._small_system import SmallSystem, with_following
+from pymor_lqo.systems._system import System
+from pymor_lqo.workspace._workspace import Needs, Workspace
+
+_QUIET = 1e-8  # Arithmetic: a moment this small against its terms cannot be asked for more digits than they have.
+_MOST_HALVINGS = 12  # of a panel. A response that is still rough after them has a pole there.
+_RANK = 1e-14  # Arithmetic: the eigenvalues of a Gramian below this share of the largest are rounding.
+
+
+class Moments(NamedTuple):
+    """Of each output, the mean, and the variance of its linear part; and perhaps a factor of E[x xᵀ]."""
+
+    means: np.ndarray
+    variances: np.ndarray
+    factor: VectorArray | None = None
+
+
+def _densities(harmonics: np.ndarray) -> np.ndarray:
+    """What each frequency adds to the means and to the variances, for a unit density."""
+    mean, first, _ = harmonics
+    return np.array([2 * mean.real, np.abs(first) ** 2])
+
+
+def _rule(system: SmallSystem, stretch: Stretch) -> GaussRule:
+    """Panels that are clear of the damped poles, and that end at the undamped ones, which the outputs may not see."""
+    poles = poles_snapped_to_axis(system)
+    is_undamped = (poles.real == 0) & (stretch.w[0] <= np.abs(poles.imag)) & (np.abs(poles.imag) <= stretch.w[-1])
+    rule = GaussRule(np.union1d(stretch.rule().edges, np.abs(poles.imag[is_undamped])))
+    return rule.refined(poles[~is_undamped], CLEARANCE)
+
+
+def _weighted_nodes(rule: GaussRule, stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = rule.nodes_and_weights()
+    return nodes, weights * stretch.at(nodes)
+
+
+def _resolved(rule: GaussRule, stretch: Stretch, densities: Callable[[np.ndarray], np.ndarray]) -> GaussRule:
+    """The rule with its panels halved until it integrates the `densities`, which have one column for each frequency.
+
+    A Gauss rule is exact for twice the degree that it resolves, so its error is about the square of the highest
+    Legendre coefficients.
+    """
+    edges = rule.edges  # An undamped pole is one of them.
+    for _ in range(_MOST_HALVINGS):
+        nodes, weights = _weighted_nodes(rule, stretch)
+        values = densities(nodes).reshape(-1, len(nodes))
+        sizes = np.abs(legendre_coefficients(values * stretch.at(nodes)))
+        errors = sizes[..., -2:].max(axis=2) ** 2 / (sizes.max(axis=2) + 1e-300) * np.diff(rule.edges)
+        excess = np.nan_to_num(errors / (np.abs(values) @ weights + 1e-300)[:, None], nan=np.inf).max(axis=0, initial=0)
+        if excess.max() <= ACCEPTED / 10:
+            return rule
+        worst, rule = nodes[np.abs(values).max(axis=0).argmax()], rule.halved(np.flatnonzero(excess > ACCEPTED / 10))
+    raise UndampedError(edges[np.abs(edges - worst).argmin()])
+
+
+def _driven(system: SmallSystem, stretch: Stretch, inputs: int, w: np.ndarray) -> Driven:
+    return Driven(system, system.B[:, stretch.input], np.eye(inputs)[stretch.input], w)
+
+
+class _Samples(NamedTuple):
+    """The responses of a small system to one stretch, at the nodes of a rule with these weights."""
+
+    driven: Driven
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, system: SmallSystem, stretch: Stretch, inputs: int, rule: GaussRule) -> '_Samples':
+        nodes, weights = _weighted_nodes(rule, stretch)
+        return cls(_driven(system, stretch, inputs, nodes), weights)
+
+    def factor(self) -> np.ndarray:
+        """Of the second moments of z = (x, u)."""
+        w, roots = self.driven.w, np.sqrt(self.weights)
+        chunks = np.array_split(np.arange(len(w)), len(w) * self.driven.system.order // CHUNK_ENTRIES + 1)
+        parts = [np.ascontiguousarray(np.vstack(self.driven.states(w[chunk])) * roots[chunk]) for chunk in chunks]
+        return np.hstack([square_factor(part.view(float)) for part in parts])
+
+    def is_right(self, equations: Equations) -> bool:
+        """Whether the errors at the nodes add up to a small share of each integral."""
+        shares = self.driven.sizes * self.weights
+        shares = (shares / (shares.sum(axis=2, keepdims=True) + 1e-300)).max(axis=(0, 1))
+        errors = self.driven.errors(equations, ACCEPTED / np.minimum(len(shares) * shares + 1e-300, 1))
+        return bool(errors @ shares <= ACCEPTED)
+
+
+class _Random(Question[list[_Samples]]):
+    """The question of a random response. With `of_states`, the variance of each state has to converge too."""
+
+    def __init__(self, spectrum: Spectrum, of_states: bool) -> None:
+        self._spectrum, self._of_states = spectrum, of_states
+
+    @property
+    def content(self) -> Content:
+        return Content.of_band(self._spectrum.w[0], self._spectrum.w[-1])
+
+    def answer(self, system: SmallSystem) -> list[_Samples]:
+        inputs = len(self._spectrum.psd)
+        return [_Samples.of(system, stretch, inputs, _rule(system, stretch)) for stretch in self._spectrum.stretches()]
+
+    def difference(self, answer: list[_Samples], coarse: SmallSystem, goal: float) -> float:
+        other = self.answer(coarse)
+        fine, rough = (_integrals(samples) for samples in (answer, other))
+        linear, quadratic = np.sum([[part.driven.terms[0] ** 2, part.driven.terms[1]] @ part.weights
+                                    for part in answer], axis=0)
+        floors = np.array([coarse.outputs.pooled(_QUIET * quadratic), _QUIET**2 * linear])
+        error = float((np.abs(fine - rough) / np.maximum(np.abs(fine), floors + 1e-300)).max())
+        if not self._of_states or error > 10 * goal:
+            return error
+        fine, rough = (_state_variances(samples) for samples in (answer, other))
+        return max(error, float((np.abs(fine - rough) / (fine + _QUIET * fine.max() + 1e-300)).max()) / 10)
+
+    def is_rounding(self, answer: list[_Samples], error: float, stalled: bool) -> bool:
+        return stalled and error <= 0.1 * TOLERANCE
+
+
+def _integrals(samples: list[_Samples]) -> np.ndarray:
+    return np.sum([_densities(part.driven.harmonics) @ part.weights for part in samples], axis=0)
+
+
+def _state_variances(samples: list[_Samples]) -> np.ndarray:
+    system = samples[0].driven.system
+    factor = square_factor(np.hstack([part.factor() for part in samples]))
+    return np.sum(system.lift.states(factor[:system.order]).to_numpy() ** 2, axis=1)
+
+
+def _main_directions(*blocks: np.ndarray, floor: float = _QUIET) -> np.ndarray:
+    """Few orthonormal combinations of the columns of a factor, which come in blocks of rows, that leave it as it is.
+
+    Each row keeps its own accuracy, unless it is shorter than `floor` times the longest of its block.
+    """
+    gramian = np.zeros((blocks[0].shape[1],) * 2)
+    for Z in blocks:
+        lengths = np.linalg.norm(Z, axis=1)
+        even = Z / np.maximum(lengths, floor * lengths.max() + 1e-300)[:, None]
+        gramian += even.T @ even
+    values, vectors = np.linalg.eigh(gramian)
+    return vectors[:, values > _RANK * values[-1]][:, ::-1]
+
+
+def moments(workspace: Workspace, spectrum: Spectrum, of_states: bool = False) -> Moments:
+    """With `of_states`, the result has a factor, and the outputs are left out where that saves work.
+
+    The checks look at a sample of the points of a field. All of them are then evaluated once, on a short factor.
+    """
+    whole = workspace.for_responses(Needs(spectrum.w[-1], initial_state=False))
+    chosen, inputs, stretches = whole.outputs.sample(), len(spectrum.psd), list(spectrum.stretches())
+    if not stretches:
+        return Moments(np.zeros(len(whole.outputs)), np.zeros(len(whole.outputs)), workspace.given.A.source.empty())
+    small, is_accurate = _small(whole, chosen, spectrum, of_states)
+    equations = workspace.equations and workspace.equations.with_outputs(chosen)
+    rules = [_rule(small, stretch) for stretch in stretches]
+    samples = [_Samples.of(small, stretch, inputs, rule) for stretch, rule in zip(stretches, rules, strict=True)]
+    needs_factor = of_states or len(chosen) < len(whole.outputs)
+    if equations is None or is_accurate and all(part.is_right(equations) for part in samples):
+        samples = [_refined(*parts, inputs, of_states) for parts in zip(samples, stretches, rules, strict=True)]
+        sampled = _integrals(samples)
+        Z = _model_factor(small, samples) if needs_factor else None
+    else:
+        with counting_factorizations(ADVICE):
+            sampled, Z = _by_solves(equations, stretches, rules, needs_factor)
+    found = np.zeros((2, len(whole.outputs)))
+    if Z is not None and not of_states:
+        found += workspace.given.outputs.moments(*np.split(Z, [-inputs]))
+    found[:, chosen] = sampled
+    means, variances = found
+    return Moments(means, variances, None if Z is None else workspace.given.A.source.from_numpy(Z[:-inputs]))
+
+
+def _small(system: System | SmallSystem, chosen: np.ndarray, spectrum: Spectrum,
+           of_states: bool) -> tuple[SmallSystem, bool]:
+    """A small system with the chosen outputs, and whether it is accurate, or has at least the right poles."""
+    if isinstance(system, SmallSystem):
+        return system.with_outputs(chosen), True
+    B, outputs = system.B.copy(), system.outputs.taken(chosen)
+    B.scal(spectrum.psd.any(axis=1).astype(float))
+    if not B.norm().any():  # Then only the terms with the input itself are left.
+        at_rest = B.zeros()
+        lift = system.lift(at_rest.lincomb, at_rest.lincomb, at_rest.inner)
+        return SmallSystem(-np.eye(1), np.zeros((1, len(B))), outputs.direct.resized(1), lift), True
+    # Two integrals can agree by chance where their integrands do not, so this asks for more than a sweep does.
+    compressed = Compression(replace(system, B=B, outputs=outputs), _Random(spectrum, of_states)).refine(GOAL / 10)
+    if compressed.answer is None or compressed.stop is Stop.TOO_SLOW:
+        raise AccuracyError(f'The model does not compress on the band of the spectrum: {compressed.accuracy.size} '
+                            f'vectors leave an error of {compressed.accuracy.error:.1e}. Split the spectrum into '
+                            'parts, whose means add up.')
+    return compressed.answer[0].driven.system, compressed.accuracy.error <= TOLERANCE
+
+
+def _refined(samples: _Samples, stretch: Stretch, rule: GaussRule, inputs: int, of_states: bool) -> _Samples:
+    """On a rule that resolves the outputs, which the poles alone do not tell for a steep slope or a delay."""
+    system, is_counted = samples.driven.system, ~samples.driven.is_negligible[::-1]
+
+    def densities(w: np.ndarray) -> np.ndarray:
+        driven = samples.driven if len(w) == len(samples.weights) else _driven(system, stretch, inputs, w)
+        of_outputs = _densities(driven.harmonics)[is_counted]
+        return np.vstack([of_outputs, np.sum(np.abs(driven.states(w)[0]) ** 2, axis=0)]) if of_states else of_outputs
+
+    finer = _resolved(rule, stretch, densities)
+    return samples if finer is rule else _Samples.of(system, stretch, inputs, finer)
+
+
+def _model_factor(system: SmallSystem, samples: list[_Samples]) -> np.ndarray:
+    """A short factor of the second moments of the model's state and of the input."""
+    X, U = np.split(square_factor(np.hstack([part.factor() for part in samples])), [system.order])
+    if len(system.lift.following) > 1:
+        warn("Some algebraic states follow the derivative u' of the input. The covariance leaves that part out.")
+    states = with_following(system.lift.states(X), system.lift.following, [U]).to_numpy()
+    return np.vstack([states, U]) @ _main_directions(states, U)
+
+
+def _by_solves(equations: Equations, stretches: list[Stretch], rules: list[GaussRule],
+               needs_factor: bool) -> tuple[np.ndarray, np.ndarray | None]:
+    """The integrals and the factor, by elimination at each node."""
+    integrals, Z = np.zeros((2, len(equations.outputs))), np.zeros((equations.order + equations.inputs, 0))
+    for stretch, rule in zip(stretches, rules, strict=True):
+        u = np.eye(equations.inputs)[stretch.input]
+        densities = _exact_densities(equations, u)
+        nodes, weights = _weighted_nodes(_resolved(rule, stretch, densities), stretch)
+        integrals += densities(nodes) @ weights
+        for columns in _state_samples(equations, u, nodes, weights) if needs_factor else ():
+            Z = np.hstack([Z, columns])
+            Z = Z @ _main_directions(Z, floor=0.0)
+    return integrals, Z if needs_factor else None
+
+
+def _exact_densities(equations: Equations, u: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Each frequency is solved for once, however often the rule is refined."""
+    @cache
+    def density(w: float) -> np.ndarray:
+        exact = exact_response(equations, w, u)
+        return _densities(exact.harmonics) * ~exact.is_noise[::-1]
+
+    return lambda nodes: np.concatenate([density(w) for w in nodes.tolist()], axis=2)
+
+
+def _state_samples(equations: Equations, u: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> Iterator[np.ndarray]:
+    for chunk in np.array_split(np.arange(len(nodes)), len(nodes) // 64 + 1):
+        columns = []
+        for w in nodes[chunk].tolist():
+            if (state := exact_response(equations, w, u).state) is None:
+                raise UndampedError(w)
+            columns.append(np.vstack([state, u[:, None]]))
+        yield np.ascontiguousarray(np.hstack(columns) * np.sqrt(weights[chunk]), complex).view(float)

@@ -1,0 +1,80 @@
+"""Projections of matrices on a basis that grows. Each call works only on the vectors that are new."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.core._checks import EPS, Matrix
+from pymor_lqo.linalg.full._basis import blocks_of, extend_projection
+from pymor_lqo.linalg.full._products import ExactProduct
+
+_SOFT = 1e-9  # Trade-off: exact products cost three plain ones, and a mode gets them from this share of rounding on.
+
+
+class Images:
+    """The values of linear functionals on the vectors, with one column for each."""
+
+    def __init__(self, functionals: Callable[[VectorArray], np.ndarray]) -> None:
+        self._functionals = functionals
+        self._blocks: list[np.ndarray] = []
+
+    def on(self, U: VectorArray) -> np.ndarray:
+        known = sum(block.shape[1] for block in self._blocks)
+        self._blocks += map(self._functionals, blocks_of(U[min(known, len(U)):len(U)]))
+        self._blocks = [np.hstack(self._blocks or [self._functionals(U)])]
+        return self._blocks[0][:, :len(U)]
+
+
+class Form:
+    """Uᵀ M U, for a function that applies M."""
+
+    def __init__(self, apply: Callable[[VectorArray], VectorArray], symmetric: bool = True) -> None:
+        self._apply, self._symmetric = apply, symmetric
+        self._projected = np.zeros((0, 0))
+
+    def on(self, U: VectorArray) -> np.ndarray:
+        projected = extend_projection(self._projected, U, self._apply, self._symmetric)
+        if len(projected) > len(self._projected):
+            self._projected = projected
+        return projected
+
+    def on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the projection on U X, and how far the last digits of M move its diagonal.
+
+        An error in a diagonal entry counts against that entry plus the one of `least`.
+        """
+        return X.T @ self.on(U) @ X, np.zeros(len(least))
+
+
+def form_of(matrix: Matrix, symmetric: bool = True) -> Form:
+    return Form(_product_with(matrix), symmetric)
+
+
+def _product_with(matrix: Matrix) -> Callable[[VectorArray], VectorArray]:
+    return lambda X: X.space.from_numpy(matrix @ X.to_numpy())
+
+
+class StiffForm(Form):
+    """For a stiffness matrix, whose products with smooth vectors cancel, so that soft modes need exact ones."""
+
+    def __init__(self, matrix: Matrix, symmetric: bool = True) -> None:
+        super().__init__(_product_with(matrix), symmetric)
+        self._matrix, self._sizes = matrix, form_of(sps.diags(np.abs(matrix.diagonal()), format='csr'))
+
+    @cached_property
+    def _exact(self) -> ExactProduct:
+        return ExactProduct(self._matrix)
+
+    def on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        plain, noise = self.on(U), EPS / 2 * np.einsum('ij,ij->j', X, self._sizes.on(U) @ X)
+        form, rounding = X.T @ plain @ X, noise + EPS * np.einsum('ij,ij->j', np.abs(X), np.abs(plain) @ np.abs(X))
+        soft = np.flatnonzero(rounding > _SOFT * (np.abs(form.diagonal()) + least))
+        for block in np.array_split(soft, len(soft) // 32 + 1) if len(soft) else ():
+            columns = X.T @ (U.to_numpy().T @ (self._exact @ (U.to_numpy() @ X[:, block])))
+            if self._symmetric:
+                form[block] = columns.T
+            form[:, block] = columns
+        return form, noise

@@ -1,0 +1,86 @@
+"""The outputs of a full-order system on a basis that grows."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_lqo.linalg.full._projected import Form, Images, StiffForm, form_of
+from pymor_lqo.linalg.full._scaling import scaled
+from pymor_lqo.outputs._full import Outputs
+from pymor_lqo.outputs._small import SmallOutputs
+
+_POSITIONS, _VELOCITIES = 0, 1  # the halves of the first-order state of a structure
+
+
+class OutputProjection:
+    """On a basis of first-order states."""
+
+    def __init__(self, outputs: Outputs) -> None:
+        self._outputs, self._functionals = outputs, Images(outputs.functionals)
+        self._forms = {i: Form(op.apply, i in outputs.symmetric) for i, op in outputs.operators.items()}
+
+    def on(self, U: VectorArray) -> SmallOutputs:
+        return self._outputs.assembled(self._functionals.on(U), {i: form.on(U) for i, form in self._forms.items()})
+
+
+class _Blocks(NamedTuple):
+    """The parts of a quadratic output with q and q, with q and v, and with v and v."""
+
+    potential: Form
+    mixed: Form | None
+    kinetic: Form
+
+
+class ModalOutputProjection:
+    """On one basis for the positions q and the velocities v of a structure, whose state is (`speeds` · q, v)."""
+
+    def __init__(self, outputs: Outputs, speeds: np.ndarray) -> None:
+        self._outputs, self._speeds = outputs, speeds
+        self._functionals = [Images(partial(self._of_half, half)) for half in (_POSITIONS, _VELOCITIES)]
+        self._forms = {i: self._blocks(i) for i in outputs.operators}
+
+    def _first_order(self, half: int, U: VectorArray) -> VectorArray:
+        X = U.to_numpy()
+        halves = [0 * X, X] if half == _VELOCITIES else [self._speeds[:, None] * X, 0 * X]
+        return NumpyVectorSpace.from_numpy(np.vstack(halves))
+
+    def _of_half(self, half: int, U: VectorArray) -> np.ndarray:
+        return self._outputs.functionals(self._first_order(half, U))
+
+    def _blocks(self, i: int) -> _Blocks:
+        speeds, n = self._speeds, len(self._speeds)
+        if i in self._outputs.symmetric:
+            M = sps.csc_array(self._outputs.operators[i].matrix)
+            mixed = scaled(M[:n, n:], speeds, np.ones(n))
+            return _Blocks(StiffForm(scaled(M[:n, :n], speeds, speeds)), form_of(mixed, False) if mixed.nnz else None,
+                           form_of(M[n:, n:]))
+
+        def block(rows: int, columns: int) -> Form:
+            def apply(U: VectorArray) -> VectorArray:
+                image = self._outputs.apply_form(i, self._first_order(columns, U)).to_numpy()
+                return U.space.from_numpy(image[n:] if rows == _VELOCITIES else speeds[:, None] * image[:n])
+
+            return Form(apply, rows == columns)
+
+        return _Blocks(block(_POSITIONS, _POSITIONS), block(_POSITIONS, _VELOCITIES), block(_VELOCITIES, _VELOCITIES))
+
+    def on_modes(self, U: VectorArray, X: np.ndarray, omega: np.ndarray) -> tuple[SmallOutputs, list[np.ndarray]]:
+        """Return the outputs on the modes U X, in the state (ω q, v), and the sizes of the errors in their `arrays`.
+
+        Those errors come from the last digits of a form such as the potential energy, whose terms cancel.
+        """
+        k, forms, errors = len(X), {}, {}
+        for i, blocks in self._forms.items():
+            potential, noise = blocks.potential.on_modes(U, X, np.zeros(k))
+            mixed = X.T @ blocks.mixed.on(U) @ X / omega[:, None] if blocks.mixed else np.zeros((k, k))
+            kinetic = X.T @ blocks.kinetic.on(U) @ X
+            forms[i] = np.block([[potential / omega / omega[:, None], mixed], [mixed.T, kinetic]])
+            errors[i] = noise / omega**2 * (1 if self._outputs.factors is None else abs(self._outputs.factors[i]))
+        of_positions, of_velocities = (images.on(U) @ X for images in self._functionals)
+        outputs = self._outputs.assembled(np.hstack([of_positions / omega, of_velocities]), forms)
+        diagonals = [np.pad(errors.get(i, np.zeros(k)), (0, k + outputs.inputs)) for i in outputs.matrices]
+        return outputs, [np.zeros(()), np.zeros(()), *map(np.diag, diagonals)]

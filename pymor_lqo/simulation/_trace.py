@@ -1,0 +1,33 @@
+"""What a simulation returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from pymor.vectorarrays.interface import VectorArray
+
+from pymor_lqo.simulation._signals import Signal
+from pymor_lqo.systems._small_system import with_following
+
+
+@dataclass
+class Trace:
+    """Outputs, indexed by time, run and output. The `states` are those of the first run."""
+
+    outputs: np.ndarray
+    states: VectorArray | None = None
+    doubt: float = 0.0  # an estimate of the largest error of an output
+    signal: Signal | None = None  # that it is the response to, if the method has made one
+
+
+def joined(states: list[VectorArray]) -> VectorArray:
+    """pyMOR would copy all vectors at each `append` that it has no room for."""
+    whole = states[0].empty(reserve=len(states))
+    for x in states:
+        whole.append(x, remove_from_other=True)
+    return whole
+
+
+def model_states(states: VectorArray, following: Sequence[VectorArray], signal: Signal) -> VectorArray:
+    """With the parts that follow the input of the first run at once."""
+    return with_following(states, following, signal.derivatives(len(following) - 1)) if following else states

@@ -1,0 +1,1 @@
+"""The choice of the way to the Gramians, and the norms that come from them."""

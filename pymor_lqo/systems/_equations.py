@@ -1,0 +1,113 @@
+"""The equations (sE − A) z = B u as the user gave them, against which answers are checked.
+
+Elimination on these very matrices keeps the tiny components of a chain, which any change of basis mixes with the large
+ones. So where a check fails, their LU factorization gives the answer.
+"""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sps
+from pymor.core.exceptions import InversionError
+
+from pymor_lqo.core._checks import EPS, Matrix, dense, real_product
+from pymor_lqo.core._limits import SMALL_ORDER
+from pymor_lqo.core._operators import SparsePlusLowRank, as_sparse, has_matrix, sparse_plus_low_rank, unit_vectors
+from pymor_lqo.linalg.full._factorization import Factorizer, SecondOrderFactorizer, UpdatedFactors
+from pymor_lqo.linalg.full._products import ExactProduct
+from pymor_lqo.linalg.full._scaling import typical_rate
+from pymor_lqo.outputs._full import Outputs
+from pymor_lqo.outputs._small import SmallOutputs
+from pymor_lqo.systems._structure import has_second_order_layout
+from pymor_lqo.systems._system import System
+
+_REFINEMENTS = 4  # Arithmetic: each gains as many digits as the first solve had, so more would mend nothing.
+
+
+class Solution(NamedTuple):
+    """A state z, the last correction to it, and what the last digits of the matrices do to it."""
+
+    state: np.ndarray
+    correction: np.ndarray
+    doubt: np.ndarray
+
+
+class Equations:
+    """For a model in matrices. States and inputs are complex arrays, with one column for each value of s."""
+
+    def __init__(self, A: SparsePlusLowRank, E: Matrix, B: np.ndarray, outputs: Outputs | SmallOutputs) -> None:
+        self._A, self._E, self._B, self.outputs = A, E, B, outputs
+
+    @classmethod
+    def of(cls, given: System) -> 'Equations | None':
+        """`None` for a model without matrices, and for one with a solver of the user's, which we must not bypass."""
+        A = sparse_plus_low_rank(given.A)
+        if A is None or not has_matrix(given.E) or given.solvers.shifted is not None:
+            return None
+        E, B = as_sparse(given.E), given.B.to_numpy()[:, :len(given.B) - (given.initial is not None)]
+        if given.order > SMALL_ORDER:
+            return cls(A, E, B, given.outputs)
+        return cls(A._replace(sparse=dense(A.sparse)), dense(E), B, given.outputs.on(unit_vectors(given.A.source)))
+
+    def with_outputs(self, chosen: np.ndarray) -> 'Equations':
+        if len(chosen) == len(self.outputs):
+            return self
+        return Equations(self._A, self._E, self._B, self.outputs.taken(chosen))
+
+    @property
+    def order(self) -> int:
+        return len(self._B)
+
+    @property
+    def inputs(self) -> int:
+        return int(self._B.shape[1])
+
+    @cached_property
+    def typical_rate(self) -> float:
+        return typical_rate(self._A.sparse, self._E) or 1.0
+
+    @cached_property
+    def _exact(self) -> ExactProduct:
+        return ExactProduct(self._A.sparse)
+
+    @cached_property
+    def _factorizer(self) -> Factorizer:
+        is_structure = sps.issparse(self._E) and has_second_order_layout(self._A.sparse, self._E)
+        return SecondOrderFactorizer(equilibrates=True) if is_structure else Factorizer(equilibrates=True)
+
+    def harmonics(self, Z: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """As `SmallOutputs.harmonics`."""
+        if isinstance(self.outputs, SmallOutputs):
+            return self.outputs.harmonics(Z, U)
+        return self.outputs.harmonics(self.outputs.space.from_numpy(Z), U)
+
+    def residual(self, s: complex | np.ndarray, Z: np.ndarray, U: np.ndarray, exact: bool = True) -> np.ndarray:
+        """B u − (sE − A) z. The terms of a stiffness matrix cancel, so a correction needs the `exact` product."""
+        matrix, left, right = self._A
+        forces = real_product(self._exact if exact else matrix, Z) + real_product(left, real_product(right.T, Z))
+        return self._B @ U + forces - s * real_product(self._E, Z)
+
+    def terms(self, s: complex, Z: np.ndarray, U: np.ndarray) -> np.ndarray:
+        """For each equation, the sum of the sizes of its terms."""
+        (matrix, left, right), sizes = self._A, np.abs(Z)
+        return (np.abs(self._B) @ np.abs(U) + abs(matrix) @ sizes + np.abs(left) @ (np.abs(right).T @ sizes)
+                + abs(s) * (abs(self._E) @ sizes))
+
+    def solve(self, s: complex, u: np.ndarray) -> Solution | None:
+        """By elimination and iterative refinement. `None` if the matrix is singular."""
+        (matrix, left, right), U = self._A, u[:, None]
+        try:
+            factors = UpdatedFactors(self._factorizer((s if s.imag else s.real) * self._E - matrix), -left, right)
+            Z = factors.solve(self._B @ U)
+            # The errors in a model's entries may all have one sign, as on a uniform mesh, or any.
+            signs = np.column_stack([np.ones(len(Z)), np.random.default_rng(0).choice([-1.0, 1.0], len(Z))])
+            doubt = factors.solve(EPS / 2 * signs * self.terms(s, Z, U))
+            for _ in range(_REFINEMENTS):
+                correction = factors.solve(self.residual(s, Z, U))
+                Z = Z + correction
+                if (np.abs(correction) <= np.sqrt(EPS) * np.abs(Z) + EPS * np.abs(doubt).max(axis=1)[:, None]).all():
+                    break
+        except InversionError:
+            return None
+        return Solution(Z, correction, doubt)

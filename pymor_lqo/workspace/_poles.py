@@ -1,0 +1,121 @@
+"""All poles of a model, each accurate against its own size.
+
+The eigenvalues of one matrix are accurate only against the largest. So the fastest poles come from E⁻¹A of the scaled
+system, and slower ones from (σE − A)⁻¹E, for shifts σ that go down the time scales.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.core.exceptions import InversionError
+from pymor.vectorarrays.interface import VectorArray
+from scipy.sparse.csgraph import connected_components
+
+from pymor_lqo.compression._dense import unit_basis
+from pymor_lqo.core._checks import LEFT_OVER
+from pymor_lqo.core._operators import as_sparse
+from pymor_lqo.core._threads import threads_for
+from pymor_lqo.linalg.full._constrained import ConstrainedPair
+from pymor_lqo.linalg.full._graphs import graph_of
+from pymor_lqo.systems._preparation import prepare
+from pymor_lqo.systems._structure import Structure
+from pymor_lqo.systems._system import Solvers, System
+from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
+
+_REACH = 1e5  # Arithmetic: poles within this factor of a shift keep ten digits.
+_MOST_SHIFTS = 8  # Together they span more time scales than any penalty. Only poles at zero are left after them.
+
+
+def poles_of(given: System, keep_idle: bool = True) -> np.ndarray:
+    """Those that rounding alone has moved into the right half-plane lie on the imaginary axis."""
+    system = prepare(replace(given, solvers=Solvers()), 0.0, math.inf, keep_idle)
+    with threads_for(system.order**3), np.errstate(all='ignore'):
+        poles = _of_all_scales(system)
+    floor = 8 * (np.sqrt(system.structure.rounding) if system.structure else system.pencil.rounding)
+    is_doubtful = (poles.real > 0) & ((poles.real <= LEFT_OVER * np.abs(poles)) | (np.abs(poles) <= floor))
+    return np.where(is_doubtful, 1j * poles.imag, poles)
+
+
+def _of_all_scales(system: System) -> np.ndarray:
+    basis, parts, shift = unit_basis(system.pencil), _irreducible_parts(system), math.inf
+    found: list[np.ndarray] = []
+    count = 0
+    for attempt in range(_MOST_SHIFTS):
+        try:
+            poles, is_spurious = _near(system, basis, parts, shift)
+        except InversionError:  # The shift is within rounding of a pole at zero.
+            break
+        order = np.argsort(-np.abs(poles), kind='stable')[count:]
+        poles, is_spurious = poles[order], is_spurious[order]
+        resolved = _resolved(np.abs(poles), shift) if attempt + 1 < _MOST_SHIFTS else len(poles)
+        found.append(poles[:resolved][~is_spurious[:resolved]])
+        count, rest = count + resolved, poles[resolved:]
+        if not len(rest) or not rest.any():
+            break
+        shift = 0.731 * abs(rest[0])  # The factor keeps it off an unstable pole.
+    return np.concatenate([*found, rest])
+
+
+def _resolved(sizes: np.ndarray, shift: float) -> int:
+    """How many of the largest poles to take. The cut lies in a gap, so that no pole is taken twice."""
+    reach = (sizes[0] if math.isinf(shift) else shift) / _REACH
+    if sizes[-1] >= reach:
+        return len(sizes)
+    candidates = np.flatnonzero((sizes[:-1] >= reach) & (sizes[1:] < 10 * reach))
+    return int(candidates[np.argmax(sizes[candidates] / sizes[candidates + 1])]) + 1 if len(candidates) else 0
+
+
+def _irreducible_parts(system: System) -> list[np.ndarray]:
+    """The diagonal blocks of the block triangular form.
+
+    Equal parts in series have a multiple pole, which rounding would split widely if they were taken together.
+    """
+    if not system.pencil.has_matrices:
+        return [np.arange(system.pencil.dimension)]
+    A, E = system.matrices
+    _, labels = connected_components(graph_of(abs(A) + abs(E)), connection='strong')
+    order = np.argsort(labels, kind='stable')
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def _near(system: System, basis: VectorArray, parts: list[np.ndarray], shift: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return all poles, of which those near the shift are accurate, and which of them the model does not have."""
+    pencil = system.pencil
+    if math.isinf(shift):
+        image = pencil.solve_mass(system.A.apply(basis))
+    else:
+        image = pencil.inverse(shift)(system.E.apply(basis), False)
+    matrix = basis.inner(image) if pencil.is_constrained else image.to_numpy()
+    needs_shapes = system.structure is not None or system.has_added_mass
+    values, shapes = np.zeros(len(matrix), complex), np.zeros(matrix.shape if needs_shapes else 0, complex)
+    for part in parts:
+        block = np.ix_(part, part)
+        if needs_shapes:
+            values[part], shapes[block] = spla.eig(matrix[block])
+        else:
+            values[part] = spla.eigvals(matrix[block])
+    poles = values if math.isinf(shift) else shift - 1 / values
+    if system.structure is not None:
+        poles = _with_light_damping(system.structure, poles, shapes)
+    if not system.has_added_mass:
+        return poles, np.zeros(len(poles), bool)
+    return poles, _is_massless(system, basis.lincomb(shapes).to_numpy() if pencil.is_constrained else shapes)
+
+
+def _with_light_damping(structure: Structure, poles: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+    """A real part that rounding hides beside the frequency is −vᴴ D v / (2 vᴴ M v), for the velocities v."""
+    chosen = np.flatnonzero(np.abs(poles.real) < LEFT_OVER * np.abs(poles))
+    v, poles = shapes[len(structure.speeds):, chosen], poles.copy()
+    damping, mass = (np.sum(v.conj() * forces, axis=0).real for forces in (structure.damping(v), structure.M @ v))
+    poles.real[chosen] = -damping / (2 * mass)
+    return poles
+
+
+def _is_massless(system: System, shapes: np.ndarray) -> np.ndarray:
+    """Which motions have no inertia but that of the mass that was added to make E regular."""
+    pair = system.pencil.pair
+    E = pair.mass if isinstance(pair, ConstrainedPair) else as_sparse(system.E)
+    inertia = np.sum(shapes.conj() * (E @ shapes), axis=0).real
+    return inertia < 100 * ADDED_MASS * (E.diagonal() @ np.abs(shapes) ** 2)

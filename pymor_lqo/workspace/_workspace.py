@@ -1,0 +1,147 @@
+"""What a model keeps from one question to the next.
+
+It keeps only what is exact whatever is asked, above all factorizations. A preparation depends on the time scales of
+the question, so it is kept under those scales. No answer depends on what was asked before, beyond its tolerance.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from pymor.models.iosys import LTIModel
+from pymor.parameters.base import Mu, Parameters
+
+from pymor_lqo.compression._dense import dense_form
+from pymor_lqo.core._latest import Latest
+from pymor_lqo.core._limits import SMALL_ORDER
+from pymor_lqo.core._operators import is_numpy_space
+from pymor_lqo.outputs._forms import Forms
+from pymor_lqo.systems._equations import Equations
+from pymor_lqo.systems._given import given_system, summands, without_initial_state
+from pymor_lqo.systems._preparation import prepare
+from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import Solvers, System
+from pymor_lqo.workspace._arrays import Arrays
+from pymor_lqo.workspace._poles import poles_of
+
+_NO_PARAMETERS = Mu()
+
+
+class Needs(NamedTuple):
+    """What a question needs of a prepared system."""
+
+    rate: float  # One over the longest time of interest.
+    fastest: float = 0.0  # One over the shortest, if that is known.
+    initial_state: bool | None = None  # Whether B has the vector E x₀. By default it has, unless that is zero.
+    keep_idle: bool = False  # Whether it has the states that no input reaches.
+    matrix_equations: bool = True  # Whether the user's Lyapunov and Sylvester solvers are going to be used.
+
+
+def _rounded(rate: float) -> float:
+    """The next power of four, so that questions at nearly the same scale share their work."""
+    return 4.0 ** math.ceil(math.log(rate, 4)) if 0 < rate < math.inf else rate
+
+
+class Workspace:
+    """That of one model at one `mu`. It holds the latest prepared system only, since each may take much memory.
+
+    A model whose E is singular is prepared once when it is made, at its `own_rate`. That costly work serves all
+    questions that it is accurate for.
+    """
+
+    def __init__(self, make_given: Callable[[], System], arrays: Arrays | None = None, mu: Mu | None = None,
+                 own_rate: float | None = None) -> None:
+        self._make_given, self._arrays, self._mu, self._own_rate = make_given, arrays, mu, own_rate
+        self._prepared: Latest[Needs, System] = Latest()
+        self._small: Latest[Needs, SmallSystem] = Latest()
+        self._holds_up_to: dict[Needs, float] = {}
+
+    @cached_property
+    def given(self) -> System:
+        """The system as the user wrote it. The last vector of B is E x₀."""
+        return self._make_given()
+
+    @cached_property
+    def summands(self) -> list['Workspace']:
+        """Those of the two terms of a sum of models, and none for any other model."""
+        return [Workspace(partial(replace, part)) for part in summands(self.given)]
+
+    def terms(self) -> list['Workspace']:
+        """Those of all terms that are no sums themselves."""
+        return [term for part in self.summands for term in part.terms()] or [self]
+
+    @cached_property
+    def equations(self) -> Equations | None:
+        if self._arrays and self.without_preparation:
+            return self._arrays.equations(self._mu)
+        return Equations.of(self.given)
+
+    @cached_property
+    def without_preparation(self) -> SmallSystem | None:
+        """A small dense model with a well-conditioned E, as reduced models are, needs no preparation."""
+        return self._arrays.small_system(self._mu) if self._arrays else None
+
+    @cached_property
+    def driven_poles(self) -> np.ndarray:
+        """The poles of the states that an input reaches."""
+        return poles_of(without_initial_state(self.given), keep_idle=False)
+
+    def prepared(self, needs: Needs) -> System:
+        given = self.given
+        has_initial_state = bool(given.initial is not None and given.initial.norm().any())
+        is_own = self._own_rate is not None and _rounded(needs.rate) >= self._own_rate / 4
+        has_solvers = given.solvers.lyapunov is not None or given.solvers.sylvester is not None
+        key = Needs(_rounded(self._own_rate or 0.0 if is_own else needs.rate), 0.0,
+                    has_initial_state and needs.initial_state is not False, needs.keep_idle,
+                    has_solvers and needs.matrix_equations)
+        if key not in self._holds_up_to:
+            self._holds_up_to[key] = self._prepared.get(key, self._prepare).holds_up_to
+        if (fastest := max(needs.rate, needs.fastest)) > self._holds_up_to[key]:
+            key = key._replace(fastest=_rounded(fastest))
+        system = self._prepared.get(key, self._prepare)
+        if needs.initial_state and not key.initial_state:
+            B = system.B.copy()
+            B.append(B.zeros())
+            return replace(system, B=B, initial=given.initial)
+        return system
+
+    def _prepare(self, needs: Needs) -> System:
+        given = self.given if needs.initial_state else without_initial_state(self.given)
+        if not needs.matrix_equations:
+            given = replace(given, solvers=Solvers(given.solvers.shifted))
+        return prepare(given, needs.rate, needs.fastest, needs.keep_idle)
+
+    def for_responses(self, needs: Needs) -> SmallSystem | System:
+        """The system in dense form if it is small. Else the prepared system, which a question has to compress."""
+        if self.without_preparation:
+            return self.without_preparation
+        needs = needs._replace(rate=_rounded(needs.rate), fastest=_rounded(needs.fastest), matrix_equations=False)
+        system = self.prepared(needs).checked()
+        if system.order > SMALL_ORDER or not is_numpy_space(system.outputs.space) or system.solvers.shifted is not None:
+            return system
+        return self._small.get(needs, lambda _: dense_form(system, needs.rate))
+
+
+class Workspaces:
+    """Those of one model, of which it keeps the latest."""
+
+    def __init__(self, lti: LTIModel, forms: Forms, own_rate: float | None = None) -> None:
+        self.lti, self.forms, self._own_rate = lti, forms, own_rate
+        self.parameters = Parameters.of(lti, *forms.held_operators())
+        self._latest: Latest[Mu, Workspace] = Latest()
+
+    @cached_property
+    def arrays(self) -> Arrays | None:
+        return Arrays.of(self.lti, self.forms)
+
+    def at(self, mu: Mu) -> Workspace:
+        def make(mu: Mu) -> Workspace:
+            return Workspace(partial(given_system, self.lti, self.forms, mu), self.arrays, mu, self._own_rate)
+
+        return self._latest.get(mu if self.parameters else _NO_PARAMETERS, make)
+
+    def free(self) -> None:
+        self._latest.clear()
