@@ -12,20 +12,23 @@ from pymor_lqo.reductors._balancing import LQOBTReductor, TLBTReductor
 from pymor_lqo.reductors._frequency import FLBTReductor, FLHNOIAReductor
 from pymor_lqo.reductors._iteration import HOMORAReductor, TLHNOIAReductor
 from pymor_lqo.reductors._optimization import TLH2OptimalReductor
-from pymor_lqo.reductors._parametric import TLParametricReductor
+from pymor_lqo.reductors._parametric import FLParametricReductor, TLParametricReductor
 from pymor_lqo.reductors._projection import LQOPGReductor
 from pymor_lqo.reductors._report import Report
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
+from pymor_lqo.structures._structure import Structure
 
 __all__ = [
     'ExponentialTimeStepper',
     'FLBTReductor',
     'FLHNOIAReductor',
+    'FLParametricReductor',
     'HOMORAReductor',
     'LQOBTReductor',
     'LQOModel',
     'LQOPGReductor',
     'Report',
+    'Structure',
     'TLBTReductor',
     'TLH2OptimalReductor',
     'TLHNOIAReductor',

@@ -74,26 +74,37 @@ def plot_output_errors(fom: LQOModel, roms: _Models, input: InputLike, *,
 
 
 def plot_harmonic_resp(fom: LQOModel, roms: _Models, w: ArrayLike, amplitude: ArrayLike | None = None, *,
-                       output: int = 0, mu: MuLike = None, ax: Axes | None = None, band: BandLike = None) -> Axes:
-    """Draw the mean of one output in the steady state against the angular frequency, for the full and reduced models.
+                       output: int = 0, mu: MuLike = None, ax: Axes | None = None, band: BandLike = None,
+                       Hz: bool = False) -> Axes:
+    """Draw one output in the steady state against the frequency, for the full and the reduced models.
 
-    For a mean-square output, that is the square of the RMS curve. The default `amplitude` is 1 for each input. `band`
-    is shaded; by default it is that of a reduced model from `FLBTReductor` or `FLHNOIAReductor`.
+    For a quadratic output it draws the mean, which is the square of the RMS curve, and for a linear one the amplitude.
+    The default `amplitude` is 1 for each input. `band` is shaded; by default it is the one that a model was reduced on.
+    With `Hz`, `w` and `band` are in Hz.
     """
     check_model(fom, 'fom')
     _check_output(fom, output)
     ax, w = ax or plt.gca(), np.atleast_1d(w)
     amplitude = np.ones(fom.dim_input) if amplitude is None else amplitude
-    mean = fom.harmonic_resp(w, amplitude, mu=mu).mean[output]
-    ax.plot(w, mean, **_FULL, label=f'full, order {fom.order}')
+    is_quadratic = fom._forms.is_quadratic[output]
+
+    def curve(model: LQOModel) -> np.ndarray:
+        mean, first, _ = model.harmonic_resp(w, amplitude, mu=mu if model.parametric else None, Hz=Hz)
+        return mean[output] if is_quadratic else np.abs(mean[output] + first[output])
+
+    values = curve(fom)
+    ax.plot(w, values, **_FULL, label=f'full, order {fom.order}')
     models = _models(roms)
     for label, rom in models.items():
-        ax.plot(w, rom.harmonic_resp(w, amplitude, mu=mu if rom.parametric else None).mean[output], **_style(ax, label))
-    bands = [band] if band is not None else list(filter(None, map(band_of, models.values())))
-    for ends in dict.fromkeys(map(as_band, bands)):
-        ax.axvspan(*np.clip(ends, w.min(), w.max()), color='0.92', zorder=0, label='band')
-    ax.set(xscale='log' if w.min() > 0 else 'linear', yscale='log' if mean.min() > 0 else 'linear')
-    return _labelled_axes(ax, 'angular frequency', 'mean output' if fom.dim_output == 1 else f'mean of output {output}')
+        ax.plot(w, curve(rom), **_style(ax, label))
+    bands = [as_band(band, Hz)] if band is not None else filter(None, map(band_of, models.values()))
+    for ends in dict.fromkeys(bands):
+        shown = np.clip(np.divide(ends, 2 * np.pi if Hz else 1), w.min(), w.max())
+        ax.axvspan(*shown, color='0.92', zorder=0, label='band')
+    ax.set(xscale='log' if w.min() > 0 else 'linear', yscale='log' if values.min() > 0 else 'linear')
+    what = 'mean' if is_quadratic else 'amplitude'
+    name = f'{what} of output {output}' if fom.dim_output > 1 else 'mean output' if is_quadratic else what
+    return _labelled_axes(ax, 'frequency in Hz' if Hz else 'angular frequency', name)
 
 
 def plot_error_vs_parameter(report: Report, parameter: str | None = None, index: int = 0, *,

@@ -139,8 +139,9 @@ def singular_mass(export, rng):
     position, rate, force = (np.pad(x, (0, len(export.A) - n)) for x in (position, rate, force))
     q, v = np.eye(len(export.A))[[n, -1]]
     L, R = np.eye(len(q)), np.eye(len(q))
-    if not all(np.count_nonzero(x) == 1 and x.sum() == 1 for x in (position, rate, force)):
-        return export  # The states are in other units already.
+    is_plain = all(np.count_nonzero(x) == 1 and x.sum() == 1 for x in (position, rate, force))
+    if not is_plain or not np.array_equal(export.states.T, export.forces):
+        return export  # The states or the equations are in other units already, or in another order.
     R += 0.7 * np.outer(position, q) + 0.7 * export.is_structure * np.outer(rate, v)
     L += 0.7 * np.outer(v, force)
     if export.is_structure:

@@ -21,6 +21,7 @@ import pymor_lqo as lqo
 
 TOLERANCE = 1e-5
 STRATEGIES = 'auto', 'dense', 'compressed', 'direct'
+CANCELLING = {disguises.driven_penalty, disguises.singular_mass, disguises.low_rank_term}
 
 
 def gauss(edges):
@@ -37,6 +38,7 @@ class Plain:
     B: np.ndarray
     C: np.ndarray
     M: np.ndarray
+    given: tuple = ()  # A, B and E before E was divided out
 
     @classmethod
     def of(cls, rom):
@@ -59,9 +61,15 @@ class Plain:
         return (self.vectors * (self.forces @ amplitude) @ (integral(1j * w) - integral(-1j * w)) / 2j).real
 
     def responses(self, w, amplitude):
-        """By elimination, which keeps the tiny ones."""
-        matrices = 1j * w[:, None, None] * np.eye(len(self.A)) - self.A
-        return np.linalg.solve(matrices, (self.B @ amplitude)[None, :, None] + 0 * w[:, None, None])[:, :, 0].T
+        """By elimination and refinement, which keeps the tiny ones."""
+        A, B, E = self.given
+        columns = []
+        for matrix in (1j * frequency * E - A for frequency in w):
+            factors, x = spla.lu_factor(matrix), np.zeros(len(A), complex)
+            for _ in range(4):
+                x = x + spla.lu_solve(factors, B @ amplitude - matrix @ x)
+            columns.append(x)
+        return np.transpose(columns)
 
     def frequency_rule(self, low, high):
         widths = 2.0 ** np.arange(8)
@@ -103,7 +111,8 @@ class Draw:
         export, C, M, T = disguises.plain(rng, nodes=110 if rng.random() < 0.04 else None)
         unit = 10 ** rng.uniform(-6, 6)  # of time
         self.T, self.inputs = T * unit, export.B.shape[1]
-        self.plain = Plain(*(np.linalg.solve(unit * export.E, X) for X in (export.A, export.B)), C, M)
+        A, B, E = given = export.A, export.B, unit * export.E
+        self.plain = Plain(np.linalg.solve(E, A), np.linalg.solve(E, B), C, M, given)
         kinds = disguises.DISGUISES
         self.disguises = [kinds[i] for i in rng.permutation(len(kinds))[:rng.integers(2, 7)]]
         for disguise in self.disguises:
@@ -150,8 +159,9 @@ class Draw:
         X, (mean, first, second) = self.plain.responses(w, amplitude), fom.harmonic_resp(w, amplitude)
         means, seconds = (np.einsum('it,it->t', Y, self.plain.M @ X) / 2 for Y in (X.conj(), X))
         linear = self.plain.C @ X
-        is_normal = np.abs(linear) > 1e-250
-        return max(np.abs(first[is_normal] / linear[is_normal] - 1).max(initial=0),
+        # The last digits of a disguise whose terms cancel decide an output that is tiny against the other states.
+        floor = 1e-9 * np.abs(X).max(axis=0) if CANCELLING.intersection(self.disguises) else 1e-250
+        return max((np.abs(first - linear) / np.maximum(np.abs(linear), floor)).max(),
                    ((np.abs(mean - means) + np.abs(second - seconds)) / np.abs(means)).max())
 
     def ask_random(self, fom):

@@ -17,7 +17,7 @@ from pymor_lqo.linalg.full._krylov import Galerkin
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.linalg.full._projected import StiffForm
 from pymor_lqo.linalg.small._poles import UnstableError
-from pymor_lqo.systems._structure import Structure
+from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._system import System
 
 WorstFrequency = Callable[[], float | None]
@@ -107,7 +107,7 @@ class RationalKrylov(Galerkin):
 class ModalKrylov(RationalKrylov):
     """Displacements from (s²M + sD + K)⁻¹ M, which span the response if the modes decouple D."""
 
-    def __init__(self, system: System, structure: Structure, shifts: Shifts) -> None:
+    def __init__(self, system: System, structure: SecondOrderForm, shifts: Shifts) -> None:
         self.structure = structure
         self.K, self.D = Modes.forms_of(structure)
         pencil = Pencil(-NumpyMatrixOperator(structure.K), NumpyMatrixOperator(structure.M))
@@ -150,7 +150,7 @@ class DisplacementKrylov:
     K: StiffForm
     D: StiffForm
 
-    def __init__(self, system: System, structure: Structure, shifts: Shifts) -> None:
+    def __init__(self, system: System, structure: SecondOrderForm, shifts: Shifts) -> None:
         self.structure, self.shifts, self._states = structure, shifts, RationalKrylov(system, shifts)
         self.K, self.D = Modes.forms_of(structure)
         self.basis = Basis(NumpyVectorSpace(len(structure.speeds)), NumpyMatrixOperator(structure.M))
@@ -187,11 +187,11 @@ def real_parts(X: VectorArray, shift: complex) -> VectorArray:
     return parts
 
 
-def _displacements(structure: Structure, states: VectorArray) -> VectorArray:
+def _displacements(structure: SecondOrderForm, states: VectorArray) -> VectorArray:
     return NumpyVectorSpace.from_numpy(states.to_numpy()[:len(structure.speeds)] / structure.speeds[:, None])
 
 
-def _both_halves(structure: Structure, states: VectorArray) -> VectorArray:
+def _both_halves(structure: SecondOrderForm, states: VectorArray) -> VectorArray:
     """The displacements and the velocities, but for those that are zero."""
     halves = _displacements(structure, states)
     halves.append(NumpyVectorSpace.from_numpy(states.to_numpy()[halves.dim:]))

@@ -16,8 +16,8 @@ from pymor_lqo.core._checks import EPS, dense, is_symmetric, real_product, symme
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._projected import StiffForm
 from pymor_lqo.outputs._projections import ModalOutputProjection
+from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._small_system import Lift, Noise, SmallSystem
-from pymor_lqo.systems._structure import Structure
 from pymor_lqo.systems._system import System
 
 
@@ -30,12 +30,12 @@ def softest_last(K: np.ndarray, M: np.ndarray | None = None) -> np.ndarray:
 class Modes:
     """Projects a system with a symmetric structure on M-orthonormal vectors U, which may grow between calls."""
 
-    def __init__(self, system: System, structure: Structure, rate: float, K: StiffForm, D: StiffForm) -> None:
+    def __init__(self, system: System, structure: SecondOrderForm, rate: float, K: StiffForm, D: StiffForm) -> None:
         self.system, self.structure, self._rate, self.K, self.D = system, structure, rate, K, D
         self._outputs = ModalOutputProjection(system.outputs, structure.speeds)
 
     @staticmethod
-    def forms_of(structure: Structure) -> tuple[StiffForm, StiffForm]:
+    def forms_of(structure: SecondOrderForm) -> tuple[StiffForm, StiffForm]:
         """K and D, which depend on the basis only."""
         return StiffForm(structure.K), StiffForm(structure.D, is_symmetric(structure.D))
 
@@ -45,6 +45,9 @@ class Modes:
         zero = np.zeros((k, k))
         K, K_noise = self.K.on_modes(U, X, np.full(k, self._rate**2))
         D, D_noise = self.D.on_modes(U, X, np.full(k, self._rate))
+        if self.structure.dampers is not None:
+            left, right = (X.T @ (U.to_numpy().T @ factor) for factor in self.structure.dampers)
+            D = D + left @ right.T
         omega = np.sqrt(np.abs(K.diagonal()) + K_noise + self._rate**2 + 1e-300)
         A = np.block([[zero, np.diag(omega)], [-symmetric_part(K) / omega, -D]])
         A_noise = np.block([[zero, zero], [np.diag(K_noise / omega), np.diag(D_noise)]])
@@ -77,7 +80,7 @@ class Modes:
         return system.lift(states, tests, lambda F: self._forces(U, X, omega, F))
 
 
-def in_modes(system: System, structure: Structure, rate: float) -> SmallSystem:
+def in_modes(system: System, structure: SecondOrderForm, rate: float) -> SmallSystem:
     """The whole system. Raises `LinAlgError` if M is not positive definite."""
     with threads_for(structure.M.shape[0] ** 3):
         U = softest_last(dense(structure.K), dense(structure.M))

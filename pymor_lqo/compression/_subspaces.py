@@ -53,7 +53,8 @@ def krylov_subspace(system: System, content: Content) -> Subspace:
         krylov = RationalKrylov(system, shifts)
         subspace = _KrylovSubspace(system, krylov)
     else:
-        krylov = (ModalKrylov if structure.is_modal else DisplacementKrylov)(system, structure, shifts)
+        kind = ModalKrylov if structure.is_modal and structure.dampers is None else DisplacementKrylov
+        krylov = kind(system, structure, shifts)
         subspace = _StructuralSubspace(krylov, Modes(system, structure, content.rate, krylov.K, krylov.D))
     if content.steady_inputs:
         try:

@@ -41,6 +41,13 @@ def as_matrix(value: MatrixLike, name: str, vector: Literal['row', 'column'] = '
     return matrix
 
 
+def as_states(value: Matrix, name: str, vector: Literal['row', 'column'] = 'column') -> np.ndarray:
+    """A dense matrix that may be complex, as the amplitudes of a harmonic response are."""
+    if not np.iscomplexobj(value):
+        return dense(as_matrix(value, name, vector))
+    return dense(as_matrix(np.real(value), name, vector) + 1j * as_matrix(np.imag(value), name, vector))
+
+
 def _checked_in_place(matrix: Matrix, name: str) -> Matrix:
     if sps.issparse(matrix):
         matrix = sps.csc_array(matrix)

@@ -57,11 +57,11 @@ def as_interval(value: object) -> Interval:
     return ALL_TIME if value is None else Interval(*_ends(value, 'interval', 't'))
 
 
-def as_band(value: object) -> Band:
+def as_band(value: object, Hz: bool = False) -> Band:
     """Read `(w1, w2)`, or a number `w2`."""
     if value is None:
         raise TypeError('The band is None. Give (w1, w2) in rad/s, or a number w2 for (0, w2).')
-    return Band(*_ends(value, 'band', 'w'))
+    return Band(*(end * (2 * math.pi if Hz else 1) for end in _ends(value, 'band', 'w')))
 
 
 def as_domain(interval: object, band: object) -> Domain:

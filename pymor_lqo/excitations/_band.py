@@ -4,6 +4,7 @@ The rule is refined near the poles. Its samples give a factor of P directly, wit
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
@@ -54,15 +55,17 @@ class BandExcitation(Excitation):
 
 
 class BandResponse(Kernels):
-    """The samples at the nodes of a rule are L Θᵀ, with orthonormal Θ."""
+    """The samples at the nodes of a rule are L Θᵀ, with orthonormal Θ.
 
-    def __init__(self, system: SmallSystem, rule: GaussRule, bandwidth: np.ndarray | None) -> None:
-        self.rule, self._system = rule, system
+    They are those of the responses to the columns of B · `amplitudes`, times their `gains` at each frequency.
+    """
+
+    def __init__(self, system: SmallSystem, rule: GaussRule, amplitudes: np.ndarray,
+                 gains: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.rule, self._system, self._amplitudes = rule, system, amplitudes
         self.nodes, weights = rule.nodes_and_weights()
         self.weights = weights / math.pi
-        # The phase of a filter drops out, since each input has samples of its own.
-        gains = 1.0 if bandwidth is None else 1 / np.hypot(1, self.nodes[:, None] / bandwidth)
-        self._scales = np.sqrt(self.weights)[:, None] * gains
+        self._scales = np.sqrt(self.weights)[:, None] * gains(self.nodes)
         self.resolvent = self.resolvent_of(system)
         with threads_for(system.order**2 * len(self.nodes) * system.B.shape[1]):
             self._theta, R = spla.qr(self._samples(self.resolvent, system.B).T, mode='economic', check_finite=False)
@@ -72,7 +75,7 @@ class BandResponse(Kernels):
         return Resolvent(system.A, system.eigenbasis, 1j * self.nodes)
 
     def _samples(self, resolvent: Resolvent, B: np.ndarray) -> np.ndarray:
-        X = np.ascontiguousarray(resolvent.apply(B) * self._scales)
+        X = np.ascontiguousarray(resolvent.apply(B @ self._amplitudes) * self._scales)
         return X.view(float).reshape(len(X), -1)
 
     def expand(self, rom: SmallSystem) -> np.ndarray:
@@ -107,7 +110,17 @@ class BandGramians(KernelGramians):
 
     @cached_property
     def response(self) -> BandResponse:
-        return BandResponse(self.system, frequency_rule(self.system, GaussRule(np.array(self._band))), self._bandwidth)
+        return self._response_on(self._rule)
+
+    @cached_property
+    def _rule(self) -> GaussRule:
+        return frequency_rule(self.system, GaussRule(np.array(self._band)))
+
+    def _response_on(self, rule: GaussRule) -> BandResponse:
+        # The phase of a filter drops out, since each input has samples of its own.
+        bandwidth = np.inf if self._bandwidth is None else self._bandwidth
+        return BandResponse(self.system, rule, np.eye(self.system.B.shape[1]),
+                            lambda w: 1 / np.hypot(1, w[:, None] / bandwidth))
 
     @property
     def adjoint(self) -> 'BandGramians':
@@ -120,7 +133,7 @@ class BandGramians(KernelGramians):
         except UndampedError as error:
             raise np.linalg.LinAlgError(str(error)) from error
         if rule is not response.rule:
-            response = BandResponse(self.system, rule, self._bandwidth)
+            response = self._response_on(rule)
         return Expansion(response, response.expand(rom))
 
     def factor(self, sources: np.ndarray) -> np.ndarray:

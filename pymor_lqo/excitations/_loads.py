@@ -14,6 +14,7 @@ import numpy as np
 from pymor_lqo.compression._content import Content
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._latest import Latest
+from pymor_lqo.core._limits import CHUNK_ENTRIES
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.excitations._excitation import Excitation
 from pymor_lqo.excitations._impulse import TimeAdjoint
@@ -23,7 +24,7 @@ from pymor_lqo.gramians._interface import Distance, Gramians, log_growth
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.small._flow import speed
 from pymor_lqo.linalg.small._integrals import Doubling, square_factor
-from pymor_lqo.outputs._small import SmallOutputs
+from pymor_lqo.outputs._small import SmallOutputs, owners
 from pymor_lqo.simulation._exact import propagator_for
 from pymor_lqo.simulation._loads import check_times, halved, time_weights
 from pymor_lqo.simulation._signals import Signal
@@ -42,6 +43,7 @@ _SETTLED = 5e-3  # the change of an error, when the times are doubled, at which 
 _MOST_TIMES = 300_000  # up to which they are doubled
 _SAMPLE_ENTRIES = 10_000_000  # of the states that P is summed from
 _FEWEST_SAMPLES, _MOST_SAMPLES = 256, 4096  # of one response
+_HOT_POINTS = 128  # Trade-off: the peak of a field is nearly always at one of so many points with the largest means.
 _RUNS = 8  # that are simulated together
 
 
@@ -137,12 +139,34 @@ class LoadGramians(DenseGramians):
     def of(self, system: SmallSystem) -> 'LoadGramians':
         return LoadGramians(system, self._loads)
 
+    @cached_property
+    def _watched(self) -> np.ndarray:
+        """The outputs that the search looks at: of a field, a sample and the points with the largest means."""
+        outputs = self.system.outputs
+        chosen = outputs.sample()
+        for signal in self._loads.signals if len(chosen) < len(outputs) else ():
+            even = signal.with_times(np.linspace(*self._loads.domain, _FEWEST_SAMPLES))
+            means, _ = outputs.moments(square_factor(self._states(self.system, even, self._loads.start)[:, 0].T))
+            shares = np.abs(means) / (outputs.pooled(np.abs(means)) + 1e-300)
+            chosen = np.union1d(chosen, np.argsort(-shares)[:_HOT_POINTS])
+        return chosen
+
+    @cached_property
+    def _watching(self) -> SmallSystem:
+        return self.system.with_outputs(self._watched)
+
     def _run(self, system: SmallSystem, signal: Signal) -> _Outputs:
         simulation = SmallSimulation(system)
         run = simulation.run(signal, self._loads.start)
         size = float(np.linalg.norm(run.sizes))
         terms, rounding = simulation.slopes(signal, run) * size, simulation.drift(signal, run) / size if size else 0.0
         return _Outputs(signal, run.outputs[:, 0], run.peaks, terms, size, rounding)
+
+    @staticmethod
+    def _states(system: SmallSystem, signal: Signal, start: np.ndarray) -> np.ndarray:
+        """z = (x, u), indexed by time, run and entry."""
+        X = np.concatenate([X for _, X in propagator_for(system, signal).states(system.B @ start, signal)])
+        return np.concatenate([X, signal.values], axis=2)
 
     @cached_property
     def _times(self) -> list[np.ndarray]:
@@ -152,14 +176,14 @@ class LoadGramians(DenseGramians):
             times = check_times(signal, self._loads.domain, speed(self.system.A))
             while True:
                 outputs = self._known[case, 0] = self._at(signal, times)
-                if len(times) > _MOST_TIMES / 4 or _is_resolved(outputs, self.system.outputs):
+                if len(times) > _MOST_TIMES / 4 or _is_resolved(outputs, self._watching.outputs):
                     break
                 times = halved(times, 1)
             found.append(times)
         return found
 
     def _at(self, signal: Signal, times: np.ndarray) -> _Outputs:
-        return self._run(self.system, signal.with_times(times[times >= self._loads.domain.t1]))
+        return self._run(self._watching, signal.with_times(times[times >= self._loads.domain.t1]))
 
     def _outputs(self, halvings: int = 0) -> list[_Outputs]:
         for case, times in enumerate(self._times):
@@ -172,7 +196,7 @@ class LoadGramians(DenseGramians):
 
         The peaks of the other cases count as if those had states of the same size, so a large case hides no small one.
         """
-        cases, outputs = self._outputs(halvings), self.system.outputs
+        cases, outputs = self._outputs(halvings), self._watching.outputs
         peaks = np.array([outputs.pooled(case.peaks) for case in cases])
         is_zero = (peaks <= _CANCELLED * np.array([outputs.pooled(case.terms) for case in cases])).all(axis=0)
         sizes = np.array([[case.size or 1.0] for case in cases])
@@ -193,6 +217,7 @@ class LoadGramians(DenseGramians):
         return 0.0 if self._silent_cases() else 1.0
 
     def distance(self, rom: SmallSystem, halvings: int = 0) -> Distance:
+        rom = rom.with_outputs(self._watched)
         differences = np.array([np.abs(case.values - self._run(rom, case.signal).values).max(axis=0)
                                 for case in self._outputs(halvings)])
         return Distance.of_largest(differences, differences / self._peaks(halvings))
@@ -207,7 +232,26 @@ class LoadGramians(DenseGramians):
             changes = np.abs(latest.of_cases - before) if latest.of_cases is not None else before
             if halvings > 1 and (changes <= _SETTLED * before + self.rounding_bound).all():
                 break
-        return latest
+        return latest if len(self._watched) == len(rom.outputs) else self._at_all_points(rom, latest, halvings)
+
+    def _at_all_points(self, rom: SmallSystem, watched: Distance, halvings: int) -> Distance:
+        """The distance of a field, on times at which that of the `watched` points is within a hundredth of its own."""
+        halvings = next((k for k in range(halvings) if self.distance(rom, k).relative >= 0.99 * watched.relative),
+                        halvings)
+        differences, peaks = np.zeros((2, len(self._times), len(rom.outputs)))
+        for case, outputs in enumerate(self._outputs(halvings)):
+            both = [self._states(system, outputs.signal, self._loads.start)[:, 0] for system in (self.system, rom)]
+            for chunk in np.array_split(np.arange(len(both[0])), len(both[0]) * len(rom.outputs) // CHUNK_ENTRIES + 1):
+                y, reduced = (system.outputs.values(*np.hsplit(Z[chunk], [system.order]))
+                              for system, Z in zip((self.system, rom), both, strict=True))
+                peaks[case] = np.maximum(peaks[case], np.abs(y).max(axis=0, initial=0))
+                differences[case] = np.maximum(differences[case], np.abs(y - reduced).max(axis=0, initial=0))
+        peaks = np.maximum(rom.outputs.pooled(peaks.T).T, self._of_all(self._peaks(halvings)))
+        return Distance.of_largest(differences, differences / peaks)
+
+    def _of_all(self, values: np.ndarray) -> np.ndarray:
+        """From pooled values of the watched outputs to those of all."""
+        return values[:, owners(self._watched, len(self.system.outputs))]
 
     @cached_property
     def rounding_bound(self) -> float:
@@ -233,8 +277,7 @@ class LoadGramians(DenseGramians):
         for signal, roots in self._quadrature:
             columns = []
             for runs, start in _runs(signal, self._loads.start):
-                X = np.concatenate([X for _, X in propagator_for(system, runs).states(system.B @ start, runs)])
-                joint = np.concatenate([X, runs.values], axis=2) * roots[:, None, None]
+                joint = self._states(system, runs, start) * roots[:, None, None]
                 columns.append(joint.reshape(-1, joint.shape[2]))
             samples.append(np.concatenate(columns).T)
         if not all(np.isfinite(X).all() for X in samples):
@@ -263,7 +306,7 @@ class LoadGramians(DenseGramians):
 
     @cached_property
     def _output_scales(self) -> np.ndarray:
-        return np.array(self._sizes)[:, None] / self._peaks()
+        return np.array(self._sizes)[:, None] / self._of_all(self._peaks())
 
     def _sources(self) -> np.ndarray:
         cases = zip(self._factors, self._output_scales, strict=True)
@@ -296,11 +339,10 @@ class LoadGramians(DenseGramians):
 
 def _is_resolved(outputs: _Outputs, kinds: SmallOutputs) -> bool:
     """Whether each output is near the line between its neighbours, nearly everywhere."""
-    chosen = kinds.sample()
-    y, steps = outputs.values[:, chosen], np.diff(outputs.signal.times)[:, None]
+    y, steps = outputs.values, np.diff(outputs.signal.times)[:, None]
     line = (y[:-2] * steps[1:] + y[2:] * steps[:-1]) / (steps[:-1] + steps[1:])
     sizes = kinds.pooled(outputs.peaks + _CANCELLED / _RESOLVED * outputs.terms + 1e-300)
-    misses = np.abs(y[1:-1] - line) / sizes[chosen]
+    misses = np.abs(y[1:-1] - line) / sizes
     is_even = np.abs(np.log(steps[1:] / steps[:-1]))[:, 0] < 0.5
     missed = (misses.max(axis=1) > 4 * _RESOLVED) & is_even  # the line spans two steps
     return bool(steps[1:, 0] @ missed <= _UNRESOLVED_SHARE * steps.sum())

@@ -27,6 +27,9 @@ class Numbering:
     size: int
     labels: np.ndarray | None = None
 
+    def nodes_and_dofs(self) -> tuple[np.ndarray, np.ndarray] | None:
+        return None if self.labels is None else np.divmod(self.labels, _DOFS)
+
     def rows_of(self, labels: np.ndarray, path: Path) -> np.ndarray:
         """They count from 1."""
         if self.labels is None:

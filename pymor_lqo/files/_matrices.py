@@ -60,12 +60,17 @@ def read_matrix(file_name: FilePath, *, name: str | None = None, decimal: str | 
     """
     if decimal is not None:
         check_choice(decimal, 'decimal mark', ('.', ','))
-    numbering = None if like is None else _numbering(Path(like))
+    numbering = None if like is None else with_numbering(Path(like))[1]
+    return read_numbered(file_name, numbering, name, decimal)
+
+
+def read_numbered(file_name: FilePath, numbering: Numbering | None, name: str | None = None,
+                  decimal: str | None = None) -> Matrix:
     stored = stored_matrix(file_name, name or '', decimal, None, exact=bool(name), like=numbering)
     matrix = as_matrix(stored, f'The matrix in {file_name}', 'column', copy=False)
     if numbering is not None and matrix.shape[0] != numbering.size:
-        raise FileError(f'{file_name} has {matrix.shape[0]:,} rows, and {like} has {numbering.size:,}. Only the '
-                        'exports of Abaqus and CalculiX can be renumbered; check that both are of the same model.')
+        raise FileError(f'{file_name} has {matrix.shape[0]:,} rows, and {numbering.path} has {numbering.size:,}. Only '
+                        'the exports of Abaqus and CalculiX can be renumbered; check that both are of the same model.')
     return matrix
 
 
@@ -73,12 +78,13 @@ def _is_export(path: Path, kind: str) -> bool:
     return kind == 'abaqus' or kind == 'text' and _suffix(path).removesuffix('.gz') in _EXPORTS
 
 
-def _numbering(path: Path) -> Numbering:
+def with_numbering(path: Path) -> tuple[Matrix, Numbering]:
+    """A matrix, and the numbering of its rows."""
     with reading(path, 'a matrix file'):
         if _suffix(path) != '.npz' and _is_export(path, format_of(path)):
-            _, numbering = read_export(path, None)
-            return numbering
-    return Numbering(path, read_matrix(path).shape[0])
+            return read_export(path, None)
+    matrix = read_matrix(path)
+    return matrix, Numbering(path, matrix.shape[0])
 
 
 def stored_matrix(file_name: FilePath, name: str, decimal: str | None, fits: Fits | None, exact: bool = False,

@@ -28,7 +28,7 @@ class Driven:
         self.system, self._force, self._u, self.w = system, force, u, w
         width = max(system.order, len(system.outputs))
         chunks = [self._at(part) for part in np.array_split(w, min(len(w) * width // CHUNK_ENTRIES + 1, len(w)))]
-        self.harmonics, self._terms = (np.concatenate(X, axis=-1) for X in zip(*chunks, strict=True))
+        self.harmonics, self._terms, self.lengths = (np.concatenate(X, axis=-1) for X in zip(*chunks, strict=True))
 
     def _resolvent(self, w: np.ndarray) -> Resolvent:
         return Resolvent(self.system.A, self.system.eigenbasis, 1j * w)
@@ -37,10 +37,10 @@ class Driven:
         """The states and the inputs, with one column for each frequency."""
         return self._resolvent(w).apply(self._force[:, None])[:, :, 0], np.tile(self._u[:, None], len(w))
 
-    def _at(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _at(self, w: np.ndarray) -> tuple[np.ndarray, ...]:
         (X, U), outputs = self.states(w), self.system.outputs
-        harmonics = outputs.harmonics(X, U)
-        return harmonics, outputs.harmonic_terms(X, harmonics[0])
+        harmonics, lengths = outputs.harmonics(X, U), np.sqrt(np.sum(X.real**2 + X.imag**2, axis=0))
+        return harmonics, outputs.harmonic_terms(lengths, harmonics[0]), lengths
 
     def _pooled(self, sizes: np.ndarray) -> np.ndarray:
         return np.array([self.system.outputs.pooled(part) for part in sizes])

@@ -217,7 +217,7 @@ def _refined(samples: _Samples, stretch: Stretch, rule: GaussRule, inputs: int, 
     def densities(w: np.ndarray) -> np.ndarray:
         driven = samples.driven if len(w) == len(samples.weights) else _driven(system, stretch, inputs, w)
         of_outputs = _densities(driven.harmonics)[is_counted]
-        return np.vstack([of_outputs, np.sum(np.abs(driven.states(w)[0]) ** 2, axis=0)]) if of_states else of_outputs
+        return np.vstack([of_outputs, driven.lengths**2]) if of_states else of_outputs
 
     finer = _resolved(rule, stretch, densities)
     return samples if finer is rule else _Samples.of(system, stretch, inputs, finer)

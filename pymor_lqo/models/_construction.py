@@ -21,7 +21,7 @@ from pymor_lqo.core._checks import (
     check_shape,
     dense,
 )
-from pymor_lqo.core._operators import is_numpy_space, operator_on, shape_of, standardized
+from pymor_lqo.core._operators import LowRankOperator, is_numpy_space, operator_on, shape_of, standardized
 from pymor_lqo.models._instationary import linear_part, with_linear_input
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
 from pymor_lqo.systems._given import initial_state
@@ -41,6 +41,8 @@ def is_absent(value: object) -> bool:
 def lti_from_matrices(A: Matrix, B: Matrix, C: Matrix, D: Matrix, E: Matrix, outputs: int,
                       options: Options) -> LTIModel:
     """A model with `outputs` zero rows in C if there is no C."""
+    if isinstance(A, dict):
+        return _with_low_rank_term(lti_from_matrices(A.get('sparse'), B, C, D, E, outputs, options), A)
     A, B = as_matrix(A, 'A'), as_matrix(B, 'B', 'column')
     n = A.shape[0]
     if A.shape != (n, n) or n == 0:
@@ -55,6 +57,15 @@ def lti_from_matrices(A: Matrix, B: Matrix, C: Matrix, D: Matrix, E: Matrix, out
     D = _feedthrough(D, (C.shape[0], B.shape[1]), f'C has shape {C.shape} and B has shape {B.shape}')
     operators = [None if X is None else NumpyMatrixOperator(X) for X in (A, B, C, D, E)]
     return LTIModel(*operators, **checked_options(options, NumpyVectorSpace(n)))
+
+
+def _with_low_rank_term(lti: LTIModel, parts: dict[str, Matrix]) -> LTIModel:
+    """For an A that a file holds as the struct of sparse + left · rightᵀ."""
+    left, right = (dense(as_matrix(parts.get(name), f'A.{name}')) for name in ('left', 'right'))
+    for name, factor in (('A.left', left), ('A.right', right)):
+        check_shape(name, factor.shape, (lti.order, left.shape[1]), f'A.sparse has shape {shape_of(lti.A)}')
+    space = lti.solution_space
+    return lti.with_(A=lti.A + LowRankOperator(space.from_numpy(left), np.eye(left.shape[1]), space.from_numpy(right)))
 
 
 def _count_vectors(matrix: Matrix, n: int) -> int:

@@ -1,8 +1,10 @@
 """Between a model and the reductors: its weighted system, and the way from a reduced system back to a model."""
 
+import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Literal, NamedTuple
+from numbers import Number
+from typing import NamedTuple
 
 import numpy as np
 from pymor.operators.constructions import ZeroOperator
@@ -10,9 +12,10 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.core._checks import Matrix, MatrixLike, as_matrix, check_shape, dense
+from pymor_lqo.core._checks import MatrixLike, as_states, check_shape
 from pymor_lqo.core._intervals import Band, Interval, canonical
 from pymor_lqo.core._runtime import warn
+from pymor_lqo.excitations._curve import Curve
 from pymor_lqo.excitations._excitation import Excitation
 from pymor_lqo.excitations._impulse import Impulse
 from pymor_lqo.excitations._loads import Loads
@@ -22,6 +25,7 @@ from pymor_lqo.models._conversion import small_of, system_of, weighting_of
 from pymor_lqo.models._input_states import with_input_states
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._responses import inputs_behind
+from pymor_lqo.models._steady import parse_amplitude
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.outputs._forms import Forms
 from pymor_lqo.simulation._loads import parse_loads
@@ -50,9 +54,25 @@ def in_time(fom: LQOModel, interval: Interval, weights: Weights | None, inputs: 
     return Loads(interval, parse_loads(inputs, fom.dim_input, interval), steady_inputs)
 
 
-def on_band(fom: LQOModel, band: Band) -> Excitation:
+def on_band(fom: LQOModel, band: Band, weights: Weights | None, inputs: object) -> Excitation:
+    """The excitation of a band reductor: harmonic inputs with these amplitudes, or else white noise."""
     check_model(fom, 'fom')
-    return excitation_on(canonical(band))
+    if inputs is None:
+        return excitation_on(canonical(band))
+    _check_no_weights(weights)
+    if math.isinf(band.w2):
+        raise ValueError('The error of a curve needs a finite band. Give its upper end, or leave inputs out.')
+    cases = list(inputs) if isinstance(inputs, list | tuple) else [inputs]
+    if fom.dim_input > 1 and len(cases) == fom.dim_input and all(isinstance(a, Number) for a in cases):
+        raise ValueError(f'inputs is a list of cases, each with {fom.dim_input} amplitudes. For one case, give '
+                         f'inputs=[{cases}].')
+    if not cases or any(callable(a) or isinstance(a, str) for a in cases):
+        raise ValueError('On a band, inputs is a list of amplitudes, as harmonic_resp takes them, such as inputs=[1]. '
+                         'For loads in time, use TLBTReductor or TLHNOIAReductor.')
+    amplitudes = np.column_stack([parse_amplitude(a, fom.dim_input) for a in cases])
+    if not amplitudes.any(axis=0).all():
+        raise ValueError('An amplitude of inputs is zero, so it has no relative error. Drop it.')
+    return Curve(band, amplitudes=amplitudes)
 
 
 def _check_no_weights(weights: Weights | None) -> None:
@@ -131,7 +151,7 @@ class Reduction:
         `order` is that of the reduced model: with so many `algebraic` states after those of V, and then states z = u.
         """
         if not isinstance(u, VectorArray):
-            u = NumpyVectorSpace.from_numpy(_real_or_complex(u, 'u', 'column'))
+            u = NumpyVectorSpace.from_numpy(as_states(u, 'u'))
         if u.dim not in (len(V), order):
             raise ValueError(f'u has dimension {u.dim}, but the latest reduced model has order {order}. Give states of '
                              'that model, with one column for each.')
@@ -154,16 +174,9 @@ class Reduction:
         return with_following(states, following, list(inputs))
 
 
-def _real_or_complex(value: Matrix, name: str, vector: Literal['row', 'column']) -> np.ndarray:
-    """The amplitudes of a harmonic response are complex."""
-    if not np.iscomplexobj(value):
-        return dense(as_matrix(value, name, vector))
-    return dense(as_matrix(np.real(value), name, vector) + 1j * as_matrix(np.imag(value), name, vector))
-
-
 def _given_inputs(input: MatrixLike, remembered: np.ndarray | None, m: int, count: int, rates: int) -> np.ndarray:
     """u at so many states, and its derivatives if the states remember this very input, or if it is constant."""
-    values = _real_or_complex(input, 'input', 'row' if m == 1 else 'column')
+    values = as_states(input, 'input', 'row' if m == 1 else 'column')
     is_constant = values.shape == (m, 1) and count > 1
     values = np.tile(values, count) if is_constant else values
     check_shape('input', values.shape, (m, count), f'there are {m} inputs and {count} states')

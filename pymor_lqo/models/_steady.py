@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import as_array
+from pymor_lqo.core._checks import Matrix, as_array
 from pymor_lqo.core._limits import SMALL_ORDER
 from pymor_lqo.core._operators import is_numpy_space
 from pymor_lqo.core._parameters import MuLike, parse_mu
@@ -33,7 +33,7 @@ def _at_rest(model: Workspaces, mu: MuLike, highest: float) -> Workspace:
     return workspace
 
 
-def parse_amplitude(amplitude: ArrayLike, inputs: int) -> np.ndarray:
+def parse_amplitude(amplitude: Matrix, inputs: int) -> np.ndarray:
     a = np.ravel(as_array(np.real(amplitude), 'amplitude') + 1j * as_array(np.imag(amplitude), 'amplitude'))
     if len(a) != inputs:
         raise ValueError(f'amplitude has {len(a)} entries, but the model has {inputs} inputs. Give one for each.')

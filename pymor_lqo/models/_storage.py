@@ -20,7 +20,8 @@ from pymor_lqo.core._checks import (
     check_shape,
     dense,
 )
-from pymor_lqo.core._operators import is_numpy_space, matrix_of
+from pymor_lqo.core._limits import SMALL_ORDER
+from pymor_lqo.core._operators import assembled, has_matrix, is_numpy_space, matrix_of, sparse_plus_low_rank
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.files._guards import Value
 from pymor_lqo.files._matlab import mat_writer
@@ -42,19 +43,24 @@ _STEPPERS = {cls.__name__: cls for cls in (
     timestepping.ExplicitEulerTimeStepper)}
 
 
-def linear_matrices(lti: LTIModel, mu: Mu) -> tuple[Matrix, ...]:
-    """A, B, C, D and E, with `None` for a D or an E that is not given."""
+def linear_matrices(lti: LTIModel, mu: Mu, keep_low_rank: bool = False) -> tuple[Matrix, ...]:
+    """A, B, C, D and E, with `None` for a D or an E that is not given.
+
+    With `keep_low_rank`, a large A with a term of low rank comes as a dict of its parts, since it would be dense.
+    """
     if not is_numpy_space(lti.solution_space) and not hasattr(lti.A.assemble(mu), 'matrix'):
         raise ValueError(f'The operators on {type(lti.solution_space).__name__} have no matrices. Reduce the model '
                          'first; a reduced model always has them.')
-    A, B, C = (matrix_of(getattr(lti, name).assemble(mu), name) for name in 'ABC')
+    A, B, C = (assembled(getattr(lti, name), mu, name) for name in 'ABC')
+    parts = sparse_plus_low_rank(A) if keep_low_rank and lti.order > SMALL_ORDER and not has_matrix(A) else None
+    A, B, C = parts._asdict() if parts else matrix_of(A, 'A'), matrix_of(B, 'B'), matrix_of(C, 'C')
     D = None if isinstance(lti.D, ZeroOperator) else matrix_of(lti.D.assemble(mu), 'D')
     E = None if isinstance(lti.E, IdentityOperator) else matrix_of(lti.E.assemble(mu), 'E')
     return A, B, C, D, E
 
 
 def save_mat(path: FilePath, lti: LTIModel, M: Forms, name: str, mu: Mu) -> None:
-    variables = dict(zip('ABCDE', linear_matrices(lti, mu), strict=True))
+    variables = dict(zip('ABCDE', linear_matrices(lti, mu, keep_low_rank=True), strict=True))
     x0, stepper = initial_state(lti, mu), lti.time_stepper
     variables.update(T=lti.T, x0=None if x0 is None else x0.to_numpy(), num_values=lti.num_values, name=name)
     if type(stepper) in _STEPPERS.values():
@@ -62,7 +68,8 @@ def save_mat(path: FilePath, lti: LTIModel, M: Forms, name: str, mu: Mu) -> None
     elif stepper is not None:
         warn(f'A file cannot hold the time stepper {type(stepper).__name__}. Give it again when you load the model.')
     # A comes last, so that a file that is cut off between two variables cannot pass for a model.
-    version = 3.0 if M.has_field else 2.0 if type(stepper) is ExponentialTimeStepper else 1.0
+    has_factors = M.has_field or isinstance(variables['A'], dict)
+    version = 3.0 if has_factors else 2.0 if type(stepper) is ExponentialTimeStepper else 1.0
     variables.update({'M': stored_forms(M, mu), _VERSION_KEY: version})
     variables['A'] = variables.pop('A')
     write_all({path: mat_writer({key: value for key, value in variables.items() if value is not None})})
@@ -99,6 +106,7 @@ def load_mat(path: FilePath, M: MatrixLike, names: Mapping[str, str] | None, opt
 
 
 def _order(A: Matrix) -> int:
+    A = A.get('sparse') if isinstance(A, dict) else A
     return np.shape(A)[0] if np.ndim(A) else 1
 
 

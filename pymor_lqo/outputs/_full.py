@@ -201,7 +201,7 @@ class Outputs:
     def moments(self, X: np.ndarray, U: np.ndarray) -> np.ndarray:
         """The means of the outputs and the variances of their linear parts, for a factor of the moments of (x, u)."""
         outputs = self.on(self.states.source.from_numpy(X))
-        return outputs.moments(np.vstack([np.eye(X.shape[1]), U])[:X.shape[1] + outputs.inputs])
+        return outputs.moments(np.vstack([np.eye(X.shape[1]), U]))
 
     # The right sides of the observability equations, at full order
 

@@ -119,9 +119,9 @@ class SmallOutputs:
         matrices = {int(np.searchsorted(chosen, i)): M for i, M in self.matrices.items()}
         return SmallOutputs(self.linear[chosen], matrices, self.rows[used], squares, self.inputs)
 
-    def sample(self) -> np.ndarray:
-        """The numbers of the outputs that stand for all in a test of convergence."""
-        return self.squares.sample(SAMPLE_POINTS)
+    def sample(self, points: int = SAMPLE_POINTS) -> np.ndarray:
+        """The numbers of the outputs that stand for all in a test of convergence, with so many of each field."""
+        return self.squares.sample(points)
 
     # The entries, for those who perturb or blend them
 
@@ -194,12 +194,12 @@ class SmallOutputs:
             second += self.squares.weights @ (G * G) / 2
         return harmonics
 
-    def harmonic_terms(self, X: np.ndarray, means: np.ndarray) -> np.ndarray:
+    def harmonic_terms(self, lengths: np.ndarray, means: np.ndarray) -> np.ndarray:
         """The sizes of the terms that add up to the linear and to the quadratic part of those `harmonics`.
 
-        An error of the relative size ε in a column of X changes each part by up to about ε times its terms.
+        An error of the relative size ε in a state of these `lengths` changes each part by about ε times its terms.
         """
-        lengths, n = np.linalg.norm(X, axis=0), self.order
+        n = self.order
         linear, quadratic = terms = np.zeros((2, len(self), len(lengths)))
         linear += np.outer(np.linalg.norm(self.linear[:, :n], axis=1), lengths)
         for i, M in self.matrices.items():
@@ -211,6 +211,7 @@ class SmallOutputs:
 
     def moments(self, Z: np.ndarray) -> np.ndarray:
         """The means of the outputs and the variances of their linear parts, where E[z zᵀ] = Z Zᵀ."""
+        Z = Z[:self.linear.shape[1]]
         means = self.squares.weights @ np.sum((self.rows @ Z) ** 2, axis=1)
         for i, M in self.matrices.items():
             means[i] += np.vdot(Z, M @ Z)
@@ -339,6 +340,11 @@ class SmallOutputs:
         """The numbers of the inputs that an output takes at once."""
         arrays = self.arrays()[by_forms_only:]
         return np.flatnonzero(np.any([X[:, self.order:].any(axis=0) for X in arrays], axis=0))
+
+
+def owners(sample: np.ndarray, count: int) -> np.ndarray:
+    """For each of so many outputs, the place in a sample of itself, or of another point of its field."""
+    return np.searchsorted(sample, np.arange(count), 'right') - 1
 
 
 def total(terms: Sequence[SmallOutputs]) -> SmallOutputs:

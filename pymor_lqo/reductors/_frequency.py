@@ -34,6 +34,12 @@ class FLBTReductor(BalancingReductor):
         The :class:`Weights` of the inputs and outputs.
     stable
         Whether to mirror unstable poles of the result and fit its outputs again, which may double the error.
+    inputs
+        A list of amplitudes, as `fom.harmonic_resp` takes them. The error is then that of the curve: the largest
+        (|Δmean| + |Δfirst| + |Δsecond|) / (|mean| + |first| + |second|) over the outputs and the whole band. In a
+        notch, the divisor is at least a hundredth of its largest value within a third of an octave.
+    Hz
+        Whether `band` is in Hz. The attribute `band` and the report have it in rad/s.
 
     References
     ----------
@@ -41,9 +47,11 @@ class FLBTReductor(BalancingReductor):
     """
 
     def __init__(self, fom: LQOModel, band: BandLike, mu: MuLike = None, *, strategy: str = 'auto',
-                 weights: Weights | None = None, stable: bool = True) -> None:
-        span = as_band(band)
-        super().__init__(fom, on_band(fom, span), mu, strategy, weights=weights, stable=stable, band=span)
+                 weights: Weights | None = None, stable: bool = True, inputs: object = None,
+                 Hz: bool = False) -> None:
+        span = as_band(band, Hz)
+        super().__init__(fom, on_band(fom, span, weights, inputs), mu, strategy, weights=weights, stable=stable,
+                         band=span)
 
 
 class FLHNOIAReductor(IterativeReductor):
@@ -61,6 +69,8 @@ class FLHNOIAReductor(IterativeReductor):
     """
 
     def __init__(self, fom: LQOModel, band: BandLike, mu: MuLike = None, *, strategy: str = 'auto',
-                 weights: Weights | None = None, stable: bool = True) -> None:
-        span = as_band(band)
-        super().__init__(fom, on_band(fom, span), mu, strategy, weights=weights, stable=stable, band=span)
+                 weights: Weights | None = None, stable: bool = True, inputs: object = None,
+                 Hz: bool = False) -> None:
+        span = as_band(band, Hz)
+        super().__init__(fom, on_band(fom, span, weights, inputs), mu, strategy, weights=weights, stable=stable,
+                         band=span)

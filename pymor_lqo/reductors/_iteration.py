@@ -108,12 +108,16 @@ class IterativeReductor(Reductor):
         """Balanced truncation: of the dense or compressed model, or of a sketch for the `direct` strategy."""
         return self._made(self._strategy.sketch(gramians, r), lambda working: balanced_truncation(working, r))
 
+    def _run(self, task: Callable[[Gramians], tuple[Outcome, float]]) -> Outcome:
+        """Poles are mirrored and outputs fitted again on a small model, which `direct` otherwise does without."""
+        return self._strategy.with_small(task) if self._stable else self._strategy.with_cross(task)
+
     def _start(self, r: int) -> Outcome:
         def task(gramians: Gramians) -> tuple[Outcome, float]:
             outcome = self._constrained(self._balanced(gramians, r))
             return outcome, outcome.distance.relative / 2  # leave room for the iteration to do better
 
-        return self._strategy.with_cross(task)
+        return self._run(task)
 
     def _iterate_on(self, gramians: Gramians, r: int, start: SmallSystem | None, settings: Settings) -> Outcome:
         def iterate(working: Gramians) -> Outcome:
@@ -139,7 +143,7 @@ class IterativeReductor(Reductor):
 
         if self._strategy.name == 'compressed':
             self._start(r)  # grows the basis far enough, so that the iteration seldom runs twice
-        return self._strategy.with_cross(task)
+        return self._run(task)
 
 
 class TLHNOIAReductor(IterativeReductor):

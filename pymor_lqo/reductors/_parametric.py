@@ -11,7 +11,7 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import MatrixLike, as_count, as_positive
-from pymor_lqo.core._intervals import Band, IntervalLike
+from pymor_lqo.core._intervals import Band, BandLike, IntervalLike, as_band
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import progress, warn
 from pymor_lqo.excitations._excitation import Excitation
@@ -20,7 +20,7 @@ from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._affine import AffineModel
 from pymor_lqo.models._conversion import time_scale
 from pymor_lqo.models._model import LQOModel
-from pymor_lqo.models._reduction import Reduction, in_time
+from pymor_lqo.models._reduction import Reduction, in_time, on_band
 from pymor_lqo.models._weights import Weights, warn_of_true_error
 from pymor_lqo.reductors._base import default_interval
 from pymor_lqo.reductors._greedy import WITHOUT_TARGET, Point, SampledModel
@@ -235,3 +235,22 @@ def _main_states(gramians: DenseGramians, level: float) -> VectorArray:
     gramians = gramians.from_zero() if gramians.interval.t1 else gramians
     _, sizes, Yt = np.linalg.svd(gramians.L, full_matrices=False)
     return gramians.system.lift.states(gramians.L @ Yt[sizes > _SNAPSHOT * level * sizes[0]].T)
+
+
+class FLParametricReductor(ParametricReductor):
+    """One reduced model for a band of frequencies and a range of parameters, as for tuning a damper.
+
+    It is :class:`TLParametricReductor` with the responses on a band in the basis.
+
+    Parameters
+    ----------
+    fom, parameters
+        As for :class:`TLParametricReductor`.
+    band, inputs, Hz
+        As for :class:`FLBTReductor`. With `inputs`, the error is that of the curve, and else the norm on the band.
+    """
+
+    def __init__(self, fom: LQOModel, parameters: ParameterSpace | Iterable[MuLike], band: BandLike, *,
+                 inputs: object = None, Hz: bool = False) -> None:
+        span = as_band(band, Hz)
+        super().__init__(fom, parameters, on_band(fom, span, None, inputs), band=span)

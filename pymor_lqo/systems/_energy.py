@@ -1,5 +1,6 @@
 """The energy that a system is projected in: that of its structure or its mass, a known one, or an output."""
 
+import numpy as np
 import scipy.sparse as sps
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
@@ -11,6 +12,7 @@ from pymor_lqo.linalg.full._dissipation import find_geometry
 from pymor_lqo.linalg.full._factorization import SecondOrderFactorizer
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._pencil import Pencil
+from pymor_lqo.linalg.full._updated import UpdatedPair
 from pymor_lqo.systems._system import System
 
 
@@ -27,7 +29,10 @@ def sparse_geometry(system: System, known: Operator | None) -> Geometry:
     if structure is None:
         return find_geometry(Pencil(operator_of(A), operator_of(E), solver), energies(system, known))
     pencil = Pencil(NumpyMatrixOperator(A), operator_of(E), solver, SecondOrderFactorizer())
-    if not looks_definite(structure.M) or (structure.K.diagonal() < 0).any():
+    if structure.dampers is not None:
+        left, right = (np.vstack([0 * X, X]) for X in structure.dampers)
+        pencil = Pencil(*UpdatedPair(pencil, -left, right).operators())
+    elif not looks_definite(structure.M) or (structure.K.diagonal() < 0).any():
         return find_geometry(pencil, energies(system, known))
     weight = sps.block_diag([structure.potential(system.rate), sps.eye(len(structure.speeds))], 'csc')
     return Geometry(pencil, NumpyMatrixOperator(structure.energy(system.rate)),

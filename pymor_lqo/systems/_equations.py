@@ -19,7 +19,7 @@ from pymor_lqo.linalg.full._products import ExactProduct
 from pymor_lqo.linalg.full._scaling import typical_rate
 from pymor_lqo.outputs._full import Outputs
 from pymor_lqo.outputs._small import SmallOutputs
-from pymor_lqo.systems._structure import has_second_order_layout
+from pymor_lqo.systems._second_order import has_second_order_layout
 from pymor_lqo.systems._system import System
 
 _REFINEMENTS = 4  # Arithmetic: each gains as many digits as the first solve had, so more would mend nothing.

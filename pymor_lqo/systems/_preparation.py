@@ -23,7 +23,7 @@ from pymor_lqo.systems.steps._algebraic import without_plain_algebraic_states
 from pymor_lqo.systems.steps._constraints import with_implicit_constraints
 from pymor_lqo.systems.steps._derivatives import following_states, without_input_derivatives
 from pymor_lqo.systems.steps._idle import without_idle_states
-from pymor_lqo.systems.steps._low_rank import with_closed_loop
+from pymor_lqo.systems.steps._low_rank import with_closed_loop, with_dampers
 from pymor_lqo.systems.steps._penalties import without_penalties
 from pymor_lqo.systems.steps._second_order import as_structure
 from pymor_lqo.systems.steps._singular_mass import with_regular_mass
@@ -59,9 +59,12 @@ def prepare(given: System, rate: float, fastest: float = 0.0, keep_idle: bool = 
         outputs = given.outputs.through(flat.states, [identity])
         return replace(flat, geometry=geometry_as_given(given, flat, scaled), outputs=outputs)
     steps = [step for step in STEPS if not (keep_idle and step is without_idle_states)]
-    system = simplified(flat, steps)
-    if parts.right.size:
-        system = simplified(with_closed_loop(system, parts.right), steps)
+    if not parts.right.size:
+        system = simplified(flat, steps)
+    else:  # Only a structure can bear an added mass, so a loop that ends the structure is closed without one.
+        opened = simplified(flat, [step for step in steps if step is not with_regular_mass])
+        system = (with_dampers(with_regular_mass(opened) or opened, parts.right)
+                  or simplified(with_closed_loop(opened, parts.right), steps))
     system = _ordinary(system, given, flat)
     return replace(system, verify=PreparationCheck(given, system))
 

@@ -20,8 +20,8 @@ from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.outputs._full import Outputs
 from pymor_lqo.systems._polynomials import Polynomial, Substitution
+from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._small_system import Lift
-from pymor_lqo.systems._structure import Structure
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class System:
     initial: VectorArray | None = None  # the model's x₀. It is the impulse of one more input, the last of B.
     substitution: Substitution = Substitution()
     B_rates: Polynomial = ()  # the matrices of u', u'', …, until the preparation removes them
-    structure: Structure | None = None  # if this is its first-order form
+    structure: SecondOrderForm | None = None  # if this is its first-order form
     following: tuple[VectorArray, ...] = ()  # the parts of the model's state that follow u, u', … at once
     bandwidth: np.ndarray | None = None  # of a low-pass filter before each input
     rate: float = 0.0  # anything much slower than this is as good as at rest

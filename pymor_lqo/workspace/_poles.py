@@ -20,12 +20,12 @@ from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._constrained import ConstrainedPair
 from pymor_lqo.linalg.full._graphs import graph_of
 from pymor_lqo.systems._preparation import prepare
-from pymor_lqo.systems._structure import Structure
+from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
 
-_REACH = 1e5  # Arithmetic: poles within this factor of a shift keep ten digits.
-_MOST_SHIFTS = 8  # Together they span more time scales than any penalty. Only poles at zero are left after them.
+_REACH = 1e3  # Arithmetic: within this factor of a shift, even the nearly double poles of a structure keep ten digits.
+_MOST_SHIFTS = 12  # Together they span more time scales than any penalty. Only poles at zero are left after them.
 
 
 def poles_of(given: System, keep_idle: bool = True) -> np.ndarray:
@@ -104,7 +104,7 @@ def _near(system: System, basis: VectorArray, parts: list[np.ndarray], shift: fl
     return poles, _is_massless(system, basis.lincomb(shapes).to_numpy() if pencil.is_constrained else shapes)
 
 
-def _with_light_damping(structure: Structure, poles: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+def _with_light_damping(structure: SecondOrderForm, poles: np.ndarray, shapes: np.ndarray) -> np.ndarray:
     """A real part that rounding hides beside the frequency is −vᴴ D v / (2 vᴴ M v), for the velocities v."""
     chosen = np.flatnonzero(np.abs(poles.real) < LEFT_OVER * np.abs(poles))
     v, poles = shapes[len(structure.speeds):, chosen], poles.copy()

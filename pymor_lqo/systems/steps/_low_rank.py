@@ -1,17 +1,35 @@
-"""Closing the loop of a term left · rightᵀ of low rank in A. Its signals w = rightᵀ z become algebraic states."""
+"""Closing the loop of a term left · rightᵀ of low rank in A, whose signals w = rightᵀ z have been the last inputs."""
 
 from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sps
 
+from pymor_lqo.core._checks import LEFT_OVER
 from pymor_lqo.linalg.full._changes import from_blocks
 from pymor_lqo.systems._polynomials import Substitution, plus
 from pymor_lqo.systems._system import System
 
 
+def with_dampers(system: System, right: np.ndarray) -> System | None:
+    """The structure with the term as part of its damping, if it takes only velocities and gives only forces."""
+    structure, (states, *rates), k = system.structure, system.substitution.states, right.shape[1]
+    if structure is None or not (structure.is_symmetric and system.is_regular) or rates or (
+            structure.K.diagonal() < 0).any():
+        return None
+    n, B = len(structure.speeds), system.B.to_numpy()
+    left, seen, following = B[:, -k:], states.T @ right, system.substitution.following
+    is_fed_through = any(X[:, -k:].any() for X in (*system.B_rates, *following)) or any(
+        (np.abs(right.T @ U) > LEFT_OVER * (np.abs(right).T @ np.abs(U))).any() for U in following)
+    if left[:n].any() or seen[:n].any() or is_fed_through:
+        return None
+    substitution = system.substitution._replace(following=[U[:, :-k] for U in following])
+    return replace(system, B=system.B[:-k].copy(), B_rates=[X[:, :-k] for X in system.B_rates],
+                   substitution=substitution, structure=replace(structure, dampers=(-left[n:], seen[n:])))
+
+
 def with_closed_loop(system: System, right: np.ndarray) -> System:
-    """So far, the signals w have been the last inputs of the system."""
+    """In general, the signals become algebraic states."""
     (A, E), n, k = system.matrices, system.order, right.shape[1]
     states, tests, following = system.substitution
     following = plus(following, [np.zeros((len(right), len(system.B)))])

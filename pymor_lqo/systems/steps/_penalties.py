@@ -11,7 +11,7 @@ import scipy.sparse as sps
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._changes import Change
 from pymor_lqo.systems._ports import Ports
-from pymor_lqo.systems._structure import Structure
+from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import eliminated, substituted
 
@@ -33,7 +33,7 @@ def without_penalties(system: System) -> System | None:
     return substituted(system, change, following, is_static=held)
 
 
-def _of_structure(system: System, structure: Structure) -> System | None:
+def _of_structure(system: System, structure: SecondOrderForm) -> System | None:
     M, D, K, speeds, n = structure.M, structure.D, structure.K, structure.speeds, len(structure.speeds)
     if (held := _held(K, M, Ports.of(system).linear[:n] * speeds, system.fastest**2)) is None:
         return None

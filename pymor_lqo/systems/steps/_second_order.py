@@ -7,7 +7,7 @@ from pymor_lqo.core._checks import Matrix, is_diagonal
 from pymor_lqo.linalg.full._changes import Change, looks_symmetric, occupied, symmetrized
 from pymor_lqo.linalg.full._scaling import paired_rows, power_of_two, symmetrizing_weights
 from pymor_lqo.systems._ports import Ports, part_scales
-from pymor_lqo.systems._structure import Motions, Structure
+from pymor_lqo.systems._second_order import Motions, SecondOrderForm
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import rescaled
 
@@ -35,7 +35,7 @@ def as_structure(system: System) -> System | None:
     speeds = power_of_two(speed)
     tests = [positions.tests @ kept.tests @ sps.diags(speeds), velocities.tests @ change.tests]
     states = [positions.states @ change.states @ sps.diags(1 / speeds), velocities.states @ change.states]
-    structure = Structure(M, D, K, speeds)
+    structure = SecondOrderForm(M, D, K, speeds)
     total = Change(*(sps.csc_array(sps.hstack(X, 'csc')) for X in (tests, states)))
     return rescaled(system, total, *structure.first_order(), structure)
 

@@ -14,11 +14,11 @@ from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._null_spaces import NullSpaceSolver
 from pymor_lqo.systems._polynomials import Polynomial, plus, times
-from pymor_lqo.systems._structure import Structure
+from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import forces_with
 
-_SMALL_PART = 500  # coupled states of a first-order model whose null space is better found exactly
+_SMALL_PART = 500  # coupled states whose null space is better found exactly
 ADDED_MASS = 1e-11  # times the diagonal: above the rounding of an export with 14 digits
 _DAMPED = 1e-4  # the share of the diagonal of D that a damped motion in the null space feels
 
@@ -32,7 +32,9 @@ def with_regular_mass(system: System) -> System | None:
     block, is_whole = sps.csc_array(mass[massive][:, massive]), len(massive) == mass.shape[0]
     if not len(massive) or block.nnz < mass.nnz or not looks_definite(block):
         return None
-    if structure is None and np.bincount(uncoupled_parts(block)).max() <= _SMALL_PART:
+    # An added mass brings poles so fast that only a structure in its modes bears them well.
+    stays_structure = structure is not None and structure.is_symmetric and is_whole
+    if not stays_structure and np.bincount(uncoupled_parts(block)).max() <= _SMALL_PART:
         return None
     if is_regular(block):
         return replace(system, is_regular=True) if is_whole else None
@@ -52,7 +54,7 @@ def with_regular_mass(system: System) -> System | None:
                    is_regular=is_whole, is_condensed=True, has_added_mass=True)
 
 
-def _of_structure(structure: Structure, forces: Polynomial) -> tuple[Polynomial, float]:
+def _of_structure(structure: SecondOrderForm, forces: Polynomial) -> tuple[Polynomial, float]:
     """With damping on the null space, its velocities follow the force. Without, its positions do.
 
     Return also the damping that the added mass needs, which is then that of all other mass.

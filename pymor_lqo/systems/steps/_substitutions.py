@@ -8,11 +8,11 @@ import scipy.sparse as sps
 from pymor_lqo.core._checks import CANCELLED, Matrix
 from pymor_lqo.linalg.full._changes import Change, cleaned
 from pymor_lqo.systems._polynomials import Polynomial, Substitution, plus, times
-from pymor_lqo.systems._structure import Structure
+from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._system import System
 
 
-def rescaled(system: System, change: Change, A: Matrix, E: Matrix, structure: Structure | None = None) -> System:
+def rescaled(system: System, change: Change, A: Matrix, E: Matrix, structure: SecondOrderForm | None = None) -> System:
     """In another order and other units, for which the caller has the matrices."""
     forces = [_tested(change, B) for B in system.forces]
     substitution = system.substitution.then(Substitution([change.states], change.tests))

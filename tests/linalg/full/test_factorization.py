@@ -15,7 +15,7 @@ from pymor_lqo.linalg.full import _factorization
 from pymor_lqo.linalg.full._factorization import Factorizer, SecondOrderFactorizer
 from pymor_lqo.linalg.full._ordering import fills_heavily
 from pymor_lqo.linalg.full._products import ExactProduct
-from pymor_lqo.systems._structure import Structure
+from pymor_lqo.systems._second_order import SecondOrderForm
 
 FAST, METIS = (importlib.util.find_spec(name) is not None for name in ('pypardiso', 'pymetis'))
 BEST = 'PARDISO' if FAST else 'SuperLU with METIS' if METIS else 'SuperLU'
@@ -73,7 +73,7 @@ def test_the_report_names_the_solver():
 @pytest.mark.parametrize(('a', 'e'), [(-1, 3), (-1, 0), (1, -2 + 5j), (0, 1)])
 def test_second_order_solves(a, e):
     M, D, K = (sps.csc_array(X + 6 * np.eye(6)) for X in np.random.default_rng(0).standard_normal((3, 6, 6)))
-    A, E = Structure(M, D, K, 2.0 ** np.arange(6)).first_order()
+    A, E = SecondOrderForm(M, D, K, 2.0 ** np.arange(6)).first_order()
     assert_solves(SecondOrderFactorizer()(a * A + e * E), a * A + e * E)
 
 

@@ -16,23 +16,30 @@ _PROPORTIONAL = 1e-10  # how closely αM + βK must give D
 
 
 @dataclass(frozen=True, eq=False)
-class Structure:
-    """M v' = −K q − D v with q' = v. The first-order state is (`speeds` · q, v), whose halves are alike in size."""
+class SecondOrderForm:
+    """M v' = −K q − D v with q' = v. The first-order state is (`speeds` · q, v), whose halves are alike in size.
+
+    `dampers` has the factors of a further term left · rightᵀ in the damping, as modal damping gives it.
+    """
 
     M: Matrix
     D: Matrix
     K: Matrix
     speeds: np.ndarray
+    dampers: tuple[np.ndarray, np.ndarray] | None = None
 
     def first_order(self) -> tuple[Matrix, Matrix]:
-        """A and E."""
+        """A and E, without the `dampers`."""
         to_q = sps.diags(1 / self.speeds)
         return (from_blocks([[None, sps.diags(self.speeds)], [-self.K @ to_q, -self.D]]),
                 from_blocks([[sps.eye(len(self.speeds)), None], [None, self.M]]))
 
     def damping(self, v: np.ndarray) -> np.ndarray:
         """The forces D v."""
-        return self.D @ v
+        if self.dampers is None:
+            return self.D @ v
+        left, right = self.dampers
+        return self.D @ v + left @ (right.T @ v)
 
     def motion(self, q: Polynomial) -> list[np.ndarray]:
         """The first-order state for the displacements q(s) u."""
@@ -65,7 +72,7 @@ class Structure:
 
     @cached_property
     def is_modal(self) -> bool:
-        """Whether the undamped modes decouple D too."""
+        """Whether the undamped modes decouple the sparse part of the damping too."""
         if all(map(is_diagonal, (self.M, self.D, self.K))):
             return True
         x = np.random.default_rng(0).standard_normal(len(self.speeds))

@@ -1,0 +1,84 @@
+"""The lowest natural modes of a structure, which may be free, and whose mass may be singular."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg as spla
+import scipy.sparse as sps
+import scipy.sparse.linalg as spsla
+from pymor.core.exceptions import InversionError
+
+from pymor_lqo.core._checks import EPS, Matrix, dense, symmetric_part
+from pymor_lqo.core._limits import SMALL_ORDER, check_dense_size
+from pymor_lqo.linalg.full._factorization import Factorization
+from pymor_lqo.linalg.full._products import ExactProduct
+from pymor_lqo.linalg.full._scaling import power_of_two, scaled
+
+_FEWEST = 8  # Six rigid-body modes, and the gap after them.
+_EXPORTED = 1e-13  # Arithmetic: the share of the diagonal of K that an export with 14 digits leaves a rigid-body mode.
+_MASSLESS = 1e8  # Arithmetic: the squared frequency, against a typical one, that only rounding gives a massless motion.
+_NOT_DEFINITE = ('K or M is not positive semidefinite, or some motion has neither stiffness nor mass. Check the order '
+                 'of the two, and that each node belongs to an element.')
+
+
+class Modes(NamedTuple):
+    """Angular frequencies, which are zero for a rigid body, and shapes with Φᵀ M Φ = I."""
+
+    frequencies: np.ndarray
+    shapes: np.ndarray
+
+
+def typical_square(M: Matrix, K: Matrix) -> float:
+    """The squared frequency of a typical node while all others are held."""
+    masses = M.diagonal()
+    return float(np.median(K.diagonal()[masses > 0] / masses[masses > 0])) or 1.0
+
+
+def lowest_modes(M: Matrix, K: Matrix, count: int) -> Modes:
+    """At least so many, unless the structure has fewer."""
+    typical, count = typical_square(M, K), max(count, _FEWEST)
+    units = power_of_two((K.diagonal() + typical * M.diagonal() + 1e-300) ** -0.5)
+    M, K = (scaled(X, units, units) for X in (M, K))
+    try:
+        is_dense = M.shape[0] <= max(SMALL_ORDER, 4 * count)
+        shapes = (_by_dense_matrices if is_dense else _by_lanczos)(M, K, count, typical)
+        # The stiffness of a smooth mode is a tiny difference of large entries, so it takes an exact product.
+        stiffness, mass = (symmetric_part(shapes.T @ forces) for forces in (ExactProduct(K) @ shapes, M @ shapes))
+        _, rotation = spla.eigh(stiffness, mass)
+    except (InversionError, np.linalg.LinAlgError):
+        raise ValueError(_NOT_DEFINITE) from None
+    squares, shapes = np.sum(rotation * (stiffness @ rotation), axis=0), shapes @ rotation
+    is_rigid = _is_rigid(squares, K.diagonal() @ shapes**2)
+    if squares[~is_rigid].min(initial=0) < 0:
+        raise ValueError(_NOT_DEFINITE)
+    return Modes(np.sqrt(np.where(is_rigid, 0, squares)), units[:, None] * shapes)
+
+
+def _by_dense_matrices(M: Matrix, K: Matrix, count: int, typical: float) -> np.ndarray:
+    """The inverse problem gives the lowest modes best, and allows a singular mass."""
+    check_dense_size(M.shape[0], M.shape[0], 'For so many modes, K', 'Ask for fewer.')
+    flexibilities, shapes = spla.eigh(dense(M), dense(K + 1e-4 * typical * M))
+    kept = np.flatnonzero(flexibilities * _MASSLESS * typical > 1)[::-1][:count]
+    return shapes[:, kept] / np.sqrt(flexibilities[kept])
+
+
+def _by_lanczos(M: Matrix, K: Matrix, count: int, typical: float) -> np.ndarray:
+    """A shift just above the rounding of K makes a free structure regular, and keeps the lowest modes apart."""
+    shift = _EXPORTED * typical
+    factors, start = Factorization(sps.csc_array(K + shift * M)), np.random.default_rng(0).standard_normal(M.shape[0])
+    inverse = spsla.LinearOperator(M.shape, factors.solve, dtype=float)
+    try:
+        _, shapes = spsla.eigsh(K, count, M.T, -shift, OPinv=inverse, v0=start, tol=1e-10)
+    except spsla.ArpackError:  # The masses span fewer motions than Lanczos's method needs.
+        return _by_dense_matrices(M, K, count, typical)
+    return shapes
+
+
+def _is_rigid(squares: np.ndarray, diagonals: np.ndarray) -> np.ndarray:
+    """A stiffness within the last digits of K is none. Nor is one within those of an export, far below the next."""
+    sizes = np.abs(squares)
+    is_rigid = sizes <= 4 * EPS * diagonals
+    is_doubtful = np.logical_and.accumulate(sizes <= _EXPORTED * diagonals)
+    gaps = np.flatnonzero(is_doubtful[:-1] & (squares[1:] > 1e4 * np.maximum.accumulate(sizes)[:-1]))
+    is_rigid[:gaps.max(initial=-1) + 1] = True
+    return is_rigid

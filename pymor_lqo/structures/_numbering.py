@@ -1,0 +1,106 @@
+"""Which row of the matrices of a structure belongs to which node and direction."""
+
+import numpy as np
+import scipy.sparse as sps
+
+from pymor_lqo.core._checks import Matrix, as_array, as_count
+from pymor_lqo.core._runtime import warn
+from pymor_lqo.files._decks import Mesh
+
+_LETTERS = {'x': 1, 'y': 2, 'z': 3}
+_HELD = 1e10  # Arithmetic: a diagonal entry this far above the rest of its row is a penalty, since no element gives it.
+_STRAINED = 1e-9  # Arithmetic: of the terms of K r, what an export with few digits can leave for a rigid motion.
+_FEW_NODES = 8  # A model with no more may have all of them next to a support.
+
+Direction = int | str
+
+
+def as_direction(value: object) -> int:
+    number = _LETTERS.get(value.lower(), value) if isinstance(value, str) else value
+    if isinstance(number, bool) or str(number).removesuffix('.0') not in tuple('123456'):
+        raise ValueError(f"Unknown direction {value!r}. Give 'x', 'y' or 'z', or a number from 1 to 6, of which the "
+                         'last three are rotations.')
+    return int(float(str(number)))
+
+
+class Numbering:
+    """The node and the direction of each row. With a `mesh`, other nodes than its own are internal ones of elements."""
+
+    def __init__(self, nodes: np.ndarray, directions: np.ndarray, mesh: Mesh | None = None) -> None:
+        self.nodes, self.directions, self._mesh = nodes, directions, mesh
+        self._is_internal = nodes < 0 if mesh is None else ~np.isin(nodes, mesh.nodes)
+
+    @classmethod
+    def parse(cls, dofs: object, size: int) -> 'Numbering':
+        table = np.array(dofs, dtype=None if isinstance(dofs, np.ndarray) else object)
+        if table.shape != (size, 2):
+            raise ValueError(f'dofs has shape {table.shape}, but must have shape ({size}, 2): the node and the '
+                             'direction of each row of K.')
+        nodes, given = as_array(table[:, 0].astype(float), 'The nodes in dofs'), table[:, 1].tolist()
+        if (nodes % 1).any():
+            raise ValueError('The nodes in dofs must be whole numbers.')
+        numbers = {value: as_direction(value) for value in set(given)}
+        return cls(nodes.astype(np.int64), np.array([numbers[value] for value in given]))
+
+    def row(self, node: object, direction: Direction, K: Matrix) -> int:
+        number, axis = as_count(node, 'The node', 0), as_direction(direction)
+        own = np.flatnonzero((self.nodes == number) & ~self._is_internal)
+        if not len(own):
+            raise ValueError(self._why_absent(number))
+        rows = own[self.directions[own] == axis]
+        if not len(rows):
+            raise ValueError(f'Node {number} has no direction {direction!r}: it is fixed or tied that way, or its '
+                             f'elements lack that direction. It has {np.unique(self.directions[own]).tolist()}.')
+        if len(rows) > 1:
+            raise ValueError(f'Node {number} is listed {len(rows)} times in the direction {direction!r}. CalculiX does '
+                             'that for shells and beams, which it expands to solids. Give a vector with an entry for '
+                             'each of those rows, which `dofs` shows, or model the part with solid elements.')
+        if held_rows(K)[rows[0]]:
+            raise ValueError(f'Node {number} is fixed in the direction {direction!r}, by a penalty. Choose a free one.')
+        return int(rows[0])
+
+    def _why_absent(self, node: int) -> str:
+        if self._mesh is None:
+            return (f'Node {node} has no row in the matrices: it is fixed, it is tied to others, or it does not exist. '
+                    'Choose a free node.')
+        if node in self._mesh.nodes:
+            return f'Node {node} is fixed, or tied to others, so it has no row in the matrices. Choose a free node.'
+        first, *_, last = self._mesh.nodes
+        return f'There is no node {node} in the mesh, whose nodes go from {first} to {last}.'
+
+    def rigid_motion(self, direction: Direction, K: Matrix) -> np.ndarray:
+        """The motion r of all nodes with their supports. It must strain nothing but the elements at the supports."""
+        axis = as_direction(direction)
+        r = ((self.directions == axis) & ~self._is_internal).astype(float)
+        if not r.any():
+            raise ValueError(f'No node has the direction {direction!r}, so the base cannot move that way. The nodes '
+                             f'have {np.unique(self.directions).tolist()}.')
+        is_strained = np.abs(K @ r) > _STRAINED * (abs(K) @ r)
+        strained, every = (len(np.unique(nodes)) for nodes in (self.nodes[is_strained], self.nodes))
+        if 2 * strained > every and (every > _FEW_NODES or axis > 3):
+            remedy = 'A rotation also displaces the nodes' if axis > 3 else (
+                'Check dofs, and give mesh_file if elements such as C3D8I have internal nodes')
+            raise ValueError(f'A motion of all nodes in the direction {direction!r} is no rigid motion: it strains '
+                             f'{strained:,} of {every:,} nodes, not only those next to supports. {remedy}. For any '
+                             'rigid motion r of your own, give the force -M @ r as an input.')
+        return r
+
+    def by_node(self, displacements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The node numbers, and the values by node, direction and column. A node with several rows gets their mean."""
+        rows = np.flatnonzero(~self._is_internal & (self.directions <= 6))
+        nodes = np.unique(self.nodes[rows]) if self._mesh is None else self._mesh.nodes
+        if self._mesh is not None and self._mesh.constraint:
+            warn(f'The mesh has *{self._mesh.constraint}. A direction that depends on others has no row in the '
+                 'matrices, and is given as zero, like a fixed one.')
+        places = np.searchsorted(nodes, self.nodes[rows]), self.directions[rows] - 1
+        shape = len(nodes), 3 if self.directions[rows].max() <= 3 else 6
+        sums, counts = np.zeros((*shape, displacements.shape[1]), displacements.dtype), np.zeros(shape)
+        np.add.at(sums, places, displacements[rows])
+        np.add.at(counts, places, 1)
+        return nodes, sums / np.maximum(counts, 1)[:, :, None]
+
+
+def held_rows(K: Matrix) -> np.ndarray:
+    """Those that a penalty fixes."""
+    diagonal, coupling = K.diagonal(), np.ravel(abs(K - sps.diags(K.diagonal())).sum(axis=0))
+    return (diagonal > _HELD * coupling) & (diagonal > _HELD * np.median(diagonal))
