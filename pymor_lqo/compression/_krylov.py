@@ -54,8 +54,7 @@ class RationalKrylov(Galerkin):
     def _first_states(self, system: System) -> VectorArray:
         if self.shifts.needs_start:
             return system.start
-        shift = self._factorized(self.shifts.first)
-        return real_parts(system.pencil.solve(shift, system.B), shift)
+        return self.solved(self.shifts.first, system.B)
 
     def _vectors_of(self, states: VectorArray) -> VectorArray:
         """What the basis must hold for the projection to have these states."""
@@ -63,6 +62,10 @@ class RationalKrylov(Galerkin):
 
     def include(self, states: VectorArray) -> None:
         self.basis.extend(self._vectors_of(states))
+
+    def solved(self, shift: complex, V: VectorArray) -> VectorArray:
+        """Real vectors that span the solves with this shift, or with a near one that is factorized already."""
+        return real_parts(self._full.solve(self._factorized(shift), V), shift)
 
     def grow(self, size: int, worst_frequency: WorstFrequency) -> None:
         while self._cycles < _FIRST_CYCLES and not self.invariant:
@@ -94,7 +97,7 @@ class RationalKrylov(Galerkin):
 
     def _solve(self, shift: complex, V: VectorArray) -> VectorArray:
         X = self.pencil.solve_nearly_mass(shift.real, V) if shift.real >= self.shifts.iterate_from else None
-        return real_parts(self.pencil.solve(self._factorized(shift), V), shift) if X is None else X
+        return self.solved(shift, V) if X is None else X
 
     def _ritz_values(self) -> np.ndarray:
         A = self.projected_matrix()
@@ -132,7 +135,7 @@ class ModalKrylov(RationalKrylov):
 
     def _solve(self, shift: complex, V: VectorArray) -> VectorArray:
         forces = NumpyVectorSpace.from_numpy(np.pad(V.to_numpy(), ((V.dim, 0), (0, 0))))
-        return real_parts(_displacements(self.structure, self._full.solve(self._factorized(shift), forces)), shift)
+        return _displacements(self.structure, self.solved(shift, forces))
 
     def _price(self) -> int:
         return 2 * _SOLID_PRICE  # further shifts gain little here: the stiff modes carry their energy only briefly
@@ -156,6 +159,9 @@ class DisplacementKrylov:
         self.basis = Basis(NumpyVectorSpace(len(structure.speeds)), NumpyMatrixOperator(structure.M))
         self._taken = len(self._states)
         self.include(self._states.basis.U)
+        if structure.dampers is not None:  # For modal damping, the responses to its forces are the modes.
+            forces = NumpyVectorSpace.from_numpy(np.vstack([0 * structure.dampers[0], structure.dampers[0]]))
+            self.basis.extend(_displacements(structure, self._states.solved(shifts.first, forces)))
 
     def __len__(self) -> int:
         return len(self.basis)

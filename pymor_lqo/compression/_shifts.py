@@ -93,9 +93,12 @@ class RealShifts(Shifts):
 class AdaptiveShifts(Shifts):
     """For waves and bands: first in the middle of the content, and then where the error is largest."""
 
-    def __init__(self, content: Content, is_complex: bool) -> None:
+    def __init__(self, content: Content, is_complex: bool, starts_real: bool = False) -> None:
         self._is_complex, self._rate = is_complex, content.rate if content.interval else 0.0
-        self.values, self.needs_start = [self._at(_middle(content))], False
+        first = self._at(_middle(content))
+        self.values, self.needs_start = [abs(first) if starts_real else first], False
+        if starts_real:
+            return
         # What a load leaves behind is slow. Projections that all lack it would agree with each other, and be wrong.
         if content.interval and not are_near(self.first, slow := self._at(0)):
             self.values.append(slow)
@@ -118,7 +121,9 @@ def shifts_for(system: System, content: Content) -> Shifts:
     if content.frequencies is not None:
         has_waves = system.pencil.traits.take_complex_shifts and _may_oscillate(system)
         if has_waves or content.interval is None:
-            return AdaptiveShifts(content, is_complex=has_waves)
+            # Modal damping puts the lowest modes into the basis. A real shift, at a third of the cost, gives the rest.
+            has_modes = system.structure is not None and system.structure.dampers is not None
+            return AdaptiveShifts(content, is_complex=has_waves, starts_real=has_modes)
     is_modal = system.structure is not None and system.structure.is_modal
     first = (_FIRST_MODAL_SHIFT if is_modal else FIRST_SHIFT) * content.rate
     return RealShifts(first, 1 / content.rate if content.rate else np.inf, system.geometry.symmetric)

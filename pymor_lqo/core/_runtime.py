@@ -3,13 +3,16 @@
 import inspect
 import logging
 import os
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib import import_module
+from importlib.util import find_spec
 
 from pymor.core.logger import getLogger
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 # Inside pyMOR's namespace, so that `set_log_levels({'pymor': ...})` reaches it.
 logger = getLogger('pymor.lqo')
@@ -22,10 +25,15 @@ _COSTLY_ENTRIES = 50_000_000  # in all their factors together: fewer take only a
 
 
 def progress(description: str, unit: str, total: float | None = None) -> tqdm:
-    """A bar that appears after a delay, and only on a terminal or in a notebook."""
-    hidden = not logger.isEnabledFor(logging.INFO)
-    return tqdm(desc=description, unit=f' {unit}', total=total, delay=_BAR_DELAY, leave=False,
-                disable=True if hidden else None)
+    """A bar that appears after a delay, and only on a terminal or in a notebook.
+
+    Without ipywidgets, `tqdm.auto` would warn in a notebook, and would then hide its text bar for want of a terminal.
+    """
+    is_notebook = hasattr(getattr(sys.modules.get('IPython'), 'get_ipython', lambda: None)(), 'kernel')
+    kind = import_module('tqdm.notebook').tqdm if is_notebook and find_spec('ipywidgets') else tqdm
+    is_hidden = not logger.isEnabledFor(logging.INFO)
+    return kind(desc=description, unit=f' {unit}', total=total, delay=_BAR_DELAY, leave=False,
+                disable=True if is_hidden else False if is_notebook else None)
 
 
 def warn(message: str) -> None:

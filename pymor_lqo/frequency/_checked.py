@@ -109,8 +109,16 @@ class Driven:
         X, U = self.states(self.w[chosen])
         Z = with_following(lift.states(X), lift.following, [s**k * U for k in range(len(lift.following))])
         residual = Z.space.from_numpy(equations.residual(s, Z.to_numpy(), U))
-        corrected = Z + lift.states(self._resolvent(self.w[chosen]).apply_each(lift.forces(residual)))
-        return self.relative(parts(equations.harmonics(corrected.to_numpy(), U) - self.harmonics[..., chosen]), chosen)
+        correction = self._resolvent(self.w[chosen]).apply_each(lift.forces(residual))
+        corrected = (Z + lift.states(correction)).to_numpy()
+        errors = self.relative(parts(equations.harmonics(corrected, U) - self.harmonics[..., chosen]), chosen)
+        return np.where(self._is_solved(s, X + correction), errors, np.inf)
+
+    def _is_solved(self, s: np.ndarray, X: np.ndarray) -> np.ndarray:
+        """Whether the small system's own equations hold roughly. If not, its corrections tell nothing either."""
+        A, force, sizes = self.system.A, self._force[:, None], np.abs(X) + np.sqrt(EPS) * np.abs(X).max(axis=0)
+        terms = np.abs(force) + np.abs(A) @ sizes + np.abs(s) * sizes
+        return (np.abs(force + A @ X - s * X) <= np.sqrt(TOLERANCE) * terms).all(axis=0)
 
 
 def _largest(values: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from pymor_lqo.core._operators import matrix_of
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
+from pymor_lqo.export._fmu import names_for, save_fmu
 from pymor_lqo.files._saving import FilePath
 from pymor_lqo.frequency._harmonic import HarmonicResponse
 from pymor_lqo.models import _construction, _forms, _instationary, _responses, _steady, _storage, _sums
@@ -321,6 +322,31 @@ class LQOModel(Model):
             x ← A x + B u and yᵢ = (C x + D u)ᵢ + xᵀ M[i] x + xᵀ N[i] u + uᵀ R[i] u.
         """
         return _responses.discretize(self._workspaces, dt, mu)
+
+    def to_fmu(self, file_name: FilePath, dt: float, *, inputs: Sequence[str] | None = None,
+               outputs: Sequence[str] | None = None, mu: MuLike = None) -> None:
+        """Save the model of :meth:`discretize` as an FMI 2.0 co-simulation unit. A failure leaves an older file whole.
+
+        The unit has its C sources, and a binary for this platform if there is a C compiler. The model in it is one C99
+        file and its header, named after the unit, which need nothing else.
+
+        Parameters
+        ----------
+        file_name
+            The file, such as `'bracket.fmu'`.
+        dt
+            The length of a step. A communication step must be a whole multiple of it.
+        inputs, outputs
+            One name for each. The defaults are `u` and `y`, with numbers from 0 where there are several.
+        mu
+            Parameter values.
+        """
+        discrete = self.discretize(dt, mu=mu)
+        names = names_for(file_name, self.name, inputs, outputs, discrete)
+        if (poles := self.poles(mu)).real.max() > 0:
+            warn(f'The model is unstable, with a pole at {poles[poles.real.argmax()]:.4g}, so the outputs of the unit '
+                 'will grow without bound. Reduce with stable=True.')
+        save_fmu(file_name, discrete, names)
 
     def compute(self, data: dict[str, object] | None = None, *, mu: MuLike = None, input: InputLike = None,
                 **quantities: bool) -> dict[str, Any]:

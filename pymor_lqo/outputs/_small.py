@@ -336,10 +336,16 @@ class SmallOutputs:
     def D(self) -> np.ndarray:
         return self.linear[:, self.order:]
 
+    def direct_inputs(self, by_forms_only: bool = False) -> np.ndarray:
+        """By output and input, whether the one takes the other at once."""
+        is_seen = abs(self.squares.weights) @ (self.rows[:, self.order:] != 0) > 0
+        for i, M in self.matrices.items():
+            is_seen[i] = M[self.order:].any(axis=1)
+        return is_seen if by_forms_only else is_seen | (self.D != 0)
+
     def inputs_seen(self, by_forms_only: bool = False) -> np.ndarray:
-        """The numbers of the inputs that an output takes at once."""
-        arrays = self.arrays()[by_forms_only:]
-        return np.flatnonzero(np.any([X[:, self.order:].any(axis=0) for X in arrays], axis=0))
+        """The numbers of the inputs that any output takes at once."""
+        return np.flatnonzero(self.direct_inputs(by_forms_only).any(axis=0))
 
 
 def owners(sample: np.ndarray, count: int) -> np.ndarray:

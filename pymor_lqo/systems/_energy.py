@@ -7,7 +7,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 
 from pymor_lqo.core._checks import Matrix, symmetric_part
 from pymor_lqo.core._operators import as_sparse, has_matrix, matrix_of, operator_of
-from pymor_lqo.linalg.full._changes import Change, congruence, looks_definite
+from pymor_lqo.linalg.full._changes import Change, congruence, from_blocks, looks_definite
 from pymor_lqo.linalg.full._dissipation import find_geometry
 from pymor_lqo.linalg.full._factorization import SecondOrderFactorizer
 from pymor_lqo.linalg.full._geometry import Geometry
@@ -34,9 +34,10 @@ def sparse_geometry(system: System, known: Operator | None) -> Geometry:
         pencil = Pencil(*UpdatedPair(pencil, -left, right).operators())
     elif not looks_definite(structure.M) or (structure.K.diagonal() < 0).any():
         return find_geometry(pencil, energies(system, known))
-    weight = sps.block_diag([structure.potential(system.rate), sps.eye(len(structure.speeds))], 'csc')
-    return Geometry(pencil, NumpyMatrixOperator(structure.energy(system.rate)),
-                    NumpyMatrixOperator(sps.csc_array(weight)), dissipative=structure.is_symmetric)
+    potential = structure.potential(system.rate)
+    energy, weight = (NumpyMatrixOperator(from_blocks([[potential, None], [None, X]]))
+                      for X in (structure.M, sps.eye(len(structure.speeds))))
+    return Geometry(pencil, energy, weight, dissipative=structure.is_symmetric)
 
 
 def geometry_as_given(given: System, flat: System, scaled: System) -> Geometry:

@@ -9,6 +9,7 @@ import scipy.sparse as sps
 
 from pymor_lqo.core._checks import EPS, Matrix, is_diagonal, is_symmetric, symmetric_part
 from pymor_lqo.linalg.full._changes import entry_counts, from_blocks
+from pymor_lqo.linalg.full._scaling import scaled
 from pymor_lqo.linalg.small._least_squares import unexplained
 from pymor_lqo.systems._polynomials import Polynomial, derivative, plus
 
@@ -64,8 +65,8 @@ class SecondOrderForm:
 
     def potential(self, rate: float) -> Matrix:
         """The energy of the first half of the state. A term with M keeps it definite for rigid-body motion."""
-        to_q = sps.diags(1 / self.speeds)
-        return sps.csc_array(to_q @ (symmetric_part(self.K) + (rate**2 + 20 * self.rounding) * self.M) @ to_q)
+        stiffness = (self.K if self.is_symmetric else symmetric_part(self.K)) + (rate**2 + 20 * self.rounding) * self.M
+        return scaled(stiffness, 1 / self.speeds, 1 / self.speeds)
 
     def energy(self, rate: float) -> Matrix:
         return sps.csc_array(sps.block_diag([self.potential(rate), self.M], 'csc'))

@@ -72,7 +72,9 @@ class Arrays:
             A, W = np.diag(poles), V
         elif (inverse := np.eye(len(A)) if E is None else _inverse(E)) is not None:
             A, d = balanced(A if E is None else inverse @ A)
-            V, W = np.diag(d), inverse.T / d
+            V, W, rates = np.diag(d), inverse.T / d, np.abs(A).max(axis=1)
+            if rates.max() > _MOST_CONDITION * rates[rates > 0].min(initial=np.inf):  # It may have a penalty.
+                return None
         else:
             return None
         lift = Lift(lambda X: space.from_numpy(V @ X), lambda X: space.from_numpy(W @ X), lambda F: W.T @ F.to_numpy())

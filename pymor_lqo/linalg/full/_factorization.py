@@ -16,10 +16,11 @@ from pymor_lqo.core._thread_bound import ThreadBound
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full import _pardiso
 from pymor_lqo.linalg.full._changes import occupied
-from pymor_lqo.linalg.full._ordering import fills_heavily, nested_dissection
+from pymor_lqo.linalg.full._ordering import band_ordering, fills_heavily, nested_dissection
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
 
 _LARGE_PLANE = 200_000  # from this order, PARDISO's factorizations in the plane make up for its slower solves
+_BACKWARD_ERROR = 1e-12  # Arithmetic: full pivoting leaves a hundredth of this.
 _SINGULAR = 'The matrix is singular to working precision.'
 
 
@@ -82,10 +83,10 @@ class Factorization:
             return
         matrix = matrix.tocsc()
         self._pattern = self._factorizer.pattern_of(matrix)
-        self._symmetric = self._real and is_symmetric(matrix)
+        self._symmetric = is_symmetric(matrix)
         is_large_plane = n >= _LARGE_PLANE and matrix.nnz > 4 * n
         suits_pardiso = (self._pattern.is_heavy or is_large_plane) and _pardiso.library() is not None
-        if not (suits_pardiso and self._by_pardiso(matrix)):
+        if not (suits_pardiso and self._by_pardiso(matrix) or self._in_band(matrix)):
             self._by_superlu(matrix)
 
     def _use(self, name: str, factors: _DirectFactors) -> None:
@@ -93,34 +94,56 @@ class Factorization:
         self._factorizer.entries_per_row = factors.entries / self._order
         count_factorization(factors.entries)
 
+    def _may_be_definite(self, matrix: Matrix) -> bool:
+        return bool(self._real and self._symmetric and (matrix.diagonal() > 0).all())
+
+    def _in_band(self, matrix: Matrix) -> bool:
+        """Return whether it is a slender solid with a definite matrix, and so has been factorized as a band."""
+        if self._pattern.is_heavy and self._may_be_definite(matrix):
+            with suppress(np.linalg.LinAlgError):
+                if (ordering := band_ordering(matrix)) is not None:
+                    self._use('LAPACK, as a band', _BandCholesky(matrix, ordering))
+                    return True
+        return False
+
     def _by_pardiso(self, matrix: Matrix) -> bool:
         """Return whether it succeeded."""
         has_row, has_column = occupied(matrix)
         if not (has_row.all() and has_column.all()):
             raise InversionError(_SINGULAR)
-        may_be_definite = self._symmetric and (matrix.diagonal() > 0).all()
-        if may_be_definite:
+        if self._may_be_definite(matrix):
             with suppress(_pardiso.PardisoError):
-                cholesky = _pardiso.Pardiso(matrix, definite=True, ordering=self._pattern.pardiso_ordering)
+                cholesky = _pardiso.Pardiso(matrix, _pardiso.CHOLESKY, self._pattern.pardiso_ordering)
                 self._pattern.pardiso_ordering = cholesky.ordering
                 self._use('PARDISO', cholesky)
                 return True
         with suppress(_pardiso.PardisoError):
-            self._use('PARDISO', _pardiso.Pardiso(matrix, definite=False, ordering=None))
+            as_half = self._symmetric and matrix.diagonal().all()  # PARDISO needs its whole diagonal then.
+            kind = _pardiso.REAL if self._real else _pardiso.COMPLEX_SYMMETRIC if as_half else _pardiso.COMPLEX
+            self._use('PARDISO', _pardiso.Pardiso(matrix, kind))
             self._unverified = matrix
             return True
         return False
 
     def _by_superlu(self, matrix: Matrix) -> None:
-        pattern, on_diagonal = self._pattern, _pivots_on_diagonal(matrix, self._symmetric)
-        if pattern.is_heavy and on_diagonal and pattern.ordering is None:
-            pattern.ordering = nested_dissection(matrix)
-            pattern.is_from_metis = pattern.ordering is not None
-        ordering = pattern.ordering if on_diagonal else None
-        factors = _SuperLU(matrix, self._symmetric, on_diagonal, ordering, pattern.is_heavy)
-        self._use('SuperLU with METIS' if pattern.is_from_metis else 'SuperLU', factors)
-        if on_diagonal and ordering is None:
-            pattern.ordering = np.argsort(factors.lu.perm_c)
+        """Pivots on the diagonal keep a symmetric ordering, which fills in far less than SuperLU's default.
+
+        They can be inaccurate, as near a resonance. One solve tells, and then the work is repeated with full pivoting.
+        """
+        pattern = self._pattern
+        if _has_symmetric_pattern(matrix, self._symmetric):
+            if pattern.is_heavy and pattern.ordering is None:
+                pattern.ordering = nested_dissection(matrix)
+                pattern.is_from_metis = pattern.ordering is not None
+            with suppress(InversionError):
+                factors = _SuperLU(matrix, self._symmetric, True, pattern.ordering, pattern.is_heavy)
+                if pattern.ordering is None:
+                    pattern.ordering = np.argsort(factors.lu.perm_c)
+                if _is_accurate(matrix, factors):
+                    self._use('SuperLU with METIS' if pattern.is_from_metis else 'SuperLU', factors)
+                    return
+                del factors
+        self._use('SuperLU', _SuperLU(matrix, self._symmetric, False, None, pattern.is_heavy))
 
     def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
         if self._real and np.iscomplexobj(X):
@@ -160,14 +183,14 @@ class UpdatedFactors:
         self._updates: dict[bool, tuple[np.ndarray, Factors]] = {}
 
     def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
-        Y = self._factors.solve(X, adjoint)
         left, right = self._sides[::-1] if adjoint else self._sides
         if not left.size:
-            return Y
+            return self._factors.solve(X, adjoint)
         if adjoint not in self._updates:
             responses = self._factors.solve(left, adjoint)
             self._updates[adjoint] = responses, EquilibratedFactors(np.eye(left.shape[1]) + right.conj().T @ responses)
         responses, core = self._updates[adjoint]
+        Y = responses if np.array_equal(X, left) else self._factors.solve(X, adjoint)
         return Y - responses @ core.solve(right.conj().T @ Y)
 
 
@@ -185,24 +208,45 @@ class _DenseLU:
         return spla.lu_solve((self._lu, self._pivots), X, 2 if adjoint else 0, check_finite=False)
 
 
-def _pivots_on_diagonal(matrix: Matrix, symmetric: bool) -> bool:
-    """Whether a symmetric ordering will last. It then fills in far less than SuperLU's default, COLAMD."""
-    diagonal = np.abs(matrix.diagonal())
-    if not diagonal.all() or (diagonal < 0.1 * np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1])).any():
+class _BandCholesky:
+    """LAPACK's dense kernels factorize the band of a slender solid three to five times as fast as SuperLU does."""
+
+    def __init__(self, matrix: Matrix, ordering: np.ndarray) -> None:
+        entries, places = matrix.tocoo(), np.argsort(ordering)
+        rows, columns = places[entries.row], places[entries.col]
+        is_lower = rows >= columns
+        band = np.zeros(((rows - columns).max() + 1, len(places)), order='F')
+        band[(rows - columns)[is_lower], columns[is_lower]] = entries.data[is_lower]
+        self._factor = spla.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
+        self._ordering, self._places, self.entries = ordering, places, band.size
+
+    def solve(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
+        return spla.cho_solve_banded((self._factor, True), X[self._ordering], check_finite=False)[self._places]
+
+
+def _has_symmetric_pattern(matrix: Matrix, symmetric: bool) -> bool:
+    """Whether it has a full diagonal, and nearly each entry has a mirror image."""
+    if not matrix.diagonal().all():
         return False
-    if symmetric:
-        return True
     pattern = sps.csc_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
-    return bool((pattern + pattern.T).nnz <= 1.1 * matrix.nnz)
+    return symmetric or bool((pattern + pattern.T).nnz <= 1.1 * matrix.nnz)
+
+
+def _is_accurate(matrix: Matrix, factors: _DirectFactors) -> bool:
+    """Whether one solve satisfies each equation, against the terms of that equation."""
+    b = matrix @ np.random.default_rng(0).standard_normal((matrix.shape[0], 1))
+    with np.errstate(all='ignore'):
+        x = factors.solve(b, False)
+        return bool((np.abs(b - matrix @ x) <= _BACKWARD_ERROR * (abs(matrix) @ np.abs(x))).all())
 
 
 class _SuperLU:
     def __init__(self, matrix: Matrix, symmetric: bool, on_diagonal: bool, ordering: np.ndarray | None,
                  heavy: bool) -> None:
-        self._symmetric, self._ordering = symmetric, ordering
+        self._symmetric, self._is_complex, self._ordering = symmetric, matrix.dtype.kind == 'c', ordering
         options: dict[str, object] = {}
         if on_diagonal:
-            options.update(permc_spec='MMD_AT_PLUS_A', diag_pivot_thresh=0.05, options={'SymmetricMode': True})
+            options.update(permc_spec='MMD_AT_PLUS_A', diag_pivot_thresh=0.0, options={'SymmetricMode': True})
         if ordering is not None:
             matrix, options['permc_spec'] = matrix[:, ordering][ordering].tocsc(), 'NATURAL'
         if heavy and ordering is not None:  # nested dissection makes wide supernodes
@@ -221,7 +265,8 @@ class _SuperLU:
 
     def solve(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
         trans = 'H' if adjoint else 'N'
-        if self._symmetric:  # SuperLU is faster transposed for one right side, and untransposed for several
+        if self._symmetric and not (adjoint and self._is_complex):
+            # SuperLU is faster transposed for one right side, and untransposed for several.
             trans = 'T' if X.shape[1] == 1 else 'N'
         if self._ordering is None:
             return self.lu.solve(X, trans)

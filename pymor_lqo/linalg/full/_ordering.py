@@ -4,12 +4,14 @@ import math
 
 import numpy as np
 import scipy.sparse as sps
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
 from pymor_lqo.core._checks import Matrix
+from pymor_lqo.linalg.full._graphs import graph_of
 
 _SMALL = 5_000  # an order below which any factorization is quick
 _SOLID_ROW = 20  # entries in a row: more than plane scalar elements have
+_WIDEST_BAND = 15  # Trade-off: up to so many times the entries of the matrix, a band solves as fast as sparse factors.
 _PLANE_DEPTH = 0.6  # times √N: a mesh in the plane is deeper than this, and a large one in space is not
 
 
@@ -26,6 +28,14 @@ def fills_heavily(matrix: Matrix) -> bool:
         if (node := parents[node]) < 0:
             return len(reached) >= _SMALL
     return False
+
+
+def band_ordering(matrix: Matrix) -> np.ndarray | None:
+    """One that brings all entries of a symmetric CSC matrix near the diagonal, or `None` if the band stays wide."""
+    ordering = reverse_cuthill_mckee(graph_of(matrix.T), symmetric_mode=True)
+    places = np.argsort(ordering)
+    width = np.abs(places[matrix.indices] - np.repeat(places, np.diff(matrix.indptr))).max()
+    return ordering if width * len(places) <= _WIDEST_BAND * matrix.nnz else None
 
 
 def nested_dissection(matrix: Matrix) -> np.ndarray | None:

@@ -16,12 +16,12 @@ import scipy.sparse as sps
 
 from pymor_lqo.core._checks import Matrix
 
-_CHOLESKY, _REAL, _COMPLEX = 2, 11, 13  # PARDISO's matrix types
+CHOLESKY, COMPLEX_SYMMETRIC, REAL, COMPLEX = 2, 6, 11, 13  # PARDISO's matrix types
 _FACTORIZE, _SOLVE, _RELEASE = 12, 33, -1  # and its phases
 _OUT_OF_MEMORY = -2
 # The places in its array of settings, which its manual calls iparm.
 _NO_DEFAULTS, _ORDERING, _PERMUTATION, _PERTURBATION, _SCALING, _TRANSPOSE, _MATCHING = 0, 1, 4, 9, 10, 11, 12
-_PERTURBED_PIVOTS, _FACTOR_ENTRIES, _FROM_ZERO = 13, 17, 34
+_PERTURBED_PIVOTS, _FACTOR_ENTRIES, _PIVOTING, _FROM_ZERO = 13, 17, 20, 34
 _METIS = 2  # an ordering
 _IGNORE, _TAKE, _RETURN = 0, 1, 2  # what to do with the permutation
 _RESIDUAL = 1e-10  # relative to the right side
@@ -54,11 +54,12 @@ def _call(handle: np.ndarray, settings: np.ndarray, kind: int, phase: int, matri
 
 
 class Pardiso:
-    """The Cholesky factor of a `definite` matrix, or else LU factors whose solves are checked by their residuals."""
+    """Factors of this `kind`. Solves with all but Cholesky's are checked by their residuals."""
 
-    def __init__(self, matrix: Matrix, definite: bool, ordering: np.ndarray | None) -> None:
-        self._kind = _CHOLESKY if definite else _COMPLEX if matrix.dtype.kind == 'c' else _REAL
-        stored = sps.csr_array(sps.triu(matrix, format='csr') if definite else matrix)
+    def __init__(self, matrix: Matrix, kind: int, ordering: np.ndarray | None = None) -> None:
+        self._kind, definite, self._is_symmetric = kind, kind == CHOLESKY, kind in (CHOLESKY, COMPLEX_SYMMETRIC)
+        stored = sps.csr_array(sps.triu(matrix, format='csr') if self._is_symmetric else matrix)
+        self._whole = matrix if kind == COMPLEX_SYMMETRIC else stored
         stored.sort_indices()
         stored.indices, stored.indptr = stored.indices.astype(np.int32), stored.indptr.astype(np.int32)
         self._matrix, self._handle, self._settings = stored, np.zeros(64, np.int64), np.zeros(64, np.int32)
@@ -71,7 +72,8 @@ class Pardiso:
             self._settings[_PERMUTATION] = _RETURN if ordering is None else _TAKE
         else:  # matching needs an ordering of its own
             self._settings[_PERMUTATION] = _IGNORE
-            self._settings[[_SCALING, _MATCHING]] = True
+            self._settings[[_SCALING, _MATCHING]] = not self._is_symmetric
+            self._settings[_PIVOTING] = self._is_symmetric  # by Bunch and Kaufman
         none = np.zeros((1, 1))
         weakref.finalize(self, _call, self._handle, self._settings, self._kind, _RELEASE, stored, self.ordering, none,
                          none)
@@ -88,18 +90,20 @@ class Pardiso:
             raise PardisoError(f'PARDISO failed with the code {error}.')
 
     def _substitute(self, B: np.ndarray, adjoint: bool) -> np.ndarray:
+        if adjoint and self._kind == COMPLEX_SYMMETRIC:
+            return self._substitute(B.conj(), False).conj()
         B = np.asfortranarray(B, self._matrix.dtype)
         X = np.zeros_like(B)
         with self._lock:
-            self._settings[_TRANSPOSE] = adjoint and self._kind != _CHOLESKY
+            self._settings[_TRANSPOSE] = adjoint and not self._is_symmetric
             self._run(_SOLVE, B, X)
         return X
 
     def solve(self, B: np.ndarray, adjoint: bool) -> np.ndarray:
         X = self._substitute(B, adjoint)
-        if self._kind == _CHOLESKY:  # which never perturbs a pivot
+        if self._kind == CHOLESKY:  # which never perturbs a pivot
             return X
-        matrix = self._matrix.conj().T if adjoint else self._matrix
+        matrix = self._whole.conj().T if adjoint else self._whole
         for _ in range(3):
             residual = B - matrix @ X
             allowed = _RESIDUAL * np.abs(B).max(axis=0)

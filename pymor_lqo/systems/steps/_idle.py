@@ -12,6 +12,8 @@ from pymor_lqo.systems.steps._substitutions import substituted
 
 
 def without_idle_states(system: System) -> System | None:
+    if system.is_scaled:  # A scaling leaves the pattern as it was when this step last found nothing.
+        return None
     (A, E), n = system.matrices, system.order
     pattern = abs(A) + abs(E)
     # Any pairing of the equations with the states gives the same ones.

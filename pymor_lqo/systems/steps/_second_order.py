@@ -26,7 +26,7 @@ def as_structure(system: System) -> System | None:
     # An input that displaces counts as the force that would have to undo it, and the outputs see both halves.
     q, v = ports.changed(positions), ports.changed(velocities)
     speed = np.sqrt(np.abs(K.diagonal()) / np.where(M.diagonal() > 0, M.diagonal(), np.inf) + system.rate**2)
-    speed[speed == 0] = speed.max() or 1.0
+    speed[speed == 0] = np.median(speed[speed > 0]) if speed.any() else 1.0
     ports = Ports(v.driven, v.linear + q.linear / speed, v.quadratic + q.quadratic / speed).changed(change)
     ports = ports._replace(driven=ports.driven + speed * q.driven / change.states.diagonal())
     kept = Change.scaling(1 / change.states.diagonal(), change.states.diagonal())  # for the equations q' = v
