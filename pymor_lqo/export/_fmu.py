@@ -35,7 +35,8 @@ def names_for(file_name: FilePath, title: str, inputs: object, outputs: object, 
     for given, what, letter, count in ports:
         default = [letter] if count == 1 else [f'{letter}{i}' for i in range(count)]
         names = default if given is None else [given] if isinstance(given, str) else given
-        if not isinstance(names, Iterable) or not all(isinstance(name, str) for name in (labels := list(names))):
+        labels = list(names) if isinstance(names, Iterable) else [names]
+        if not all(isinstance(name, str) for name in labels):
             raise TypeError(f'{what} must be a list of names, but is {given!r:.60}.')
         if len(labels) != count:
             raise ValueError(f'{what} has {len(labels)} names, but the model has {count} {what}. Give one for each.')
