@@ -15,7 +15,7 @@ from collections.abc import Iterable
 from importlib import resources
 from pathlib import Path
 from string import Template
-from typing import BinaryIO
+from typing import Any, BinaryIO
 from xml.etree import ElementTree
 
 import numpy as np
@@ -35,7 +35,7 @@ def names_for(file_name: FilePath, title: str, inputs: object, outputs: object, 
     for given, what, letter, count in ports:
         default = [letter] if count == 1 else [f'{letter}{i}' for i in range(count)]
         names = default if given is None else [given] if isinstance(given, str) else given
-        labels = list(names) if isinstance(names, Iterable) else [names]
+        labels: list[Any] = list(names) if isinstance(names, Iterable) else [names]
         if not all(isinstance(name, str) for name in labels):
             raise TypeError(f'{what} must be a list of names, but is {given!r:.60}.')
         if len(labels) != count:

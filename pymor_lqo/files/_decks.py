@@ -62,6 +62,10 @@ def _lines(path: Path, folder: Path, depth: int) -> Iterator[str]:
             yield from _lines(folder / match.group(2).strip(), folder, depth + 1)
 
 
+def dof_file_beside(matrix_file: Path) -> Path:
+    return matrix_file.with_name(matrix_file.name.removesuffix('.gz')).with_suffix('.dof')
+
+
 def read_dofs(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """The nodes and the directions, from lines such as 16.3."""
     with reading(path, "CalculiX's list of degrees of freedom"):

@@ -22,6 +22,11 @@ def plain_exponents(text: str) -> str:
     return re.sub(r'(?<=[\d.])(?:[dD](?=[+-]?\d)|(?=[+-]\d{3}\b))', 'e', text)
 
 
+def plain_numbers(text: str) -> str:
+    """The numbers of an export between white space, without its comments and keywords."""
+    return plain_exponents(re.sub(r'[*#%].*', '', text).replace(',', ' '))
+
+
 def numbers(text: str, path: object) -> np.ndarray:
     """All that lie between white space, in lower case."""
     try:

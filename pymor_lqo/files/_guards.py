@@ -39,11 +39,14 @@ def check_claim(path: object, shape: Sequence[int], entries: int | None = None, 
 
     Each column of a `sparse` one takes memory even if it is empty, so a few bytes of text must not claim too many.
     """
-    entries = math.prod(map(int, shape)) if entries is None else entries
+    places = math.prod(map(int, shape))
+    entries = places if entries is None else entries
     if entries > FILE_ENTRIES or max(shape, default=0) > FILE_DIMENSION:
+        is_too_dense = not sparse and entries >= places and max(shape, default=0) <= FILE_DIMENSION
+        remedy = 'save it as a sparse matrix' if is_too_dense else 'read it with SciPy, and use from_matrices'
         raise FileError(f'{path} claims a matrix of shape {tuple(shape)} with {entries:,} entries, above the limit of '
                         f'{FILE_ENTRIES:,} entries and {FILE_DIMENSION:,} rows or columns. If its header is right, '
-                        'save it as a sparse matrix.')
+                        f'{remedy}.')
     if sparse and shape[-1] > FILE_EMPTY_COLUMNS + min(entries, room):
         raise FileError(f'{path} claims {shape[-1]:,} columns for its few entries, above the limit of '
                         f'{FILE_EMPTY_COLUMNS:,} empty ones. If that is right, save it as .npz or .mat.')

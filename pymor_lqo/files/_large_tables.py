@@ -37,6 +37,9 @@ def _plain_table(path: Path, start: list[str], decimal: str | None, fits: Fits |
         return None
 
     height = sum(bool(line.strip()) for line in start[skipped:])
+    is_step = np.diff(whole[:, 0]) == 1
+    if is_step[1:height - 1].all() and not is_step[1:].all():  # the start alone would pass for an index
+        return None
     unseen = len(whole) - height
     fits_whole = None if fits is None else lambda shape: fits((shape[0] + unseen, shape[1]))
     sample = read_table('\n'.join(start), path, decimal, fits_whole)

@@ -12,13 +12,15 @@ import scipy.sparse as sps
 
 from pymor_lqo.core._checks import Matrix, as_matrix, check_choice, dense
 from pymor_lqo.core._limits import check_dense_size
-from pymor_lqo.files._exports import Numbering, read_export
+from pymor_lqo.core._runtime import warn
+from pymor_lqo.files._exports import CALCULIX_SUFFIXES, lists_entries, read_export
 from pymor_lqo.files._formats import explain_foreign, format_of
 from pymor_lqo.files._guards import FileError, Value, check_claim, checked_sparse, reading
 from pymor_lqo.files._harwell_boeing import read_harwell_boeing
 from pymor_lqo.files._large_tables import read_table_file
 from pymor_lqo.files._market import read_market
 from pymor_lqo.files._matlab import mat_writer
+from pymor_lqo.files._numbering import Numbering
 from pymor_lqo.files._saving import FilePath, Writer
 from pymor_lqo.files._tables import Fits
 from pymor_lqo.files._text import opened, text_of
@@ -26,7 +28,7 @@ from pymor_lqo.files._variables import KINDS, VariableFile
 
 _TEXT = {'.txt': ' ', '.dat': ' ', '.csv': ',', '.tsv': '\t'}
 _MARKET = ('.mtx', '.mtx.gz', '.mtz.gz')
-_EXPORTS = ('.mtx', '.mtz', '.sti', '.mas', '.con', '.sph')
+_EXPORTS = ('.mtx', '.mtz', *CALCULIX_SUFFIXES)
 
 
 def _suffix(path: FilePath) -> str:
@@ -74,14 +76,17 @@ def read_numbered(file_name: FilePath, numbering: Numbering | None, name: str | 
     return matrix
 
 
-def _is_export(path: Path, kind: str) -> bool:
-    return kind == 'abaqus' or kind == 'text' and _suffix(path).removesuffix('.gz') in _EXPORTS
+def _is_export(path: Path, kind: str, is_expected: bool) -> bool:
+    """A list of entries is a table too, so under a table's suffix it counts only where an export `is_expected`."""
+    if kind != 'text':
+        return kind == 'abaqus'
+    return _suffix(path).removesuffix('.gz') in _EXPORTS or is_expected and lists_entries(path)
 
 
 def with_numbering(path: Path) -> tuple[Matrix, Numbering]:
     """A matrix, and the numbering of its rows."""
     with reading(path, 'a matrix file'):
-        if _suffix(path) != '.npz' and _is_export(path, format_of(path)):
+        if _suffix(path) != '.npz' and _is_export(path, format_of(path), True):
             return read_export(path, None)
     matrix = read_matrix(path)
     return matrix, Numbering(path, matrix.shape[0])
@@ -101,7 +106,7 @@ def stored_matrix(file_name: FilePath, name: str, decimal: str | None, fits: Fit
             with open(path, 'rb') as stream:
                 return _read_array(stream, path, path.stat().st_size)
         try:
-            if not _is_export(path, kind):
+            if not _is_export(path, kind, like is not None):
                 return _read_text(path, kind, decimal, fits)
             matrix, _ = read_export(path, like)
             return matrix
@@ -130,6 +135,9 @@ def _read_text(path: Path, kind: str, decimal: str | None, fits: Fits | None) ->
             return read_market(file, path, decimal)
     if kind == 'harwell-boeing':
         return read_harwell_boeing(text_of(path), path)
+    if lists_entries(path):
+        warn(f'{path} is read as a table, but looks like a list of entries with their rows and columns, as Abaqus and '
+             'CalculiX export it. If it is one, end its name in .mtx.')
     return read_table_file(path, decimal, fits)
 
 

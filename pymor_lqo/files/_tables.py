@@ -16,11 +16,13 @@ Fits = Callable[[tuple[int, ...]], bool]
 
 _NUMBER = re.compile(NUMBER)
 # Neither 5% starts a comment, nor what a spreadsheet shows in place of a number: #DIV/0!, #N/A and #####.
-_COMMENT = re.compile(r'(?<!\S)(?:%|#(?![A-Z/0]{1,9}[!?]|N/A|#{1,40}(?:[\s,;"]+[-+.#\d]|[\s,;"]*$)))')
-_MISSING = re.compile(r'|#?n/?a|n\.a\.|<na>|nul+|none|missing|err(or)?|[-?.*]+|#+|#[a-z/0]+[!?]')
+_COMMENT = re.compile(r'(?<!\S)(?:%|#(?![A-Z/0¡¿]{1,9}[!?]|N/[A-Z]|NV\b|#{1,40}(?:[\s,;"]+[-+.#\d]|[\s,;"]*$)))')
+_MISSING = re.compile(r'|#?n/?a|#n/[a-z]|#nv|n\.a\.|<na>|nul+|none|missing|err(or)?|[-?.*]+|#+|#[a-z/0¡¿]+[!?]')
 _DECORATION = re.compile(r'[^\w.,+-]')  # such as the brackets of (1.5), or a currency sign
 _SPACED_THOUSANDS = re.compile(r'(?<![\d.,])\d{1,3}(?: \d{3}){1,9}(?=[.,]\d)')
 _SEPARATOR = re.compile(r'[\s;]|,(?=.*[,.])|(?<=\.)\d*,')  # but no comma that may be a decimal mark
+_UNIT = re.compile(r'[-–]?|\[.*\]|\(-\)|\(?(1/|10\^|[^\d\s.,+(-])[^.,]*')  # such as -, [1], m/s2 or 1/min
+_HAS_NUMBER = re.compile(r'[.,]\d|(?<![\w/\[(^*-])\d|^\W+\d')  # but not that of u1, m/s2 or [1]
 _INDEX_NAMES = ('', 'index', 'unnamed: 0', 'row', 'id', 'node', 'dof')
 
 
@@ -36,7 +38,7 @@ class _Row(NamedTuple):
 
 def read_table(text: str, path: object, decimal: str | None, fits: Fits | None) -> np.ndarray:
     """Read the numbers below any titles. `fits` tells which shapes can be meant, where there are two readings."""
-    lines = _without_index(_without_comments(text))
+    lines = _without_index(_without_comments(text), path)
     titles = next((i for i, line in enumerate(lines) if not _is_title(line.text)), None)
     if titles is None:
         raise FileError(f'{path} holds no table of numbers. Check that it is the right file, and that it has no column '
@@ -47,7 +49,12 @@ def read_table(text: str, path: object, decimal: str | None, fits: Fits | None) 
     top, *below = body
     if titles:
         is_complete = fits is not None and fits((height, width)) and not fits((height + 1, width))
-        _check_is_title(lines[titles - 1], top.text, is_complete, path)
+        title = lines[titles - 1]
+        if width == 1 or titles == 1 or not _are_units(title.text, lines[titles - 2].text, top.text):
+            _check_is_title(title, top.text, is_complete, path)
+        if width == 1 and not is_complete and _HAS_NUMBER.search(title.text):
+            warn(f'Line {title.number} of {path}, {shortened(title.text)}, is skipped as a title. If it is the first '
+                 'value, correct it; if it is a title, put a # before it.')
 
     counts_columns = not titles and '.' not in top.text and (table[0] == np.arange(width)).all()  # as pandas names them
     if counts_columns and (fits is None or fits((height - 1, width))):
@@ -68,10 +75,10 @@ def read_table(text: str, path: object, decimal: str | None, fits: Fits | None) 
 
 
 def _without_comments(text: str) -> list[_Line]:
-    """The lines that are not empty, in lower case."""
+    """The lines that are not empty, in lower case. In one column, pandas writes "" for a missing value."""
     parts = [_COMMENT.split(line, maxsplit=1) for line in text.splitlines()]
     lines = [_Line(number, kept.strip(' ').lower())
-             for number, (kept, *_) in enumerate(parts, 1) if kept.strip(' \t,;"')]
+             for number, (kept, *_) in enumerate(parts, 1) if kept.strip(' \t,;"') or kept == '""']
     unruled = [line for line in lines if line.text.strip('# \t')]
     has_comments = any(len(part) > 1 for part in parts)
     is_column = bool(unruled) and not _SEPARATOR.search(unruled[-1].text.strip())
@@ -93,8 +100,8 @@ def _counts(cells: list[str]) -> bool:
     return cells[:1] in (['0'], ['1']) and cells == [str(i) for i in range(int(cells[0]), int(cells[0]) + len(cells))]
 
 
-def _without_index(lines: list[_Line]) -> list[_Line]:
-    """Drop the row labels that a header marks as such: by an empty first cell, or by having none for them."""
+def _without_index(lines: list[_Line], path: object) -> list[_Line]:
+    """Drop row labels below a header: words, or numbers that the header marks as labels."""
     last = lines[-1].text if lines else ''
     delimiter, has_quoted_label = delimiter_of(last), last.startswith('"')
     if delimiter == ',' and has_quoted_label and '" ' in last:
@@ -111,14 +118,30 @@ def _without_index(lines: list[_Line]) -> list[_Line]:
         if len(header) == width and not header[0]:
             is_index = has_words or _counts(names) and is_counted
         elif len(header) == width:
-            is_index = header[0] in _INDEX_NAMES and has_words and is_counted
+            is_index = has_words and (header[0] in _INDEX_NAMES and is_counted or all(map(_is_name, labels)))
+            if has_words and header[0] in _INDEX_NAMES and not is_index and all(map(str.isdigit, labels)):
+                warn(f'The column {header[0]!r} of {path} does not count the rows, and is read as data. If it only '
+                     'labels them, empty its cell in the header.')
         else:
             is_index = len(header) == width - 1 and has_words and is_counted and has_quoted_label
         if is_index:
             sign = ';' if any(',' in cell for cells in body for cell in cells) else ' '
             texts = [sign.join(map(_written, values)) for _, *values in body]
-            return [_Line(line.number, text) for line, text in zip(lines[i + 1:], texts, strict=True)]
+            kept = [_Line(line.number, text) for line, text in zip(lines[i + 1:], texts, strict=True)]
+            return kept[1:] if len(kept) > 1 and _are_units(lines[i + 1].text, lines[i].text, last) else kept
     return lines
+
+
+def _is_name(cell: str) -> bool:
+    return cell[0].isalpha() and not _NUMBER.fullmatch(cell) and not _MISSING.fullmatch(cell)
+
+
+def _are_units(line: str, header: str, row: str) -> bool:
+    """Whether a line between the names of the columns and the first `row` gives a unit for each."""
+    units, names, values = (_cells(text, delimiter_of(row)) for text in (line, header, row))
+    is_unit = [cell in ('', '-') or bool(_UNIT.fullmatch(cell) and not _MISSING.fullmatch(cell)) for cell in units]
+    has_numbers = any(_NUMBER.fullmatch(_DECORATION.sub('', cell)) for cell in units if not cell.startswith('['))
+    return len(units) == len(names) == len(values) and all(is_unit) and not has_numbers
 
 
 def _written(cell: str) -> str:
@@ -186,8 +209,8 @@ def _with_thousands(table: np.ndarray, lines: list[_Line], path: object, decimal
 def _is_title(line: str) -> bool:
     """Whether a line is mostly words. A row with a typo is not, and gets an error."""
     words = [word for word in re.split(r'[\s,;"]+', line) if word]
-    numbers = sum(bool(re.match(r'[+-]?(\.?\d|nan$|inf$)', word)) for word in words)
-    is_pair_with_typo = len(words) == 2 and re.match(r'[+-]?\.?\d', words[0]) is not None
+    numbers = sum(bool(re.match(r'(?!1/[a-z]|10\^)[+-]?(\.?\d|nan$|inf$)', word)) for word in words)
+    is_pair_with_typo = len(words) == 2 and re.match(r'(?!1/[a-z]|10\^)[+-]?\.?\d', words[0]) is not None
     return 2 * numbers <= len(words) and not is_pair_with_typo
 
 

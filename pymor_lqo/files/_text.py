@@ -73,6 +73,16 @@ def first_lines(path: Path) -> tuple[list[str], bool]:
     return lines, False
 
 
+def remarks_of(path: Path) -> list[str]:
+    """The comments and keywords of a whole file: each runs from a *, # or % to the end of its line."""
+    found = []
+    with _lines(path) as file:
+        while piece := file.read(_START_CHARACTERS) + file.readline():
+            if any(mark in piece for mark in '*#%'):  # much quicker than the pattern
+                found += re.findall(r'[*#%].*', piece)
+    return found
+
+
 def parsed_by_numpy(path: Path, delimiter: str | None, *, dtype: DTypeLike = float, comments: str | None = None,
                     skipped: int = 0, has_decimal_commas: bool = False) -> np.ndarray | None:
     """The lines after the `skipped` ones, or `None` unless all are plain. It is the fast way through a large file."""

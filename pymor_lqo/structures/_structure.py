@@ -31,7 +31,7 @@ from pymor_lqo.core._checks import (
 from pymor_lqo.core._latest import Latest
 from pymor_lqo.core._operators import LowRankOperator
 from pymor_lqo.core._threads import one_blas_thread
-from pymor_lqo.files._decks import read_dofs, read_mesh
+from pymor_lqo.files._decks import dof_file_beside, read_dofs, read_mesh
 from pymor_lqo.files._guards import FileError
 from pymor_lqo.files._matrices import read_numbered, with_numbering
 from pymor_lqo.files._saving import FilePath
@@ -94,7 +94,7 @@ class Structure:
             raise ValueError(f'{stiffness_file} and {mass_file} are swapped. Give the stiffness file first.')
         K, rows = with_numbering(path)
         M, labels = read_numbered(mass_file, rows), rows.nodes_and_dofs()
-        listing = path.with_name(path.name.removesuffix('.gz')).with_suffix('.dof')
+        listing = dof_file_beside(path)
         if labels is None and listing.exists():
             labels = read_dofs(listing)
             if len(labels[0]) != rows.size:

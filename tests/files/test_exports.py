@@ -98,7 +98,7 @@ def test_any_text_gives_a_matrix_or_our_own_short_error(name, tmp_path):
             text = text[:at] + ('', PIECES[rng.integers(len(PIECES))])[rng.integers(2)] + text[at + rng.integers(4):]
         path.write_text(text[:rng.integers(len(text) + 1)] if rng.random() < 0.1 else text, encoding='utf-8')
         with warnings.catch_warnings():
-            warnings.filterwarnings('ignore', 'The first (column|row)|.*a space may')
+            warnings.filterwarnings('ignore', 'The (first )?(column|row)|.*(a space may|may be trunc|twice|title)')
             try:
                 matrix = read_matrix(path, name={'a.mat': 'A', 'b.mat': 'sys.A'}.get(name))
                 outcomes.add('matrix')
@@ -199,3 +199,86 @@ def test_large_tables_read_as_small_ones(header, line, read):
     assert read(text, 'a.csv') == table
     with pytest.raises(ValueError, match='line 250'):
         read(text + line.format(2500, '#####', 1), 'a.csv')
+
+
+BY_NODE = '1,1, 1,1, 4.\n2,1, 1,1, -1.\n2,1, 2,1, 4.\n3,1, 2,1, -1.\n3,1, 3,1, 4.\n'
+CHAIN = 4 * np.eye(3) - np.eye(3, k=1) - np.eye(3, k=-1)
+LONG = ''.join(f'{node},1, {node},1, 4.\n' for node in range(1, 9000))
+
+
+@pytest.mark.parametrize(('keyword', 'name', 'expected'), [
+    ('*MATRIX INPUT, NAME=K, SCALE FACTOR=1000.', 'a.mtx', 1000 * CHAIN),
+    ('*Matrix Input, name=unsymmetric,\n scale factor = 2e-1, type=symmetric', 'a.inp', 0.2 * CHAIN),
+    ('*MATRIX INPUT, NAME=K, TYPE=UNSYMMETRIC', 'a.txt', np.tril(CHAIN))])
+def test_keywords_are_obeyed(keyword, name, expected, read):
+    assert read(f'{keyword}\n{BY_NODE}', name) == expected.tolist()
+
+
+def test_the_loads_of_one_case_add_up(read):
+    case = '*LOAD CASE, NAME=a\n*CLOAD\n1, 1, 2.\n*CLOAD, REAL\n3, 1, 5.\n*END LOAD CASE\n'
+    assert read(case + '*CLOAD\n2, 1, 7.\n', like=BY_NODE) == [[2, 0], [0, 7], [5, 0]]
+
+
+@pytest.mark.parametrize(('content', 'name', 'like', 'message'), [
+    ('** Element nodal loads (real)\n** Load case 0: \n1, 2,2, 0, 5.0\n2, 3,1, 0, 7.0\n', 'a.mtx', None, 'by element'),
+    ('1, 2,2, 0, 5.0\n2, 3,1, 0, 7.0\n', 'a_LOAD1.mtx', None, r'no \*CLOAD'),
+    ('1 1 4.\n1 2 -1.\n2 2 4.\n1 3 0.\n2 3 -1.\n', 'a.sti', None, 'truncated.*row 3'),
+    (f'** Assembled operator STIFFNESS\n{BY_NODE}** Assembled operator MASS\n1,1, 1,1, 1.\n', 'a.mtx', None, 'further'),
+    (f'{LONG}*MATRIX INPUT, NAME=M\n9000,1, 9000,1, 1.\n', 'a.mtx', None, 'further'),
+    (f'{LONG}*BOUNDARY\n', 'a.mtx', None, r'\*BOUNDARY'),
+    (f'*MATRIX INPUT, NAME=K, INPUT=other.mtx\n{BY_NODE}', 'a.mtx', None, 'INPUT=OTHER'),
+    ('*CLOAD, REAL\n3, 1, 10.\n*BOUNDARY\n1, 1, 1\n', 'a.mtx', BY_NODE, r'\*BOUNDARY'),
+    ('*CLOAD, AMPLITUDE=ramp\n3, 1, 10.\n', 'a.mtx', BY_NODE, 'AMPLITUDE'),
+    ('*CLOAD, LOAD CASE=2\n3, 1, 10.\n', 'a.mtx', BY_NODE, 'imaginary'),
+    ('1, 1, 3.\n*CLOAD\n3, 1, 10.\n', 'a.mtx', BY_NODE, r'follow no \*CLOAD'),
+    ('** 2 by 2\n1 1 2.\n2 2 1.\n', 'M.mtx', ROWS, 'has 2 rows'),
+    ('%%MatrixMarket matrix coordinate real general\n900000000 900000000 1\n1 1 1\n', 'a.mtx', None, 'with SciPy'),
+    ('x\n""\n1.5\n', 'a.csv', None, 'line 2 has an empty cell'),
+    ('#NV\n1.5\n', 'a.csv', None, 'line 1 has'),
+    ('x\n-\n1.5\n', 'a.csv', None, 'line 2 has'),
+    ('x,y\n-,2.5\n1.5,3\n', 'a.csv', None, 'line 2 has')], ids=lambda value: str(value)[:20])
+def test_what_is_not_understood_is_refused(content, name, like, message, read):
+    with pytest.raises(ValueError, match=message):
+        read(content, name, like)
+
+
+@pytest.mark.parametrize(('content', 'name', 'message'), [
+    (BY_NODE, 'stiffness.txt', r'end its name in \.mtx'), ('1 1 4.\n1 2 -1.\n2 2 4.\n', 'K.dat', 'list of entries'),
+    (BY_NODE[:-13], 'a.mtx', 'may be truncated'), (BY_NODE + '1,1, 1,1, 1.\n', 'a.mtx', '1 places twice'),
+    *((f'{first}\n2.5\n3.5\n', 'a.csv', 'skipped as a title') for first in ('O.5', 'ca. 12', '- 1.5', 'Err:502'))])
+def test_doubts_are_told(content, name, message, read):
+    with pytest.warns(UserWarning, match=message):
+        read(content, name)
+
+
+def test_an_export_under_another_suffix_is_read_beside_its_stiffness(read):
+    assert read(BY_NODE, 'mass.txt', like=BY_NODE) == CHAIN.tolist()
+
+
+def test_a_file_of_calculix_that_is_cut_after_a_whole_column(tmp_path):
+    lines = (SAMPLES / 'bar.sti').read_text(encoding='utf-8').splitlines(keepends=True)
+    (tmp_path / 'bar.sti').write_text(''.join(line for line in lines if int(line.split()[1]) < 30), encoding='utf-8')
+    (tmp_path / 'bar.dof').write_bytes((SAMPLES / 'bar.dof').read_bytes())
+    with pytest.raises(ValueError, match='truncated.*row 30'):
+        read_matrix(tmp_path / 'bar.sti')
+
+
+@pytest.mark.parametrize('content', [
+    'x,y\n-,-\n1.5,2\n4,5\n', 'x;y\n1/s;[1]\n1,5;2\n4;5\n', 'x\ty\nm/s2\t-\n1.5\t2\n4\t5\n',
+    'x y\n[-] (-)\n1.5 2\n4 5\n',
+    'sensor,x,y\ntip,1.5,2\nroot,4,5\n', 'sensor,x,y\nunit,-,-\nleft tip,1.5,2\nS2,4,5\n',
+    'sensor;x;y\n;-;m\ntip;1,5;2\nroot;4;5\n'])
+def test_rows_of_units_and_columns_of_names(content, read):
+    assert read(content, 'a.csv') == [[1.5, 2], [4, 5]]
+
+
+@pytest.mark.parametrize('height', [50, 5000])
+def test_a_column_id_is_treated_alike_at_any_height(height, read):
+    values = np.random.default_rng(0).normal(size=(height, 2)).tolist()
+
+    def text(ids):
+        return 'id,x,y\n' + ''.join(f'{i},{x},{y}\n' for i, (x, y) in zip(ids, values, strict=True))
+
+    assert read(text(range(1, height + 1)), 'a.csv') == values
+    with pytest.warns(UserWarning, match='does not count the rows'):
+        assert np.shape(read(text([*range(1, height), height + 7]), 'a.csv')) == (height, 3)
