@@ -23,9 +23,9 @@ class CommonBasis:
             self._basis = Basis(NumpyVectorSpace(len(self._structure.speeds)), NumpyMatrixOperator(self._structure.M))
         else:
             self._basis = self._system.geometry.empty_basis()
-        self._groups: list[np.ndarray] = []
+        self._groups: dict[int, np.ndarray] = {}
 
-    def add(self, states: VectorArray) -> None:
+    def put(self, group: int, states: VectorArray) -> None:
         """The states of one parameter value, whose lengths say how much they matter."""
         X = self._reference.inward(states)
         parts = [X]
@@ -35,13 +35,13 @@ class CommonBasis:
         for part in parts:
             self._basis.extend(part, tol=1e-7)
         coordinates = [self._basis.coordinates(part) for part in parts]
-        self._groups.append(np.hstack([Y / np.linalg.norm(Y) for Y in coordinates if Y.any()]))
+        self._groups[group] = np.hstack([Y / np.linalg.norm(Y) for Y in coordinates if Y.any()])
 
     def bases(self, importance: np.ndarray, most: int) -> tuple[VectorArray, VectorArray]:
         """W and V in the model's space, from at most so many main directions, with a factor for each group."""
         size, system = len(self._basis), self._system
         snapshots = np.hstack([factor * np.pad(Y, ((0, size - len(Y)), (0, 0)))
-                               for factor, Y in zip(importance, self._groups, strict=True)])
+                               for factor, Y in zip(importance, self._groups.values(), strict=True)])
         directions, values, _ = np.linalg.svd(snapshots, full_matrices=False)
         rank = np.count_nonzero(values > 1e-13 * values.max())
         U = self._basis.U.lincomb(np.ascontiguousarray(directions[:, :min(most, rank)]))

@@ -111,12 +111,19 @@ class SampledModel:
     def worst(self, points: list[Point], final: bool = False) -> Point:
         return max(points, key=lambda point: self._measure(point, final))
 
+    @property
+    def lacks_states(self) -> bool:
+        """Whether all states of the samples together miss the target, at an order that may still grow."""
+        return self.target is not None and self._count == self._available < self._most and not self._meets(self.samples)
+
     def add(self, point: Point) -> None:
-        self._basis.add(point.states)
+        """Make a point a sample, or take the better states of one that is."""
+        if point not in self.samples:
+            self.samples.append(point)
+            self._importance = np.r_[self._importance, np.median(self._importance) if len(self._importance) else 1.0]
+        self._basis.put(self.samples.index(point), point.states)
         if self._algebraic is not None:
             self._algebraic.add(point.states, point.following)
-        self.samples.append(point)
-        self._importance = np.r_[self._importance, np.median(self._importance) if len(self._importance) else 1.0]
         self._project()
         self._choose_order(self.samples)
 

@@ -16,6 +16,7 @@ from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import progress, warn
 from pymor_lqo.excitations._excitation import Excitation
 from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._rounding import FLOOR
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._affine import AffineModel
 from pymor_lqo.models._conversion import time_scale
@@ -31,7 +32,8 @@ from pymor_lqo.strategies._strategy import Strategy
 _MOST_ORDER = 600
 _MOST_BATCHES = 12
 _KEPT_ENTRIES = 200_000_000  # of the states of points that may become samples; beyond, they are computed again
-_SNAPSHOT = 1e-2  # states that are smaller than this times the error to be reached are left out
+_SNAPSHOT = 1e-8  # Arithmetic: a factor of P has half the digits. A small output may need states as small as that.
+_FINER = 1e-2  # Trade-off: samples whose states do not suffice are resolved again, to so much less error.
 
 
 class _Points(NamedTuple):
@@ -144,7 +146,7 @@ class ParametricReductor(ReductorState):
             kind = AccuracyError if isinstance(error, AccuracyError) else ValueError
             raise kind(f'At {point.mu}: {error}') from None
         kept = sum(len(other.states or ()) for batch in self._points.drawn for other in batch) * self.fom.order
-        point.states = _main_states(gramians, level) if need_states or kept < _KEPT_ENTRIES else None
+        point.states = _main_states(gramians) if need_states or kept < _KEPT_ENTRIES else None
         point.following = next(iter(reduction.system.following), None)
         point.level, point.gramians = level, gramians.detached()
 
@@ -155,6 +157,10 @@ class ParametricReductor(ReductorState):
         while fit.stands_out(worst):
             self._resolve(worst, worst.level, need_states=True)
             fit.add(worst)
+            while fit.lacks_states and worst.level > FLOOR:
+                for sample in fit.samples:
+                    self._resolve(sample, _FINER * sample.level, need_states=True)
+                    fit.add(sample)
             worst = fit.worst(points)
             if not fit.stands_out(worst):
                 fit.balance(points)
@@ -230,11 +236,11 @@ class TLParametricReductor(ParametricReductor):
         super().__init__(fom, parameters, excitation, weights)
 
 
-def _main_states(gramians: DenseGramians, level: float) -> VectorArray:
+def _main_states(gramians: DenseGramians) -> VectorArray:
     """A factor of P without its negligible columns. A projection needs the response from t = 0 on."""
     gramians = gramians.from_zero() if gramians.interval.t1 else gramians
     _, sizes, Yt = np.linalg.svd(gramians.L, full_matrices=False)
-    return gramians.system.lift.states(gramians.L @ Yt[sizes > _SNAPSHOT * level * sizes[0]].T)
+    return gramians.system.lift.states(gramians.L @ Yt[sizes > _SNAPSHOT * sizes[0]].T)
 
 
 class FLParametricReductor(ParametricReductor):

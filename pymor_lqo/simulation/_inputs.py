@@ -75,7 +75,7 @@ def parse_input(value: object, size: int) -> Input:
     try:
         parsed = Parameters(input=size).parse(value)
     except (ValueError, AttributeError, SyntaxError) as error:
-        raise ValueError(f'The input does not fit the {size} inputs of the model: {error}') from None
+        raise ValueError(f'The input does not fit the {size} inputs of the model: {error!s:.200}') from None
     if (function := parsed.time_dependent_values.get('input')) is not None:
         return InputFunction(function, size)
     return as_array(parsed['input'], 'The input').ravel()

@@ -18,7 +18,8 @@ _FEWEST = 8  # Six rigid-body modes, and the gap after them.
 _EXPORTED = 1e-13  # Arithmetic: the share of the diagonal of K that an export with 14 digits leaves a rigid-body mode.
 _MASSLESS = 1e8  # Arithmetic: the squared frequency, against a typical one, that only rounding gives a massless motion.
 _NOT_DEFINITE = ('K or M is not positive semidefinite, or some motion has neither stiffness nor mass. Check the order '
-                 'of the two, and that each node belongs to an element.')
+                 'of the two, and that each node belongs to an element. Elements with reduced integration, such as '
+                 'C3D20R, need at least two across a bar.')
 
 
 class Modes(NamedTuple):

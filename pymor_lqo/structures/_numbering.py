@@ -75,7 +75,8 @@ class Numbering:
         if not r.any():
             raise ValueError(f'No node has the direction {direction!r}, so the base cannot move that way. The nodes '
                              f'have {np.unique(self.directions).tolist()}.')
-        is_strained = np.abs(K @ r) > _STRAINED * (abs(K) @ r)
+        roots = np.sqrt(K.diagonal())  # Their products bound the entries of K, also those that cancel to rounding.
+        is_strained = np.abs(K @ r) > _STRAINED * roots * ((K != 0) @ (roots * r))
         strained, every = (len(np.unique(nodes)) for nodes in (self.nodes[is_strained], self.nodes))
         if 2 * strained > every and (every > _FEW_NODES or axis > 3):
             remedy = 'A rotation also displaces the nodes' if axis > 3 else (

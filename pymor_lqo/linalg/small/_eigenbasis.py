@@ -82,11 +82,24 @@ def _conditions(vectors: np.ndarray, inverse: np.ndarray) -> np.ndarray:
     return np.linalg.norm(vectors, axis=0) * np.linalg.norm(inverse, axis=1)
 
 
+def _of_symmetric(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The slow poles of a stiff matrix come from its Cholesky factor, which has only the root of its condition."""
+    poles, vectors = np.linalg.eigh(A)
+    noise = len(A) * EPS * np.abs(poles).max()
+    if noise <= _TRUSTED * np.abs(poles).min() or poles[-1] > noise:
+        return poles, vectors
+    factor, has_failed = spla.lapack.dpotrf(2 * noise * np.eye(len(A)) - A)
+    if has_failed:
+        return poles, vectors
+    _, roots, directions = np.linalg.svd(factor)
+    return 2 * noise - roots**2, directions.T
+
+
 def _decomposed(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if is_diagonal(A):
         return A.diagonal(), np.eye(len(A)), np.eye(len(A))
     if np.isrealobj(A) and is_symmetric(A):
-        poles, vectors = np.linalg.eigh(A)
+        poles, vectors = _of_symmetric(A)
         return poles, vectors, vectors.T
     poles, vectors = np.linalg.eig(A)
     try:
