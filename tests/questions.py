@@ -227,9 +227,9 @@ def faults_of(seed):
             try:
                 fom = fom or draw.make()
                 error = getattr(draw, question)(fom)
-            except (ValueError, AccuracyError) as refusal:
-                is_in_words = not isinstance(refusal, np.linalg.LinAlgError)
-                faults[question] = f"{'refused' if is_in_words else 'wrong'}: {refusal!s:.90}"
+            except Exception as refusal:
+                is_in_words = type(refusal) in (ValueError, AccuracyError)
+                faults[question] = f"{'refused' if is_in_words else 'wrong'}: {refusal!r:.110}"
                 continue
         if told := [w.message for w in seen if w.category is UserWarning]:
             faults[question] = f'warned: {told[0]!s:.90}'
@@ -264,4 +264,6 @@ if __name__ == '__main__':
         outcomes[max((text.split(':')[0] for text in faults.values()), default='right')] += 1
         if faults:
             print(seed, *(disguise.__name__ for disguise in Draw(seed).disguises), faults, flush=True)
+        if outcomes.total() % 100 == 0:
+            print(seed, dict(outcomes), flush=True)
     print(dict(outcomes))

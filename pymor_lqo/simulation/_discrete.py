@@ -124,4 +124,4 @@ def _left_inverse(outward: np.ndarray, E: Operator) -> np.ndarray:
     inward[:, rows] = right[:, None] * np.linalg.pinv(left[:, None] * seen[rows] * right) * left
     if not np.allclose((inward @ outward) * right / right[:, None], np.eye(len(inward)), rtol=0, atol=1e-7):
         raise ValueError('The states of this model are too close to dependent to go on from one. Reduce it first.')
-    return inward
+    return inward + (np.eye(len(inward)) - inward @ outward) @ inward  # A Newton step mends the small entries.

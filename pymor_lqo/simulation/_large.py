@@ -80,6 +80,12 @@ class _Response(Question[_Answer]):
 
 def large_trace(system: System, signal: Signal, start: np.ndarray, keep_states: bool, goal: float) -> Trace:
     """The response from the state E⁻¹B · `start`, with outputs within `goal` of their largest values if that can be."""
+    trace = _trace(replace(system, following=()), signal, start, keep_states, goal)
+    return trace if trace.states is None else replace(trace, states=model_states(trace.states, system.following, signal))
+
+
+def _trace(system: System, signal: Signal, start: np.ndarray, keep_states: bool, goal: float) -> Trace:
+    """Inputs that move together count as one here, so the states that follow each input at once are left out."""
     m, interval = signal.inputs, Interval(0, signal.edges[-1] or 1.0)
     signal, directions = signal.of_least_rank(system.B[:m].norm())
     columns = np.column_stack([np.pad(directions, ((0, len(start) - m), (0, 0))), start])
@@ -149,5 +155,5 @@ def _at_full_order(system: System, signal: Signal, keep_states: bool,
                 states.append(x)
         Y.append(rows)
         doubt = max(doubt, 2 * getattr(steps, 'error', 0) * np.abs(rows).max())
-    kept = model_states(system.to_model(states), system.following, signal) if keep_states else None
+    kept = system.to_model(states) if keep_states else None
     return Trace(np.array(Y).transpose(1, 0, 2), kept, doubt)
