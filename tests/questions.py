@@ -125,7 +125,8 @@ class Draw:
         return self.T * 10 ** self.rng.uniform(-3, 0.7)
 
     def strategy(self, choices=STRATEGIES):
-        return str(self.rng.choice(choices))
+        name = str(self.rng.choice(choices))
+        return 'auto' if name == 'direct' and len(self.plain.A) > 100 else name  # which would take minutes
 
     def load(self, end):
         w, amplitude = 10 ** self.rng.uniform(0, 1.3) / end, self.rng.uniform(0.5, 2, self.inputs)

@@ -1,5 +1,6 @@
 """Rational Krylov bases: of first-order states, and of the displacements of a structure."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -15,14 +16,13 @@ from pymor_lqo.linalg.full._basis import Basis, nonzero_vectors
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._krylov import Galerkin
 from pymor_lqo.linalg.full._pencil import Pencil
-from pymor_lqo.linalg.full._projected import StiffForm
 from pymor_lqo.linalg.small._poles import UnstableError
 from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._system import System
 
 WorstFrequency = Callable[[], float | None]
 
-_SOLID_PRICE = 24  # the solves that take as long as the factorization of a solid
+_PRICE = 24  # Trade-off: so many solves take as long as one factorization, in the plane as in a solid.
 _MASSLESS = 1e10  # the squared frequency of a motion in the null space of M, against a typical one
 _FIRST_CYCLES = 2  # whose vectors tell the range of the spectrum
 
@@ -77,23 +77,23 @@ class RationalKrylov(Galerkin):
             self._cycle()
 
     def _cycle(self) -> None:
-        before = len(self)
+        before, has_grown = len(self), False
         for i in range(len(self.shifts.values)):
             self._solves += len(self._front)
-            self._step_with(i)
+            has_grown |= self._step_with(i)
         self._cycles += 1
         self.stride = max(len(self) - before, 1)
-        self.invariant = len(self) == before or len(self) >= self.pencil.dimension
+        self.invariant = not has_grown or len(self) >= self.pencil.dimension
 
-    def _step_with(self, i: int) -> None:
+    def _step_with(self, i: int) -> bool:
         shifts = self.shifts.values
         try:
-            self.step(shifts[i])
+            return self.step(shifts[i])
         except InversionError:
             if shifts[i] == 0 and self._full.traits.take_complex_shifts:  # so the solver is ours, and A is singular
                 raise UnstableError(0) from None
             shifts[i] *= 2  # It may have hit an unstable pole of the model.
-            self.step(shifts[i])
+            return self.step(shifts[i])
 
     def _solve(self, shift: complex, V: VectorArray) -> VectorArray:
         X = self.pencil.solve_nearly_mass(shift.real, V) if shift.real >= self.shifts.iterate_from else None
@@ -104,7 +104,7 @@ class RationalKrylov(Galerkin):
         return np.linalg.eigvalsh(A) if self.geometry.symmetric else np.linalg.eigvals(A)
 
     def _price(self) -> int:
-        return _SOLID_PRICE if self.pencil.traits.are_costly else 0
+        return _PRICE if self.pencil.traits.are_costly else 0
 
 
 class ModalKrylov(RationalKrylov):
@@ -138,7 +138,7 @@ class ModalKrylov(RationalKrylov):
         return _displacements(self.structure, self.solved(shift, forces))
 
     def _price(self) -> int:
-        return 2 * _SOLID_PRICE  # further shifts gain little here: the stiff modes carry their energy only briefly
+        return 2 * _PRICE  # A solve gives two vectors or more here, and further shifts gain little.
 
     def _ritz_values(self) -> np.ndarray:
         squares, X = np.linalg.eigh(self.K.on(self.basis.U))
@@ -147,41 +147,51 @@ class ModalKrylov(RationalKrylov):
         return np.r_[fast, np.divide(squares, fast, out=0 * fast, where=fast != 0)]
 
 
-class DisplacementKrylov:
-    """For any other damping: the displacements of a first-order basis."""
+class DisplacementKrylov(ModalKrylov):
+    """For any other damping: the displacements of a first-order basis.
 
-    K: StiffForm
-    D: StiffForm
+    Both halves of its vectors lie in the span of those displacements, so it is kept in their coordinates alone. That is
+    the two-level orthogonal Arnoldi method of Lu, Su and Bai (2016).
+    """
 
     def __init__(self, system: System, structure: SecondOrderForm, shifts: Shifts) -> None:
-        self.structure, self.shifts, self._states = structure, shifts, RationalKrylov(system, shifts)
-        self.K, self.D = Modes.forms_of(structure)
-        self.basis = Basis(NumpyVectorSpace(len(structure.speeds)), NumpyMatrixOperator(structure.M))
-        self._taken = len(self._states)
-        self.include(self._states.basis.U)
+        super().__init__(system, structure, shifts)
+        self._rate = abs(shifts.first) or math.sqrt(structure.typical_square)  # It weighs displacements as velocities.
+        self._states, self._newest = np.zeros((2, 0, 0)), np.zeros((2, 0, 0))  # by half, displacement and state
+        q, v = np.split(self._starts.to_numpy(), 2)
+        halves = self._rate * q / structure.speeds[:, None], v
+        self._take(np.array([self.basis.coordinates(NumpyVectorSpace.from_numpy(half)) for half in halves]),
+                   len(system.B))
         if structure.dampers is not None:  # For modal damping, the responses to its forces are the modes.
             forces = NumpyVectorSpace.from_numpy(np.vstack([0 * structure.dampers[0], structure.dampers[0]]))
-            self.basis.extend(_displacements(structure, self._states.solved(shifts.first, forces)))
+            self.basis.extend(_displacements(structure, self.solved(shifts.first, forces)))
 
-    def __len__(self) -> int:
-        return len(self.basis)
+    def _first_states(self, system: System) -> VectorArray:
+        self._starts = RationalKrylov._first_states(self, system)
+        return self._starts
 
-    @property
-    def stride(self) -> int:
-        return self._states.stride
+    def _padded(self, states: np.ndarray) -> np.ndarray:
+        return np.pad(states, ((0, 0), (0, len(self) - states.shape[1]), (0, 0)))
 
-    @property
-    def invariant(self) -> bool:
-        return self._states.invariant or len(self) >= len(self.structure.speeds)
+    def _take(self, states: np.ndarray, most: int) -> bool:
+        """Add what is new in these first-order states. The last of those are continued."""
+        space = NumpyVectorSpace(2 * len(self))
+        basis = Basis(space)
+        basis.U.append(space.from_numpy(self._padded(self._states).reshape(space.dim, self._states.shape[2])))
+        added = basis.extend(space.from_numpy(states.reshape(space.dim, -1))).to_numpy()
+        if added.size:
+            self._states = basis.U.to_numpy().reshape(2, len(self), -1)
+            self._newest = added[:, -most:].reshape(2, len(self), -1)
+        return bool(added.size)
 
-    def include(self, states: VectorArray) -> None:
-        self.basis.extend(_both_halves(self.structure, states))
-
-    def grow(self, size: int, worst_frequency: WorstFrequency) -> None:
-        while len(self) < size and not self.invariant:
-            self._states.grow(len(self._states) + size - len(self), worst_frequency)
-            self.basis.extend(_displacements(self.structure, self._states.basis.U[self._taken:]))
-            self._taken = len(self._states)
+    def step(self, shift: complex) -> bool:
+        shift, (a, b) = self._factorized(shift), self._padded(self._newest)
+        q, v = np.hsplit(self.basis.U.lincomb(np.hstack([a / self._rate, b])).to_numpy(), 2)
+        forces = NumpyVectorSpace.from_numpy(np.vstack([self.structure.speeds[:, None] * q, self.structure.M @ v]))
+        X = self.basis.absorb(_displacements(self.structure, self.solved(shift, forces)))
+        X = X[:, :a.shape[1]] + 1j * X[:, a.shape[1]:] if shift.imag else X
+        states = np.array([self._rate * X, shift * X - self._padded(self._newest)[0] / self._rate])
+        return self._take(np.dstack([states.real, states.imag]) if shift.imag else states.real, a.shape[1])
 
 
 def real_parts(X: VectorArray, shift: complex) -> VectorArray:

@@ -15,11 +15,12 @@ from pymor_lqo.systems._system import System
 FIRST_SHIFT = 11.3  # times 1/t2
 _FIRST_MODAL_SHIFT = 1000.0  # among the modes that last: a shift below them would find them only one by one
 _MOST_SHIFTS = 10
-_RATIO = 60.0  # one real shift serves at most this range of time scales
+_RATIO = 150.0  # Trade-off: a real shift serves this range of time scales. One more costs as much as 25 solves.
 _TOP_SHIFT = 4.0  # how far the last real shift lies below the largest Ritz value
 _NEAR_TOP = 20.0  # within this factor of it, sE − A is so well conditioned that iterating beats factorizing
 _LASTING = 10.0  # |Re λ| · t2 below which an oscillation lasts
 _MOST_RADIANS = 2000.0  # |Im λ| · t2 above which no basis could hold it, so that it must be of little weight
+_REACH = 15.0  # Trade-off: down to so much slower motions, a shift finds them in fewer solves than another one costs.
 _APART = 1.5  # the ratio of sizes from which two shifts are different
 _LEAST_SOLVES = 10  # with each shift, before the error tells where another is needed
 _DAMPING = 0.15  # Re s / Im s. It keeps s off the poles, and pivots on the diagonal safe.
@@ -100,7 +101,7 @@ class AdaptiveShifts(Shifts):
         if starts_real:
             return
         # What a load leaves behind is slow. Projections that all lack it would agree with each other, and be wrong.
-        if content.interval and not are_near(self.first, slow := self._at(0)):
+        if content.interval and abs(self.first) > _REACH * abs(slow := self._at(0)):
             self.values.append(slow)
 
     def _at(self, frequency: float) -> complex:

@@ -47,7 +47,7 @@ class Subspace(ABC):
 
 def krylov_subspace(system: System, content: Content) -> Subspace:
     shifts, structure = shifts_for(system, content), system.structure
-    krylov: RationalKrylov | DisplacementKrylov
+    krylov: RationalKrylov
     subspace: Subspace
     if structure is None:
         krylov = RationalKrylov(system, shifts)
@@ -110,7 +110,7 @@ class _KrylovSubspace(GalerkinSubspace):
 class _StructuralSubspace(Subspace):
     """One basis for the displacements and the velocities, so each vector gives two states."""
 
-    def __init__(self, krylov: ModalKrylov | DisplacementKrylov, modes: Modes) -> None:
+    def __init__(self, krylov: ModalKrylov, modes: Modes) -> None:
         self._krylov, self._modes = krylov, modes
 
     def projections(self, order: int, worst_frequency: WorstFrequency) -> Projections:

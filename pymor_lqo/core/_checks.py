@@ -118,8 +118,9 @@ def is_symmetric(matrix: Matrix, tol: float = 0.0) -> bool:
     if getattr(matrix, 'format', '') == 'csc':  # On a symmetric pattern, the entries can be compared as they lie.
         rows = matrix.tocsr()
         is_same_pattern = np.array_equal(rows.indptr, matrix.indptr) and np.array_equal(rows.indices, matrix.indices)
-        if is_same_pattern and (np.abs(rows.data - matrix.data) <= tol * np.abs(matrix.data)).all():
-            return True
+        if is_same_pattern:
+            mirrored, given = rows.data[differ := rows.data != matrix.data], matrix.data[differ]
+            return bool((np.abs(mirrored - given) <= tol * np.abs(given)).all())
     return not np.any(_stored_entries(abs(matrix - matrix.T) - tol * abs(matrix)) > 0)
 
 

@@ -10,7 +10,8 @@ import scipy.linalg as spla
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
-_BLOCK = 32
+_BLOCK = 32  # Trade-off: so many vectors make matrix products efficient, and take little memory.
+_NEW = 1e-13  # Arithmetic: less than this share of a vector is what rounding leaves of one that the basis has.
 
 
 class IndefiniteProductError(ArithmeticError):
@@ -52,38 +53,49 @@ class Basis:
     def coordinates(self, X: VectorArray) -> np.ndarray:
         return self.U.inner(self._weighted(X))
 
-    def extend(self, X: VectorArray, tol: float = 1e-13) -> VectorArray:
+    def extend(self, X: VectorArray, tol: float = _NEW) -> VectorArray:
         """Add what is new in X, but for vectors that shrink below `tol` times their length. Return the new vectors."""
         added = X.space.empty()
         for given in blocks_of(X):
-            block = self._orthonormalized(given.copy(), tol)[:self._dimension - len(self)]
-            if len(self) + len(block) > self._capacity:  # pyMOR would copy all vectors at each `append`
-                self._capacity = 3 * (len(self) + len(block)) // 2
-                larger = X.space.empty(reserve=self._capacity)
-                larger.append(self.U)
-                self.U = larger
-            self.U.append(block)
-            added.append(block)
+            added.append(self._appended(self._orthonormalized(given.copy(), self._weighted(given), tol)))
         return added
 
-    def _orthonormalized(self, X: VectorArray, tol: float) -> VectorArray:
+    def absorb(self, X: VectorArray) -> np.ndarray:
+        """Extend by one block, and return its coordinates."""
         weighted = self._weighted(X)
+        self._appended(self._orthonormalized(X.copy(), weighted, _NEW))
+        return self.U.inner(weighted)
+
+    def _appended(self, block: VectorArray) -> VectorArray:
+        block = block[:self._dimension - len(self)]
+        if len(self) + len(block) > self._capacity:  # pyMOR would copy all vectors at each `append`
+            self._capacity = 3 * (len(self) + len(block)) // 2
+            larger = block.space.empty(reserve=self._capacity)
+            larger.append(self.U)
+            self.U = larger
+        self.U.append(block)
+        return block
+
+    def _orthonormalized(self, X: VectorArray, weighted: VectorArray, tol: float) -> VectorArray:
         for sweep in range(4):
             lengths = np.sqrt(np.abs(np.diag(X.inner(weighted))))
             if len(self):
                 X.axpy(-1.0, self.U.lincomb(self.U.inner(weighted)))
             if self._confine and not sweep:
                 X = self._confine(X)
-            X, weighted, kept = self._among_themselves(X, lengths, tol if sweep == 0 else 1e-3)
-            is_clean = sweep > 0 and kept > 0.5  # with one sweep only, errors build up from step to step
+            # The second sweep takes away little, and only what X is now orthogonal to. So the old product will do.
+            X, weighted, kept = self._among_themselves(X, weighted if sweep == 1 else self._weighted(X), lengths,
+                                                       tol if sweep == 0 else 1e-3)
+            is_clean = sweep > 0 and kept > 0.5  # With one sweep only, errors build up from step to step.
             if is_clean or not len(X):
                 break
+            if sweep == 1:
+                weighted = self._weighted(X)
         return X
 
-    def _among_themselves(self, X: VectorArray, lengths: np.ndarray,
+    def _among_themselves(self, X: VectorArray, weighted: VectorArray, lengths: np.ndarray,
                           tol: float) -> tuple[VectorArray, VectorArray, float]:
         """One block orthonormalized, the product applied to that, and the least share of a length that is left."""
-        weighted = self._weighted(X)
         gram = X.inner(weighted)
         sizes = np.sqrt(np.abs(gram.diagonal()))
         if (gram.diagonal() > (tol * lengths) ** 2).all():
