@@ -138,7 +138,7 @@ class ModalKrylov(RationalKrylov):
         return _displacements(self.structure, self.solved(shift, forces))
 
     def _price(self) -> int:
-        return 2 * _PRICE  # A solve gives two vectors or more here, and further shifts gain little.
+        return 2 * _PRICE  # Further shifts gain little here: the stiff modes carry their energy only briefly.
 
     def _ritz_values(self) -> np.ndarray:
         squares, X = np.linalg.eigh(self.K.on(self.basis.U))
@@ -169,6 +169,9 @@ class DisplacementKrylov(ModalKrylov):
     def _first_states(self, system: System) -> VectorArray:
         self._starts = RationalKrylov._first_states(self, system)
         return self._starts
+
+    def _price(self) -> int:
+        return 2 * RationalKrylov._price(self)  # A complex solve gives two vectors.
 
     def _padded(self, states: np.ndarray) -> np.ndarray:
         return np.pad(states, ((0, 0), (0, len(self) - states.shape[1]), (0, 0)))

@@ -41,7 +41,7 @@ def is_absent(value: object) -> bool:
 def lti_from_matrices(A: Matrix, B: Matrix, C: Matrix, D: Matrix, E: Matrix, outputs: int,
                       options: Options) -> LTIModel:
     """A model with `outputs` zero rows in C if there is no C."""
-    if isinstance(A, dict):
+    if type(A) is dict:  # not SciPy's sparse format that derives from it
         return _with_low_rank_term(lti_from_matrices(A.get('sparse'), B, C, D, E, outputs, options), A)
     A, B = as_matrix(A, 'A'), as_matrix(B, 'B', 'column')
     n = A.shape[0]

@@ -127,7 +127,8 @@ class Strategy:
         if not system.pencil.traits.are_ours:  # other backends may lack the complex shifts that `direct` needs
             patience *= 3
         if may_be_dense(system):
-            return Budget(patience, min(3 * patience, system.order // 3))
+            limit = min(3 * patience, system.order // 3)  # Up to there, it costs a small share of the dense strategy.
+            return Budget(limit, limit)
         return Budget(patience, 3 * patience) if self._may_be_direct else Budget(3 * patience)
 
     def factor(self, observability: bool) -> VectorArray:
