@@ -37,12 +37,13 @@ class Bar:
                          for points in _CELL[element]])
         places, nodes = np.unique(grid.reshape(-1, 3), axis=0, return_inverse=True)
         self.folder, self.tip, self.points = folder, len(places), places * size / cells / 2
-        lines = ['*NODE, NSET=NALL', *(f'{i}, {x:.12g}, {y:.12g}, {z:.12g}' for i, (x, y, z) in enumerate(self.points, 1))]
+        lines = ['*NODE, NSET=NALL',
+                 *(f'{i}, {x:.12g}, {y:.12g}, {z:.12g}' for i, (x, y, z) in enumerate(self.points, 1))]
         lines.append(f'*ELEMENT, TYPE={element}, ELSET=EALL')
         for i, row in enumerate(nodes.reshape(len(grid), -1) + 1, 1):
             words = [str(number) for number in (i, *row)]
             lines.append(',\n'.join(', '.join(words[k:k + 16]) for k in range(0, len(words), 16)))
-        lines += ['*NSET, NSET=TIP', str(self.tip), '*MATERIAL, NAME=STEEL', '*ELASTIC', '210e9, 0.3', '*DENSITY', '7850',
+        lines += ['*NSET, NSET=TIP', str(self.tip), '*MATERIAL, NAME=STEEL\n*ELASTIC\n210e9, 0.3\n*DENSITY\n7850',
                   _SECTIONS.get(element, '*SOLID SECTION, ELSET=EALL, MATERIAL=STEEL'), '*BOUNDARY']
         lines += [f'{i + 1}, 1, {6 if element in _SECTIONS else 3}' for i in np.flatnonzero(places[:, 0] == 0)]
         self._model = '\n'.join(lines) + '\n'

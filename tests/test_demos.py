@@ -20,7 +20,7 @@ def test_the_papers_experiment_is_as_documented(tmp_path):
     run = demo('paper', cwd=tmp_path)
     errors = {row.split()[0]: row.split()[1] for row in run.stdout.splitlines()[1:6]}
     assert (errors['TLHNOIA'], errors['optimum']) == ('8.2512e-04', '1.8247e-05')
-    documented = (ROOT / 'docs' / 'benchmarks.md').read_text()
+    documented = (ROOT / 'docs' / 'benchmarks.md').read_text('utf-8')
     assert all(f'| {name} | {errors[name]} |' in documented for name in ('BT', 'HOMORA', 'TLBT', 'TLHNOIA', 'optimum'))
     assert (tmp_path / 'paper.png').stat().st_size > 10_000
 

@@ -12,7 +12,7 @@ import pymor_lqo
 import pymor_lqo.examples
 import pymor_lqo.plotting
 
-RELEASES = json.loads((ROOT / 'tests' / 'released.json').read_text())
+RELEASES = json.loads((ROOT / 'tests' / 'released.json').read_text('utf-8'))
 
 
 @pytest.mark.parametrize('release', RELEASES)
@@ -53,3 +53,16 @@ def test_a_program_of_the_second_release():
     beam = pymor_lqo.examples.damped_beam_example(20)
     rom = pymor_lqo.TLParametricReductor(beam, [10, 100, 1000]).reduce(max_error=1e-2)
     assert (rom.order, rom.simulate([0.1], 100, mu=100).item()) == pytest.approx((20, 0.98699238), rel=1e-5)
+
+
+def test_a_program_of_the_third_release():
+    """The figures are those that it printed."""
+    chain = pymor_lqo.examples.mass_spring_damper_example()
+    reductor = pymor_lqo.TLBTReductor(chain, 10, inputs=[lambda t: np.sin([t, 3 * t])])
+    rom = reductor.reduce(max_error=1e-3)
+    assert (rom.order, reductor.report.error, rom.simulate([5], [1, 2]).item()) == pytest.approx(
+        (11, 5.7071e-4, 3.37735), rel=1e-4)
+    reductor = pymor_lqo.FLHNOIAReductor(chain, (0.5, 1.5))
+    assert (reductor.reduce(8).order, reductor.report.error) == pytest.approx((8, 0.0339476), rel=1e-4)
+    assert chain.random_resp([0.5, 1.5], [[1, 2], [1, 1]]) == pytest.approx([1.55693628])
+    assert chain.harmonic_resp(1, [1, 0]).mean.shape == (1,)

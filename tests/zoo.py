@@ -18,7 +18,7 @@ from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor_lqo import LQOModel, examples
 
 ROOT = Path(__file__).resolve().parents[1]
-REFERENCE = json.loads((ROOT / 'tests' / 'reference.json').read_text())
+REFERENCE = json.loads((ROOT / 'tests' / 'reference.json').read_text('utf-8'))
 
 
 def data_file(name):

@@ -10,6 +10,7 @@ from pymor_lqo.simulation._signals import TOLERANCE
 from pymor_lqo.systems._equations import Equations, Solution
 
 _NO_DIGIT = 0.1  # Arithmetic: a result that rounding moves by this share has no digit left.
+_SETTLED = 1e-3  # Arithmetic: two extrapolations that agree so well leave the later one a hundred times better.
 _DECADES = 20  # of the distance from a pole, over which a limit is sought
 
 
@@ -63,21 +64,26 @@ def _limit(equations: Equations, w: float, u: np.ndarray) -> Exact:
     A free rotor, for one, has a steady speed, although its angle grows without end.
     """
     values: list[np.ndarray] = []
-    was_noise = np.zeros((), bool)
+    was_noise, limit = np.zeros((), bool), None
     for distance in equations.typical_rate * 10.0 ** -np.arange(_DECADES):
         if distance < EPS * w or (solution := equations.solve(distance + 1j * w, u)) is None:
             break
         near = _evaluated(equations, solution, u)
-        is_rough = near.errors + near.doubts > TOLERANCE * parts(near.harmonics)
+        # Rounding grows near the pole. More of it is borne as long as the values have not settled.
+        is_rough = near.errors + near.doubts > (TOLERANCE if limit else _SETTLED / 10) * parts(near.harmonics)
         if values and (is_rough & ~was_noise).any():
             break
         was_noise = is_rough
         values.append(near.harmonics)
-    if len(values) < 3:
+        limit = _extrapolated(values[-3:], was_noise, near.errors + near.doubts) if len(values) > 2 else None
+    if limit is None:
         raise UndampedError(w)
-    far, middle, close = values[-3:]
-    earlier, limit = middle + (middle - far) / 9, close + (close - middle) / 9  # Richardson's extrapolation
-    errors = parts(limit - earlier) * ~was_noise
-    if (errors > np.sqrt(TOLERANCE) * parts(far)).any():
-        raise UndampedError(w)
-    return Exact(None, limit, errors / 100, errors)
+    return limit
+
+
+def _extrapolated(values: list[np.ndarray], is_noise: np.ndarray, rounding: np.ndarray) -> Exact | None:
+    """Richardson's extrapolation from three distances, each a tenth of the one before, or `None` if they disagree."""
+    far, middle, close = values
+    earlier, limit = middle + (middle - far) / 9, close + (close - middle) / 9
+    errors = parts(limit - earlier) * ~is_noise
+    return None if (errors > _SETTLED * parts(far)).any() else Exact(None, limit, errors / 100, errors / 100 + rounding)

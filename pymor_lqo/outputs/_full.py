@@ -32,6 +32,13 @@ from pymor_lqo.outputs._small import SAMPLE_POINTS, SmallOutputs
 _TOO_MANY = 'The right side of the observability Gramian', 'Keep only the outputs that you need.'
 
 
+def _inner(U: VectorArray, Z: VectorArray) -> np.ndarray:
+    """Uᵀ Z, with a zero where only rounding is left of the terms, as of a reaction with a motion that it prevents."""
+    left, right = U.to_numpy().T, Z.to_numpy()
+    products = left @ right
+    return products * (np.abs(products) > LEFT_OVER * (np.abs(left) @ np.abs(right)))
+
+
 @dataclass(frozen=True, eq=False)
 class Outputs:
     """The outputs yᵢ = (C z + D u)ᵢ + zᵀ Mᵢ z of a model, as functions of the state x of a system and of the input.
@@ -152,7 +159,7 @@ class Outputs:
         matrices = {i: np.zeros((inputs, inputs)) for i in forms.operators}
         if U is not None:
             linear, rows = self._of_model_states(U)
-            matrices = {i: symmetric_part(U.inner(X)) for i, X in self._products.items()}
+            matrices = {i: symmetric_part(_inner(U, X)) for i, X in self._products.items()}
         return SmallOutputs(linear if self.D is None else linear + dense(self.D), matrices, rows, forms.squares, inputs)
 
     @property
@@ -167,7 +174,7 @@ class Outputs:
         """All that is linear in x, stacked: C z, the rows of the squares times z, and the products with u."""
         Z = self.states.apply(X)
         rows = [self.forms.rows @ Z.to_numpy()] if self.forms.rows.shape[0] else []
-        return np.vstack([values_of(self.C, Z), *rows, *(U.inner(Z) for U in self._products.values())])
+        return np.vstack([values_of(self.C, Z), *rows, *(_inner(U, Z) for U in self._products.values())])
 
     def assembled(self, functionals: np.ndarray, forms: dict[int, np.ndarray]) -> SmallOutputs:
         """The small outputs on a basis, from the `functionals` and the projected `operators` on it."""

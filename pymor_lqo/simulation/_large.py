@@ -81,7 +81,9 @@ class _Response(Question[_Answer]):
 def large_trace(system: System, signal: Signal, start: np.ndarray, keep_states: bool, goal: float) -> Trace:
     """The response from the state E⁻¹B · `start`, with outputs within `goal` of their largest values if that can be."""
     trace = _trace(replace(system, following=()), signal, start, keep_states, goal)
-    return trace if trace.states is None else replace(trace, states=model_states(trace.states, system.following, signal))
+    if trace.states is not None:
+        trace.states = model_states(trace.states, system.following, signal)
+    return trace
 
 
 def _trace(system: System, signal: Signal, start: np.ndarray, keep_states: bool, goal: float) -> Trace:

@@ -1,7 +1,11 @@
+import os
+import subprocess
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from pymor_lqo import TLHNOIAReductor, examples
@@ -41,3 +45,21 @@ def test_overlapping_reductions_leave_the_process_as_it_was():
         before = counts(), list(warnings.filters)
         assert len(set(pool.map(reduce, [True, False]))) == 1
         assert (counts(), list(warnings.filters)) == before
+
+
+@pytest.mark.skipif(not hasattr(os, 'fork'), reason='this system has no fork')
+def test_a_fork_and_an_exit_after_a_simulation_in_a_thread():
+    program = """
+import os
+from concurrent.futures import ThreadPoolExecutor
+from pymor.core.logger import set_log_levels
+from pymor_lqo import examples
+set_log_levels({'pymor': 'ERROR'})
+fom = examples.heat_example(0.03)
+with ThreadPoolExecutor(2) as pool:
+    pool.submit(fom.simulate, [0.1], 1.0).result()
+if os.fork():
+    assert os.wait()[1] == 0
+"""
+    run = subprocess.run([sys.executable, '-W', 'ignore', '-c', program], capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, '')

@@ -3,6 +3,7 @@
 import gzip
 import tracemalloc
 import warnings
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -31,6 +32,8 @@ RSA                        3             3             5             0
 
 @pytest.mark.parametrize('name', ['octave_text.mat', 'octave_hdf5.mat', 'octave_struct.mat'])
 def test_octaves_files(name):
+    if 'hdf5' in name:
+        pytest.importorskip('h5py')
     clean = LQOModel.from_matrices(A, [[1, 0], [0, 2], [3, 0]], [[1, 2, 3], [0, 0, 1]],
                                    [[[1, 2, 0], [2, 5, 0], [0, 0, 1]], np.diag([1, 2, 3])], E=2 * np.eye(3))
     fom = LQOModel.from_mat_file(SAMPLES / name)
@@ -43,7 +46,7 @@ def test_one_variable_of_octaves(tmp_path):
     for content in (text, gzip.compress(text), text.replace(b'\n', b'\r'), text.replace(b'\n', b'\r\n')):
         (path := tmp_path / 'A.txt').write_bytes(content)
         assert read_matrix(path).toarray().tolist() == A
-    for name in ('octave_text.mat', 'octave_hdf5.mat'):
+    for name in ('octave_text.mat', 'octave_hdf5.mat')[:2 if find_spec('h5py') else 1]:
         assert read_matrix(SAMPLES / name, name='k').tolist() == [[1, 2], [3, 4]]
         with pytest.raises(ValueError, match='name='):
             read_matrix(SAMPLES / name)
@@ -66,7 +69,7 @@ def test_from_calculix_to_a_reduced_energy():
     ('1 1 4\n1 2 -1.5\n2 1 -1.5\n2 2 2e3\n2 3 7\n3 2 7\n3 3 1e-100\n', 'K.mtx'), (HARWELL_BOEING, 'K.rsa'),
     (HARWELL_BOEING, 'K.txt')])
 def test_exports_with_one_triangle_or_both(content, name, tmp_path):
-    (tmp_path / name).write_text(content)
+    (tmp_path / name).write_text(content, 'utf-8')
     assert read_matrix(tmp_path / name).toarray().tolist() == K
 
 
@@ -80,7 +83,8 @@ SEEDS = {
     'k.mtx': '** 3 by 3, entries 5\n' + ABAQUS,
     'a.mtx': '%%MatrixMarket matrix coordinate real symmetric\n% c\n3 3 3\n1 1 1.5\n3 2 -2e-3\n3 3 4\n',
     'b.mtx': '%%MatrixMarket matrix array real skew-symmetric\n3 3\n1\n2.5\n-3\n', 'a.sti': '1 1 2.5\n1 2 -1\n2 2 3\n',
-    'a.mat': (SAMPLES / 'octave_text.mat').read_text(), 'b.mat': (SAMPLES / 'octave_struct.mat').read_text(),
+    'a.mat': (SAMPLES / 'octave_text.mat').read_text('utf-8'),
+    'b.mat': (SAMPLES / 'octave_struct.mat').read_text('utf-8'),
 }
 PIECES = ['9' * 9, '9' * 30, '1' * 20_000 + 'x', ' ' * 20_000, '-', '.', 'e', 'e999', 'nan', ',', ';', '"', '\n', '\r',
           '\0',
@@ -119,7 +123,7 @@ def read(tmp_path):
     def read(content, name='K.mtx', like=None, **options):
         (tmp_path / name).write_text(content, encoding='utf-8')
         if like:
-            (tmp_path / 'like.mtx').write_text(like)
+            (tmp_path / 'like.mtx').write_text(like, 'utf-8')
         matrix = read_matrix(tmp_path / name, like=like and tmp_path / 'like.mtx', **options)
         return (matrix.toarray() if sps.issparse(matrix) else matrix).tolist()
 

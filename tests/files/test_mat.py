@@ -3,7 +3,6 @@ import struct
 import sys
 import zlib
 
-import h5py
 import numpy as np
 import oracle
 import pytest
@@ -27,6 +26,8 @@ def cell(*items):
 
 def save_v73(path, variables):
     """Write the HDF5 layout that MATLAB uses."""
+    h5py = pytest.importorskip('h5py')
+
     def write(group, name, value):
         if sps.issparse(value):
             node, value = group.create_group(name), sps.csc_array(value)
@@ -117,7 +118,7 @@ def test_a_saved_model_that_is_cut_between_two_variables(tmp_path):
 
 def test_a_huge_claim_in_a_v73_file(tmp_path):
     save_v73(path := tmp_path / 'model.mat', {'B': B, 'M': M[0]})
-    with h5py.File(path, 'r+') as root:
+    with pytest.importorskip('h5py').File(path, 'r+') as root:
         root.create_dataset('A', (10**6, 10**6), 'f8', chunks=(10, 10))
     with pytest.raises(ValueError, match='1,000,000,000,000 entries, above the limit'):
         LQOModel.from_mat_file(path)
@@ -196,6 +197,12 @@ def test_a_file_of_format_2_still_opens():
     assert fom.name == 'format two'
 
 
+def test_a_file_of_format_3_still_opens():
+    """xᵢ' = −xᵢ + u for i = 0, 1, and the field 2x₀², (x₀ + x₁)². The file is never written again."""
+    fom = LQOModel.from_mat_file(ROOT / 'tests' / 'files' / 'format_3.mat')
+    assert fom.simulate([1], 1)[:, 0] == pytest.approx(np.array([2, 4]) * np.expm1(-1) ** 2, rel=1e-12)
+
+
 def test_a_multiple_of_a_low_rank_output_is_saved_in_low_rank(tmp_path):
     n = 30_000
     fom = mean_square_model(LQOModel.from_matrices(-sps.eye(n), np.ones(n), np.full(n, 1 / n), None).lti)
@@ -225,7 +232,7 @@ def test_objects_beside_the_model_and_in_its_place(tmp_path):
         with pytest.raises(ValueError, match=r'plant is an object \(ss\).*dssdata\(plant\)'):
             read(path)
     save_v73(path, {'plant': np.ones(6)})
-    with h5py.File(path, 'r+') as root:
+    with pytest.importorskip('h5py').File(path, 'r+') as root:
         root['plant'].attrs.update(MATLAB_class=np.bytes_('sparss'), MATLAB_object_decode=3)
     with pytest.raises(ValueError, match='sparssdata'):
         LQOModel.from_mat_file(path)
@@ -248,6 +255,6 @@ def test_a_model_in_a_struct(tmp_path):
 def test_a_saved_model_that_matlab_has_saved_again_in_version_7_3(tmp_path):
     save_v73(path := tmp_path / 'model.mat', {'A': A, 'B': B, 'C': C, 'M': cell(*M), 'pymor_lqo_format': 1.0,
                                               'name': np.array([ord(letter) for letter in 'Träger'], 'u2')})
-    with h5py.File(path, 'r+') as root:
+    with pytest.importorskip('h5py').File(path, 'r+') as root:
         root['name'].attrs['MATLAB_class'] = np.bytes_('char')
     assert LQOModel.from_mat_file(path).name == 'Träger'

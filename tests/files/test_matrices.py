@@ -170,13 +170,13 @@ def test_an_index_is_no_input(load):
 def test_a_missing_first_value_is_no_title(load, tmp_path):
     with pytest.raises(ValueError, match="line 1 has 'n/a'"):
         load('n/a,1\n3,4\n', '.csv', role='C')
-    (path := tmp_path / 'b.txt').write_text('n/a\n1\n2\n')
+    (path := tmp_path / 'b.txt').write_text('n/a\n1\n2\n', 'utf-8')
     with pytest.raises(ValueError, match="line 1 has 'n/a'"):
         read_matrix(path)
 
 
 def test_a_column_that_counts_the_rows_without_a_header(tmp_path):
-    (path := tmp_path / 'b.csv').write_text('0,5.5\n1,7.0\n2,1.5\n')
+    (path := tmp_path / 'b.csv').write_text('0,5.5\n1,7.0\n2,1.5\n', 'utf-8')
     with pytest.warns(match='counts the rows'):
         assert read_matrix(path).shape == (3, 2)
 
@@ -187,17 +187,17 @@ def test_a_long_market_file_is_checked_to_its_end(tmp_path):
     for last, value in (('7.5', 7.5), ('75D-1', 7.5)):
         (path := tmp_path / 'A.mtx').write_text('\n'.join(['%%MatrixMarket matrix coordinate real general',
                                                            f'{n} {n} {n}',
-                                                           *lines[:-1], f'{n} {n} {last}']))
+                                                           *lines[:-1], f'{n} {n} {last}']), 'utf-8')
         assert read_matrix(path).diagonal() == pytest.approx(np.r_[(np.arange(1, n) + 0.25) / 1000, value])
 
 
 def test_spaces_between_thousands(load, tmp_path):
     text = '-1 500.5 1 000.0\n2 000.0 -3 000.25'
     assert load(text).tolist() == [[-1500.5, 1000], [2000, -3000.25]]
-    (tmp_path / 'K.txt').write_text(text)
+    (tmp_path / 'K.txt').write_text(text, 'utf-8')
     with pytest.warns(UserWarning, match='a space may separate columns or thousands'):
         assert read_matrix(tmp_path / 'K.txt').shape == (2, 4)
-    (tmp_path / 'K.txt').write_text('1 100.5 2\n3 200.5 4')
+    (tmp_path / 'K.txt').write_text('1 100.5 2\n3 200.5 4', 'utf-8')
     assert read_matrix(tmp_path / 'K.txt').shape == (2, 3)
 
 
@@ -209,5 +209,5 @@ def test_an_index_without_a_header_is_dropped_where_the_shape_tells(tmp_path):
 
 
 def test_a_pattern_in_harwell_boeing(tmp_path):
-    (tmp_path / 'K.psa').write_text('title\n2 1 1 0\nPSA 2 2 2 0\n(3I2) (2I2)\n 1 3 3\n 1 2\n')
+    (tmp_path / 'K.psa').write_text('title\n2 1 1 0\nPSA 2 2 2 0\n(3I2) (2I2)\n 1 3 3\n 1 2\n', 'utf-8')
     assert read_matrix(tmp_path / 'K.psa').toarray().tolist() == [[1, 1], [1, 0]]

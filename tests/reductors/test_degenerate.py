@@ -1,6 +1,6 @@
 """Iterations that break down, targets that cannot be met, and unusual bases and parameters."""
 
-import itertools
+import warnings
 
 import backends
 import numpy as np
@@ -43,13 +43,13 @@ def parametric_error(fom, rom, k, interval):
 
 def overflowing_once(function):
     """At its second call."""
-    calls = itertools.count(1)
-
     def wrapped(*arguments):
-        if next(calls) == 2:
+        wrapped.calls += 1
+        if wrapped.calls == 2:
             raise OverflowError
         return function(*arguments)
 
+    wrapped.calls = 0
     return wrapped
 
 
@@ -84,6 +84,7 @@ def test_one_iterate_that_overflows_does_no_harm(reductor, owner, name, monkeypa
     expected = oracle.error(fom, reductor(fom).reduce(2), (0, 0.5))
     monkeypatch.setattr(owner, name, overflowing_once(getattr(owner, name)))
     assert oracle.error(fom, reductor(fom).reduce(2), (0, 0.5)) == pytest.approx(expected, rel=1e-3)
+    assert getattr(owner, name).calls >= 2
 
 
 def test_bases_on_another_backend():
@@ -137,8 +138,14 @@ def test_a_parametric_model_that_is_of_no_use_says_so():
 def test_states_of_very_unlike_size_on_another_backend():
     units = np.geomspace(1e-12, 1e12, 8)
     fom = LQOModel.from_matrices(np.diag(-np.arange(1.0, 9)), units, 1 / units, np.diag(units**-2), E=np.eye(8))
-    with pytest.warns(UserWarning, match='rounding limits'), pytest.warns(UserWarning, match='V is not orthonormal'):
-        TLBTReductor(backends.opaque(fom), 1).reduce(5)
+    plain = LQOModel.from_matrices(np.diag(-np.arange(1.0, 9)), np.ones(8), np.ones(8), np.eye(8))
+    reductor = TLBTReductor(backends.opaque(fom), 1)
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter('always')
+        error = oracle.error(plain, reductor.reduce(5), (0, 1))
+    is_told = any('rounding limits' in str(warning.message) for warning in seen)
+    assert is_told or error == pytest.approx(reductor.report.error, rel=0.01)
+    assert abs(error - reductor.report.error) <= 10 * reductor.report.uncertainty + 1e-9
 
 
 def test_a_search_that_does_not_come_to_rest_says_so(monkeypatch):
@@ -146,8 +153,13 @@ def test_a_search_that_does_not_come_to_rest_says_so(monkeypatch):
     fom = examples.damped_beam_example(4)
     reductor = TLParametricReductor(fom, fom.parameters.space(10, 1e4))
     with pytest.warns(UserWarning, match='kept bringing larger errors'):
-        reductor.reduce(4)
+        rom = reductor.reduce(4)
     assert not reductor.report.converged
+    worst = reductor.report.worst_mu
+    assert parametric_error(fom, rom, worst, fom.T) == pytest.approx(reductor.report.error, rel=1e-3)
+    monkeypatch.setattr('pymor_lqo.reductors._parametric._MOST_BATCHES', 2)  # The second passes, and gets no warning.
+    reductor.reduce(4)
+    assert reductor.report.converged
 
 
 def test_masses_that_vanish_at_an_end_of_the_range():

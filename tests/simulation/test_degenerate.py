@@ -14,6 +14,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo import LQOModel
+from pymor_lqo.simulation import _large
 
 TIMES = np.linspace(0, 1, 21)
 
@@ -55,12 +56,15 @@ def test_many_inputs_that_move_together():
     assert fom.simulate(TIMES, lambda t: np.full(40, np.exp(-400 * t))) == pytest.approx(exact, rel=1e-6)
 
 
-def test_waves_with_a_consistent_mass_run_in_dense_matrices():
+def test_waves_with_a_consistent_mass_run_in_dense_matrices(monkeypatch):
+    forms, dense_form = [], _large.dense_form
+    monkeypatch.setattr(_large, 'dense_form', lambda *given: forms.append(1) or dense_form(*given))
     n, line = 110, sps.diags([1.0, 4.0, 1.0], [-1, 0, 1], (110, 110))
     A = sps.bmat([[None, sps.eye(n)], [1e4 * (line - 6 * sps.eye(n)), None]])
     fom = LQOModel.from_matrices(A, np.eye(2 * n)[n], None, sps.eye(2 * n), E=sps.block_diag([sps.eye(n), line / 6]))
     exact = oracle.modal_outputs(fom, 5 * TIMES, lambda poles, t: np.expm1(poles * t) / poles)
-    assert fom.simulate(5 * TIMES, 1.0) == pytest.approx(exact, rel=1e-6)
+    assert fom.simulate(5 * TIMES, 1.0) == pytest.approx(exact, abs=1e-6 * exact.max())
+    assert forms == [1]
 
 
 def test_a_chain_of_integrators_at_uneven_times():

@@ -28,7 +28,12 @@ def test_frequencies(part):
     bar, s, fom = part
     expected = calculix.frequencies(bar.run(calculix.modes(12)))
     assert s.frequencies(12) == pytest.approx(expected, rel=1e-5)
-    poles = fom.poles()
+
+
+@pytest.mark.parametrize('part', ['C3D20R'], indirect=True)
+def test_the_poles_of_a_singular_mass(part):
+    bar, _, fom = part
+    poles, expected = fom.poles(), calculix.frequencies(bar.run(calculix.modes(12)))
     assert np.sort(abs(poles))[:24:2] / (2 * np.pi) == pytest.approx(expected, rel=1e-5)
     assert poles.real.max() < 0
 

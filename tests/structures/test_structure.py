@@ -139,6 +139,7 @@ def test_a_field_without_limits(reductor, part):
     assert rom.rms(HERTZ, DENSITY, Hz=True).max() == pytest.approx(fom.rms(HERTZ, DENSITY, Hz=True).max(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_field_over_a_range_of_dampers(part):
     dashpot = sps.diags(np.eye(len(part.w))[-1], format='csc')
     fom = part.model(ProjectionParameterFunctional('c') * NumpyMatrixOperator(dashpot))
@@ -209,8 +210,8 @@ def test_states_become_displacements_of_nodes(part):
     (lambda s: Structure(s.M, s.K, np.c_[np.arange(36), np.arange(36) % 2 + 1]).base('x'), 'no rigid motion'),
     (lambda s: s.von_mises(np.ones((7, 36))), 'no multiple of six'), (lambda s: s.modal_damping(-0.01), 'negative'),
     (lambda s: s.rayleigh_damping(-0.01, 1, 2), 'damping ratio'),
-    (lambda s: LQOModel.from_lti(SecondOrderModel.from_matrices(s.M, s.M, s.K, np.ones((36, 1)), np.ones((1, 36))), s.K),
-     r"\(q, q'\)")])
+    (lambda s: LQOModel.from_lti(SecondOrderModel.from_matrices(s.M, s.M, s.K, np.ones((36, 1)), np.ones((1, 36))),
+                                 s.K), r"\(q, q'\)")])
 def test_bad_input(call, message):
     bar = ROOT / 'tests' / 'files' / 'samples' / 'bar'
     s = Structure.from_files(*(bar.with_suffix(suffix) for suffix in ('.sti', '.mas')), mesh_file=f'{bar}.inp')

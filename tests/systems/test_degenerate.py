@@ -24,7 +24,8 @@ def test_a_dense_null_space_of_many_states_is_slow():
     n = 503
     E = sps.diags([-1.0, 1.0, -1.0], [-1, 0, n - 1], (n, n), 'csc')
     with pytest.warns(UserWarning, match='null space of 503 coupled states is dense'):
-        LQOModel.from_matrices(-sps.eye(n), np.eye(n)[0], np.eye(n)[0], None, E=E)
+        fom = LQOModel.from_matrices(-sps.eye(n), np.eye(n)[0], np.eye(n)[0], None, E=E)
+    assert fom.harmonic_resp(1, 1).first.item() == pytest.approx(np.linalg.inv(1j * E.toarray() + np.eye(n))[0, 0])
 
 
 def test_two_structures_in_very_different_units():

@@ -299,5 +299,5 @@ def test_a_model_is_prepared_once(monkeypatch):
     monkeypatch.setattr(_workspace, 'prepare', lambda *given: calls.append(1) or original(*given))
     fom = examples.stokes_example(12)
     TLHNOIAReductor(fom, 0.2).reduce(4)
-    assert fom.h2_norm() > 0 and fom.simulate([1], 1) > 0 and fom.harmonic_resp(1, 1).mean > 0
+    assert fom.h2_norm(interval=0.5) > 0 and fom.simulate([1], 1) > 0 and fom.harmonic_resp(1, 1).mean > 0
     assert len(calls) == 1

@@ -96,3 +96,24 @@ def test_a_singular_matrix_in_another_thread():
     singular = sps.diags(np.arange(9.0), format='csc')
     with ThreadPoolExecutor(1) as pool, pytest.raises(InversionError):
         pool.submit(Factorizer(), singular).result()
+
+
+def test_pivots_on_the_diagonal_near_a_resonance_are_repeated_in_full(monkeypatch):
+    """Without damping, and at the frequency of one mass between fixed neighbours, each first pivot nearly vanishes."""
+    n, attempts, original = 400, [], _factorization._SuperLU
+    monkeypatch.setattr(_factorization, '_SuperLU', lambda *given: attempts.append(given[2]) or original(*given))
+    for square, expected in ((-1.0, [True]), (2 + 1e-13, [True, False])):
+        attempts.clear()
+        matrix = sps.diags([-1.0, 2 - square, -1.0], [-1, 0, 1], (n, n), 'csc')
+        x = np.cos(np.arange(n))
+        assert Factorizer()(matrix).solve(matrix @ x) == pytest.approx(x, abs=1e-10)
+        assert attempts == expected
+
+
+@pytest.mark.skipif(not FAST, reason='PARDISO is not installed')
+def test_a_complex_symmetric_matrix_takes_half_the_entries():
+    matrix, full = sps.csc_array((3 + 40j) * CUBE['E'] - CUBE['A']), []
+    for X in (matrix + matrix.T, sps.csc_array(matrix @ sps.diags(np.linspace(1, 2, matrix.shape[0])))):
+        assert_solves((factorizer := Factorizer())(X), X)
+        full.append(factorizer.entries_per_row)
+    assert factorizer.name == 'PARDISO' and full[0] < 0.65 * full[1]
