@@ -1,10 +1,10 @@
 """Times and memory as rows (what, measured, target, met), with times as ratios within the one run."""
 
-import resource
 import sys
 import time
 import tracemalloc
 from collections.abc import Callable
+from importlib import import_module
 
 import numpy as np
 import scipy.sparse.linalg as spsla
@@ -23,6 +23,9 @@ def seconds(work: Callable[[], object], repeat: int = 1) -> float:
 
 
 def memory(what: str, limit: float) -> Row:
+    if sys.platform == 'win32':
+        return f'{what}: peak memory of the process', 'not measured on Windows', f'≤ {limit:g} GB', None
+    resource = import_module('resource')
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == 'darwin' else 1024) / 1e9
     return f'{what}: peak memory of the process', f'{peak:.2f} GB', f'≤ {limit:g} GB', peak <= limit
 
@@ -51,12 +54,12 @@ def speed_up(what: str, ours: float, theirs: float, least: float | None) -> Row:
 
 
 def one_lu(matrix: object, repeat: int = 3) -> float:
-    """The unit for full-order work: SuperLU in its best ordering for a symmetric matrix."""
-    return seconds(lambda: spsla.splu(matrix.tocsc(), 'MMD_AT_PLUS_A', options={'SymmetricMode': True}), repeat)
+    """The unit for full-order work: SuperLU in its best ordering for a symmetric matrix, with diagonal pivots."""
+    columns, options = matrix.tocsc(), {'SymmetricMode': True}
+    return seconds(lambda: spsla.splu(columns, 'MMD_AT_PLUS_A', diag_pivot_thresh=0, options=options), repeat)
 
 
 def one_complex_lu(structure: tuple) -> float:
     """The unit for waves: that of K + iwD − w²M at 300 Hz, with diagonal pivots."""
     (M, D, K, _), w = structure, 600 * np.pi
-    matrix = (K + 1j * w * D - w**2 * M).tocsc()
-    return seconds(lambda: spsla.splu(matrix, 'MMD_AT_PLUS_A', diag_pivot_thresh=0, options={'SymmetricMode': True}), 9)
+    return one_lu(K + 1j * w * D - w**2 * M, 9)

@@ -1,5 +1,7 @@
 """What comes before and after a reduction: files, simulations and sweeps."""
 
+import shutil
+import subprocess
 import tempfile
 from collections.abc import Iterator
 from functools import partial
@@ -53,6 +55,35 @@ def control_loop() -> Iterator[Row]:
                   / peak_bytes(lambda: rom.simulate(times, samples)), 2)
 
 
+_LOOP = """
+#include "plant.h"
+#include <stdio.h>
+int main(void) {
+    double x[PLANT_STATES], y, sum = 0;
+    plant_reset(x);
+    for (long i = 0; i < 10000000; i++) {
+        double u = i % 7;
+        plant_step(x, &u, &y);
+        sum += y;
+    }
+    return printf("%g", sum) < 0;
+}
+"""
+
+
+def step_in_c() -> Iterator[Row]:
+    rom, inputs = TLHNOIAReductor(heat(), 0.1).reduce(10), np.arange(10_000.0)[:, None] % 7
+    with tempfile.TemporaryDirectory() as folder:
+        rom.to_fmu(unit := Path(folder, 'plant.fmu'), 1e-4)
+        shutil.unpack_archive(unit, folder, 'zip')
+        (sources := Path(folder, 'sources')).joinpath('loop.c').write_text(_LOOP, encoding='ascii')
+        subprocess.run(['cc', '-O2', '-o', 'loop', 'loop.c', 'plant.c'], cwd=sources, check=True)
+        ours = seconds(lambda: subprocess.run(sources / 'loop', capture_output=True, check=True), 3) / 10**7
+    discrete = rom.discretize(1e-4)
+    yield speed_up('order 10: speed-up of a step in C over `step`', ours,
+                   seconds(lambda: [discrete.step(u) for u in inputs], 9) / len(inputs), 10)
+
+
 def parametric() -> Iterator[Row]:
     fom, name, roms = thermal_block(), 'thermal block, N = 7,488, `max_error=1e-3`', []
     ours = seconds(lambda: roms.append(TLParametricReductor(fom, fom.parameters.space(0.1, 10),
@@ -90,4 +121,4 @@ def large_files() -> Iterator[Row]:
             yield at_most(f'{what}, in memory', peak_bytes(ours) / peak_bytes(theirs), 2)
 
 
-CASES = (simulation, control_loop, parametric, files, large_files)
+CASES = (simulation, control_loop, step_in_c, parametric, files, large_files)

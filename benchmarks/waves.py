@@ -11,8 +11,10 @@ import scipy.sparse.linalg as spsla
 from engineering import burst, eddy_currents, module, plate, pulses, room, with_mean_square
 from measure import Row, at_most, memory, one_complex_lu, one_lu, ratio, seconds
 from pymor.core.exceptions import AccuracyError
+from solids import NEEDS_FAST
 
 from pymor_lqo import FLBTReductor, FLHNOIAReductor, LQOModel, TLBTReductor, TLHNOIAReductor, Weights
+from pymor_lqo.linalg.full import _pardiso
 
 TIMES, BAND = np.linspace(0, 0.06, 2001), 2 * np.pi * np.array([20, 500])
 
@@ -93,20 +95,42 @@ def many_inputs() -> Iterator[Row]:
     yield ratio('module: the same with 18 inputs / with 2', ours, seconds(lambda: weighted(2), 3), 9)
 
 
-def _large(shape: Callable[..., Any], cells: tuple[int, ...]) -> Iterator[Row]:
+def plate_50k() -> Iterator[Row]:
+    make, structure = _maker(plate, (92, 68))
+    unit, (M, _, K, _) = one_complex_lu(structure), structure
+    for what, job, limit in (
+            ('`simulate`', lambda: make().simulate(TIMES, burst(300)), 9),
+            ('TLBT for the burst, to 1e-3',
+             lambda: TLBTReductor(make(), 0.06, inputs=[burst(300)]).reduce(max_error=1e-3), 10),
+            ('FLHNOIA at order 80', lambda: FLHNOIAReductor(make(), BAND).reduce(80), 7),
+            ('`eigsh` for 39 modes', lambda: spsla.eigsh(K, 39, M, sigma=0), None)):
+        yield ratio(f'plate, N = 50,056: {what} / one complex LU', seconds(job, 3), unit, limit)
+
+
+def plate_1m() -> Iterator[Row]:
+    if not _pardiso.library():
+        yield 'plate_1m', NEEDS_FAST, '', None
+        return
+    reductor = FLHNOIAReductor(_maker(plate, (410, 306))[0](), BAND)
+    time, name = seconds(lambda: reductor.reduce(80)), f'plate, N = {reductor.fom.order:,}, with `[fast]`'
+    yield f'{name}: FLHNOIA at order 80', f'{time:.3g} s, error {reductor.report.error:.1e}', '', None
+    yield memory(name, 12)
+
+
+def _large(shape: Callable[..., Any], cells: tuple[int, ...], gigabytes: float) -> Iterator[Row]:
     fom, peaks = _maker(shape, cells)[0](), []
     time = seconds(lambda: peaks.append(fom.simulate(TIMES, burst(300)).max()))
     name = f'{shape.__name__}, N = {fom.order:,}'
     yield f'{name}: `simulate`', f'{time:.3g} s, peak {peaks[0]:.4e}', '', None
-    yield memory(name, 8)
+    yield memory(name, gigabytes)
 
 
 def plate_200k() -> Iterator[Row]:
-    return _large(plate, (184, 138))
+    return _large(plate, (184, 138), 3.5)
 
 
 def room_200k() -> Iterator[Row]:
-    return _large(room, (60, 46, 35))
+    return _large(room, (60, 46, 35), 4.5)
 
 
-CASES = (bursts, impulse_in_a_room, bands, many_inputs, plate_200k, room_200k)
+CASES = (bursts, impulse_in_a_room, bands, many_inputs, plate_50k, plate_200k, room_200k, plate_1m)

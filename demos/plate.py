@@ -15,7 +15,7 @@ HERTZ, G2_PER_HERTZ = np.array([20, 80, 350, 500]), np.array([0.01, 0.04, 0.04, 
 G, SHAKEN_MASS = 9.80665, 0.05  # in m/s² and kg: the force on the plate is that mass times the acceleration
 
 
-def main(*, cells: tuple[int, int] = (40, 30), order: int = 80, picture: Path = Path('plate.png'),
+def main(*, cells: tuple[int, int] = (40, 30), max_error: float = 1e-3, picture: Path = Path('plate.png'),
          show: bool = False) -> None:
     """Reduce the mean-square velocity of a plate on the band from 20 to 500 Hz.
 
@@ -23,8 +23,8 @@ def main(*, cells: tuple[int, int] = (40, 30), order: int = 80, picture: Path = 
     ----------
     cells
         The number of elements along and across the plate.
-    order
-        That of the reduced model.
+    max_error
+        That of the reduced model's curve, at any frequency of the band.
     picture
         Where to save the plot.
     show
@@ -32,18 +32,16 @@ def main(*, cells: tuple[int, int] = (40, 30), order: int = 80, picture: Path = 
     """
     set_log_levels({'pymor': 'WARNING', 'pymor.lqo': 'WARNING'})
     fom, start = LQOModel.from_matrices(**with_mean_square(*plate(cells), velocity=True)), time.perf_counter()
-    w = 2 * np.pi * HERTZ
-    reductor = FLHNOIAReductor(fom, band=(w[0], w[-1]))
-    rom = reductor.reduce(order)
+    reductor = FLHNOIAReductor(fom, (HERTZ[0], HERTZ[-1]), inputs=[1], Hz=True)
+    rom = reductor.reduce(max_error=max_error)
     print(f'Reduced {fom.order} states in {time.perf_counter() - start:.1f} s\n{reductor.report}\n')
 
-    psd = (SHAKEN_MASS * G) ** 2 * G2_PER_HERTZ / (2 * np.pi)  # in N² per rad/s
+    psd = (SHAKEN_MASS * G) ** 2 * G2_PER_HERTZ  # in N²/Hz
     print_table(['model', 'RMS velocity in m/s'],
-                [(name, float(np.sqrt(model.random_resp(w, psd)[0]))) for name, model in (('full', fom),
-                                                                                         ('reduced', rom))])
+                [(name, model.rms(HERTZ, psd, Hz=True)[0]) for name, model in (('full', fom), ('reduced', rom))])
     _, ax = plt.subplots(figsize=(9, 4), layout='constrained')
-    plotting.plot_harmonic_resp(fom, rom, 2 * np.pi * np.geomspace(10, 800, 1500), ax=ax)
-    ax.set(xlabel='angular frequency in rad/s', ylabel='mean-square velocity for 1 N, in m²/s²')
+    plotting.plot_harmonic_resp(fom, rom, np.geomspace(10, 800, 1500), Hz=True, ax=ax)
+    ax.set(ylabel='mean-square velocity for 1 N, in m²/s²')
     finish(picture, show)
 
 

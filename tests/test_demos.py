@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 
@@ -79,3 +80,26 @@ def test_the_plate_has_the_same_level_reduced(tmp_path):
     run = demo('plate', '--cells', '12', '9', cwd=tmp_path)
     full, reduced = (float(row.split()[1]) for row in run.stdout.splitlines()[-3:-1])
     assert reduced == pytest.approx(full, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_tuned_absorbers_lower_the_level_of_the_full_plate(tmp_path):
+    run = demo('absorbers', '--cells', '8', '6', cwd=tmp_path)
+    first, tuned = ([float(cell) for cell in row.split()[1:3]] for row in run.stdout.splitlines()[-2:])
+    assert tuned[1] < 0.97 * first[1] and tuned[0] == pytest.approx(tuned[1], rel=1e-2)
+
+
+@pytest.mark.slow
+def test_the_blade_is_stressed_most_at_its_waist(tmp_path):
+    pytest.importorskip('skfem')
+    run = demo('stress_map', '--cells', '4', cwd=tmp_path)
+    assert 50 <= float(run.stdout.partition('at x =')[2].split()[0]) <= 65, run.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(shutil.which('ccx') is None, reason="CalculiX's ccx is not installed")
+def test_the_map_for_paraview_peaks_at_the_support(tmp_path):
+    meshio = pytest.importorskip('meshio')
+    assert 'Saved' in demo('paraview', '--cells', '6', '2', '2', cwd=tmp_path).stdout
+    mesh = meshio.read(tmp_path / 'stress_map.vtu')
+    assert mesh.points[mesh.cells[0].data[mesh.cell_data['RMS von Mises stress'][0].argmax()], 0].min() == 0

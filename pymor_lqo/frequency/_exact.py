@@ -70,7 +70,7 @@ def _limit(equations: Equations, w: float, u: np.ndarray) -> Exact:
             break
         near = _evaluated(equations, solution, u)
         # Rounding grows near the pole. More of it is borne as long as the values have not settled.
-        is_rough = near.errors + near.doubts > (TOLERANCE if limit else _SETTLED / 10) * parts(near.harmonics)
+        is_rough = near.errors + near.doubts > (TOLERANCE if limit else 10 * _SETTLED) * parts(near.harmonics)
         if values and (is_rough & ~was_noise).any():
             break
         was_noise = is_rough

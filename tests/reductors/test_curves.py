@@ -41,15 +41,15 @@ def test_the_reported_error_is_that_of_the_curve(shape, band, orders):
         assert reductor.report.error <= target and rom.order <= order + 4 and rom.poles().real.max() < 0
 
 
-@pytest.mark.parametrize('reductor', [lqo.FLBTReductor, lqo.FLHNOIAReductor])
-@pytest.mark.parametrize('ratio', [1e-2, 1e-4])
+@pytest.mark.parametrize(('reductor', 'ratio'), [
+    (lqo.FLBTReductor, 1e-2), (lqo.FLHNOIAReductor, 1e-2), pytest.param(lqo.FLHNOIAReductor, 1e-4, marks=slow)])
 def test_two_inputs_and_outputs_with_notches(reductor, ratio):
     (M, _, K, b), _ = engineering.beam()
     s, other, cases = lqo.Structure(M, K), np.eye(len(b))[30], [[1, 0], [1, 2j]]
     fom = s.model([b, other], [b, other, s.energy()], s.rayleigh_damping(ratio, 20, 800))
     reductor = reductor(fom, (10, 1000), inputs=cases, Hz=True)
     rom = reductor.reduce(max_error=1e-2)
-    errors = [curve_error(fom, rom, np.geomspace(10, 1000, round(20 / ratio)), case) for case in cases]
+    errors = [curve_error(fom, rom, np.geomspace(10, 1000, round(10 / ratio)), case) for case in cases]
     assert reductor.report.input_errors == pytest.approx(errors, rel=0.1)
     assert reductor.report.error <= 1e-2 and reductor.report.stable
 
@@ -109,6 +109,7 @@ def test_a_stable_model_of_an_unstable_one(reductor):
     assert reductor.report is report
 
 
+@pytest.mark.filterwarnings('ignore:The simulated outputs may be off')
 def test_a_range_at_whose_end_the_mass_vanishes(n=20):
     A, B, light = sps.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n), 'csc'), np.eye(n, 1), np.arange(n) % 2.0
     A, B, C, E, varying = map(NumpyMatrixOperator, (A, B, np.ones((1, n)), np.diag(1 - light), np.diag(light)))

@@ -8,7 +8,7 @@ import pytest
 import scipy.io as spio
 import scipy.linalg as spla
 import scipy.sparse as sps
-from calculix import squared_von_mises
+from jobs import squared_von_mises
 from pymor.models.iosys import SecondOrderModel
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import ProjectionParameterFunctional

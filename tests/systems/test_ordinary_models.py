@@ -75,7 +75,7 @@ def test_equal_resonators_in_series(n=9):
     assert fom.harmonic_resp(1, 1).mean.item() == pytest.approx(0.02 ** (-2 * n) / 2)
 
 
-@pytest.mark.filterwarnings('ignore:The harmonic response may be off by .e-0[56]')
+@pytest.mark.filterwarnings('ignore:The harmonic response may be off')  # K is singular to its last digits only.
 def test_a_duct_from_zero_hertz(n=300):
     K, M, _ = engineering._line(n - 1, 2.0)
     impedance, probe = 20 * 1.2 * 343 / 0.01, np.eye(1, n, n // 3)

@@ -2,13 +2,9 @@
 
 import itertools
 import re
-import shutil
 import subprocess
 
 import numpy as np
-import pytest
-
-needed = pytest.mark.skipif(shutil.which('ccx') is None, reason="CalculiX's ccx is not installed")
 
 _FACE = [(0, 0), (2, 0), (2, 2), (0, 2)]
 _CORNERS = np.array([(x, y, z) for z in (0, 2) for x, y in _FACE])
@@ -40,7 +36,8 @@ class Bar:
         lines = ['*NODE, NSET=NALL',
                  *(f'{i}, {x:.12g}, {y:.12g}, {z:.12g}' for i, (x, y, z) in enumerate(self.points, 1))]
         lines.append(f'*ELEMENT, TYPE={element}, ELSET=EALL')
-        for i, row in enumerate(nodes.reshape(len(grid), -1) + 1, 1):
+        self.elements = nodes.reshape(len(grid), -1) + 1
+        for i, row in enumerate(self.elements, 1):
             words = [str(number) for number in (i, *row)]
             lines.append(',\n'.join(', '.join(words[k:k + 16]) for k in range(0, len(words), 16)))
         lines += ['*NSET, NSET=TIP', str(self.tip), '*MATERIAL, NAME=STEEL\n*ELASTIC\n210e9, 0.3\n*DENSITY\n7850',
