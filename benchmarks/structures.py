@@ -33,7 +33,8 @@ def stress_map() -> Iterator[Row]:
         squares, modes = spsla.eigsh(K, 20, M, sigma=0)
         hertz = np.geomspace(HERTZ[0], HERTZ[-1], 4001)
         z, density = 2j * np.pi * hertz, np.exp(np.interp(np.log(hertz), np.log(HERTZ), np.log(DENSITY)))
-        q = (modes.T @ M @ (dofs[:, 1] == 3))[:, None] / (z**2 + 0.04 * np.sqrt(squares)[:, None] * z + squares[:, None])
+        w, forces = np.sqrt(squares)[:, None], modes.T @ (M @ (dofs[:, 1:] == 3))
+        q = forces / (z**2 + 0.04 * w * z + w**2)
         values, vectors = np.linalg.eigh(simpson((q[:, None] * q.conj()).real * density, x=hertz))
         stresses = (S @ (modes @ vectors * np.sqrt(values.clip(0)))).T.reshape(20, -1, 6)
         return np.sqrt(squared_von_mises(stresses).sum(axis=0))
@@ -43,7 +44,8 @@ def stress_map() -> Iterator[Row]:
         def mapped(rows: sps.csr_array = rows) -> np.ndarray:
             return model(rows).rms(HERTZ, DENSITY, Hz=True)
 
-        yield ratio(f'bracket: RMS stress at {rows.shape[0] // 6:,} points / one LU of K', seconds(mapped, 3), unit, limit)
+        yield ratio(f'bracket: RMS stress at {rows.shape[0] // 6:,} points / one LU of K', seconds(mapped, 3), unit,
+                    limit)
         peaks.append(peak_bytes(mapped))
     yield at_most('bracket: memory for 36 times the points / for one', peaks[1] / peaks[0], 36)
     yield ratio('bracket: `eigsh` and superposition at 2,832 points / one LU of K', seconds(superposed, 3), unit, None)

@@ -20,7 +20,8 @@ COMPONENTS = [0, 1, 2, 0, 1, 2], [0, 1, 2, 1, 2, 0]  # xx, yy, zz, xy, yz, zx
 
 def blade(cells: int) -> skfem.MeshHex:
     """A strip of 200 mm × 40 mm × 4 mm with a waist."""
-    mesh = skfem.MeshHex.init_tensor(np.linspace(0, 0.2, 5 * cells + 1), np.linspace(-0.02, 0.02, cells + 1), [0, 0.004])
+    along, across = np.linspace(0, 0.2, 5 * cells + 1), np.linspace(-0.02, 0.02, cells + 1)
+    mesh = skfem.MeshHex.init_tensor(along, across, [0, 0.004])
     return mesh.morphed(None, lambda p: p[1] * (1 - 0.6 * np.exp(-((p[0] - 0.06) / 0.02) ** 2)))
 
 
@@ -33,7 +34,7 @@ def stress_matrix(basis: skfem.Basis) -> sps.csr_array:
     return sps.csr_array((values.ravel(), (rows.ravel(), columns.ravel())), (6 * top.nelems, top.N))
 
 
-def main(*, cells: int = 8, picture: Path = Path('stress_map.png'), show: bool = False) -> None:
+def main(*, cells: int = 6, picture: Path = Path('stress_map.png'), show: bool = False) -> None:
     """Shake a clamped blade across its plane with 6 g RMS, and draw the RMS stress on its surface.
 
     Parameters

@@ -18,6 +18,7 @@ from pymor_lqo.systems._small_system import SmallSystem, with_following
 
 ACCEPTED = 0.3 * TOLERANCE  # the estimated error at a frequency that needs no solve
 _NEGLIGIBLE = 1e-11  # Arithmetic: an output this small against its terms may be nothing but rounding.
+_BLURRED = 1e-5  # Arithmetic: trusted eigenvectors leave a state this far below the largest one four digits.
 _FIRST_CHECKS = 6  # Trade-off: so many frequencies of each kind tell whether all have to be checked.
 
 
@@ -116,7 +117,7 @@ class Driven:
 
     def _is_solved(self, s: np.ndarray, X: np.ndarray) -> np.ndarray:
         """Whether the small system's own equations hold roughly. If not, its corrections tell nothing either."""
-        A, force, sizes = self.system.A, self._force[:, None], np.abs(X) + np.sqrt(EPS) * np.abs(X).max(axis=0)
+        A, force, sizes = self.system.A, self._force[:, None], np.abs(X) + _BLURRED * np.abs(X).max(axis=0)
         terms = np.abs(force) + np.abs(A) @ sizes + np.abs(s) * sizes
         return (np.abs(force + A @ X - s * X) <= np.sqrt(TOLERANCE) * terms).all(axis=0)
 
