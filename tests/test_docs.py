@@ -6,6 +6,7 @@ import graphlib
 import inspect
 import re
 import shutil
+import sys
 
 import matplotlib.pyplot as plt
 import pytest
@@ -26,6 +27,7 @@ LAYERS = [('core',), ('files',), ('linalg',), ('outputs',), ('systems',), ('comp
 def test_the_code_prints_what_the_page_says(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / 'tests' / 'files' / 'samples', tmp_path / 'tests' / 'files' / 'samples')
+    monkeypatch.setattr(sys, 'path', list(sys.path))
     namespace = {'__name__': 'page'}
     text = page.read_text('utf-8')
     for code, printed in re.findall(r'```python\n(.*?)```\s*(?:```text\n(.*?)```)?', text, re.DOTALL):
