@@ -121,12 +121,12 @@ class Compression(Generic[Answer]):
 
     def _forecast(self, goal: float) -> float:
         """The size at which `goal` will be reached, if the error keeps falling at the latest rate."""
-        if len(self._history) < 2:
-            return math.inf
-        (error0, before, _), (error1, _, _) = self._history[-2:]
-        if not 0 < error1 < error0 < math.inf:
-            return math.inf
-        return self._size + 1 + (self._size - (before or 0)) * math.log(2 * error1 / goal) / math.log(error0 / error1)
+        latest = self._error
+        for earlier, size, _ in reversed(self._history[-3:-1]):  # One round without a gain says little.
+            if 0 < latest < earlier < math.inf:
+                rate = math.log(earlier / latest) / (self._size - (size or 0))
+                return self._size + 1 + math.log(2 * latest / goal) / rate
+        return math.inf
 
     def _grow(self, size: int, goal: float) -> None:
         if self._subspace is None:

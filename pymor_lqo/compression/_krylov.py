@@ -104,7 +104,7 @@ class RationalKrylov(Galerkin):
         return np.linalg.eigvalsh(A) if self.geometry.symmetric else np.linalg.eigvals(A)
 
     def _price(self) -> int:
-        return _PRICE if self.pencil.traits.are_costly else 0
+        return _PRICE if self._full.traits.are_costly else 0
 
 
 class ModalKrylov(RationalKrylov):

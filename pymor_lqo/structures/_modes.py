@@ -69,7 +69,7 @@ def _by_lanczos(M: Matrix, K: Matrix, count: int, typical: float) -> np.ndarray:
     factors, start = Factorization(sps.csc_array(K + shift * M)), np.random.default_rng(0).standard_normal(M.shape[0])
     inverse = spsla.LinearOperator(M.shape, factors.solve, dtype=float)
     try:
-        _, shapes = spsla.eigsh(K, count, M.T, -shift, OPinv=inverse, v0=start, tol=1e-9)
+        _, shapes = spsla.eigsh(K, count, M.T, -shift, OPinv=inverse, v0=start, tol=1e-6)
     except spsla.ArpackError:  # The masses span fewer motions than Lanczos's method needs.
         return _by_dense_matrices(M, K, count, typical)
     return shapes

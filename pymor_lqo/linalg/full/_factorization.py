@@ -15,6 +15,7 @@ from pymor_lqo.core._runtime import count_factorization
 from pymor_lqo.core._thread_bound import ThreadBound
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full import _pardiso
+from pymor_lqo.linalg.full._band import BandCholesky
 from pymor_lqo.linalg.full._changes import occupied
 from pymor_lqo.linalg.full._ordering import band_ordering, fills_heavily, nested_dissection
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
@@ -102,7 +103,7 @@ class Factorization:
         if self._pattern.is_heavy and self._may_be_definite(matrix):
             with suppress(np.linalg.LinAlgError):
                 if (ordering := band_ordering(matrix)) is not None:
-                    self._use('LAPACK, as a band', _BandCholesky(matrix, ordering))
+                    self._use('LAPACK, as a band', BandCholesky(matrix, ordering))
                     return True
         return False
 
@@ -206,22 +207,6 @@ class _DenseLU:
 
     def solve(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
         return spla.lu_solve((self._lu, self._pivots), X, 2 if adjoint else 0, check_finite=False)
-
-
-class _BandCholesky:
-    """LAPACK's dense kernels factorize the band of a slender solid three to five times as fast as SuperLU does."""
-
-    def __init__(self, matrix: Matrix, ordering: np.ndarray) -> None:
-        entries, places = matrix.tocoo(), np.argsort(ordering)
-        rows, columns = places[entries.row], places[entries.col]
-        is_lower = rows >= columns
-        band = np.zeros(((rows - columns).max() + 1, len(places)), order='F')
-        band[(rows - columns)[is_lower], columns[is_lower]] = entries.data[is_lower]
-        self._factor = spla.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
-        self._ordering, self._places, self.entries = ordering, places, band.size
-
-    def solve(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
-        return spla.cho_solve_banded((self._factor, True), X[self._ordering], check_finite=False)[self._places]
 
 
 def _has_symmetric_pattern(matrix: Matrix, symmetric: bool) -> bool:
