@@ -12,12 +12,14 @@ from pymor_lqo.compression._dense import DENSE_FALLBACK, dense_form
 from pymor_lqo.core._checks import as_array
 from pymor_lqo.core._limits import check_dense_size
 from pymor_lqo.core._operators import as_sparse, has_matrix
+from pymor_lqo.core._runtime import warn
 from pymor_lqo.linalg.full._changes import occupied
 from pymor_lqo.linalg.full._scaling import equilibration
 from pymor_lqo.outputs._small import SmallOutputs
 from pymor_lqo.simulation._exact import held_step
+from pymor_lqo.simulation._signals import TOLERANCE
 from pymor_lqo.systems._preparation import prepare
-from pymor_lqo.systems._system import Solvers
+from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.workspace._workspace import Workspace
 
 
@@ -104,7 +106,28 @@ def discretized(workspace: Workspace, dt: float) -> tuple[np.ndarray, SmallOutpu
     if given.order > DENSE_FALLBACK:
         raise ValueError(f'discretize makes dense matrices, so it is limited to {DENSE_FALLBACK:,} states, and the '
                          f'model has {given.order:,}. Reduce it first.')
-    small = dense_form(prepare(replace(given, solvers=Solvers()), 1 / dt, keep_idle=True).checked(), 1 / dt)
+    whole = _discretized(given, dt, keep_idle=True)
+    if workspace.without_preparation:
+        return whole
+    # A state that no input reaches can hide a structure and its penalties from the preparation.
+    driven = _discretized(given, dt, keep_idle=False)
+    found, right = (_first_outputs(*parts) for parts in (whole, driven))
+    if np.abs(found - right).max() <= TOLERANCE * np.abs(right).max():
+        return whole
+    warn('The states that no input reaches cannot be discretized accurately beside the others, so they are left out. '
+         'The outputs are right, but such a part of a state that you set is ignored.')
+    return driven
+
+
+def _first_outputs(transition: np.ndarray, outputs: SmallOutputs, x: np.ndarray) -> np.ndarray:
+    """After one and after two steps, for a constant input."""
+    u = np.linspace(1, 2, transition.shape[1] - len(x))
+    first = transition @ np.r_[x, u]
+    return np.array([outputs.values(state, u) for state in (first, transition @ np.r_[first, u])])
+
+
+def _discretized(given: System, dt: float, keep_idle: bool) -> tuple[np.ndarray, SmallOutputs, np.ndarray]:
+    small = dense_form(prepare(replace(given, solvers=Solvers()), 1 / dt, keep_idle=keep_idle).checked(), 1 / dt)
     outward, m = small.lift.states(np.eye(small.order)).to_numpy(), len(given.B) - 1
     inward = _left_inverse(outward, given.E)
     Phi, Gamma = np.hsplit(held_step(small.A, small.B[:, :m], dt), [small.order])

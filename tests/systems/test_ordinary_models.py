@@ -3,6 +3,7 @@
 import engineering
 import numpy as np
 import pytest
+import questions
 import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.models.iosys import SecondOrderModel
@@ -195,3 +196,9 @@ def test_the_states_that_follow_inputs_which_move_together(n=400):
     fom = LQOModel.from_matrices(A, B, np.ones(n + 1), None, E=sps.diags(np.r_[np.ones(n), 0]), T=2, num_values=5)
     states = fom.solve(input=lambda t: [np.sin(t), 2 * np.sin(t)]).to_numpy()
     assert states[n] == pytest.approx(7 * np.sin(np.linspace(0, 2, 5)), abs=1e-6)
+
+
+@pytest.mark.filterwarnings('ignore:The states that no input reaches')
+def test_a_state_out_of_reach_does_not_spoil_a_discrete_model():
+    draw = questions.Draw(698)  # It has two penalties and a singular mass as well.
+    assert draw.ask_discretize(draw.make()) < 1e-6
