@@ -11,7 +11,7 @@ from pymor_lqo.compression._content import Content, Question
 from pymor_lqo.core._runtime import counting_factorizations, progress, warn
 from pymor_lqo.frequency._checked import ACCEPTED, Driven
 from pymor_lqo.frequency._exact import exact_response, parts
-from pymor_lqo.simulation._signals import GOAL, SUMMAND_GOAL, TOLERANCE
+from pymor_lqo.simulation._signals import SUMMAND_GOAL, TOLERANCE
 from pymor_lqo.systems._equations import Equations
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
@@ -64,8 +64,11 @@ class _Sweep(Question[_Answer]):
         return stalled and (answer.is_cancelled or error <= ACCEPTED)
 
 
-def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: float = GOAL) -> np.ndarray:
-    """The mean, the first and the second harmonic, indexed by harmonic, output and frequency."""
+def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: float = ACCEPTED / 2) -> np.ndarray:
+    """The mean, the first and the second harmonic, indexed by harmonic, output and frequency.
+
+    The `goal` of a compression leaves room for its check. Else each frequency just short of it would be solved for.
+    """
     if not workspace.without_preparation and workspace.summands:
         return np.sum([sweep(part, w, amplitude, SUMMAND_GOAL) for part in workspace.summands], axis=0)
     system, equations = workspace.for_responses(Needs(w.max(), initial_state=False)), workspace.equations

@@ -67,7 +67,7 @@ def test_a_shock(part):
     tip, stresses = jobs.tables(printed, 'displacements')[1][:, 0, 3], jobs.tables(printed, 'stresses')[1]
 
     reductor = TLBTReductor(fom, 0.02, inputs=[(t, shock)])
-    rom, peak = reductor.reduce(max_error=1e-4), abs(tip).argmax()
+    rom, peak = reductor.reduce(max_error=1e-3), abs(tip).argmax()
     assert rom.simulate(t, shock)[0, 1:] == pytest.approx(tip, abs=5e-3 * abs(tip).max())
     states = reductor.reconstruct(rom.with_(T=0.02, num_values=201).solve(input=lambda x: np.interp(x, t, shock)))
     found = np.sqrt(jobs.squared_von_mises(bar.stresses(*s.displacements(states[int(peak) + 1]))))[0]

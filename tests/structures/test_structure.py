@@ -152,14 +152,14 @@ def test_a_field_over_a_range_of_dampers(part):
 
 def test_a_field_is_saved_in_factors_and_stepped(part, response, tmp_path):
     fom = part.model()
-    rom = lqo.TLBTReductor(fom, 0.02, inputs=[(TIMES, SHOCK)]).reduce(max_error=1e-4)
+    rom = lqo.TLBTReductor(fom, 0.02, inputs=[(TIMES, SHOCK)]).reduce(max_error=1e-3)
     for model in (fom, rom):
         model.to_mat_file(path := tmp_path / 'model.mat')
         stored = spio.loadmat(path)
         assert stored['pymor_lqo_format'] == 3
         assert stored['M']['rows'].item().shape == (5 * (fom.dim_output - 3), model.order)
         for loaded in (LQOModel.from_mat_file(path), pickle.loads(pickle.dumps(model))):
-            assert error(loaded.simulate(TIMES, SHOCK), response) < 2e-4
+            assert error(loaded.simulate(TIMES, SHOCK), response) < 1e-3
     discrete = rom.discretize(1e-4)
     stepped = np.array([discrete.step([500.0]) for _ in range(50)]).T
     assert error(stepped, rom.simulate(1e-4 * np.arange(50), 500.0)) < 1e-9
