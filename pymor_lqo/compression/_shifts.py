@@ -15,7 +15,8 @@ from pymor_lqo.systems._system import System
 FIRST_SHIFT = 11.3  # times 1/t2
 _FIRST_MODAL_SHIFT = 1000.0  # among the modes that last: a shift below them would find them only one by one
 _MOST_SHIFTS = 10
-_RATIO = 150.0  # Trade-off: a real shift serves this range of time scales. One more costs as much as 25 solves.
+_RATIO = 60.0  # Trade-off: a real shift serves this range of time scales. One more costs as much as 25 solves.
+_SYMMETRIC_RATIO = 150.0  # Trade-off: the same where all poles are real, so that a projection converges steadily.
 _TOP_SHIFT = 4.0  # how far the last real shift lies below the largest Ritz value
 _NEAR_TOP = 20.0  # within this factor of it, sE − A is so well conditioned that iterating beats factorizing
 _LASTING = 10.0  # |Re λ| · t2 below which an oscillation lasts
@@ -58,7 +59,8 @@ class RealShifts(Shifts):
     def __init__(self, first: float, horizon: float, symmetric: bool) -> None:
         self.values = [first]
         self._base, self._horizon, self._symmetric = first, horizon, symmetric
-        self._spacing, self._added = math.log(_RATIO), 0
+        self._widest = math.log(_SYMMETRIC_RATIO if symmetric else _RATIO)
+        self._spacing, self._added = self._widest, 0
 
     def update(self, progress: Progress) -> None:
         ritz = progress.ritz_values()
@@ -78,8 +80,8 @@ class RealShifts(Shifts):
     def _ladder(self, low: float, high: float) -> list[float]:
         lowest, highest = (math.log(max(size / self._base, 1)) for size in (low, high))
         if len(self.values) == 1:  # later, the spacing stays, so that no factorization is wasted
-            count = max(math.ceil(highest / math.log(_RATIO)), 1)
-            self._spacing = max(highest / count, math.log(_RATIO) / 2)
+            count = max(math.ceil(highest / self._widest), 1)
+            self._spacing = max(highest / count, self._widest / 2)
         first = max(math.floor(lowest / self._spacing), 1)
         last = min(round(highest / self._spacing), _MOST_SHIFTS - 1)
         return [self._base * math.exp(rung * self._spacing) for rung in range(first, last + 1)]
