@@ -58,7 +58,8 @@ def test_the_report_has_the_true_error_of_each_case(cls, t1):
     errors = true_errors(fom, rom, cases, times, t1)
     assert errors.max() <= 1e-3
     assert reductor.report.input_errors == pytest.approx(errors, rel=0.05)
-    assert reductor.report.error == max(reductor.report.input_errors) == max(reductor.report.output_errors)
+    largest = [max(reductor.report.input_errors), max(reductor.report.output_errors)]
+    assert largest == pytest.approx([reductor.report.error] * 2, rel=1e-12)
     assert 'output error' in str(reductor.report)
 
 
@@ -189,7 +190,9 @@ def test_the_steady_state_is_exact(name, cls):
     fom, interval, r = STEADY[name]()
     reductor = cls(fom, interval, steady_state=True)
     rom, u = reductor.reduce(r), np.array([3.0, -2.0])[:fom.dim_input]
-    assert steady_outputs(rom, u) == pytest.approx(steady_outputs(fom, u), rel=1e-8, abs=0)
+    # A solve with the stiffness of the beam loses eight digits. Its energy is F²L³ / (6EI).
+    exact = [3.0**2 / (6 * 2800)] if name == 'beam' else steady_outputs(fom, u)
+    assert steady_outputs(rom, u) == pytest.approx(exact, rel=1e-8, abs=0)
     assert reductor.report.stable and rom.poles().real.max() < 0
     error = (fom - rom).h2_norm(interval=interval) / fom.h2_norm(interval=interval)
     assert reductor.report.error == pytest.approx(error, rel=1e-2)

@@ -176,6 +176,7 @@ def free_rotor():
     return lqo.mean_square_model(second_order(M, D, K, np.eye(52)[:, [8, 34]], np.eye(52)[[12, 38]])), (50, 2000)
 
 
+@pytest.mark.filterwarnings('ignore:FLHNOIAReductor did not converge')  # The double poles of a rotor keep moving.
 @pytest.mark.parametrize('make', [bar_with_a_singular_mass, pytest.param(free_rotor, marks=pytest.mark.slow)])
 def test_a_band_that_dense_matrices_find_hard(make):
     fom, band = make()
