@@ -113,7 +113,8 @@ def stokes_example(cells: int = 12) -> LQOModel:
     """
     n = as_count(cells, 'cells', 2)
     step = sps.diags([-1.0, 1.0], [0, 1], (n - 1, n))
-    along, across = step @ step.T, step.T @ step + sps.diags(np.r_[2.0, np.zeros(n - 2), 2.0])  # no slip at the walls
+    # The walls allow no slip.
+    along, across = step @ step.T, step.T @ step + sps.diags(np.r_[2.0, np.zeros(n - 2), 2.0])
     friction = 0.1 * sps.block_diag([sps.kronsum(along, across), sps.kronsum(across, along)])
     gradient = sps.csc_array(sps.vstack([sps.kron(sps.eye(n), step), sps.kron(step, sps.eye(n))]))[:, 1:] / n
     E = sps.diags(np.r_[np.full(2 * n * (n - 1), n**-2.0), np.zeros(n * n - 1)])

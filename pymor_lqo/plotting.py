@@ -31,7 +31,7 @@ __all__ = ['plot_convergence', 'plot_error_vs_order', 'plot_error_vs_parameter',
 _Item = TypeVar('_Item')
 _Several: TypeAlias = _Item | Iterable[_Item] | Mapping[str, _Item]
 _Models = _Several[LQOModel]
-_Reductor: TypeAlias = BasicObject  # as in pyMOR, any with `reduce`
+_Reductor: TypeAlias = BasicObject  # As in pyMOR, any object with `reduce` will do.
 
 _FULL: dict[str, Any] = {'color': '0.15', 'linewidth': 2.5, 'alpha': 0.6}
 _STYLES = ('--', '-.', ':', (0, (6, 2, 1, 2, 1, 2)), '-')
@@ -198,12 +198,12 @@ def _by_order(item: object) -> str:
 
 class _Curves(NamedTuple):
     times: np.ndarray
-    full: np.ndarray  # one row for each output
+    full: np.ndarray  # It has one row for each output.
     reduced: dict[str, np.ndarray]
 
 
 def _simulated(fom: LQOModel, roms: _Models, input: InputLike, interval: IntervalLike, mu: MuLike) -> list[_Curves]:
-    """For each load case. All models run on the time grid of `fom`; without one, or for samples, up to their end."""
+    """Simulate each load case on the time grid of `fom`. Without a grid, or for samples, run up to their end."""
     check_model(fom, 'fom')
     models = _models(roms)
     return [_curves(fom, models, case, interval, mu) for case in _cases(input, fom.dim_input)]
@@ -246,6 +246,6 @@ def _labelled_axes(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(alpha=0.3)
     handles, labels = ax.get_legend_handles_labels()
-    once = dict(zip(labels, handles, strict=True))  # several load cases share their labels
+    once = dict(zip(labels, handles, strict=True))  # Several load cases share their labels.
     ax.legend(once.values(), once.keys(), fontsize='small')
     return ax

@@ -13,6 +13,7 @@ import numpy as np
 
 from pymor_lqo.compression._content import Accuracy, Answer, Content, Question
 from pymor_lqo.compression._subspaces import Projections, Subspace, krylov_subspace
+from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._intervals import ALL_TIME
 from pymor_lqo.core._limits import BASIS_VECTORS, FACTOR_ENTRIES
 from pymor_lqo.core._runtime import logger, progress
@@ -23,11 +24,12 @@ from pymor_lqo.linalg.small._resolvent import Resolvent
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
-ROUNDING = 1e-12  # no compression is asked to be more accurate
-_FIRST_SIZE = 12
-_LEAST_GROWTH, _MOST_GROWTH = 1.125, 1.5  # by which one round multiplies the size
-_STALL = 0.5  # a round that leaves more than this share of the error may have run into rounding
-_BLUR = 0.05  # Re s / Im s at which the error is looked at, so that a peak between two frequencies shows
+_FIRST_SIZE = 12  # Trade-off: fewer vectors seldom suffice, and each round costs two answers.
+# Trade-off: a round that grows less wastes answers, and one that grows more wastes solves.
+_LEAST_GROWTH, _MOST_GROWTH = 1.125, 1.5
+# Trade-off: a round that leaves more than this share of the error is checked for having run into rounding.
+_STALL = 0.5
+_BLUR = 0.05  # Trade-off: with this Re s / Im s, a peak between two of the frequencies that are looked at still shows.
 
 
 class Stop(Enum):
@@ -81,7 +83,7 @@ class Compression(Generic[Answer]):
         self._projections: Projections | None = None
         self._history: list[Accuracy] = []
         self._mirrored_error = math.inf
-        self._end: Stop | None = None  # set once it cannot get any better
+        self._end: Stop | None = None  # It is set once the compression cannot get any better.
         self._answer: Answer | None = None
 
     @property
@@ -94,13 +96,13 @@ class Compression(Generic[Answer]):
 
     def refine(self, goal: float, budget: Budget = UNLIMITED) -> Compressed[Answer]:
         """Grow until the error is at most `goal`, or until that is hopeless."""
-        goal, before = max(goal, ROUNDING), self._size
+        goal, before = max(goal, CANCELLED), self._size
         limit = min(budget.limit, BASIS_VECTORS, FACTOR_ENTRIES // self._system.order)
         with progress('Compression', 'vectors') as bar:
             while (stop := self._stop(goal, budget.patience, limit)) is None:
                 try:
                     self._grow(self._next_size(goal, limit), goal)
-                except IndefiniteProductError:  # what looked like an energy is none
+                except IndefiniteProductError:  # What looked like an energy is none.
                     self._system = replace(self._system, geometry=Geometry(self._system.pencil), structure=None)
                     self._reset()
                 bar.update(self._size - bar.n)
@@ -175,7 +177,7 @@ class Compression(Generic[Answer]):
         return (plain_error, plain) if plain_error < error else (error, answer)
 
     def _worst_frequency(self) -> float | None:
-        """Where the newest vectors still matter most to the response."""
+        """Return the frequency at which the newest vectors still change the response most."""
         content = self._question.content
         if self._projections is None or content.frequencies is None:
             return None
@@ -190,7 +192,7 @@ class Compression(Generic[Answer]):
 
 
 def _seen(system: SmallSystem, states: np.ndarray) -> np.ndarray:
-    """For each frequency, how large the states are to all linear outputs together, and to each quadratic one."""
+    """Return the size of the states at each frequency, as all linear outputs together and each quadratic one see it."""
     outputs = system.outputs.taken(system.outputs.sample()).resized(system.order, 0)
     mean, first, _ = outputs.harmonics(states.reshape(system.order, -1)).reshape(3, -1, *states.shape[1:])
     linear, quadratic = np.sum(np.abs(first) ** 2, axis=(0, 2)), outputs.pooled(np.abs(mean.sum(axis=2)))

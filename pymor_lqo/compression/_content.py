@@ -6,13 +6,13 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from pymor_lqo.core._arithmetic import HALF_DIGITS
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.systems._small_system import SmallSystem
 
 Answer = TypeVar('Answer')
 
-_PROBES = 48  # frequencies in a band at which a projection is checked
-_WIDEST = 1e8  # the ratio of the ends of a band beyond which its low end counts as 0
+_PROBES = 48  # Trade-off: so many frequencies of a band place the next shift well, and cost little beside a round.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,13 +27,13 @@ class Content:
     frequencies: np.ndarray | None = None
     amplitudes: np.ndarray | None = None
     steady_inputs: int = 0
-    lowest: float = 0.0  # frequency, of steady responses
+    lowest: float = 0.0  # Steady responses have no lower frequency than this.
 
     @classmethod
     def of_band(cls, low: float, high: float) -> 'Content':
         if np.isinf(high):
             return cls(lowest=low)
-        low = max(low, high / _WIDEST)
+        low = max(low, HALF_DIGITS * high)
         return cls(frequencies=np.geomspace(low, high, _PROBES), lowest=low)
 
     @property

@@ -9,15 +9,13 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.compression._modes import in_modes
 from pymor_lqo.compression._shifts import FIRST_SHIFT
 from pymor_lqo.core._checks import dense
-from pymor_lqo.core._limits import DENSE_ORDER
+from pymor_lqo.core._limits import DENSE_FALLBACK, DENSE_ORDER
 from pymor_lqo.core._operators import is_numpy_space, matrix_of, unit_vectors
 from pymor_lqo.linalg.full._basis import blocks_of
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.linalg.small._flow import balanced
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import Solvers, System
-
-DENSE_FALLBACK = 2500  # up to this order, dense matrices beat work at full order on a model that does not compress
 
 
 def may_be_dense(system: System) -> bool:

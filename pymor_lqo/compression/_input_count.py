@@ -5,14 +5,14 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import CANCELLED
+from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._limits import BASIS_VECTORS, DENSE_ORDER, INDEPENDENT_INPUTS
 from pymor_lqo.core._operators import is_numpy_space
 from pymor_lqo.linalg.full._basis import blocks_of
 from pymor_lqo.systems._system import System
 
-_SKETCH_ROWS = 3 * INDEPENDENT_INPUTS  # few enough to be cheap, and enough to show a rank above the limit
-_SUMS_PER_ROW = 4
+_SKETCH_ROWS = 3 * INDEPENDENT_INPUTS  # Trade-off: so many rows are cheap, and still show a rank above the limit.
+_SUMS_PER_ROW = 4  # Trade-off: with fewer, point loads share sums too often, and more only cost time.
 
 
 def check_input_count(system: System) -> None:

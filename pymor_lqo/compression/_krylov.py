@@ -19,12 +19,12 @@ from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.linalg.small._poles import UnstableError
 from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._system import System
+from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
 
 WorstFrequency = Callable[[], float | None]
 
 _PRICE = 24  # Trade-off: so many solves take as long as one factorization, in the plane as in a solid.
-_MASSLESS = 1e10  # the squared frequency of a motion in the null space of M, against a typical one
-_FIRST_CYCLES = 2  # whose vectors tell the range of the spectrum
+_FIRST_CYCLES = 2  # Trade-off: the vectors of so many cycles through the shifts already tell the range of the spectrum.
 
 
 class RationalKrylov(Galerkin):
@@ -90,7 +90,7 @@ class RationalKrylov(Galerkin):
         try:
             return self.step(shifts[i])
         except InversionError:
-            if shifts[i] == 0 and self._full.traits.take_complex_shifts:  # so the solver is ours, and A is singular
+            if shifts[i] == 0 and self._full.traits.take_complex_shifts:  # The solver is ours, so A is singular.
                 raise UnstableError(0) from None
             shifts[i] *= 2  # It may have hit an unstable pole of the model.
             return self.step(shifts[i])
@@ -119,8 +119,8 @@ class ModalKrylov(RationalKrylov):
         # An input may displace, as a shaken support does. That displacement starts a sequence of its own.
         self._front.append(self.basis.extend(nonzero_vectors(_displacements(structure, system.B))))
         squares = -pencil.A.pairwise_apply2(self._front, self._front)
-        has_mass = np.flatnonzero(squares <= _MASSLESS * structure.typical_square)
-        if 0 < len(has_mass) < len(squares):  # a motion without mass leads to no other
+        has_mass = np.flatnonzero(squares <= 0.1 / ADDED_MASS * structure.typical_square)
+        if 0 < len(has_mass) < len(squares):  # A motion without mass leads to no other.
             self._front = self._front[has_mass.tolist()].copy()
 
     def _first_states(self, system: System) -> VectorArray:
@@ -148,7 +148,7 @@ class ModalKrylov(RationalKrylov):
 
 
 class DisplacementKrylov(ModalKrylov):
-    """For any other damping: the displacements of a first-order basis.
+    """A basis of the displacements in a first-order Krylov space, for damping that the modes do not decouple.
 
     Both halves of its vectors lie in the span of those displacements, so it is kept in their coordinates alone. That is
     the two-level orthogonal Arnoldi method of Lu, Su and Bai (2016).
@@ -157,11 +157,11 @@ class DisplacementKrylov(ModalKrylov):
     def __init__(self, system: System, structure: SecondOrderForm, shifts: Shifts) -> None:
         super().__init__(system, structure, shifts)
         self._rate = abs(shifts.first) or math.sqrt(structure.typical_square)  # It weighs displacements as velocities.
-        self._states, self._newest = np.zeros((2, 0, 0)), np.zeros((2, 0, 0))  # by half, displacement and state
+        self._states, self._newest = np.zeros((2, 0, 0)), np.zeros((2, 0, 0))  # Axes: half, displacement, state.
         q, v = np.split(self._starts.to_numpy(), 2)
         halves = self._rate * q / structure.speeds[:, None], v
-        self._take(np.array([self.basis.coordinates(NumpyVectorSpace.from_numpy(half)) for half in halves]),
-                   len(system.B))
+        starts = np.array([self.basis.coordinates(NumpyVectorSpace.from_numpy(half)) for half in halves])
+        self._take(starts, is_complex=bool(shifts.first.imag) and not shifts.needs_start)
         if structure.dampers is not None:  # For modal damping, the responses to its forces are the modes.
             forces = NumpyVectorSpace.from_numpy(np.vstack([0 * structure.dampers[0], structure.dampers[0]]))
             self.basis.extend(_displacements(structure, self.solved(shifts.first, forces)))
@@ -176,15 +176,18 @@ class DisplacementKrylov(ModalKrylov):
     def _padded(self, states: np.ndarray) -> np.ndarray:
         return np.pad(states, ((0, 0), (0, len(self) - states.shape[1]), (0, 0)))
 
-    def _take(self, states: np.ndarray, most: int) -> bool:
-        """Add what is new in these first-order states. The last of those are continued."""
+    def _take(self, states: np.ndarray, is_complex: bool) -> bool:
+        """Add what is new in these first-order states.
+
+        The real and the imaginary part of a complex solve lead to the same further states, so only one is continued.
+        """
         space = NumpyVectorSpace(2 * len(self))
         basis = Basis(space)
         basis.U.append(space.from_numpy(self._padded(self._states).reshape(space.dim, self._states.shape[2])))
         added = basis.extend(space.from_numpy(states.reshape(space.dim, -1))).to_numpy()
         if added.size:
             self._states = basis.U.to_numpy().reshape(2, len(self), -1)
-            self._newest = added[:, -most:].reshape(2, len(self), -1)
+            self._newest = added[:, added.shape[1] // 2 * is_complex:].reshape(2, len(self), -1)
         return bool(added.size)
 
     def step(self, shift: complex) -> bool:
@@ -194,7 +197,7 @@ class DisplacementKrylov(ModalKrylov):
         X = self.basis.absorb(_displacements(self.structure, self.solved(shift, forces)))
         X = X[:, :a.shape[1]] + 1j * X[:, a.shape[1]:] if shift.imag else X
         states = np.array([self._rate * X, shift * X - self._padded(self._newest)[0] / self._rate])
-        return self._take(np.dstack([states.real, states.imag]) if shift.imag else states.real, a.shape[1])
+        return self._take(np.dstack([states.real, states.imag]) if shift.imag else states.real, bool(shift.imag))
 
 
 def real_parts(X: VectorArray, shift: complex) -> VectorArray:

@@ -12,12 +12,14 @@ import numpy as np
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
-_MASSLESS = 1e6  # the squared frequency of such a mode, against a typical one. A projection mixes in some real mass.
-_OVERDAMPED = 100.0  # its damping, against its frequency
+# Trade-off: a mode whose squared frequency is so far above a typical one has next to no real mass mixed in.
+_MASSLESS = 1e6
+# Arithmetic: with so much damping against its frequency, the inertia of a mode moves its slow pole by 1e-4 only.
+_OVERDAMPED = 100.0
 
 
 def without_added_inertia(small: SmallSystem, system: System) -> SmallSystem:
-    """For a system in its modes. It keeps its states, and the fast poles become slower ones that nothing excites."""
+    """Replace those fast poles of a system in its modes by slower ones that nothing excites."""
     if not system.has_added_mass or (structure := system.structure) is None:
         return small
     k = small.order // 2

@@ -12,7 +12,8 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.compression._massless import without_added_inertia
-from pymor_lqo.core._checks import EPS, dense, is_symmetric, real_product, symmetric_part
+from pymor_lqo.core._arithmetic import EPS
+from pymor_lqo.core._checks import dense, is_symmetric, real_product, symmetric_part
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._projected import StiffForm
 from pymor_lqo.outputs._projections import ModalOutputProjection
@@ -40,7 +41,7 @@ class Modes:
         return StiffForm(structure.K), StiffForm(structure.D, is_symmetric(structure.D))
 
     def projected(self, U: VectorArray, X: np.ndarray) -> SmallSystem:
-        """On U X, which must be near the modes in the span of U. The state is (ω q, v), with a floor under each ω."""
+        """Project on U X, which must be near the modes in the span of U. The state is (ω q, v), where no ω is zero."""
         k = len(X)
         zero = np.zeros((k, k))
         K, K_noise = self.K.on_modes(U, X, np.full(k, self._rate**2))
@@ -99,6 +100,4 @@ def on_fewer_modes(small: SmallSystem, Y: np.ndarray) -> SmallSystem:
     W, V = spla.block_diag(Y * new / omega[:, None], Y), spla.block_diag(Y * omega[:, None] / new, Y)
     coarse = small.projected(W, V)
     coarse.A[:len(new), len(new):] = np.diag(new)
-    states, tests, forces, following = small.lift
-    lift = Lift(lambda X: states(V @ X), lambda X: tests(W @ X), lambda F: W.T @ forces(F), following)
-    return replace(coarse, lift=lift)
+    return replace(coarse, embedding=V)

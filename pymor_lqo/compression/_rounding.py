@@ -4,17 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymor_lqo.core._checks import EPS
+from pymor_lqo.core._arithmetic import EPS
 from pymor_lqo.linalg.small._poles import UnstableError, check_stable, stability_margin
 from pymor_lqo.linalg.small._resolvent import CLEARANCE, GaussRule, Resolvent, UndampedError
 from pymor_lqo.outputs._small import mixing_errors
 from pymor_lqo.systems._small_system import Noise, SmallSystem
 
-_LAST_DIGIT = 0.6 * EPS  # just enough to change a number
-_RIGID = 4.0  # a stiffness within so many times its rounding error is that of a rigid-body mode
-_UNDAMPED = 1e3 * EPS  # the damping ratio that rounding can give a mode
-_NEARLY_NORMAL = 30.0  # the condition of the poles up to which they tell how smooth a frequency response is
-_SAME_POLE = 1e-6  # the relative distance of two that have converged
+_LAST_DIGIT = 0.6 * EPS  # Arithmetic: this relative change is just enough to alter any number.
+_RIGID = 4.0  # Arithmetic: a stiffness within so many times its rounding error is that of a rigid-body mode.
+_UNDAMPED = 1e3 * EPS  # Arithmetic: rounding alone can give a mode this damping ratio.
+# Trade-off: up to this condition of the poles, they alone tell how smooth a frequency response is.
+_NEARLY_NORMAL = 30.0
+_SAME_POLE = 1e-6  # Trade-off: two projections that agree so well on a pole have converged to one of the model.
 
 
 def rounding_errors(system: SmallSystem) -> Noise:
@@ -28,7 +29,7 @@ def rounding_errors(system: SmallSystem) -> Noise:
 
 
 def perturbed(system: SmallSystem, seed: int) -> SmallSystem:
-    """With other rounding errors. For the seed 0 they all have one sign, as on a uniform mesh."""
+    """Return the system with other rounding errors. For the seed 0 they all have one sign, as on a uniform mesh."""
     rng, errors = np.random.default_rng(seed), rounding_errors(system)
 
     def moved(X: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -49,7 +50,7 @@ def projection_noise(small: SmallSystem, shift: float) -> Noise:
 
 
 def has_rigid_body_mode(system: SmallSystem) -> bool:
-    """For a structure in its modes."""
+    """Whether a structure in its modes has one whose stiffness is within its rounding error."""
     k = system.order // 2
     return bool((np.abs(system.A.diagonal(-k)) <= _RIGID * rounding_errors(system).A.diagonal(-k)).any())
 
@@ -61,14 +62,14 @@ def check_decay(system: SmallSystem) -> None:
         return
     if has_rigid_body_mode(system):
         raise UnstableError(0)
-    poles = system.poles()  # each is accurate against its own size, however fast the others are
+    poles = system.poles()  # Each is accurate against its own size, however fast the others are.
     margins = poles.real + _UNDAMPED * np.abs(poles)
     if margins.max() >= 0:
         raise UnstableError(poles[margins.argmax()])
 
 
 def poles_snapped_to_axis(system: SmallSystem) -> np.ndarray:
-    """Those that only rounding keeps off the imaginary axis lie on it."""
+    """Return the poles, with a real part of zero where only rounding keeps one off the imaginary axis."""
     poles, margin = system.eigenbasis.poles + 0j, stability_margin(system.A)
     if system.is_modal:
         margins = np.minimum(10 * system.eigenbasis.pole_errors, margin) + _UNDAMPED * np.abs(poles)

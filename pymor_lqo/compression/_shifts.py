@@ -8,40 +8,44 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_lqo.compression._content import Content
-from pymor_lqo.core._checks import LEFT_OVER
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.linalg.small._poles import lasting_frequency
 from pymor_lqo.systems._system import System
 
-FIRST_SHIFT = 11.3  # times 1/t2
-_FIRST_MODAL_SHIFT = 1000.0  # among the modes that last: a shift below them would find them only one by one
-_MOST_SHIFTS = 10
+FIRST_SHIFT = 11.3  # Trade-off: this multiple of 1 / t₂ serves both the end of the interval and the decade before it.
+# Trade-off: this multiple lies among the modes that last. A lower shift would find them one by one.
+_FIRST_MODAL_SHIFT = 1000.0
+_MOST_SHIFTS = 10  # Trade-off: so many span any spectrum, and the factors of each take memory.
 _RATIO = 60.0  # Trade-off: a real shift serves this range of time scales. One more costs as much as 25 solves.
 _SYMMETRIC_RATIO = 150.0  # Trade-off: the same where all poles are real, so that a projection converges steadily.
-_TOP_SHIFT = 4.0  # how far the last real shift lies below the largest Ritz value
-_NEAR_TOP = 20.0  # within this factor of it, sE − A is so well conditioned that iterating beats factorizing
-_LASTING = 10.0  # |Re λ| · t2 below which an oscillation lasts
-_MOST_RADIANS = 2000.0  # |Im λ| · t2 above which no basis could hold it, so that it must be of little weight
+# Trade-off: a real shift serves time scales so much faster than its own, so the last lies this far below the top.
+_TOP_SHIFT = 4.0
+_NEAR_TOP = 20.0  # Trade-off: within this factor of the largest pole, iterating with sE − A beats factorizing it.
+# Arithmetic: an oscillation with a larger |Re λ| · t₂ has fallen below 1e-4 by the end, and so does not last.
+_LASTING = 10.0
+_MOST_RADIANS = 2000.0  # Trade-off: no basis that is worth its cost holds an oscillation with a larger |Im λ| · t₂.
 _REACH = 15.0  # Trade-off: down to so much slower motions, a shift finds them in fewer solves than another one costs.
-_APART = 1.5  # the ratio of sizes from which two shifts are different
-_LEAST_SOLVES = 10  # with each shift, before the error tells where another is needed
-_DAMPING = 0.15  # Re s / Im s. It keeps s off the poles, and pivots on the diagonal safe.
+_APART = 1.5  # Trade-off: two shifts whose sizes differ by a smaller factor do much the same work.
+_LEAST_SOLVES = 10  # Trade-off: before so many solves with each shift, the error does not tell where another is needed.
+# Trade-off: this Re s / Im s keeps s off the poles and makes diagonal pivots safe, but still near the band.
+_DAMPING = 0.15
 
 
 class Progress(NamedTuple):
     """What a basis knows when it is about to grow. The functions are called only where they are needed."""
 
-    solves: int  # so far
-    price: int  # the solves that take as long as one more factorization
+    solves: int  # So many have been made so far.
+    price: int  # So many solves take as long as one more factorization.
     ritz_values: Callable[[], np.ndarray]
-    worst_frequency: Callable[[], float | None]  # where the latest projection is least accurate
+    worst_frequency: Callable[[], float | None]  # There the latest projection is least accurate.
 
 
 class Shifts(ABC):
     """The basis takes one block of solves with each of the `values` in turn."""
 
     values: list[complex]
-    needs_start: bool  # whether the basis begins with E⁻¹B, rather than with a solve
-    iterate_from = math.inf  # real shifts from here on are solved iteratively
+    needs_start: bool  # If so, the basis begins with E⁻¹B, rather than with a solve.
+    iterate_from = math.inf  # Real shifts from here on are solved iteratively.
 
     @property
     def first(self) -> complex:
@@ -52,7 +56,7 @@ class Shifts(ABC):
 
 
 class RealShifts(Shifts):
-    """For diffusion and for impulses: spaced geometrically over the time scales that the Ritz values show."""
+    """Shifts for diffusion and impulses, spaced geometrically over the time scales that the Ritz values show."""
 
     needs_start = True
 
@@ -67,10 +71,10 @@ class RealShifts(Shifts):
         sizes = np.abs(ritz)
         if self._symmetric:
             self.iterate_from = sizes.max() / _NEAR_TOP
-        if self._base == 0:  # the shift 0 serves the slowest modes
+        if self._base == 0:  # The shift 0 serves the slowest modes.
             self._base = max(sizes.min(), 1e-14 * sizes.max()) / 2
         # Oscillations that outlast the horizon need about as many vectors as radians with a shift above their
-        # frequency, and many times more with a lower one.
+        # frequency, and many times more with a lower one. Those that no basis could hold must be of little weight.
         frequency = lasting_frequency(ritz, self._horizon, _LASTING) if self.first else 0
         if self._base < frequency < _MOST_RADIANS / self._horizon and self._add_if_due(progress):
             self._base = self.values[0] = 2 * frequency
@@ -79,7 +83,7 @@ class RealShifts(Shifts):
 
     def _ladder(self, low: float, high: float) -> list[float]:
         lowest, highest = (math.log(max(size / self._base, 1)) for size in (low, high))
-        if len(self.values) == 1:  # later, the spacing stays, so that no factorization is wasted
+        if len(self.values) == 1:  # Later, the spacing stays, so that no factorization is wasted.
             count = max(math.ceil(highest / self._widest), 1)
             self._spacing = max(highest / count, self._widest / 2)
         first = max(math.floor(lowest / self._spacing), 1)
@@ -94,7 +98,7 @@ class RealShifts(Shifts):
 
 
 class AdaptiveShifts(Shifts):
-    """For waves and bands: first in the middle of the content, and then where the error is largest."""
+    """Shifts for waves and bands. The first lies in the middle of the content, and later ones at the largest error."""
 
     def __init__(self, content: Content, is_complex: bool, starts_real: bool = False) -> None:
         self._is_complex, self._rate = is_complex, content.rate if content.interval else 0.0

@@ -4,20 +4,22 @@ The projection of a model that is not dissipative can have spurious unstable pol
 on an infinite interval, or with fast growth on a finite one, they ruin every integral.
 """
 
+import math
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
+from pymor_lqo.core._arithmetic import HUGE
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.linalg.full._krylov import Galerkin
 from pymor_lqo.linalg.small._poles import UnstableError, is_dissipative, mirrored, stability_margin
 from pymor_lqo.systems._small_system import SmallSystem
 
-_HARMLESS = 3.0  # Re λ · t₂ up to which a spurious pole does not amplify rounding errors much
-_OVERFLOW = 150.0  # Re λ · t₂ at which the response overflows by twice the end time
-_CHECKED = 8  # each check takes a full-order residual
-_SAME = 0.2  # the distance of two poles, against their real part, within which they count as one
+_HARMLESS = 3.0  # Arithmetic: up to this Re λ · t₂, a spurious pole magnifies rounding errors by twenty at most.
+# Trade-off: so many poles are checked at each end of the spectrum, since each takes a full-order residual.
+_CHECKED = 8
+_SAME = 0.2  # Trade-off: two projections share a pole if theirs differ by less than this share of the real part.
 
 
 class GrowingPoles:
@@ -48,7 +50,7 @@ class GrowingPoles:
 
     @cached_property
     def _certain(self) -> list[complex]:
-        """Those with a negligible residual, among the smallest and the rightmost."""
+        """The growing poles whose residual in the model is negligible, among the smallest and the rightmost ones."""
         poles, vectors = self._eigen
         above = np.flatnonzero((poles.real >= self._bound) & (poles.imag >= 0))
         smallest = above[np.argsort(np.abs(poles[above]))[:_CHECKED]]
@@ -58,7 +60,7 @@ class GrowingPoles:
 
     @cached_property
     def _likely(self) -> list[complex]:
-        """Those that both projections have. A symmetric projection has no spurious ones at all."""
+        """The growing poles that both projections have. A symmetric projection has no spurious ones at all."""
         poles, _ = self._eigen
         growing = poles[poles.real >= max(self._bound, 0)]
         if self._galerkin.geometry.symmetric:
@@ -75,7 +77,7 @@ class GrowingPoles:
         for pole in self._certain:
             if not self._interval.finite:
                 raise UnstableError(pole)
-            if pole.real * self._interval.t2 > _OVERFLOW:
+            if pole.real * self._interval.t2 > math.log(HUGE) / 2:  # The reductors need the response up to 2 t₂.
                 raise OverflowError('The response overflows.')
 
     def mirrored(self, small: SmallSystem, depth: float) -> SmallSystem:

@@ -31,18 +31,18 @@ class Projections(NamedTuple):
 
     fine: SmallSystem
     coarse: SmallSystem | None
-    invariant: bool  # whether the fine one has the whole response
-    newest: np.ndarray  # takes a fine state to its part in the vectors that the coarse projection lacks
+    invariant: bool  # If so, the fine one has the whole response.
+    newest: np.ndarray  # It takes a fine state to its part in the vectors that the coarse projection lacks.
 
 
 class Subspace(ABC):
     @abstractmethod
     def projections(self, order: int, worst_frequency: WorstFrequency) -> Projections:
-        """Of at least this order, unless there are no more vectors."""
+        """Grow the basis until the fine projection has at least this order, or until there are no more vectors."""
 
     @abstractmethod
     def growing_poles(self, projections: Projections, interval: Interval) -> GrowingPoles | None:
-        """Those of the projections, unless none of them can be spurious or do harm."""
+        """Return the growing poles of the projections, or `None` if none of them can be spurious or do harm."""
 
 
 def krylov_subspace(system: System, content: Content) -> Subspace:
@@ -108,7 +108,7 @@ class _KrylovSubspace(GalerkinSubspace):
 
 
 class _StructuralSubspace(Subspace):
-    """One basis for the displacements and the velocities, so each vector gives two states."""
+    """A basis that serves the displacements and the velocities alike, so that each vector gives two states."""
 
     def __init__(self, krylov: ModalKrylov, modes: Modes) -> None:
         self._krylov, self._modes = krylov, modes

@@ -8,11 +8,8 @@ from typing import Any, Literal, TypeAlias, TypeGuard
 import numpy as np
 import scipy.sparse as sps
 
-Matrix: TypeAlias = Any  # a 2-D float64 `ndarray` or a sparse array, for which SciPy has no annotations
-MatrixLike: TypeAlias = object  # what a user gives for a matrix, until `as_matrix` has checked it
-EPS = float(np.finfo(float).eps)
-CANCELLED = 1e-12  # Arithmetic: what rounding leaves of a long sum that should be zero, against its terms.
-LEFT_OVER = 1e-10  # Arithmetic: the same after a few solves.
+Matrix: TypeAlias = Any  # It is a 2-D float64 `ndarray` or a sparse array, for which SciPy has no annotations.
+MatrixLike: TypeAlias = object  # A user may give anything for a matrix, until `as_matrix` has checked it.
 
 
 def as_matrix(value: MatrixLike, name: str, vector: Literal['row', 'column'] = 'row', copy: bool = True) -> Matrix:
@@ -33,7 +30,7 @@ def as_matrix(value: MatrixLike, name: str, vector: Literal['row', 'column'] = '
         given = given.reshape((1, -1) if vector == 'row' else (-1, 1))
     if not is_sparse:
         return given
-    entries = given.tocoo()  # cast before duplicates are summed, which could overflow a small integer type
+    entries = given.tocoo()  # The cast comes before duplicates are summed, which could overflow a small type.
     index = np.int32 if max(*entries.shape, entries.nnz) < 2**31 else np.int64
     places = entries.row.astype(index), entries.col.astype(index)
     matrix = sps.csc_array((_real_entries(entries.data, name), places), shape=entries.shape)

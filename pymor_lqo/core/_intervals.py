@@ -48,7 +48,7 @@ class Band(NamedTuple):
         return f'{Interval(*self)} rad/s'
 
 
-Domain = Interval | Band  # where a norm is taken
+Domain = Interval | Band  # A norm is taken on one of these.
 ALL_TIME = Interval(0.0, math.inf)
 
 
@@ -73,7 +73,7 @@ def as_domain(interval: object, band: object) -> Domain:
 
 
 def canonical(domain: Domain) -> Domain:
-    """All frequencies are all time."""
+    """Return [0, ∞) for the band of all frequencies, since Parseval's theorem makes the two norms equal."""
     return ALL_TIME if tuple(domain) == (0, math.inf) else domain
 
 

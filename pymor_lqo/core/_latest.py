@@ -8,7 +8,7 @@ Value = TypeVar('Value')
 
 
 class Latest(Generic[Key, Value]):
-    """It serves callers that ask several questions about one thing, and seldom go back to an earlier one."""
+    """A cache with one entry, for callers that ask several questions about one thing, and seldom go back."""
 
     def __init__(self) -> None:
         self._known: dict[Key, Value] = {}

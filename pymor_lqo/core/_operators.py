@@ -46,7 +46,7 @@ class LowRankOperator(constructions.LowRankOperator):
 
     @property
     def matrix(self) -> Matrix:
-        """So that the form of a reduced model has a matrix, whether or not it is held in factors."""
+        """The dense or sparse matrix, which users expect of each form of a reduced model."""
         return matrix_of(self, 'M')
 
 
@@ -62,7 +62,7 @@ def has_matrix(op: Operator) -> bool:
     if not (is_numpy_space(op.source) and is_numpy_space(op.range)):
         return False
     if isinstance(op, ConcatenationOperator) and min(factor.source.dim for factor in op.operators) < min(shape_of(op)):
-        return False  # it has a low rank
+        return False  # It has a low rank.
     if isinstance(op, LincombOperator | ConcatenationOperator | BlockOperatorBase | AdjointOperator):
         return all(has_matrix(child) for child in _children(op))
     return isinstance(op, _LEAVES)
@@ -101,7 +101,7 @@ class SparsePlusLowRank(NamedTuple):
 
 
 def low_rank_form(op: Operator) -> LowRank | None:
-    """Of an assembled operator that is a `LowRankOperator`, or a sum of multiples of such."""
+    """Return the factors of an assembled `LowRankOperator`, or of a sum of multiples of such, and else `None`."""
     if isinstance(op, constructions.LowRankOperator) and is_numpy_space(op.source):
         return LowRank(op.left.to_numpy(), np.linalg.inv(op.core) if op.inverted else op.core, op.right.to_numpy())
     if not isinstance(op, LincombOperator):
@@ -120,7 +120,7 @@ def _summands(op: Operator, factor: float = 1.0) -> list[tuple[float, Operator]]
 
 
 def sparse_plus_low_rank(op: Operator) -> SparsePlusLowRank | None:
-    """Of an assembled operator, if it has that form."""
+    """Split an assembled operator into a sparse matrix and a term of low rank, or return `None`."""
     none = np.zeros((op.source.dim, 0))
     if has_matrix(op):
         return SparsePlusLowRank(as_sparse(op), none, none)
@@ -137,7 +137,7 @@ def sparse_plus_low_rank(op: Operator) -> SparsePlusLowRank | None:
 
 
 def diagonal_of(op: Operator) -> np.ndarray:
-    """Of an assembled operator on a NumPy space, or zeros where it has no form that tells."""
+    """Return the diagonal of an assembled operator on a NumPy space, or zeros if its form does not show it."""
     if has_matrix(op):
         return matrix_of(op, 'M').diagonal()
     parts = sparse_plus_low_rank(op)
@@ -148,7 +148,7 @@ def diagonal_of(op: Operator) -> np.ndarray:
 
 
 def as_sparse(op: Operator) -> Matrix:
-    """Its matrix in CSC form, with sorted indices and no stored zeros."""
+    """Return the matrix of an operator in CSC form, with sorted indices and no stored zeros."""
     matrix = sps.csc_array(matrix_of(op, 'A or E'))
     if not matrix.has_canonical_format or not matrix.data.all():
         matrix = matrix.copy()
@@ -182,7 +182,7 @@ def unit_vectors(space: VectorSpace) -> VectorArray:
 
 
 def columns_of(op: Operator) -> VectorArray:
-    """As `as_range_array`, for any number of columns."""
+    """Return the columns of an operator. pyMOR's `as_range_array` refuses more than a hundred."""
     check_basis_size(max(shape_of(op)), op.source.dim, f'The {op.source.dim:,} inputs or outputs as full-order vectors',
                      'Keep only those that you need, or combine them into a few.')
     return op.apply(unit_vectors(op.source))
@@ -236,7 +236,7 @@ def _slices(space: VectorSpace) -> Iterator[tuple[VectorSpace, slice]]:
 
 
 def _items_of(value: object) -> list[object]:
-    """Those of a sequence, or of an array of blocks. Anything else has none."""
+    """Return the items of a sequence or of an array of blocks. Any other value has none."""
     if isinstance(value, np.ndarray) and value.dtype == object:
         return list(value.flat)
     return list(value) if isinstance(value, list | tuple) else []
@@ -257,7 +257,7 @@ def standardized(owner: ParametricObject, name: str | None = None) -> Parametric
     """Check every matrix inside an operator or a model, and cast it to float64. What is in order is returned as is."""
     if isinstance(owner, NumpyMatrixOperator):
         return owner if is_standard(owner.matrix) else owner.with_(matrix=as_matrix(owner.matrix, name or owner.name))
-    if isinstance(owner, LowRankUpdatedOperator):  # which has no adjoint
+    if isinstance(owner, LowRankUpdatedOperator):  # That class has no adjoint.
         return standardized(LincombOperator(owner.operators, owner.coefficients), name)
     changes = {}
     for argument in owner._init_arguments:

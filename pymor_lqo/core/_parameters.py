@@ -14,9 +14,9 @@ from pymor.parameters.functionals import ParameterFunctional
 from pymor_lqo.core._checks import as_matrix
 from pymor_lqo.core._operators import block_operator, standardized
 
-MuLike: TypeAlias = Mu | Mapping[str, object] | ArrayLike | None  # what `Parameters.parse` takes
+MuLike: TypeAlias = Mu | Mapping[str, object] | ArrayLike | None  # `Parameters.parse` takes these.
 Coefficient: TypeAlias = float | ParameterFunctional
-Term: TypeAlias = tuple[Coefficient, Operator]  # whose operator has no parameters
+Term: TypeAlias = tuple[Coefficient, Operator]  # Its operator has no parameters.
 
 
 def parse_mu(model: ParametricObject, mu: MuLike, *, time_dependent: bool = False) -> Mu:
@@ -72,7 +72,7 @@ def _terms(op: Operator) -> Iterator[Term]:
 
 
 def _block_terms(op: BlockOperatorBase) -> Iterator[Term]:
-    """Each has one term of one block, and zeros elsewhere."""
+    """Yield block operators that each have one term of one block, and zeros elsewhere."""
     zeros = np.vectorize(lambda block: ZeroOperator(block.range, block.source), otypes=[object])(op.blocks)
     for index, block in np.ndenumerate(op.blocks):
         if isinstance(block, ZeroOperator):

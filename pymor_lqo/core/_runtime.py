@@ -17,11 +17,12 @@ from tqdm import tqdm
 # Inside pyMOR's namespace, so that `set_log_levels({'pymor': ...})` reaches it.
 logger = getLogger('pymor.lqo')
 
-_BAR_DELAY = 2.0
-_BETWEEN = ('contextlib', 'functools', 'pymor')  # what may lie between the user's call and a warning
-_SOME_FACTORIZATIONS = 20  # more than a compression takes
-_MANY_FACTORIZATIONS = 150
-_COSTLY_ENTRIES = 50_000_000  # in all their factors together: fewer take only a few seconds
+_BAR_DELAY = 2.0  # Trade-off: a bar that came after fewer seconds would flicker in each short call.
+_BETWEEN = ('contextlib', 'functools', 'pymor')  # These packages may lie between the call of the user and a warning.
+# Trade-off: a compression takes fewer, so a bar from here on shows that something else is at work.
+_SOME_FACTORIZATIONS = 20
+_MANY_FACTORIZATIONS = 150  # Trade-off: from so many on, the advice of a warning can save the user minutes,
+_COSTLY_ENTRIES = 50_000_000  # unless all their factors have fewer entries than this, which take only seconds.
 
 
 def progress(description: str, unit: str, total: float | None = None) -> tqdm:

@@ -37,7 +37,7 @@ def one_blas_thread() -> Iterator[None]:
     finally:
         _local.original = None
         for pool in _pools().lib_controllers:
-            if hasattr(pool, 'clear_controlling_thread'):  # threadpoolctl would else ignore all other threads
+            if hasattr(pool, 'clear_controlling_thread'):  # threadpoolctl would else ignore all other threads.
                 pool.clear_controlling_thread()
         _ownership.release()
 

@@ -10,7 +10,7 @@ from pymor_lqo.systems._small_system import SmallSystem
 
 
 class MatrixCoordinates:
-    """Where W is never formed: the reduced matrices themselves, in the coordinates with V₀ᵀ V = I."""
+    """The entries of the reduced matrices, in the states with V₀ᵀ V = I. They serve where W is never formed."""
 
     def __init__(self, centre: Projection) -> None:
         rom = centre.rom

@@ -13,6 +13,7 @@ import scipy.linalg as spla
 from pymor.core.exceptions import AccuracyError
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.core._arithmetic import HUGE, LEFT_OVER
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._runtime import progress
 from pymor_lqo.linalg.full._basis import IndefiniteProductError, truncated
@@ -24,12 +25,11 @@ from pymor_lqo.linalg.small._flow import Flow, halvings, in_sound_frame
 from pymor_lqo.linalg.small._integrals import NODES, WEIGHTS, gramian_factor
 from pymor_lqo.linalg.small._poles import lasting_frequency
 
-_SIZES = (24, 60)  # the bases that are tried before the step is shortened
-_PARTS = 16  # a step may be cut to any number of sixteenths
-_MOST_STEPS = 20_000
-_STEPS_AT_ONCE = 24  # Taylor steps whose samples are compressed together
-_DECAYED = 1e-20  # of the first state: what is left adds nothing to a Gramian
-_UNDERFLOW = 1e-150  # and here its square is about to underflow
+_SIZES = (24, 60)  # Trade-off: bases of these sizes are tried first, and then a shorter step is cheaper.
+_PARTS = 16  # Trade-off: a step may be cut to any number of so many parts, each of which takes one small product.
+_MOST_STEPS = 20_000  # Trade-off: more steps would take hours, so an error serves better.
+# Trade-off: the samples of so many Taylor steps are compressed together, which saves time and takes memory.
+_STEPS_AT_ONCE = 24
 
 Sink = Callable[[VectorArray], None]
 
@@ -49,11 +49,11 @@ def _propagate_vector(geometry: Geometry, matrix: Matrix, x: VectorArray, t: flo
     remaining, trial, first, growth = t, t, x.norm().item(), 8.0
     for _ in range(_MOST_STEPS):
         size = x.norm().item()
-        if not size < 1e140:
+        if not size < HUGE:
             raise OverflowError('The response overflows.')
         if remaining <= 1e-15 * t:
             return x
-        if size <= (_UNDERFLOW if sink is None else _DECAYED) * first:
+        if size <= (1 / HUGE if sink is None else LEFT_OVER**2) * first:  # The rest adds nothing to a Gramian.
             return x.zeros()
         trial = min(trial, remaining)
         try:
@@ -105,7 +105,7 @@ def _by_taylor(A: Matrix, start: VectorArray, t: float, sink: Sink | None,
 
 def _longest_step(krylov: Galerkin, trial: float, tol: float) -> tuple[int, np.ndarray]:
     """How many parts of the trial step two nested bases agree on, and the state there."""
-    pole = 1.03 * 4.0 ** round(math.log(40 / trial, 4))  # on a grid, so that factorizations are used again
+    pole = 1.03 * 4.0 ** round(math.log(40 / trial, 4))  # A grid of poles lets factorizations be used again.
     for size in _SIZES:
         invariant = False
         while len(krylov) < size and not invariant:
@@ -116,8 +116,8 @@ def _longest_step(krylov: Galerkin, trial: float, tol: float) -> tuple[int, np.n
         fine, coarse = _samples(A, b, trial, levels), _samples(A[:k, :k], b[:k], trial, levels)
         with np.errstate(all='ignore'):
             errors = np.linalg.norm(fine - np.pad(coarse, ((0, len(A) - k), (0, 0))), axis=0)
-            errors[:levels] *= np.sqrt(2.0 ** np.arange(-levels, 0))  # an early error counts for as long as it lasts
-            allowed = max(tol, 1e-16 * _PARTS * 2.0**levels)  # rounding alone gives about ε‖A‖t
+            errors[:levels] *= np.sqrt(2.0 ** np.arange(-levels, 0))  # An early error counts for as long as it lasts.
+            allowed = max(tol, 1e-16 * _PARTS * 2.0**levels)  # Rounding alone gives about ε‖A‖t.
             good = errors <= allowed * np.maximum(np.linalg.norm(fine, axis=0), 0.1 * np.linalg.norm(b))
         parts = max(int(np.logical_and.accumulate(good).sum()) - levels, 0)
         if parts == _PARTS or invariant:

@@ -8,6 +8,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.compression._krylov import WorstFrequency
 from pymor_lqo.compression._subspaces import GalerkinSubspace, Projections
 from pymor_lqo.core._intervals import Interval
+from pymor_lqo.core._limits import CHUNK_ENTRIES
 from pymor_lqo.direct._exponential import propagate
 from pymor_lqo.direct._filter_states import apart, with_filter_states
 from pymor_lqo.direct._lyapunov import LyapunovError, LyapunovFactor
@@ -15,8 +16,6 @@ from pymor_lqo.linalg.full._basis import blocks_of, truncated
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._krylov import Galerkin
 from pymor_lqo.systems._system import System
-
-_BLOCK_ENTRIES = 500_000  # of the right side of one Lyapunov equation; ADI returns some fifty times as many
 
 
 class LyapunovSubspace(GalerkinSubspace):
@@ -29,7 +28,7 @@ class LyapunovSubspace(GalerkinSubspace):
     def _blocks(self, factor: LyapunovFactor, own_solver: bool) -> Iterator[VectorArray]:
         try:
             for Z in pieces(factor):
-                if own_solver:  # nothing is known of the order of its columns
+                if own_solver:  # Nothing is known of the order of its columns.
                     Z = truncated(Z, 1e-20)
                 yield from blocks_of(Z, 8)
         except LyapunovError:
@@ -77,10 +76,10 @@ def _factor(system: System, geometry: Geometry, B: VectorArray, interval: Interv
             Z = truncated(Z)
             rank = len(Z)
 
-    width = 1 if interval.finite else max(_BLOCK_ENTRIES // B.dim, 1)
+    width = 1 if interval.finite else max(CHUNK_ENTRIES // (2 * B.dim), 1)  # ADI returns some fifty times as many.
     for block, length in zip(blocks_of(B, width), lengths[::width], strict=True):
         x = propagate(geometry, pencil.solve_mass(block), interval.t1)
-        if interval.finite:  # a short column adds little, so it needs few digits
+        if interval.finite:  # A short column adds little, so it needs few digits.
             propagate(geometry, x, interval.length, tol=min(1e-11 * (lengths[0] / length) ** 2, 1e-3), sink=collect)
         else:
             for piece in pieces(LyapunovFactor(pencil, pencil.E.apply(x), system.solvers.lyapunov)):

@@ -90,7 +90,7 @@ class _FilteredGramians(DirectGramians):
         P = cast(_Block, P)
         _, gains = apart(self._system.B)
         moved = self._moved(P.whole.rom, P.S, t).lincomb(P.Q)
-        impulses = (gains != 0).T @ (P.filters / gains.sum(axis=1)[:, None])  # the inputs that give (0, f)
+        impulses = (gains != 0).T @ (P.filters / gains.sum(axis=1)[:, None])  # These inputs give (0, f).
         return moved - self._trajectory.at(t).lincomb(impulses)
 
     def _unfiltered_source(self, t: float) -> VectorArray:

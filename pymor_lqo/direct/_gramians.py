@@ -23,6 +23,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.solvers.matrix_equations.equations import SylvesterEquation
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._latest import Latest
 from pymor_lqo.direct._coordinates import MatrixCoordinates
@@ -34,16 +35,16 @@ from pymor_lqo.excitations._acceptance import NotAcceptedError, Result
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import Coordinates, Distance, Gramians, Projection, log_growth
 from pymor_lqo.gramians._response import Response
-from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR
+from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, NORM_TOLERANCE
 from pymor_lqo.linalg.full._basis import frobenius_norm, qr
 from pymor_lqo.linalg.small._flow import expm
 from pymor_lqo.linalg.small._integrals import gramian_factor
 from pymor_lqo.systems._small_system import SmallSystem
 
-_MOST_CANCELLATION = 1e5  # in S(t₁) − S(t₂), which grows as a reduced pole nears the mirror image of a pole of A
-_TRUSTED = 1e-6  # the relative rounding error up to which a norm at full order is used
-_HOPELESS = 0.3  # the relative rounding error at which an iteration at full order makes no sense
-_NOISE = 1e-10  # relative error of ‖H‖² and ⟨H, Ĥ⟩ without cancellation
+# Arithmetic: S(t₁) − S(t₂) cancels as a reduced pole nears the mirror image of a pole of A. This leaves five digits.
+_MOST_CANCELLATION = 1e5
+_TRUSTED = NORM_TOLERANCE / 10  # Up to this relative rounding error, a norm at full order is used.
+_HOPELESS = 0.3  # Arithmetic: with such a relative rounding error, an iteration at full order has no digit left.
 
 
 
@@ -60,7 +61,7 @@ class Backing:
 
     insisting: Runner
     trying: Runner
-    rounding: float  # the relative error that the stiffness or the sensitivity of the system may cause at full order
+    rounding: float  # Stiffness or sensitivity may cause this relative error at full order.
 
     def viewed(self, view: Callable[[Gramians], Gramians]) -> 'Backing':
         return Backing(lambda task: self.insisting(lambda small: task(view(small))),
@@ -75,7 +76,7 @@ class Controllability:
     S: dict[float, VectorArray]
     V: VectorArray
     cancellation: float
-    T: np.ndarray  # from these coordinates to the given ones
+    T: np.ndarray  # It takes these coordinates to the given ones.
 
 
 @dataclass
@@ -94,12 +95,12 @@ class DirectGramians(Gramians):
         self._system = trajectory.system
         t1, t2 = trajectory.interval
         self.interval = Interval(t1 - origin, t2 - origin)
-        self._ends = [(1.0, self.interval.t1)]  # the signs and the times in the sums over the ends
+        self._ends = [(1.0, self.interval.t1)]  # The sums over the ends have these signs and times.
         if self.interval.finite:
             self._ends.append((-1.0, self.interval.t2))
         self._solver = self._system.solvers.sylvester or PairedSylvesterSolver(self._system.pencil.solver)
         self._latest: Latest[SmallSystem, Controllability] = Latest()
-        self._nudge = 0.0  # how far the reduced poles are moved to the left
+        self._nudge = 0.0  # The reduced poles are moved so far to the left.
         self.rounds_in_data = self._system.structure is not None
 
     def shifted(self) -> 'DirectGramians':
@@ -113,7 +114,7 @@ class DirectGramians(Gramians):
         if self._backing.rounding > _HOPELESS:
             raise AccuracyError("The model is so stiff or so sensitive that rounding spoils the equations of "
                                 "strategy='direct'. Use strategy='compressed'.")
-        if t == self.interval.t2:  # the sum with the origin may differ from t₂ by rounding
+        if t == self.interval.t2:  # The sum with the origin may differ from t₂ by rounding.
             return self._trajectory.source(self._trajectory.interval.t2)
         return self._trajectory.source(self._origin + t)
 
@@ -144,7 +145,7 @@ class DirectGramians(Gramians):
     def _solve_cross(self, rom: SmallSystem) -> Controllability:
         rom, Z = rom.in_schur_form()
         L = gramian_factor(rom.A, rom.advanced(self.interval.t1).B, self.interval.length)
-        R = regular(spla.rq(L, mode='r'))  # upper triangular, so the poles stay on the diagonal
+        R = regular(spla.rq(L, mode='r'))  # A triangular change keeps the poles on the diagonal.
         rom = rom.in_basis(R)
         S: dict[float, VectorArray] = {}
         V = self._moved(rom, S, 0.0)
@@ -168,7 +169,7 @@ class DirectGramians(Gramians):
             P = self._sound(replace(rom, A=rom.A - self._nudge * np.eye(rom.order)))
         if P is None:
             raise np.linalg.LinAlgError('The Sylvester equation is singular.')
-        self.rounding = _NOISE * max(P.cancellation, 10)
+        self.rounding = LEFT_OVER * max(P.cancellation, 10)
         return P
 
     def observability(self, rom: SmallSystem, P: Controllability) -> Observability:
@@ -176,7 +177,7 @@ class DirectGramians(Gramians):
         sources = rom.outputs.sources(math.sqrt(2) * np.eye(rom.order))
         R = gramian_factor(rom.A.T, expm(rom.A, self.interval.t1).T @ sources, self.interval.length).T
         R = regular(R)
-        T, _ = spla.lapack.dtrtri(R)  # to coordinates with Ŷ + 2Ẑ = I
+        T, _ = spla.lapack.dtrtri(R)  # It changes to coordinates with Ŷ + 2Ẑ = I.
         F = system.outputs.cross_sources(P.V, rom.outputs).lincomb(T)
         A = R @ rom.A @ T
         return Observability(A, self._solve(A, C=VectorArrayOperator(F, adjoint=True),
@@ -247,12 +248,12 @@ class DirectGramians(Gramians):
         return self._measured(at_full_order, lambda small: (small.norm(), _TRUSTED))
 
     def _inner(self, P: Controllability) -> np.ndarray:
-        """Each output's share in ⟨H, Ĥ⟩."""
+        """Return the share of each output in ⟨H, Ĥ⟩."""
         return self._system.outputs.on(P.V).inner_products(P.rom.outputs)
 
     def inner(self, rom: SmallSystem) -> float:
         if not self.interval.finite:
-            self._trajectory.squared_norm(lambda square, error: error < 1e-3 * square)  # it fails if A is unstable
+            self._trajectory.squared_norm(lambda square, error: error < 1e-3 * square)  # It fails if A is unstable.
         if (P := self._sound(self._driven(rom))) is None:
             raise AccuracyError('The Sylvester equation for the inner product is singular, since a pole of one model '
                                 "mirrors a pole of the other. Use strategy='compressed' or 'dense'.")
@@ -266,7 +267,7 @@ class DirectGramians(Gramians):
         return float(self._merit(DirectGramians.controllability(self, self._driven(rom))).sum())
 
     def _merit(self, P: Controllability) -> np.ndarray:
-        """Each output's share in ‖H − Ĥ‖² − ‖H‖²."""
+        """Return the share of each output in ‖H − Ĥ‖² − ‖H‖²."""
         return Response(P.rom, self.interval).shares - 2 * self._inner(P)
 
     def distance(self, rom: SmallSystem) -> Distance:
@@ -278,7 +279,7 @@ class DirectGramians(Gramians):
             if (P := self._sound(self._driven(rom))) is None:
                 return self._backing.insisting(measure), math.inf
             shares = self._merit(P)
-            merit, noise = shares.sum(), _NOISE * P.cancellation
+            merit, noise = shares.sum(), LEFT_OVER * P.cancellation
             square, uncertainty = self._trajectory.squared_norm(
                 lambda square, error: error < 2e-3 * max(square + merit, 0) or error < noise * square)
             if square + merit <= 2 / ERROR_TOLERANCE * (uncertainty + noise * square):
@@ -286,13 +287,13 @@ class DirectGramians(Gramians):
             norms = self._trajectory.shares
             distance = Distance.of_squares(np.maximum(norms + shares, noise * norms), norms, rom.outputs)
             distance = distance._replace(absolute=math.sqrt(square + merit))
-            return distance, ERROR_TOLERANCE * distance.relative**2  # three terms that round apart are subtracted
+            return distance, ERROR_TOLERANCE * distance.relative**2  # Three terms that round apart are subtracted.
 
         return self._measured(at_full_order, measure)
 
     def uncertainty(self, measure: Callable[[Gramians], float], negligible: float) -> float:
         rounding = self._rounding()
-        if rounding > max(negligible, FLOOR):
+        if rounding > max(negligible, LEFT_OVER):
             with suppress(NotAcceptedError):
                 return self._backing.trying(
                     lambda small: (small.uncertainty(measure, negligible), negligible / ERROR_TOLERANCE))

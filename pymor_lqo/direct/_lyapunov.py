@@ -10,15 +10,14 @@ from pymor.solvers.matrix_equations.equations import LyapunovEquation
 from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.core._arithmetic import HALF_DIGITS, ROUNDOFF
 from pymor_lqo.core._limits import FACTOR_ENTRIES
 from pymor_lqo.core._runtime import logger, quiet
 from pymor_lqo.linalg.full._basis import Basis, frobenius_norm, nonzero_vectors
 from pymor_lqo.linalg.full._pencil import Pencil
 
-_ADI_STEPS = 100  # pyMOR's ADI copies its whole factor at each step, so short runs are faster than one long run
-_SOLVED = 1e-13  # relative residuals
-_ACCEPTED = 1e-8
-_PATIENCE = 8  # runs of ADI within which the residual must halve
+_ADI_STEPS = 100  # Trade-off: pyMOR's ADI copies its whole factor at each step, so short runs beat one long run.
+_PATIENCE = 8  # Trade-off: a residual that has not halved within so many runs of ADI seldom does later.
 
 
 class LyapunovError(AccuracyError):
@@ -29,7 +28,7 @@ class _ADI(ADILyapunovSolver):
     """One quiet run of pyMOR's ADI, with its own shifts or with the given ones."""
 
     def __init__(self, real_shifts: np.ndarray | None, shifted_system_solver: Solver | None) -> None:
-        super().__init__(adi_tol=_SOLVED, adi_maxiter=_ADI_STEPS, shifted_system_solver=shifted_system_solver)
+        super().__init__(adi_tol=ROUNDOFF, adi_maxiter=_ADI_STEPS, shifted_system_solver=shifted_system_solver)
         self.real_shifts = real_shifts
         self.disable_logging()
 
@@ -48,11 +47,12 @@ class LyapunovFactor:
 
     def __init__(self, pencil: Pencil, B: VectorArray, solver: LyapunovSolverLR | None, alpha: float = 0) -> None:
         self._trans, pencil = pencil.primal is not None, pencil.primal or pencil
+        self._confine_tests = (pencil if self._trans else pencil.H).confine
         self._A = (pencil.A - alpha * pencil.E).assemble() if alpha else pencil.A
         self._E, self._rhs, self._own_solver = pencil.E, nonzero_vectors(B), solver is not None
         self._shifted_solver = pencil.solver
         self._solver = solver or _ADI(None, pencil.solver)
-        self._reductions = {False: 0.0, True: 0.0}  # of the residual by the latest run with and without real shifts
+        self._reductions = {False: 0.0, True: 0.0}  # This is what the latest run with or without real shifts left.
         self._scale = self._rhs.norm2().max(initial=0)
         self._residuals = [1.0]
         self._noise = 0.0
@@ -82,15 +82,15 @@ class LyapunovFactor:
         history = [*self._residuals, rhs.norm2().max(initial=0) / self._scale]
         noise = self._noise + noise / self._scale
         residual = history[-1] + noise
-        finished = residual <= _ACCEPTED and (self._own_solver or history[-1] <= max(_SOLVED, 10 * noise))
+        finished = residual <= HALF_DIGITS and (self._own_solver or history[-1] <= max(ROUNDOFF, 10 * noise))
         if self._own_solver:
             stalled = residual > 0.1 * history[-2]
         else:
             stalled = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > 0.5 * min(history[:-_PATIENCE])
         too_large = (sum(map(len, self._pieces)) + len(Z)) * Z.dim > FACTOR_ENTRIES
         has_diverged, is_at_its_end = not residual < 1e8, stalled or too_large
-        if has_diverged or noise > _ACCEPTED or (is_at_its_end and residual > _ACCEPTED):
-            raise self._failure(f'stopped at a relative residual of {residual:.1e}, above {_ACCEPTED:g}')
+        if has_diverged or noise > HALF_DIGITS or (is_at_its_end and residual > HALF_DIGITS):
+            raise self._failure(f'stopped at a relative residual of {residual:.1e}, above {HALF_DIGITS:g}')
         self._pieces.append(Z)
         self._rhs, self._residuals, self._noise = rhs, history, noise
         self._finished = finished or is_at_its_end
@@ -100,7 +100,8 @@ class LyapunovFactor:
     def _choose_shifts(self, reduction: float) -> None:
         """pyMOR's shifts find single modes well, but get stuck in a dense band of them, where real ones do better."""
         were_real = self._solver.real_shifts is not None
-        self._reductions = {were_real: reduction, not were_real: 0.9 * self._reductions[not were_real]}  # retry in time
+        # The other kind is tried again in time.
+        self._reductions = {were_real: reduction, not were_real: 0.9 * self._reductions[not were_real]}
         shifts = None
         if self._reductions[False] > max(self._reductions[True], 0.1):
             A, E = (op.H if self._trans else op for op in (self._A, self._E))
@@ -108,15 +109,16 @@ class LyapunovFactor:
             X = solve(self._rhs, solver=self._shifted_solver)
             slowest = frobenius_norm(self._rhs) / frobenius_norm(E.apply(X))
             fastest = frobenius_norm(A.apply(self._rhs)) / frobenius_norm(E.apply(self._rhs))
-            shifts = -np.geomspace(slowest, fastest, 10)  # the band that the residual is in
+            shifts = -np.geomspace(slowest, fastest, 10)  # They span the band that the residual is in.
         self._solver = _ADI(shifts, self._shifted_solver)
 
     def _residual(self, Z: VectorArray) -> tuple[VectorArray, float]:
-        """By subspace iteration, W with residual ≈ W Wᵀ, and the norm of what W Wᵀ leaves out."""
+        """Find W with residual ≈ W Wᵀ by subspace iteration. Return W, and the norm of what W Wᵀ leaves out."""
         A, E = (op.H if self._trans else op for op in (self._A, self._E))
         B = self._rhs
 
         def apply(X: VectorArray) -> VectorArray:
+            X = self._confine_tests(X)  # With constraints, Aᵀ is the transpose of A on such vectors only.
             return (A.apply(Z.lincomb(Z.inner(E.H.apply(X)))) + E.apply(Z.lincomb(Z.inner(A.H.apply(X))))
                     + B.lincomb(B.inner(X)))
 

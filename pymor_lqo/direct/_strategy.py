@@ -6,7 +6,8 @@ from functools import cached_property
 
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.compression._compression import ROUNDING, UNLIMITED, Budget, Compression, Stop
+from pymor_lqo.compression._compression import UNLIMITED, Budget, Compression, Stop
+from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.direct._factors import LyapunovSubspace, controllability_factor, observability_factor
 from pymor_lqo.direct._filtered import direct_gramians
@@ -28,12 +29,12 @@ from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.systems._system import System
 
 _LAST_TRY = 650  # Trade-off: after so many vectors `auto` gives up, unless factorizations cost next to nothing.
-_PROBE = Budget(40, 40)  # So many vectors tell how fast the model grows, and how sensitive it is.
+_PROBE = Budget(40, 40)  # Trade-off: so many vectors tell how fast the model grows, and how sensitive it is.
 _MORE_ROUNDING = 10.0  # Arithmetic: `direct` rounds in each full-order product, where a compression rounds once.
 
 
 class Direct:
-    """For one system on one interval. `insisting` runs a task on a small model, or raises an error for the user."""
+    """The work for one system on one interval. `insisting` runs a task on a small model, or raises for the user."""
 
     def __init__(self, system: System, excitation: Excitation, interval: Interval, budget: Budget,
                  insisting: Runner) -> None:
@@ -62,7 +63,7 @@ class Direct:
         """A compression of bounded size, good enough to start the iteration at this order."""
         size = max(PATIENCE, 4 * order + 4 * len(self._system.B))
         for compression in self._compressions():
-            for goal in (1e-6, 1e-8, 1e-10, ROUNDING):
+            for goal in (1e-6, 1e-8, 1e-10, CANCELLED):
                 compressed = compression.refine(goal, Budget(size, size))
                 gramians = compressed.within(goal if compressed.stop is Stop.EXHAUSTED else math.inf)
                 if gramians is None:
@@ -79,7 +80,10 @@ class Direct:
         return (observability_factor if observability else controllability_factor)(self._system, self._interval)
 
     def _compressions(self) -> list[Compression[DenseGramians]]:
-        """In the order to try them. A Lyapunov factor is of no use where rounding spoils it."""
+        """Return both compressions in the order to try them.
+
+        A Lyapunov factor is of no use where rounding spoils it.
+        """
         both = [self._lyapunov_compression, self._krylov]
         return both[::-1] if self._rounding > AMPLE else both
 
@@ -90,10 +94,10 @@ class Direct:
     def _rounding(self) -> float:
         """The relative error that rounding may cause at full order."""
         system, interval = self._system, self._interval
-        if system.geometry.dissipative or not system.is_flat:  # then no error grows
+        if system.geometry.dissipative or not system.is_flat:  # Then no error grows.
             bound = system.pencil.rounding * interval.t2
             bound += system.structure.rounding * interval.t2**2 if system.structure else 0
-            is_checked_by_residual = not interval.finite and not system.structure  # that of ADI
+            is_checked_by_residual = not interval.finite and not system.structure  # ADI has a residual of its own.
             if bound <= AMPLE or is_checked_by_residual:
                 return bound if interval.finite else 0.0
         with suppress(*BREAKDOWNS):

@@ -53,7 +53,7 @@ def _substitute(pencil: Pencil, rhs: VectorArray, T: np.ndarray, Z: np.ndarray, 
     for j, pole in _blocks(T):
         columns = slice(j, j + (2 if pole.imag else 1))
         b = rhs[columns] + E.apply(X.lincomb(T[:j, columns])) if j else rhs[columns]
-        if pole.imag:  # one complex solve gives both columns: (1, i·ratio) is an eigenvector of the block
+        if pole.imag:  # One complex solve gives both columns: (1, i·ratio) is an eigenvector of the block.
             ratio = pole.imag / T[j, j + 1]
             x = pencil.solve(-pole.conjugate() if adjoint else -pole, b[0] + b[1] * (1j * ratio), adjoint)
             X.append(x.real)
@@ -64,7 +64,7 @@ def _substitute(pencil: Pencil, rhs: VectorArray, T: np.ndarray, Z: np.ndarray, 
 
 
 def _blocks(T: np.ndarray) -> Iterator[tuple[int, complex]]:
-    """Where each diagonal block of a real Schur form starts, and its pole in the lower half-plane."""
+    """Yield the first row of each diagonal block of a real Schur form, and its pole in the lower half-plane."""
     j = 0
     while j < len(T):
         is_pair = j + 1 < len(T) and T[j + 1, j] != 0

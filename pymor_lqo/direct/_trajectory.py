@@ -17,7 +17,7 @@ from pymor_lqo.outputs._projections import OutputProjection
 from pymor_lqo.outputs._small import SmallOutputs
 from pymor_lqo.systems._system import System
 
-_FACTOR_ROUNDING = 1e-15  # what the pieces of a Gramian factor leave out, against its trace
+_FACTOR_ROUNDING = 1e-15  # Arithmetic: the pieces of a Gramian factor leave out this share of its trace.
 
 
 class Trajectory:
@@ -56,7 +56,7 @@ class Trajectory:
 
     @property
     def shares(self) -> np.ndarray:
-        """Each output's share in the latest squared norm."""
+        """The share of each output in the latest squared norm."""
         return self._square.kernels.squared_norms()
 
     @property

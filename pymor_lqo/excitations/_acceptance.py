@@ -3,20 +3,24 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from pymor_lqo.compression._compression import ROUNDING, Budget, Compressed, Compression, Stop
-from pymor_lqo.compression._dense import DENSE_FALLBACK
+from pymor_lqo.compression._compression import Budget, Compressed, Compression, Stop
+from pymor_lqo.core._arithmetic import CANCELLED
+from pymor_lqo.core._limits import DENSE_FALLBACK
 from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._rounding import ERROR_TOLERANCE
 
 Result = TypeVar('Result')
 Task = Callable[[DenseGramians], tuple[Result, float]]  # It returns its result and that result's relative error.
 
-FIRST_ACCURACY = 1e-3  # This is enough to learn the size of the error that a compression is to measure.
-AMPLE = 1e-8  # This is sought whatever the task where that is cheap. It brings out weakly excited modes that grow.
+FIRST_ACCURACY = 1e-3  # Trade-off: this is enough to learn the size of the error that a compression is to measure.
+# Trade-off: this is sought for any task where it is cheap, since it brings out weakly excited modes that grow.
+AMPLE = 1e-8
 PATIENCE = 300  # Trade-off: after so many vectors, `auto` asks whether a compression is getting anywhere.
 VECTORS_PER_INPUT = 30  # Trade-off: a compression that goes well needs no more.
-_WANTED = 3e-3  # The share of the task's error that the error of the compression should stay below,
-_NEEDED = 1e-2  # and must, where it can grow no further.
-_LARGEST_LEAP = 1e-4  # between two runs of a task, whose error may be that of the compression so far
+# Trade-off: a compression aims at this share of the task's error, so that it moves that error by less than 1%.
+_WANTED = 3e-3
+# Trade-off: after such a gain a task runs again, since its error may have been that of the compression.
+_LARGEST_LEAP = 1e-4
 _CHEAP_ENTRIES = 800_000  # Trade-off: a basis with so many entries costs less than a second run of a task.
 
 
@@ -39,21 +43,21 @@ def accepted(compression: Compression[DenseGramians], task: Task[Result], budget
     goal, tried = FIRST_ACCURACY, None
     while True:
         compressed = compression.refine(goal, budget)
-        if (gramians := compressed.within(_NEEDED)) is None:
+        if (gramians := compressed.within(ERROR_TOLERANCE)) is None:
             is_lost = compressed.stop is Stop.ROUNDING and not may_be_dense
             raise LostInRoundingError if is_lost else NotAcceptedError(compressed)
         if gramians is not tried:
             result, error = task(gramians)
             tried, error = gramians, min(error, 1.0)
-        wanted = max(min(_WANTED * error, AMPLE if compression.order <= DENSE_FALLBACK else 1.0), ROUNDING)
+        wanted = max(min(_WANTED * error, AMPLE if compression.order <= DENSE_FALLBACK else 1.0), CANCELLED)
         if compressed.within(wanted) or compressed.is_complete:
             # A projection mixes states of unlike size, and so rounds where dense matrices would not.
             if may_be_dense and not gramians.rounds_in_data and (
-                    gramians.own_uncertainty(AMPLE) > max(_NEEDED * error, AMPLE)):
+                    gramians.own_uncertainty(AMPLE) > max(ERROR_TOLERANCE * error, AMPLE)):
                 raise NotAcceptedError(compressed)
             return result
         if compressed.stop is not Stop.ACCURATE:
-            if not compressed.within(_NEEDED * error):
+            if not compressed.within(ERROR_TOLERANCE * error):
                 raise NotAcceptedError(compressed)
             return result
         goal = max(wanted, _LARGEST_LEAP * compressed.accuracy.error)

@@ -26,7 +26,7 @@ from pymor_lqo.linalg.small._resolvent import GaussRule, Resolvent, UndampedErro
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
-_RESOLVED = 1.25  # the clearance of a reduced pole at which the rule of the system has 7 digits for it too
+_RESOLVED = 1.25  # Arithmetic: with this clearance from a reduced pole, the rule of the system has 7 digits for it too.
 
 
 @dataclass(eq=False)
@@ -84,7 +84,7 @@ class BandResponse(Kernels):
         return np.hstack([inside, square_factor(samples - inside @ self._theta.T)])
 
     def persistence(self) -> np.ndarray:
-        """From the largest response to a force on each state, over some of the nodes: those nearest to the poles."""
+        """Estimate it by the largest response to a force on each state, at the nodes nearest to the poles."""
         poles = self._system.eigenbasis.poles
         nearest = np.unique(np.abs(self.nodes - np.abs(poles.imag)[:, None]).argmin(axis=1))
         signs = np.random.default_rng(0).standard_normal((len(poles), 2))

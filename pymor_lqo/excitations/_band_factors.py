@@ -5,6 +5,7 @@ from pymor.core.exceptions import AccuracyError
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.compression._compression import Compression, Stop
+from pymor_lqo.core._arithmetic import CANCELLED, HALF_DIGITS
 from pymor_lqo.core._intervals import Band
 from pymor_lqo.excitations._band import BandExcitation
 from pymor_lqo.gramians._dense import DenseGramians, KernelGramians
@@ -14,9 +15,6 @@ from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.outputs._full import Outputs
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
-
-_GOAL = 1e-8  # for the relative error of a Gramian
-_NEGLIGIBLE = 1e-11  # a part of the right side of Q, against the largest
 
 
 class _States(BandExcitation):
@@ -30,23 +28,23 @@ class _States(BandExcitation):
         return float(np.linalg.norm(P - X @ X.T) / np.linalg.norm(P))
 
     def is_rounding(self, answer: DenseGramians, error: float, stalled: bool) -> bool:
-        return stalled and error <= 30 * _GOAL
+        return stalled and error <= 30 * HALF_DIGITS
 
 
 def band_factor(system: System, band: Band, observability: bool) -> VectorArray:
-    """Of P, or of Q."""
+    """Return a factor of P, or with `observability` one of Q."""
     L = _factor(system.geometry, system.B, _States(band, system.bandwidth))
     if not observability:
         return L
-    return _factor(system.geometry.H, truncated(system.outputs.sources(L), _NEGLIGIBLE), _States(band))
+    return _factor(system.geometry.H, truncated(system.outputs.sources(L), CANCELLED), _States(band))
 
 
 def _factor(geometry: Geometry, B: VectorArray, question: _States) -> VectorArray:
     if not len(B):
         return B
-    compressed = Compression(System(geometry, B, Outputs.none(B.space)), question).refine(_GOAL)
+    compressed = Compression(System(geometry, B, Outputs.none(B.space)), question).refine(HALF_DIGITS)
     if (gramians := compressed.answer) is None or compressed.stop is Stop.TOO_SLOW:
         raise AccuracyError(f'The Gramian has no factor of low rank on {question}: {compressed.accuracy.size} vectors '
                             f'leave an error of {compressed.accuracy.error:.1e}. {question.advice}.')
     U, values, _ = np.linalg.svd(gramians.L, full_matrices=False)
-    return gramians.system.lift.states((U * values)[:, values > _GOAL * values[0]])
+    return gramians.system.lift.states((U * values)[:, values > HALF_DIGITS * values[0]])

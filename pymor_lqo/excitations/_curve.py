@@ -11,22 +11,23 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_lqo.core._intervals import Band
-from pymor_lqo.core._limits import CHUNK_ENTRIES
+from pymor_lqo.core._limits import chunks
 from pymor_lqo.excitations._band import BandExcitation, BandGramians, BandResponse
 from pymor_lqo.excitations._stopping import AtLeastError
 from pymor_lqo.frequency._checked import Driven
 from pymor_lqo.gramians._dense import Cross
 from pymor_lqo.gramians._interface import Distance, Gramians, padded
 from pymor_lqo.gramians._rounding import rounding_bound
-from pymor_lqo.linalg.small._resolvent import GaussRule
+from pymor_lqo.linalg.small._resolvent import MOST_HALVINGS, GaussRule
 from pymor_lqo.outputs._small import owners
 from pymor_lqo.systems._small_system import SmallSystem
 
-_NOTCH, _AROUND = 0.01, 2 ** (1 / 3)  # The divisor is at least this share of its largest value within this ratio.
+# By definition, the divisor is at least this share of its largest value within this ratio.
+_NOTCH, _AROUND = 0.01, 2 ** (1 / 3)
 _SMOOTH = 0.2  # Trade-off: the change of log(divisor) between two frequencies, at which no notch hides between them.
-_MOST_HALVINGS = 12
-_PEAKS, _ZOOM = 12, 8  # The largest errors of a result are looked at again, with so many frequencies around each.
-_NEAR_POLE = np.array([-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4])  # distances from a resonance, in its half-widths
+# Trade-off: so many peaks of the error, with so many frequencies on each side, give its largest to 1%.
+_PEAKS, _ZOOM = 12, 8
+_NEAR_POLE = np.array([-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4])  # These distances from a resonance are in its half-widths.
 
 
 @dataclass(eq=False, kw_only=True)
@@ -50,13 +51,13 @@ class _Grid(NamedTuple):
 
     w: np.ndarray
     harmonics: np.ndarray
-    divisors: np.ndarray  # by case, output and frequency
-    sensitivities: np.ndarray  # by case and frequency: how much a change of the state moves the relative error
-    magnification: float  # the same for a relative change, at its largest
+    divisors: np.ndarray  # They are indexed by case, output and frequency.
+    sensitivities: np.ndarray  # A change of the state moves the relative error so much, by case and frequency.
+    magnification: float  # A relative change of the state moves it by at most this factor.
 
 
 def _largest_around(w: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each frequency, the largest value within the ratio `_AROUND`. The last axis counts the frequencies."""
+    """Return the largest value within the ratio `_AROUND` of each frequency, along the last axis."""
     ends = np.column_stack([np.searchsorted(w, w / _AROUND), np.searchsorted(w, w * _AROUND, 'right')]).ravel()
     return np.maximum.reduceat(np.concatenate([values, values[..., -1:]], axis=-1), ends, axis=-1)[..., ::2]
 
@@ -99,10 +100,10 @@ class CurveGramians(BandGramians):
 
     @cached_property
     def _grid(self) -> _Grid:
-        """On frequencies that resolve the resonances and the notches of the model."""
+        """The curves of the model, at frequencies that resolve its resonances and its notches."""
         system, (nodes, _) = self.system.with_outputs(self._watched), self._rule.nodes_and_weights()
         w = np.unique(np.r_[nodes, [end for end in self._band if end]])
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(MOST_HALVINGS):
             grid = self._on(system, w)
             steps = np.abs(np.diff(np.log(np.minimum(grid.divisors, 1e300)))).max(axis=(0, 1))
             if not len(coarse := np.flatnonzero(steps > _SMOOTH)):
@@ -142,10 +143,13 @@ class CurveGramians(BandGramians):
         return self._at_all_points(rom, np.union1d(w, around))
 
     def _at_all_points(self, rom: SmallSystem, w: np.ndarray) -> Distance:
-        """Only the largest error and the largest value of a field are kept at each frequency."""
+        """Measure the distance at all points of a field.
+
+        Only its largest error and value are kept at each frequency.
+        """
         outputs, scales = rom.outputs, rom.outputs.sample(1)
         sizes, errors = np.zeros((2, self._amplitudes.shape[1], len(scales), len(w)))
-        for chunk in np.array_split(np.arange(len(w)), min(len(w) * len(outputs) // CHUNK_ENTRIES + 1, len(w))):
+        for chunk in chunks(len(w), len(outputs)):
             pairs = zip(self._driven(self.system, w[chunk]), self._driven(rom, w[chunk]), strict=True)
             for case, (full, reduced) in enumerate(pairs):
                 for table, X in ((sizes, full.harmonics), (errors, full.harmonics - reduced.harmonics)):
@@ -175,7 +179,7 @@ class CurveGramians(BandGramians):
 
     @cached_property
     def _scales(self) -> np.ndarray:
-        """For each output, one over its typical divisor, for the responses as they are in P."""
+        """The reciprocal of the typical divisor of each output, for the responses as they are scaled in P."""
         outputs = self.system.outputs
         gains = self._gains[:, None] ** (1 + outputs.is_quadratic[self._watched, None])
         scales = np.sqrt(np.mean((self._grid.divisors * gains) ** -2, axis=(0, 2)))

@@ -4,8 +4,8 @@ import math
 from abc import abstractmethod
 from typing import ClassVar
 
-from pymor_lqo.compression._compression import ROUNDING
 from pymor_lqo.compression._content import Accuracy, Question
+from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._intervals import Domain, Interval
 from pymor_lqo.excitations._stopping import Stopping
 from pymor_lqo.gramians._dense import DenseGramians
@@ -15,8 +15,9 @@ from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 from pymor_lqo.workspace._workspace import Needs
 
-_NEAR_ROUNDING = 30.0  # a compression that stalls within this factor of what other rounding errors would change is done
-_BELOW_DATA = 1e-4  # nor is there any use in an error this far below what the last digits of the data change
+# Trade-off: a compression that stalls within this factor of what rounding changes seldom gains more.
+_NEAR_ROUNDING = 30.0
+_BELOW_DATA = 1e-4  # Trade-off: an error this far below what the last digits of the data change is of no use to anyone.
 
 
 class Excitation(Question[DenseGramians]):
@@ -81,7 +82,7 @@ class Excitation(Question[DenseGramians]):
             if _is_within(error, _BELOW_DATA, answer):
                 return True
             answer = answer.without_data_noise()
-        return stalled and (error <= 10 * ROUNDING or _is_within(error, _NEAR_ROUNDING, answer))
+        return stalled and (error <= 10 * CANCELLED or _is_within(error, _NEAR_ROUNDING, answer))
 
 
 def _is_within(error: float, factor: float, gramians: DenseGramians) -> bool:

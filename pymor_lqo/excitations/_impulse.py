@@ -17,7 +17,7 @@ from pymor_lqo.linalg.small._integrals import Doubling, GramianFactor, adjoint_i
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
-_NEARLY_THERE = 10.0  # within this factor of the goal, a compression is also checked past the end of the interval
+_NEARLY_THERE = 10.0  # Trade-off: the costly check up to 2 t₂ waits until the error is within this factor of the goal.
 
 
 @dataclass(eq=False)
@@ -83,7 +83,7 @@ class TimeAdjoint:
 
 
 class ImpulseGramians(KernelGramians):
-    """With filters, P and P̃ are those of the states behind them.
+    """The Gramians of the impulse response. With filters, P and P̃ belong to the states behind them.
 
     Q and Ỹ + 2Z̃ have these in their right sides, but are those of the system without the filters. On an
     infinite interval, the system must be stable.

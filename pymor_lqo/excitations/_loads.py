@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_lqo.compression._content import Content
+from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._latest import Latest
-from pymor_lqo.core._limits import CHUNK_ENTRIES
+from pymor_lqo.core._limits import chunks
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.excitations._excitation import Excitation
 from pymor_lqo.excitations._impulse import TimeAdjoint
@@ -34,22 +35,24 @@ from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 from pymor_lqo.workspace._workspace import Needs
 
-_QUIET = 1e-3  # An output that stays below this share of its peak in the other cases is measured against that share.
-_CANCELLED = 1e-12  # an output this small against its terms is zero
-_SILENT_VECTORS = 60  # of a compression that may be believed if it has no output
-_RESOLVED = 0.03  # how far a straight line between two times may miss an output, against its peak
-_UNRESOLVED_SHARE = 2e-3  # of the time, in which it may miss by more: there are jumps and kinks
-_SETTLED = 5e-3  # the change of an error, when the times are doubled, at which it no longer depends on them
-_MOST_TIMES = 300_000  # up to which they are doubled
-_SAMPLE_ENTRIES = 10_000_000  # of the states that P is summed from
-_FEWEST_SAMPLES, _MOST_SAMPLES = 256, 4096  # of one response
+_QUIET = 1e-3  # By definition, an output is measured against at least this share of its peak in the other cases.
+_SILENT_VECTORS = 60  # Trade-off: if so many vectors give no output, more seldom do, and the load is refused.
+# Trade-off: times on which a straight line misses an output by this share of its peak find that peak to 1.5%.
+_RESOLVED = 0.03
+_UNRESOLVED_SHARE = 2e-3  # Trade-off: in this share of the time it may miss by more, since no times resolve a jump.
+_SETTLED = 5e-3  # Trade-off: an error that changes so little when the times are doubled is known to 1%.
+_MOST_TIMES = 300_000  # Trade-off: with more times than this, each order of a search would take seconds.
+# Trade-off: P is summed from states with so many entries, since more hardly change its range.
+_SAMPLE_ENTRIES = 10_000_000
+# Trade-off: fewer samples of one response miss its content, and more add none.
+_FEWEST_SAMPLES, _MOST_SAMPLES = 256, 4096
 _HOT_POINTS = 128  # Trade-off: the peak of a field is nearly always at one of so many points with the largest means.
-_RUNS = 8  # that are simulated together
+_RUNS = 8  # Trade-off: so many runs together fill the matrix products, and take little memory.
 
 
 @dataclass(eq=False)
 class Loads(Excitation):
-    """One signal on [0, t₂] for each case. An initial state is the last vector of B, and is part of each case."""
+    """Load cases, each of which is a signal on [0, t₂]. An initial state, the last vector of B, is part of each."""
 
     advice = 'Choose a shorter interval or smoother loads, or raise max_error'
     measure, stopping, has_direct_terms = 'the largest output error for the load cases', AtLeastError, True
@@ -78,7 +81,7 @@ class Loads(Excitation):
         return np.r_[np.zeros(self.signals[0].inputs), [1.0] * self.has_initial_state]
 
     def on(self, system: System) -> 'Loads':
-        """It refuses a case that plainly moves no output: it is zero, or it acts on parts that no output sees."""
+        """Refuse a case that plainly moves no output, because it is zero or acts on parts that no output sees."""
         loads = replace(self, has_initial_state=system.initial is not None)
         for number, signal in enumerate(self.signals):
             used = _used(signal)
@@ -96,7 +99,7 @@ class Loads(Excitation):
         return math.inf if is_early else answer.distance(coarse).relative
 
     def initial_error(self, gramians: Gramians, rom: SmallSystem) -> None:
-        """Each case has the initial state in its own error."""
+        """Return nothing, since the error of each case includes the response to the initial state."""
 
 
 def _silent(case: int) -> ValueError:
@@ -117,18 +120,18 @@ def _reaches_outputs(system: System, columns: np.ndarray) -> bool:
 
 
 class _Outputs(NamedTuple):
-    """Of one case on the interval."""
+    """The simulated outputs of one case on the interval."""
 
     signal: Signal
-    values: np.ndarray  # indexed by time and output
+    values: np.ndarray  # They are indexed by time and output.
     peaks: np.ndarray
-    terms: np.ndarray  # the size of the terms that each output is the sum of
-    size: float  # of the state
-    rounding: float  # a bound on what it does to the state, against the state
+    terms: np.ndarray  # Each output is a sum of terms of this size.
+    size: float  # This is the size of the state.
+    rounding: float  # It bounds the relative rounding error of the state.
 
 
 class LoadGramians(DenseGramians):
-    """Each case is scaled to the same size of its state, and each output by its peak."""
+    """The Gramians of the forced responses. Each case is scaled by the size of its state, each output by its peak."""
 
     def __init__(self, system: SmallSystem, loads: Loads) -> None:
         super().__init__(system)
@@ -170,7 +173,7 @@ class LoadGramians(DenseGramians):
 
     @cached_property
     def _times(self) -> list[np.ndarray]:
-        """For each case, times from 0 that resolve its outputs."""
+        """The times from 0 that resolve the outputs of each case."""
         found = []
         for case, signal in enumerate(self._loads.signals):
             times = check_times(signal, self._loads.domain, speed(self.system.A))
@@ -192,13 +195,13 @@ class LoadGramians(DenseGramians):
         return [self._known[case, halvings] for case in range(len(self._times))]
 
     def _peaks(self, halvings: int = 0) -> np.ndarray:
-        """By case and output, what errors are measured against. An output that is always zero has no error.
+        """Return what errors are measured against, by case and output. An output that is always zero has no error.
 
         The peaks of the other cases count as if those had states of the same size, so a large case hides no small one.
         """
         cases, outputs = self._outputs(halvings), self._watching.outputs
         peaks = np.array([outputs.pooled(case.peaks) for case in cases])
-        is_zero = (peaks <= _CANCELLED * np.array([outputs.pooled(case.terms) for case in cases])).all(axis=0)
+        is_zero = (peaks <= CANCELLED * np.array([outputs.pooled(case.terms) for case in cases])).all(axis=0)
         sizes = np.array([[case.size or 1.0] for case in cases])
         as_linear, as_quadratic = (scale * (peaks / scale).max(axis=0) for scale in (sizes, sizes**2))
         others = np.where(outputs.is_quadratic, np.minimum(as_linear, as_quadratic), as_linear)
@@ -206,7 +209,7 @@ class LoadGramians(DenseGramians):
 
     def _silent_cases(self) -> list[int]:
         return [number for number, case in enumerate(self._outputs())
-                if (case.peaks <= _CANCELLED * case.terms).all()]
+                if (case.peaks <= CANCELLED * case.terms).all()]
 
     def _check_not_silent(self) -> None:
         if silent := self._silent_cases():
@@ -241,7 +244,7 @@ class LoadGramians(DenseGramians):
         differences, peaks = np.zeros((2, len(self._times), len(rom.outputs)))
         for case, outputs in enumerate(self._outputs(halvings)):
             both = [self._states(system, outputs.signal, self._loads.start)[:, 0] for system in (self.system, rom)]
-            for chunk in np.array_split(np.arange(len(both[0])), len(both[0]) * len(rom.outputs) // CHUNK_ENTRIES + 1):
+            for chunk in chunks(len(both[0]), len(rom.outputs)):
                 y, reduced = (system.outputs.values(*np.hsplit(Z[chunk], [system.order]))
                               for system, Z in zip((self.system, rom), both, strict=True))
                 peaks[case] = np.maximum(peaks[case], np.abs(y).max(axis=0, initial=0))
@@ -250,7 +253,7 @@ class LoadGramians(DenseGramians):
         return Distance.of_largest(differences, differences / peaks)
 
     def _of_all(self, values: np.ndarray) -> np.ndarray:
-        """From pooled values of the watched outputs to those of all."""
+        """Give each output of the system the pooled value of the watched output that stands for it."""
         return values[:, owners(self._watched, len(self.system.outputs))]
 
     @cached_property
@@ -260,19 +263,19 @@ class LoadGramians(DenseGramians):
 
     @cached_property
     def _quadrature(self) -> list[tuple[Signal, np.ndarray]]:
-        """For each case, some of its times as the output times of its signal, and the roots of their weights."""
+        """The rule for each case: its signal with the nodes as output times, and the roots of the weights."""
         runs = sum(_count_runs(signal) for signal in self._loads.signals)
         count = np.clip(_SAMPLE_ENTRIES // (runs * self.system.order), _FEWEST_SAMPLES, _MOST_SAMPLES)
         rules = []
         for signal, times in zip(self._loads.signals, self._times, strict=True):
-            if len(times) > count:  # even strides could lock on to a period
+            if len(times) > count:  # Even strides could lock on to a period.
                 chosen = np.random.default_rng(0).choice(len(times) - 2, count - 2, replace=False)
                 times = times[np.r_[0, 1 + np.sort(chosen), -1]]
             rules.append((signal.with_times(times), np.sqrt(time_weights(signal, self._loads.domain, times))))
         return rules
 
     def _sampled(self, system: SmallSystem) -> list[np.ndarray]:
-        """For each case, the weighted samples of the states and of the inputs, one column for each time of each run."""
+        """Return the weighted samples of the states and inputs in each case, a column for each time of each run."""
         samples = []
         for signal, roots in self._quadrature:
             columns = []
@@ -295,7 +298,7 @@ class LoadGramians(DenseGramians):
 
     @cached_property
     def _factors(self) -> list[np.ndarray]:
-        """Of the mean of (x, u) (x, u)ᵀ in each case."""
+        """The factors of the mean of (x, u) (x, u)ᵀ in each case."""
         with threads_for(sum(X.size for X in self._samples) * self.system.order):
             return [square_factor(X) for X in self._samples]
 
@@ -341,15 +344,15 @@ def _is_resolved(outputs: _Outputs, kinds: SmallOutputs) -> bool:
     """Whether each output is near the line between its neighbours, nearly everywhere."""
     y, steps = outputs.values, np.diff(outputs.signal.times)[:, None]
     line = (y[:-2] * steps[1:] + y[2:] * steps[:-1]) / (steps[:-1] + steps[1:])
-    sizes = kinds.pooled(outputs.peaks + _CANCELLED / _RESOLVED * outputs.terms + 1e-300)
+    sizes = kinds.pooled(outputs.peaks + CANCELLED / _RESOLVED * outputs.terms + 1e-300)
     misses = np.abs(y[1:-1] - line) / sizes
     is_even = np.abs(np.log(steps[1:] / steps[:-1]))[:, 0] < 0.5
-    missed = (misses.max(axis=1) > 4 * _RESOLVED) & is_even  # the line spans two steps
+    missed = (misses.max(axis=1) > 4 * _RESOLVED) & is_even  # The line spans two steps.
     return bool(steps[1:, 0] @ missed <= _UNRESOLVED_SHARE * steps.sum())
 
 
 def _used(signal: Signal) -> np.ndarray:
-    """For each input, whether it is ever other than zero."""
+    """Mark the inputs that are ever other than zero."""
     return np.count_nonzero(signal.powers, axis=(0, 1, 2)) > 0
 
 

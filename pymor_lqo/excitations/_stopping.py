@@ -7,7 +7,7 @@ from pymor_lqo.gramians._interface import Gramians, Projection
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.systems._small_system import SmallSystem
 
-_WINDOW = 10  # steps over which the movement of the poles is watched
+_WINDOW = 10  # Trade-off: poles whose movement does not halve within so many steps seldom come to rest later.
 _PATIENCE, _GAIN = 3, 0.98  # Trade-off: after so many steps that leave this share of the error, few gain more.
 
 
@@ -52,7 +52,7 @@ class Stopping:
 
 
 class AtLeastError(Stopping):
-    """Where the error is a largest difference, a fixed point is no better than other iterates. Stop when none gains."""
+    """Stop when no iterate gains any more. For a largest difference, a fixed point is no better than other iterates."""
 
     def at_latest(self, rom: SmallSystem, history: list[float]) -> str | None:
         return None

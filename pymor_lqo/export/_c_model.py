@@ -9,7 +9,7 @@ import numpy as np
 from pymor_lqo.outputs._c_code import c_array, c_outputs
 from pymor_lqo.simulation._discrete import DiscreteModel
 
-_TAKEN = 'math|std.*|strings?|features|float|limits|time|endian|alloca|fmi2.*'  # the names of other headers
+_TAKEN = 'math|std.*|strings?|features|float|limits|time|endian|alloca|fmi2.*'  # Other headers have these names.
 _HEADER = """\
 /* The model "{title}" in discrete time, written by pymor_lqo.
  *

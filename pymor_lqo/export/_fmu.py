@@ -26,7 +26,7 @@ from pymor_lqo.files._saving import FilePath, write_all
 from pymor_lqo.simulation._discrete import DiscreteModel
 
 _PLATFORMS = {'linux': ('linux', '.so'), 'darwin': ('darwin', '.dylib'), 'win32': ('win', '.dll')}
-_NOT_IN_XML = re.compile('[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]')  # or not in the name of a variable
+_NOT_IN_XML = re.compile('[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]')  # These may not be in XML, or in a name there.
 
 
 def names_for(file_name: FilePath, title: str, inputs: object, outputs: object, model: DiscreteModel) -> Names:

@@ -16,7 +16,7 @@ _REFUSED = {
     **dict.fromkeys(('NGEN', 'NFILL', 'NCOPY'), 'makes further nodes'),
 }
 _CONSTRAINTS = ('EQUATION', 'MPC', 'TIE', 'RIGIDBODY', 'COUPLING', 'DISTRIBUTINGCOUPLING')
-_MOST_DEPTH = 20  # of files that include each other
+_MOST_DEPTH = 20  # Files that include each other more deeply than this do so in a circle.
 
 
 class Mesh(NamedTuple):
@@ -49,7 +49,7 @@ def read_mesh(path: Path) -> Mesh:
 
 
 def _lines(path: Path, folder: Path, depth: int) -> Iterator[str]:
-    """Without comments, and with the files that the deck includes, which lie relative to the `folder` of the job."""
+    """Read a deck without its comments, and with the files that it includes, relative to the `folder` of the job."""
     if depth > _MOST_DEPTH:
         raise FileError(f'{path} includes itself. Correct its *INCLUDE.')
     for line in map(str.strip, text_of(path).splitlines()):

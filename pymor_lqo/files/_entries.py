@@ -6,11 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sps
 
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.files._guards import FileError, check_claim
 
 NUMBER = r'[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[+-]?\d+)?|nan|inf|infinity)'
-_MIRROR_TOLERANCE = 1e-10  # between two stored triangles, against the largest entry
 
 
 def shortened(text: str) -> str:
@@ -28,10 +28,10 @@ def plain_numbers(text: str) -> str:
 
 
 def numbers(text: str, path: object) -> np.ndarray:
-    """All that lie between white space, in lower case."""
+    """Parse all numbers that lie between white space in a text in lower case."""
     try:
-        if '_' not in text and text.isascii():  # Python would read 1_0, and the digits of other scripts
-            pieces = re.findall(r'(?s).{1,1000000}\S*', text)  # so that few numbers are Python objects at a time
+        if '_' not in text and text.isascii():  # Python would read 1_0, and the digits of other scripts.
+            pieces = re.findall(r'(?s).{1,1000000}\S*', text)  # Only few numbers are then Python objects at a time.
             arrays = [np.array(list(map(float, piece.split()))) for piece in pieces]
             return np.concatenate([np.zeros(0), *arrays])
     except ValueError:
@@ -78,7 +78,7 @@ def mirrored(matrix: Matrix, sign: int, path: object) -> Matrix:
         return stored + image
     image = sign * stored.T
     twice = image.multiply(stored != 0)
-    if abs(stored.multiply(image != 0) - twice).max() > _MIRROR_TOLERANCE * abs(stored).max():
+    if abs(stored.multiply(image != 0) - twice).max() > LEFT_OVER * abs(stored).max():
         raise FileError(f'{path} calls its matrix symmetric, but stores both triangles, and they differ. If it is not '
                         "symmetric, write 'general' in its header.")
     return stored + (image - twice)

@@ -79,7 +79,7 @@ def read_export(path: Path, like: Numbering | None) -> tuple[Matrix, Numbering]:
     if matrix.nnz < len(values):
         warn(f'{path} lists {len(values) - matrix.nnz:,} places twice, and their values are added. If it holds several '
              'matrices, save each in a file of its own.')
-    del indices, rows, columns, values  # the mirror image needs their memory
+    del indices, rows, columns, values  # The mirror image needs their memory.
     matrix.data *= header.factor
 
     # Abaqus's triangle is no triangle here if it orders the nodes otherwise, as it does its internal ones.
@@ -131,7 +131,7 @@ def _by_element(path: Path) -> FileError:
 
 
 def _columns(path: Path, start: str) -> list[np.ndarray]:
-    """Of lines with row, column and value, or with node, dof, node, dof and value."""
+    """Read the columns of lines with row, column and value, or with node, dof, node, dof and value."""
     first = next((line for line in KEYWORD_LINE.sub('', start).splitlines() if plain_numbers(line).strip()), '')
     width = len(plain_numbers(first).split())
     if width in (4, 6):

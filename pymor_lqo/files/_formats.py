@@ -9,7 +9,7 @@ from pymor_lqo.files._harwell_boeing import is_harwell_boeing
 from pymor_lqo.files._octave import is_octave_text
 from pymor_lqo.files._text import content, decode
 
-_START = 1 << 14
+_START = 1 << 14  # So many bytes tell the format of a file.
 _EXPORT = 'Export the matrix as Matrix Market or Harwell-Boeing text.'
 _FOREIGN_STARTS = {
     b'Octave-1-': ("in Octave's binary format", 'Save it with -v7, -text or -hdf5.'),

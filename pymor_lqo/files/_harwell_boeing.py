@@ -15,7 +15,7 @@ _FORMAT = re.compile(r'\(((?:[^()]|\([^()]*\))*)\)')
 _GROUP = re.compile(r'(?P<count>\d{0,3})\((?P<items>[^()]*)\)')
 _ITEM = re.compile(r'(?:(?P<scale>[+-]?\d{1,2})p)?(?:(?P<skip>\d{0,3})x|(?P<count>\d{0,4})(?P<kind>[iedfg])[sn]?'
                    r'(?P<width>[1-9]\d{0,2})(?:\.(?P<decimals>\d{1,2})(?:e\d)?)?)?')
-_EXPONENT = re.compile(r'(?<=[\d.])(?:[dq]|(?=[+-]))')  # Fortran may leave out the letter
+_EXPONENT = re.compile(r'(?<=[\d.])(?:[dq]|(?=[+-]))')  # Fortran may leave out the letter.
 _FIELD = re.compile(r' *[+-]?[\d.]+(?:[edq]?[+-]?\d+)? *')
 
 
@@ -23,8 +23,8 @@ class _Layout(NamedTuple):
     """What a Fortran format says about a line."""
 
     fields: list[slice]
-    decimals: int  # implied in a number without a point
-    scale: int  # the power of ten that divides a number without an exponent
+    decimals: int  # So many are implied in a number without a point.
+    scale: int  # This power of ten divides a number without an exponent.
 
 
 def is_harwell_boeing(start: str) -> bool:
@@ -41,7 +41,7 @@ def read_harwell_boeing(text: str, path: object) -> Matrix:
     number_type, symmetry = header['numbers'], header['symmetry']
     rows, columns, count = map(int, header.group('rows', 'columns', 'count'))
     check_claim(path, (rows, columns), count, len(text), sparse=True)
-    lengths = [*map(int, lines[1].split()[1:]), 0, 0]  # in lines: pointers, indices, values and right sides
+    lengths = [*map(int, lines[1].split()[1:]), 0, 0]  # Pointers, indices, values and right sides take so many lines.
     formats = _FORMAT.findall(lines[3].replace(' ', ''))
     sizes = [columns + 1, count] if number_type == 'p' else [columns + 1, count, count]
 
@@ -51,7 +51,7 @@ def read_harwell_boeing(text: str, path: object) -> Matrix:
         layout = _layout(formats[i] if i < len(formats) else '', path)
         sections.append(_section(lines[start:start + lengths[i]], layout, size, path))
         start += lengths[i]
-    if number_type == 'p':  # a pattern, whose entries are ones
+    if number_type == 'p':  # It is a pattern, whose entries are ones.
         sections.append(np.ones(count))
     pointers, indices, values = sections
 

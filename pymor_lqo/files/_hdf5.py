@@ -12,7 +12,7 @@ from pymor_lqo.files._guards import FileError, Unreadable, Value, check_claim, c
 if TYPE_CHECKING:
     from h5py import HLObject as Node
 
-_PLAIN = ('matrix', 'scalar', 'bool', 'cell', 'string')  # how the names of the Octave types that we read end
+_PLAIN = ('matrix', 'scalar', 'bool', 'cell', 'string')  # The names of the Octave types that we read end so.
 
 
 def _h5py() -> ModuleType:

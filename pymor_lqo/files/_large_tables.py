@@ -19,7 +19,7 @@ def read_table_file(path: Path, decimal: str | None, fits: Fits | None) -> np.nd
 
 
 def _plain_table(path: Path, start: list[str], decimal: str | None, fits: Fits | None) -> np.ndarray | None:
-    """`None` unless NumPy can parse the file, and finds at its `start` what the careful reading does."""
+    """Parse the file with NumPy. Return `None` if that fails, or differs from the careful reading of its `start`."""
     delimiter = delimiter_of(start[-1])
     if delimiter == ',' == decimal:
         delimiter = None
@@ -38,7 +38,7 @@ def _plain_table(path: Path, start: list[str], decimal: str | None, fits: Fits |
 
     height = sum(bool(line.strip()) for line in start[skipped:])
     is_step = np.diff(whole[:, 0]) == 1
-    if is_step[1:height - 1].all() and not is_step[1:].all():  # the start alone would pass for an index
+    if is_step[1:height - 1].all() and not is_step[1:].all():  # The start alone would pass for an index.
         return None
     unseen = len(whole) - height
     fits_whole = None if fits is None else lambda shape: fits((shape[0] + unseen, shape[1]))

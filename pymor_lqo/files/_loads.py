@@ -15,7 +15,7 @@ _UNDERSTOOD = {'cload': {'real': '', 'imaginary': '', 'loadcase': '[12]', 'op': 
 
 
 def read_loads(path: Path, like: Numbering | None) -> np.ndarray:
-    """One column for each *LOAD CASE, and for each real *CLOAD outside of those."""
+    """Return a matrix with one column for each *LOAD CASE, and for each real *CLOAD outside of those."""
     if like is None:
         raise FileError(f'{path} holds loads, and leaves out the rows that have none. Read it with read_matrix, and '
                         'name the file of the stiffness matrix in like=.')
@@ -33,7 +33,7 @@ def read_loads(path: Path, like: Numbering | None) -> np.ndarray:
                 cases.append(np.zeros((like.size, 1)))
             continue
         load = _load(body, like, path)
-        if 'imaginary' in options or options.get('loadcase') == '2':  # the second is the older spelling
+        if 'imaginary' in options or options.get('loadcase') == '2':  # The second is the older spelling.
             if load.any():
                 raise FileError(f'{path} has imaginary loads, and only real ones are supported. Export them as a load '
                                 'case of their own, and give that input its phase.')

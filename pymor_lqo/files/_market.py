@@ -25,16 +25,16 @@ _HEAD = re.compile(r'[\s%]*(?P<banner>matrixmarket[^\r\n]*)(?:\s|%[^\r\n]*[\r\n]
 _VALUES = {'real': 1, 'double': 1, 'integer': 1, 'unsigned-integer': 1, 'pattern': 0, 'complex': 2}
 _SIGNS = {'general': 0, 'symmetric': 1, 'hermitian': 1, 'skew-symmetric': -1}
 _ZEROS = bytes.maketrans(b'123456789', b'0' * 9)
-_CHUNK = 1 << 18
+_CHUNK = 1 << 18  # Trade-off: pieces of so many bytes are checked while they are still in the cache.
 
 
 class _Header(NamedTuple):
     is_sparse: bool
     field: str
-    sign: int  # of the mirror image, or 0 if all entries are stored
+    sign: int  # The mirror image has this sign. It is 0 if all entries are stored.
     shape: tuple[int, int]
-    entries: int  # that are stored
-    end: int  # the position after it
+    entries: int  # So many are stored.
+    end: int  # This is the position after the header.
 
 
 def read_market(file: IO[bytes], path: object, decimal: str | None) -> Matrix:
@@ -72,7 +72,7 @@ def _header(text: str, path: object) -> _Header:
 
 
 def _whole(stored: Matrix, header: _Header, path: object) -> Matrix:
-    """From a sparse matrix of the stored entries, or from the stored values, column after column."""
+    """Make the whole matrix from a sparse one of the stored entries, or from the stored values in column order."""
     (rows, columns), sign = header.shape, header.sign
     if header.is_sparse:
         return mirrored(stored, sign, path) if sign else stored
@@ -99,7 +99,7 @@ class _PlainLines(io.RawIOBase):
         self._plain = re.compile(rb' *' + indices + rb'-?(?:0(?:\.0?)?|\.0)(?:[eE][+-]?0)? *\r?')
 
     def parsed(self) -> Matrix | None:
-        """`None` unless all entries are there, and all is in order."""
+        """Return the matrix, or `None` if an entry is missing or anything else is out of order."""
         try:
             stored = spio.mmread(io.BufferedReader(self, _CHUNK), **SPARSE_ARRAYS)
         except (ValueError, OverflowError):
@@ -119,7 +119,7 @@ class _PlainLines(io.RawIOBase):
         return size
 
     def _check(self, chunk: bytes) -> bool:
-        """With each run of digits as one zero, a file has few different lines."""
+        """Check the shapes of the lines. With each run of digits as one zero, a file has only a few different ones."""
         chars = np.frombuffer(chunk, np.uint8)
         kept = chars - np.uint8(ord('0')) > 9
         kept[1:] |= kept[:-1]

@@ -13,8 +13,8 @@ from pymor_lqo.core._checks import Matrix
 from pymor_lqo.files._guards import SPARSE_ARRAYS, FileError, Unreadable, Value, check_claim, checked_sparse
 from pymor_lqo.files._saving import Writer
 
-_COMPRESSED = 15  # MATLAB's numbers for a type of data element,
-_STRUCT, _OLD_OBJECT, _SPARSE, _FUNCTION, _OBJECT = 2, 3, 5, 16, 17  # and for classes of arrays
+_COMPRESSED = 15  # This is MATLAB's number for a type of data element.
+_STRUCT, _OLD_OBJECT, _SPARSE, _FUNCTION, _OBJECT = 2, 3, 5, 16, 17  # These are its numbers for classes of arrays.
 _HEADER, _PEEK = 128, 1024
 
 
@@ -64,7 +64,7 @@ class Version5:
         (flags,) = struct.unpack_from(f'{order}I', next(fields))
         kind = flags & 0xff
         sizes = b'' if kind == _OBJECT else next(fields)
-        if not (name := next(fields).decode('latin-1')):  # the data of the objects
+        if not (name := next(fields).decode('latin-1')):  # A variable without a name holds the data of the objects.
             return
         self.shapes[name] = struct.unpack(f'{order}{len(sizes) // 4}i', sizes) or (1, 1)
         self._places[name] = position, length, kind

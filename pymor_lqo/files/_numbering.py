@@ -23,7 +23,7 @@ class Numbering:
         return None if self.labels is None else np.divmod(self.labels, _DOFS)
 
     def rows_of(self, labels: np.ndarray, path: Path) -> np.ndarray:
-        """They count from 1."""
+        """Return the rows of these labels, counted from 1."""
         if self.labels is None:
             raise FileError(f'{path} names nodes and degrees of freedom, but {self.path} does not. Write both with '
                             'the same FORMAT.')

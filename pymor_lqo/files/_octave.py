@@ -43,7 +43,7 @@ class OctaveText:
         keys, position = {}, 0
         while match := _KEY.match(text, position):
             keys[match['key']], position = match['value'], match.end()
-            if match['key'] == 'ndims':  # the sizes follow on a line of their own
+            if match['key'] == 'ndims':  # The sizes follow on a line of their own.
                 end = text.index('\n', position)
                 keys['sizes'], position = text[position:end], end + 1
         kind = keys['type'].strip().removeprefix('global ')

@@ -18,11 +18,11 @@ _NUMBER = re.compile(NUMBER)
 # Neither 5% starts a comment, nor what a spreadsheet shows in place of a number: #DIV/0!, #N/A and #####.
 _COMMENT = re.compile(r'(?<!\S)(?:%|#(?![A-Z/0¡¿]{1,9}[!?]|N/[A-Z]|NV\b|#{1,40}(?:[\s,;"]+[-+.#\d]|[\s,;"]*$)))')
 _MISSING = re.compile(r'|#?n/?a|#n/[a-z]|#nv|n\.a\.|<na>|nul+|none|missing|err(or)?|[-?.*]+|#+|#[a-z/0¡¿]+[!?]')
-_DECORATION = re.compile(r'[^\w.,+-]')  # such as the brackets of (1.5), or a currency sign
+_DECORATION = re.compile(r'[^\w.,+-]')  # It matches the brackets of (1.5), or a currency sign.
 _SPACED_THOUSANDS = re.compile(r'(?<![\d.,])\d{1,3}(?: \d{3}){1,9}(?=[.,]\d)')
-_SEPARATOR = re.compile(r'[\s;]|,(?=.*[,.])|(?<=\.)\d*,')  # but no comma that may be a decimal mark
-_UNIT = re.compile(r'[-–]?|\[.*\]|\(-\)|\(?(1/|10\^|[^\d\s.,+(-])[^.,]*')  # such as -, [1], m/s2 or 1/min
-_HAS_NUMBER = re.compile(r'[.,]\d|(?<![\w/\[(^*-])\d|^\W+\d')  # but not that of u1, m/s2 or [1]
+_SEPARATOR = re.compile(r'[\s;]|,(?=.*[,.])|(?<=\.)\d*,')  # It matches no comma that may be a decimal mark.
+_UNIT = re.compile(r'[-–]?|\[.*\]|\(-\)|\(?(1/|10\^|[^\d\s.,+(-])[^.,]*')  # It matches -, [1], m/s2 or 1/min.
+_HAS_NUMBER = re.compile(r'[.,]\d|(?<![\w/\[(^*-])\d|^\W+\d')  # It does not match u1, m/s2 or [1].
 _INDEX_NAMES = ('', 'index', 'unnamed: 0', 'row', 'id', 'node', 'dof')
 
 
@@ -32,7 +32,7 @@ class _Line(NamedTuple):
 
 
 class _Row(NamedTuple):
-    number: int  # of its line
+    number: int  # This is the number of its line.
     cells: list[str]
 
 
@@ -56,7 +56,8 @@ def read_table(text: str, path: object, decimal: str | None, fits: Fits | None) 
             warn(f'Line {title.number} of {path}, {shortened(title.text)}, is skipped as a title. If it is the first '
                  'value, correct it; if it is a title, put a # before it.')
 
-    counts_columns = not titles and '.' not in top.text and (table[0] == np.arange(width)).all()  # as pandas names them
+    # pandas names the columns so.
+    counts_columns = not titles and '.' not in top.text and (table[0] == np.arange(width)).all()
     if counts_columns and (fits is None or fits((height - 1, width))):
         if fits is not None and not fits((height, width)):
             return table[1:]
@@ -82,7 +83,7 @@ def _without_comments(text: str) -> list[_Line]:
     unruled = [line for line in lines if line.text.strip('# \t')]
     has_comments = any(len(part) > 1 for part in parts)
     is_column = bool(unruled) and not _SEPARATOR.search(unruled[-1].text.strip())
-    return lines if is_column and not has_comments else unruled  # only there can a line of # be a number
+    return lines if is_column and not has_comments else unruled  # Only there can a line of # be a number.
 
 
 def delimiter_of(line: str) -> str | None:
@@ -107,7 +108,7 @@ def _without_index(lines: list[_Line], path: object) -> list[_Line]:
     if delimiter == ',' and has_quoted_label and '" ' in last:
         delimiter = None
     rows = [_cells(line, delimiter) for _, line in lines]
-    if not any(cells[-1] for cells in rows):  # each line ends in a separator
+    if not any(cells[-1] for cells in rows):  # Each line ends in a separator.
         rows = [cells[:-1] or [''] for cells in rows]
     for i, header in enumerate(rows[:min(len(rows) - 1, 5)]):
         body, width = rows[i + 1:], len(rows[-1])
@@ -223,7 +224,7 @@ def _parse(lines: list[_Line], mark: str, path: object, strict: bool) -> np.ndar
         while cells and not cells[-1]:
             cells.pop()
         rows.append(_Row(number, cells))
-    if delimiter:  # empty columns on the left
+    if delimiter:  # Empty columns on the left are dropped.
         margin = min(next((i for i, cell in enumerate(cells) if cell), 0) for _, cells in rows)
         rows = [_Row(number, cells[margin:]) for number, cells in rows]
     table, width = [], len(rows[0].cells)

@@ -12,11 +12,14 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 THOUSANDS = re.compile(r'[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?')
-_MINUS_SIGNS = '\u2212\u2010\u2011\u2012\u2013\x96'  # with the dashes of word processors, the last as Windows saves it
+# Word processors write dashes, and Windows saves one as the last of these.
+_MINUS_SIGNS = '\u2212\u2010\u2011\u2012\u2013\x96'
 _SIGNS = str.maketrans({**dict.fromkeys(_MINUS_SIGNS, '-'), '\u00a0': ' ', '\u202f': ' ', '\ufeff': None, '\x1a': None,
-                        **{chr(code + 0xfee0): chr(code) for code in range(0x21, 0x7f)}})  # with the full-width forms
-_GROUPING = re.compile(r'(?<=\d)[\u00a0\u202f\u2009](?=\d{3}(?!\d))')  # a space that does not break, between thousands
-_START_CHARACTERS, _START_LINES = 1 << 16, 12  # enough to tell the layout of a file
+                        # These are the full-width forms.
+                        **{chr(code + 0xfee0): chr(code) for code in range(0x21, 0x7f)}})
+# A space that does not break may lie between thousands.
+_GROUPING = re.compile(r'(?<=\d)[\u00a0\u202f\u2009](?=\d{3}(?!\d))')
+_START_CHARACTERS, _START_LINES = 1 << 16, 12  # So many characters and lines tell the layout of a file.
 
 
 def opened(path: Path) -> IO[bytes]:
@@ -31,7 +34,7 @@ def content(path: Path, size: int = -1) -> bytes:
 
 
 def _wide_encoding(data: bytes) -> str | None:
-    """By the byte-order mark, else UTF-16 if there are zero bytes."""
+    """Tell the encoding by its byte-order mark. Without one, zero bytes mean UTF-16."""
     marks = {codecs.BOM_UTF32_LE: 'utf-32', codecs.BOM_UTF32_BE: 'utf-32',
              codecs.BOM_UTF16_LE: 'utf-16', codecs.BOM_UTF16_BE: 'utf-16'}
     encoding = next((name for mark, name in marks.items() if data.startswith(mark)), None)
@@ -48,7 +51,7 @@ def decode(data: bytes, lenient: bool = False) -> str:
     except UnicodeDecodeError:
         if encoding:
             raise
-        text = data.decode('latin-1')  # the code page matters to titles only
+        text = data.decode('latin-1')  # The code page matters to titles only.
     return text if text.isascii() and '\x1a' not in text else _GROUPING.sub('', text).translate(_SIGNS)
 
 
@@ -61,7 +64,7 @@ def _lines(path: Path) -> IO[str]:
 
 
 def first_lines(path: Path) -> tuple[list[str], bool]:
-    """Some whole lines, and whether more follow."""
+    """Return some whole lines from the start, and whether more follow."""
     lines: list[str] = []
     with _lines(path) as file:
         length = 0
@@ -78,7 +81,7 @@ def remarks_of(path: Path) -> list[str]:
     found = []
     with _lines(path) as file:
         while piece := file.read(_START_CHARACTERS) + file.readline():
-            if any(mark in piece for mark in '*#%'):  # much quicker than the pattern
+            if any(mark in piece for mark in '*#%'):  # This is much quicker than the pattern.
                 found += re.findall(r'[*#%].*', piece)
     return found
 
@@ -88,7 +91,7 @@ def parsed_by_numpy(path: Path, delimiter: str | None, *, dtype: DTypeLike = flo
     """The lines after the `skipped` ones, or `None` unless all are plain. It is the fast way through a large file."""
     with _lines(path) as file:
         lines: Iterable[str] = file
-        if has_decimal_commas:  # a point beside them is a fault
+        if has_decimal_commas:  # A point beside them is a fault.
             lines = (line.replace('.', '?').replace(',', '.') for line in file)
         try:
             return np.loadtxt(lines, dtype, comments, delimiter, skiprows=skipped, ndmin=2)

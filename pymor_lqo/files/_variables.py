@@ -15,13 +15,13 @@ from pymor_lqo.files._text import content, decode
 
 KINDS = ('matlab', 'matlab hdf5', 'hdf5', 'octave')
 _KIND = 'a MATLAB or Octave file'
-_LISTED = 12  # variables in a message
+_LISTED = 12  # A message has room for so many variables.
 
 
 class _Source(Protocol):
     shapes: dict[str, tuple[int, ...]]
     structs: set[str]
-    objects: dict[str, str]  # the classes of those that cannot be read
+    objects: dict[str, str]  # These are the classes of the variables that cannot be read.
 
     def read(self, name: str) -> Value: ...
 
@@ -44,7 +44,7 @@ class VariableFile:
             return Version5(self.path) if kind == 'matlab' else Hdf5(self.path, from_matlab=kind != 'hdf5')
         start = content(self.path, 6)
         if kind == 'binary' or len(start) < 6 or start == b'MATLAB':
-            return Version4(self.path)  # which has no mark; and it fails on a file that is cut short
+            return Version4(self.path)  # That format has no mark, and it fails on a file that is cut short.
         raise FileError(f'{self} holds one table or matrix, and no named variables. Use from_files or read_matrix.')
 
     def __str__(self) -> str:
@@ -52,7 +52,7 @@ class VariableFile:
 
     @cached_property
     def fields(self) -> dict[str, Value]:
-        """Those of all structs, by their full names."""
+        """The fields of all structs, by their full names."""
         found, pending = {}, [(name, self.read(name)) for name in sorted(self._source.structs)]
         for name, value in pending:
             for field, entry in value.items() if isinstance(value, dict) else ():

@@ -8,28 +8,29 @@ from functools import cached_property
 
 import numpy as np
 
-from pymor_lqo.core._checks import EPS
-from pymor_lqo.core._limits import CHUNK_ENTRIES
+from pymor_lqo.core._arithmetic import EPS
+from pymor_lqo.core._limits import chunks
 from pymor_lqo.frequency._exact import exact_response, parts
 from pymor_lqo.linalg.small._resolvent import Resolvent
 from pymor_lqo.simulation._signals import TOLERANCE
 from pymor_lqo.systems._equations import Equations
 from pymor_lqo.systems._small_system import SmallSystem, with_following
 
-ACCEPTED = 0.3 * TOLERANCE  # the estimated error at a frequency that needs no solve
+# Trade-off: an estimated error below this leaves room for the error of the estimate, and needs no solve.
+ACCEPTED = 0.3 * TOLERANCE
 _NEGLIGIBLE = 1e-11  # Arithmetic: an output this small against its terms may be nothing but rounding.
 _BLURRED = 1e-5  # Arithmetic: trusted eigenvectors leave a state this far below the largest one four digits.
 _FIRST_CHECKS = 6  # Trade-off: so many frequencies of each kind tell whether all have to be checked.
 
 
 class Driven:
-    """At the frequencies `w`, for the input with the amplitude `u`, which gives the small system this `force`."""
+    """The response at the frequencies `w` to the input with the amplitude `u`, which exerts this `force`."""
 
     def __init__(self, system: SmallSystem, force: np.ndarray, u: np.ndarray, w: np.ndarray) -> None:
         self.system, self._force, self._u, self.w = system, force, u, w
         width = max(system.order, len(system.outputs))
-        chunks = [self._at(part) for part in np.array_split(w, min(len(w) * width // CHUNK_ENTRIES + 1, len(w)))]
-        self.harmonics, self._terms, self.lengths = (np.concatenate(X, axis=-1) for X in zip(*chunks, strict=True))
+        pieces = [self._at(w[chunk]) for chunk in chunks(len(w), width)]
+        self.harmonics, self._terms, self.lengths = (np.concatenate(X, axis=-1) for X in zip(*pieces, strict=True))
 
     def _resolvent(self, w: np.ndarray) -> Resolvent:
         return Resolvent(self.system.A, self.system.eigenbasis, 1j * w)
@@ -84,14 +85,14 @@ class Driven:
         errors[first] = self._measured(equations, first)
         if (errors > 0.1 * harmless).any():
             rest = np.setdiff1d(np.arange(count), first)
-            for chunk in np.array_split(rest, len(rest) * equations.order // CHUNK_ENTRIES + 1) if len(rest) else ():
-                errors[chunk] = self._measured(equations, chunk)
+            for chunk in chunks(len(rest), equations.order):
+                errors[rest[chunk]] = self._measured(equations, rest[chunk])
         is_at_pole = ~(self._sharpness < 1e-3 / EPS) | ~np.isfinite(smallness)
         return np.where(is_at_pole, np.inf, errors)
 
     @cached_property
     def _sharpness(self) -> np.ndarray:
-        """Each frequency over its distance from the nearest pole."""
+        """The ratio of each frequency to its distance from the nearest pole."""
         distances = np.full(len(self.w), np.inf)
         for pole in self.system.eigenbasis.poles[self.system.eigenbasis.poles.imag >= 0]:
             np.minimum(distances, (self.w - pole.imag) ** 2 + pole.real**2, out=distances)

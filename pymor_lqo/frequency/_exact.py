@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_lqo.core._checks import EPS
+from pymor_lqo.core._arithmetic import EPS
 from pymor_lqo.linalg.small._resolvent import UndampedError
 from pymor_lqo.simulation._signals import TOLERANCE
 from pymor_lqo.systems._equations import Equations, Solution
 
 _NO_DIGIT = 0.1  # Arithmetic: a result that rounding moves by this share has no digit left.
 _SETTLED = 1e-3  # Arithmetic: two extrapolations that agree so well leave the later one a hundred times better.
-_DECADES = 20  # of the distance from a pole, over which a limit is sought
+_DECADES = 20  # Arithmetic: over so many decades of the distance from a pole, all digits of a typical rate are used up.
 
 
 class Exact(NamedTuple):
@@ -19,8 +19,8 @@ class Exact(NamedTuple):
 
     state: np.ndarray | None  # It has no limit at a pole.
     harmonics: np.ndarray
-    errors: np.ndarray  # from the computation
-    doubts: np.ndarray  # from the last digits of the matrices
+    errors: np.ndarray  # These come from the computation,
+    doubts: np.ndarray  # and these from the last digits of the matrices.
 
     @property
     def is_noise(self) -> np.ndarray:
@@ -59,7 +59,7 @@ def _evaluated(equations: Equations, solution: Solution, u: np.ndarray) -> Exact
 
 
 def _limit(equations: Equations, w: float, u: np.ndarray) -> Exact:
-    """At a pole, the limit of the outputs as s nears it from the right. It exists if they do not see that pole.
+    """Return the limit of the outputs as s nears a pole from the right. It exists if they do not see that pole.
 
     A free rotor, for one, has a steady speed, although its angle grows without end.
     """

@@ -35,8 +35,8 @@ class HarmonicResponse(NamedTuple):
 @dataclass
 class _Answer:
     driven: Driven
-    errors: np.ndarray | float = 0.0  # at each frequency, against the coarse projection
-    is_cancelled: bool = False  # whether all that is left of them is rounding
+    errors: np.ndarray | float = 0.0  # They are the differences from the coarse projection at each frequency.
+    is_cancelled: bool = False  # If so, all that is left of them is rounding.
 
 
 class _Sweep(Question[_Answer]):
@@ -91,7 +91,7 @@ def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: floa
 
 
 def _projected(system: System | SmallSystem, w: np.ndarray, amplitude: np.ndarray, goal: float) -> _Answer | None:
-    """`None` where solves are cheaper."""
+    """Return the response of the small system or of a compression, or `None` where solves are cheaper."""
     if isinstance(system, SmallSystem):
         return _Answer(Driven(system, system.B[:, :len(amplitude)] @ amplitude, amplitude, w))
     system = replace(system, B=system.B.lincomb(np.column_stack([amplitude.real, amplitude.imag])))

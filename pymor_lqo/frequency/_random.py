@@ -12,27 +12,24 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.compression._compression import Compression, Stop
 from pymor_lqo.compression._content import Content, Question
 from pymor_lqo.compression._rounding import poles_snapped_to_axis
-from pymor_lqo.core._limits import CHUNK_ENTRIES
+from pymor_lqo.core._arithmetic import HALF_DIGITS, RANK_TOL
+from pymor_lqo.core._limits import chunks
 from pymor_lqo.core._runtime import counting_factorizations, warn
 from pymor_lqo.frequency._checked import ACCEPTED, Driven
 from pymor_lqo.frequency._exact import exact_response
 from pymor_lqo.frequency._harmonic import ADVICE
 from pymor_lqo.frequency._spectrum import Spectrum, Stretch
 from pymor_lqo.linalg.small._integrals import square_factor
-from pymor_lqo.linalg.small._resolvent import CLEARANCE, GaussRule, UndampedError, legendre_coefficients
+from pymor_lqo.linalg.small._resolvent import CLEARANCE, MOST_HALVINGS, GaussRule, UndampedError, legendre_coefficients
 from pymor_lqo.simulation._signals import GOAL, TOLERANCE
 from pymor_lqo.systems._equations import Equations
 from pymor_lqo.systems._small_system import SmallSystem, with_following
 from pymor_lqo.systems._system import System
 from pymor_lqo.workspace._workspace import Needs, Workspace
 
-_QUIET = 1e-8  # Arithmetic: a moment this small against its terms cannot be asked for more digits than they have.
-_MOST_HALVINGS = 12  # of a panel. A response that is still rough after them has a pole there.
-_RANK = 1e-14  # Arithmetic: the eigenvalues of a Gramian below this share of the largest are rounding.
-
 
 class Moments(NamedTuple):
-    """Of each output, the mean, and the variance of its linear part; and perhaps a factor of E[x xᵀ]."""
+    """The mean of each output and the variance of its linear part, and a factor of E[x xᵀ] if one was needed."""
 
     means: np.ndarray
     variances: np.ndarray
@@ -65,7 +62,7 @@ def _resolved(rule: GaussRule, stretch: Stretch, densities: Callable[[np.ndarray
     Legendre coefficients.
     """
     edges = rule.edges  # An undamped pole is one of them.
-    for _ in range(_MOST_HALVINGS):
+    for _ in range(MOST_HALVINGS):
         nodes, weights = _weighted_nodes(rule, stretch)
         values = densities(nodes).reshape(-1, len(nodes))
         sizes = np.abs(legendre_coefficients(values * stretch.at(nodes)))
@@ -93,10 +90,10 @@ class _Samples(NamedTuple):
         return cls(_driven(system, stretch, inputs, nodes), weights)
 
     def factor(self) -> np.ndarray:
-        """Of the second moments of z = (x, u)."""
+        """Return a factor of the second moments of z = (x, u)."""
         w, roots = self.driven.w, np.sqrt(self.weights)
-        chunks = np.array_split(np.arange(len(w)), len(w) * self.driven.system.order // CHUNK_ENTRIES + 1)
-        parts = [np.ascontiguousarray(np.vstack(self.driven.states(w[chunk])) * roots[chunk]) for chunk in chunks]
+        parts = [np.ascontiguousarray(np.vstack(self.driven.states(w[chunk])) * roots[chunk])
+                 for chunk in chunks(len(w), self.driven.system.order)]
         return np.hstack([square_factor(part.view(float)) for part in parts])
 
     def is_right(self, equations: Equations) -> bool:
@@ -126,12 +123,14 @@ class _Random(Question[list[_Samples]]):
         fine, rough = (_integrals(samples) for samples in (answer, other))
         linear, quadratic = np.sum([[part.driven.terms[0] ** 2, part.driven.terms[1]] @ part.weights
                                     for part in answer], axis=0)
-        floors = np.array([coarse.outputs.pooled(_QUIET * quadratic), _QUIET**2 * linear])
+        # A moment that is small against its terms cannot be asked for more digits than they have.
+        floors = np.array([coarse.outputs.pooled(HALF_DIGITS * quadratic), HALF_DIGITS**2 * linear])
         error = float((np.abs(fine - rough) / np.maximum(np.abs(fine), floors + 1e-300)).max())
         if not self._of_states or error > 10 * goal:
             return error
-        fine, rough = (_state_variances(samples) for samples in (answer, other))
-        return max(error, float((np.abs(fine - rough) / (fine + _QUIET * fine.max() + 1e-300)).max()) / 10)
+        factors = _state_factor(answer), coarse.embedding @ _state_factor(other)
+        fine, rough = (np.sum(answer[0].driven.system.lift.states(L).to_numpy() ** 2, axis=1) for L in factors)
+        return max(error, float((np.abs(fine - rough) / (fine + HALF_DIGITS * fine.max() + 1e-300)).max()) / 10)
 
     def is_rounding(self, answer: list[_Samples], error: float, stalled: bool) -> bool:
         return stalled and error <= 0.1 * TOLERANCE
@@ -141,13 +140,11 @@ def _integrals(samples: list[_Samples]) -> np.ndarray:
     return np.sum([_densities(part.driven.harmonics) @ part.weights for part in samples], axis=0)
 
 
-def _state_variances(samples: list[_Samples]) -> np.ndarray:
-    system = samples[0].driven.system
-    factor = square_factor(np.hstack([part.factor() for part in samples]))
-    return np.sum(system.lift.states(factor[:system.order]).to_numpy() ** 2, axis=1)
+def _state_factor(samples: list[_Samples]) -> np.ndarray:
+    return square_factor(np.hstack([part.factor() for part in samples]))[:samples[0].driven.system.order]
 
 
-def _main_directions(*blocks: np.ndarray, floor: float = _QUIET) -> np.ndarray:
+def _main_directions(*blocks: np.ndarray, floor: float = HALF_DIGITS) -> np.ndarray:
     """Few orthonormal combinations of the columns of a factor, which come in blocks of rows, that leave it as it is.
 
     Each row keeps its own accuracy, unless it is shorter than `floor` times the longest of its block.
@@ -158,11 +155,11 @@ def _main_directions(*blocks: np.ndarray, floor: float = _QUIET) -> np.ndarray:
         even = Z / np.maximum(lengths, floor * lengths.max() + 1e-300)[:, None]
         gramian += even.T @ even
     values, vectors = np.linalg.eigh(gramian)
-    return vectors[:, values > _RANK * values[-1]][:, ::-1]
+    return vectors[:, values > RANK_TOL * values[-1]][:, ::-1]
 
 
 def moments(workspace: Workspace, spectrum: Spectrum, of_states: bool = False) -> Moments:
-    """With `of_states`, the result has a factor, and the outputs are left out where that saves work.
+    """Integrate the moments. With `of_states`, the result has a factor, and may lack the outputs to save work.
 
     The checks look at a sample of the points of a field. All of them are then evaluated once, on a short factor.
     """
@@ -211,7 +208,7 @@ def _small(system: System | SmallSystem, chosen: np.ndarray, spectrum: Spectrum,
 
 
 def _refined(samples: _Samples, stretch: Stretch, rule: GaussRule, inputs: int, of_states: bool) -> _Samples:
-    """On a rule that resolves the outputs, which the poles alone do not tell for a steep slope or a delay."""
+    """Sample again on a rule that resolves the outputs. The poles alone do not show a steep slope or a delay."""
     system, is_counted = samples.driven.system, ~samples.driven.is_negligible[::-1]
 
     def densities(w: np.ndarray) -> np.ndarray:
@@ -248,7 +245,7 @@ def _by_solves(equations: Equations, stretches: list[Stretch], rules: list[Gauss
 
 
 def _exact_densities(equations: Equations, u: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Each frequency is solved for once, however often the rule is refined."""
+    """Return a function for the densities that solves once at each frequency, however often a rule is refined."""
     @cache
     def density(w: float) -> np.ndarray:
         exact = exact_response(equations, w, u)

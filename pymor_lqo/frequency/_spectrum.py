@@ -20,7 +20,7 @@ class Stretch(NamedTuple):
     psd: np.ndarray
 
     def _is_straight(self) -> np.ndarray:
-        """For each segment, whether log-log axes cannot show it, so that it runs straight on linear ones."""
+        """Mark the segments that log-log axes cannot show, and that therefore run straight on linear ones."""
         return (self.w[:-1] == 0) | (self.psd[:-1] == 0) | (self.psd[1:] == 0)
 
     def rule(self) -> GaussRule:

@@ -14,6 +14,7 @@ import scipy.linalg as spla
 from pymor_lqo.compression._content import Accuracy
 from pymor_lqo.compression._rounding import perturbed
 from pymor_lqo.core._latest import Latest
+from pymor_lqo.core._limits import DENSE_FALLBACK
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.gramians._coordinates import BasisCoordinates
 from pymor_lqo.gramians._interface import Coordinates, Distance, Gramians, Projection
@@ -23,9 +24,8 @@ from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._integrals import square_factor
 from pymor_lqo.systems._small_system import NO_LIFT, SmallSystem
 
-_SAMPLES = 3  # repetitions with other rounding errors
-_SAFETY = 3.0  # times the largest change among them
-_MOST_REPEATED = 2500  # the order above which they would take too long, so that the bound must do
+_SAMPLES = 3  # Trade-off: each repetition with other rounding errors costs as much as the result itself.
+_SAFETY = 3.0  # Trade-off: so few repetitions may miss the largest change by this factor.
 
 
 View = TypeVar('View', bound='DenseGramians')
@@ -60,7 +60,7 @@ class Adjoint(Protocol):
         """A factor of its Gramian, with these as its B."""
 
     def integral(self, F: np.ndarray, rom: SmallSystem) -> np.ndarray:
-        """Its cross Gramian with Âᵀ, for the right side F."""
+        """Return the cross Gramian of the adjoint system with Âᵀ, for the right side F."""
 
 
 class DenseGramians(Gramians):
@@ -162,7 +162,7 @@ class DenseGramians(Gramians):
 
     def uncertainty(self, measure: Callable[[Gramians], float], negligible: float) -> float:
         left = self.accuracy.error if self.accuracy.is_rounding else 0.0
-        if self.rounding_bound <= negligible or self.system.order > _MOST_REPEATED:
+        if self.rounding_bound <= negligible or self.system.order > DENSE_FALLBACK:  # Repetitions would take too long.
             return max(self.rounding_bound, left)
         try:
             value = measure(self)
@@ -184,7 +184,7 @@ class Expansion(NamedTuple):
 
 
 class KernelGramians(DenseGramians):
-    """Where the distance is that of the kernels: on an interval, or on a band."""
+    """Gramians for the H2 norm on an interval or a band, where the distance is that between the kernels."""
 
     def __init__(self, system: SmallSystem) -> None:
         super().__init__(system)

@@ -18,7 +18,7 @@ from pymor_lqo.outputs._small import SmallOutputs
 from pymor_lqo.systems._small_system import SmallSystem
 
 AnyGramians = TypeVar('AnyGramians', bound='Gramians')
-CrossGramian: TypeAlias = Any  # each strategy has a form of its own, which a reductor only hands back to it
+CrossGramian: TypeAlias = Any  # Each strategy has a form of its own, which a reductor only hands back to it.
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Projection:
     rom: SmallSystem
     V: Callable[[], VectorArray]
     W: Callable[[], VectorArray]
-    spans: tuple[np.ndarray | VectorArray, ...] = ()  # V, and W if that is formed, in the strategy's own coordinates
+    spans: tuple[np.ndarray | VectorArray, ...] = ()  # V, and W if that is formed, in the strategy's own coordinates.
 
     @property
     def is_blend(self) -> bool:
@@ -59,7 +59,7 @@ class Distance(NamedTuple):
 
     @classmethod
     def of_squares(cls, distances: np.ndarray, norms: np.ndarray, outputs: SmallOutputs) -> 'Distance':
-        """From each output's share in ‖H − Ĥ‖² and in ‖H‖²."""
+        """Make the distance from the share of each output in ‖H − Ĥ‖² and in ‖H‖²."""
         absolute = math.sqrt(distances.sum())
         with np.errstate(all='ignore'):
             of_outputs = np.sqrt(np.where(distances == 0, 0, distances / outputs.pooled(norms)))
@@ -67,7 +67,7 @@ class Distance(NamedTuple):
 
     @classmethod
     def of_largest(cls, differences: np.ndarray, errors: np.ndarray) -> 'Distance':
-        """From the largest absolute and relative differences, by case and output."""
+        """Make the distance from the largest absolute and relative differences, indexed by case and output."""
         absolute, relative = float(differences.max()), float(errors.max())
         if not math.isfinite(relative):
             return INFINITE_DISTANCE
@@ -80,16 +80,16 @@ class Distance(NamedTuple):
         return self.absolute / self.norm
 
 
-INFINITE_DISTANCE = Distance(np.inf, 1.0)  # of a reduced system that has no norm, or that could not be made
+INFINITE_DISTANCE = Distance(np.inf, 1.0)  # A reduced system has it if it has no norm, or could not be made.
 
 
 class Gramians(ABC):
     """The cross Gramians of a system with small systems."""
 
     interval: Interval
-    accuracy = Accuracy()  # of the compression that these are the Gramians of
-    rounds_in_data: bool = False  # whether the uncertainty is that of the data, rather than that of the computation
-    rounding: float = 1e-10  # a generous bound on the relative rounding error of a projection
+    accuracy = Accuracy()  # It is that of the compression that these Gramians belong to.
+    rounds_in_data: bool = False  # If so, the uncertainty comes from the data, and not from the computation.
+    rounding: float = 1e-10  # It generously bounds the relative rounding error of a projection.
 
     def admits(self, A: np.ndarray) -> bool:
         """Whether a small system with this A has a norm on the interval."""
@@ -100,11 +100,11 @@ class Gramians(ABC):
         return (reach + 1.5 * self.growth()) / self.interval.t2
 
     def shifted(self: AnyGramians) -> AnyGramians:
-        """For t₁ > 0 and no filters, the Gramians of the system with e^{At₁}B in place of B, on [0, t₂ − t₁]."""
+        """Return the Gramians on [0, t₂ − t₁] with e^{At₁}B in place of B. This needs t₁ > 0, and no filters."""
         raise NotImplementedError
 
     def from_zero(self: AnyGramians) -> AnyGramians:
-        """For t₁ > 0, the Gramians on [0, t₂]."""
+        """Return the Gramians on [0, t₂], where t₁ > 0."""
         raise NotImplementedError
 
     def of_last_input(self) -> 'Gramians':
@@ -140,11 +140,11 @@ class Gramians(ABC):
         """‖H − Ĥ‖."""
 
     def final_distance(self, rom: SmallSystem, known: Distance) -> Distance:
-        """The same for the report, which may take more care than the `known` one did."""
+        """Measure the distance for the report, with more care than the `known` one may have had."""
         return known
 
     def distance_or_inf(self, rom: SmallSystem, final: bool = False) -> Distance:
-        """It is infinite for a reduced system that has no norm, or that overflows."""
+        """Return the distance, or infinity for a reduced system that has no norm or that overflows."""
         with suppress(*BREAKDOWNS):
             if self.admits(rom.A):
                 distance = self.distance(rom)
@@ -169,5 +169,5 @@ def log_growth(before: float, after: float) -> float:
 
 
 def padded(X: np.ndarray, rows: int) -> np.ndarray:
-    """With zero rows added."""
+    """Add zero rows to X until it has so many."""
     return X if len(X) >= rows else np.concatenate([X, np.zeros((rows - len(X), *X.shape[1:]))])

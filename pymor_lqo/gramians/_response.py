@@ -29,7 +29,7 @@ class Kernels(ABC):
 
     @abstractmethod
     def persistence(self) -> np.ndarray:
-        """For each state, about how long an error in it lasts."""
+        """Estimate how long an error in each state lasts."""
 
     def distance(self, outputs: SmallOutputs, X: np.ndarray) -> Distance:
         """The distance to the outputs of a state whose response is X, in the same basis and beyond."""

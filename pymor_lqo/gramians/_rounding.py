@@ -5,20 +5,20 @@ import math
 import numpy as np
 
 from pymor_lqo.compression._rounding import rounding_errors
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.gramians._interface import Gramians
 from pymor_lqo.gramians._response import Kernels
 from pymor_lqo.systems._small_system import SmallSystem
 
-NORM_TOLERANCE = 1e-5  # the relative uncertainty of a norm from which the user hears of it
-ERROR_TOLERANCE = 1e-2  # the same for the error of a reduced model
-FLOOR = 1e-10  # of the norm: so small an uncertainty is there in any model, as the manual says
-_DATA_FLOOR = 1e-6  # the same where it lies in the last digits of the model's data, not in the computation
+NORM_TOLERANCE = 1e-5  # The manual promises a warning if a norm has a larger relative uncertainty,
+ERROR_TOLERANCE = 1e-2  # or if the error of a reduced model has a larger one than this.
+_DATA_FLOOR = 1e-6  # Trade-off: the last digits of most fine meshes move the norm so much, so a warning would be noise.
 
 
 def negligible(error: float, gramians: Gramians) -> float:
     """The uncertainty, over the norm, below which a relative error is as good as known."""
-    return max(ERROR_TOLERANCE * error, _DATA_FLOOR if gramians.rounds_in_data else FLOOR)
+    return max(ERROR_TOLERANCE * error, _DATA_FLOOR if gramians.rounds_in_data else LEFT_OVER)
 
 
 def error_uncertainty(gramians: Gramians, rom: SmallSystem, error: float) -> float:

@@ -8,7 +8,8 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import EPS, LEFT_OVER, symmetric_part
+from pymor_lqo.core._arithmetic import EPS, LEFT_OVER
+from pymor_lqo.core._checks import symmetric_part
 from pymor_lqo.core._operators import columns_of
 from pymor_lqo.core._parameters import Coefficient, affine_terms, coefficients
 from pymor_lqo.models._input_states import affine_operator, with_input_states
@@ -56,7 +57,7 @@ class AffineModel:
 
     def projected(self, W: VectorArray, V: VectorArray, algebraic: int, following: VectorArray | None,
                   mu: Mu) -> 'ProjectedModel':
-        """For the state V x + `following` u. The last vectors are `algebraic`; the others have Wᵀ E V = I at `mu`."""
+        """Project for the state V x + `following` u. The last vectors are `algebraic`; the others have Wᵀ E V = I."""
         terms, r, both = self.terms, len(V), V.copy()
         if following is not None:
             both.append(following)
@@ -112,7 +113,7 @@ class ProjectedModel:
                        outputs=self.outputs.changed(lambda outputs: outputs.projected(V)))
 
     def at(self, mu: Mu) -> SmallSystem:
-        """Without algebraic states, and with the initial state as a column of B."""
+        """Return the system at `mu`, without its algebraic states, and with the initial state as a column of B."""
         A, B, E = (_value(terms, mu) for terms in (self.A, self.B, self.E))
         m, r, outputs = self.fom.dim_input, self.order - self.algebraic, self.outputs.at(mu)
         # These matrices act on the dynamic states x and the inputs u, stacked.

@@ -49,7 +49,7 @@ class AlgebraicBasis:
         """W and V, with Wᵀ A V regular and with no part in the dynamic equations at the reference value."""
         _, values, Yt = np.linalg.svd(self._snapshots, full_matrices=False)
         is_kept = values > self._tolerance
-        U = self._snapshots @ (Yt[is_kept].T / values[is_kept])  # which keeps the digits of rows far below a penalty's
+        U = self._snapshots @ (Yt[is_kept].T / values[is_kept])  # This keeps the digits of rows far below a penalty's.
         V = U * self._units[:, None]
         signs = np.sign(np.linalg.eigvalsh(V.T @ (self._A @ V)))
         is_definite = abs(signs.sum()) == len(signs) and self._A.diagonal()[self._is_algebraic].all()
@@ -58,7 +58,7 @@ class AlgebraicBasis:
         return self._space.from_numpy(W), self._space.from_numpy(V)
 
     def _tests(self, Y: np.ndarray) -> np.ndarray:
-        """Those that give Yᵀ times the algebraic response to a force: the whole response less the dynamic one."""
+        """Return the vectors that give Yᵀ times the algebraic response: the whole one less the dynamic one."""
         if self._factors is None:
             self._factors = Factorization(scaled(self._shift * self._E - self._A, self._rows, self._units))
         whole = self._rows[:, None] * self._factors.solve(self._units[:, None] * Y, adjoint=True)

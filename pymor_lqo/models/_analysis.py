@@ -98,7 +98,7 @@ def output_error_bound(fom: LQOModel, rom: LQOModel, t_end: float, input_norm: f
     if has_linear_feedthrough(terms) or has_quadratic_feedthrough(terms):
         raise ValueError('The two models differ in D or in a term uᵀ R u, so the L2 norm of the input cannot bound the '
                          'output error. Give the reduced model those of the full one.')
-    peak = 0.0  # the most that u(t)² can be, against its mean
+    peak = 0.0  # It bounds u(t)², against its mean.
     if any(term.outputs.has_products for term in terms):
         bandwidth = weighting_of(error.lti, interval, weights, with_initial_state=False).bandwidth
         if bandwidth is None or np.isinf(bandwidth).any():

@@ -12,21 +12,13 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.core._checks import (
-    Matrix,
-    MatrixLike,
-    as_count,
-    as_matrix,
-    as_positive,
-    check_shape,
-    dense,
-)
+from pymor_lqo.core._checks import Matrix, MatrixLike, as_count, as_matrix, as_positive, check_shape, dense
 from pymor_lqo.core._operators import LowRankOperator, is_numpy_space, operator_on, shape_of, standardized
 from pymor_lqo.models._instationary import linear_part, with_linear_input
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
 from pymor_lqo.systems._given import initial_state
 
-Options: TypeAlias = dict[str, Any]  # keyword arguments of pyMOR's `LTIModel`
+Options: TypeAlias = dict[str, Any]  # These are keyword arguments of pyMOR's `LTIModel`.
 
 DEFAULT_STEPS = 1000
 _DISCRETE = ('Discrete-time models are not supported. Convert the model to continuous time, for example with '
@@ -34,14 +26,14 @@ _DISCRETE = ('Discrete-time models are not supported. Convert the model to conti
 
 
 def is_absent(value: object) -> bool:
-    """`None`, or an empty matrix as MATLAB writes it."""
+    """Whether the value is `None`, or an empty matrix as MATLAB writes it."""
     return value is None or 0 in getattr(value, 'shape', ()) or isinstance(value, list | tuple) and not value
 
 
 def lti_from_matrices(A: Matrix, B: Matrix, C: Matrix, D: Matrix, E: Matrix, outputs: int,
                       options: Options) -> LTIModel:
     """A model with `outputs` zero rows in C if there is no C."""
-    if type(A) is dict:  # not SciPy's sparse format that derives from it
+    if type(A) is dict:  # One of SciPy's sparse formats derives from `dict`, and is not meant.
         return _with_low_rank_term(lti_from_matrices(A.get('sparse'), B, C, D, E, outputs, options), A)
     A, B = as_matrix(A, 'A'), as_matrix(B, 'B', 'column')
     n = A.shape[0]
@@ -60,7 +52,7 @@ def lti_from_matrices(A: Matrix, B: Matrix, C: Matrix, D: Matrix, E: Matrix, out
 
 
 def _with_low_rank_term(lti: LTIModel, parts: dict[str, Matrix]) -> LTIModel:
-    """For an A that a file holds as the struct of sparse + left · rightᵀ."""
+    """Add the term left · rightᵀ to A, for a file that holds A as a struct of its parts."""
     left, right = (dense(as_matrix(parts.get(name), f'A.{name}')) for name in ('left', 'right'))
     for name, factor in (('A.left', left), ('A.right', right)):
         check_shape(name, factor.shape, (lti.order, left.shape[1]), f'A.sparse has shape {shape_of(lti.A)}')
@@ -152,7 +144,7 @@ def _starts_at_zero(lti: LTIModel) -> bool:
 
 
 def _changed_operators(lti: LTIModel, changes: Options) -> dict[str, Operator | None]:
-    """All five, checked against each other."""
+    """Return A, B, C, D and E after the changes, checked against each other."""
     A = _matrix_or_operator(changes.get('A', lti.A), 'A')
     B = _matrix_or_operator(changes.get('B', lti.B), 'B')
     C = changes.get('C', lti.C)

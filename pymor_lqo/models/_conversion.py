@@ -11,7 +11,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.compression._dense import densified
-from pymor_lqo.core._checks import LEFT_OVER
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._intervals import Domain, Interval
 from pymor_lqo.core._operators import matrix_of
 from pymor_lqo.core._threads import one_blas_thread
@@ -25,7 +25,7 @@ from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.systems._weighting import Weighting
 from pymor_lqo.workspace._workspace import Needs, Workspace, Workspaces
 
-_checked: WeakKeyDictionary[Operator, ref[Operator]] = WeakKeyDictionary()  # a singular E, and the A it passed with
+_checked: WeakKeyDictionary[Operator, ref[Operator]] = WeakKeyDictionary()  # Each singular E has passed with this A.
 
 
 def time_scale(lti: LTIModel, domain: Domain) -> float:
@@ -58,7 +58,7 @@ def system_of(workspaces: Workspaces, mu: Mu, domain: Domain, weights: Weights |
 
 def terms_of(workspaces: Workspaces, mu: Mu, domain: Domain, weights: Weights | None = None,
              with_initial_state: bool | None = None) -> list[System]:
-    """The same for each summand of a sum of models."""
+    """Return the prepared system of each summand of a sum of models, or that of the one model."""
     if with_initial_state is None:
         with_initial_state = initial_state(workspaces.lti, mu) is not None
     needs = Needs(domain.rate, initial_state=with_initial_state)
@@ -93,7 +93,7 @@ def _remains(parts: list[np.ndarray]) -> bool:
 
 @one_blas_thread()
 def checked_workspaces(lti: LTIModel, forms: Forms) -> Workspaces:
-    """Those of a new model. A singular E that cannot be eliminated is refused, and else that work is kept."""
+    """Make the workspaces of a new model. A singular E is eliminated at once, to refuse early what cannot be."""
     A, E = lti.A, lti.E
     if E.parametric or A.parametric or has_regular_mass(E):
         return Workspaces(lti, forms)

@@ -17,11 +17,11 @@ from pymor_lqo.core._runtime import warn
 from pymor_lqo.models._construction import is_absent
 from pymor_lqo.outputs._forms import Forms
 
-_MATRIX, _BLOCKS = 2, 4  # the axes of a matrix, and of nested lists of blocks
+_MATRIX, _BLOCKS = 2, 4  # A matrix has so many axes, and so have nested lists of blocks.
 
 
 def split_outputs(M: MatrixLike) -> Sequence[MatrixLike]:
-    """One entry for each output, from one matrix, a sequence of matrices or a 3-D array."""
+    """Return one entry for each output, from one matrix, a sequence of matrices or a 3-D array."""
     if isinstance(M, Forms):
         return M
     if isinstance(M, np.ndarray) and M.dtype == object and M.size and _depth(M.flat[0]) != 0:
@@ -115,7 +115,7 @@ def warn_of_dirichlet_rows(lti: LTIModel, M: Sequence[Operator]) -> None:
     for X in (E, *matrices(lti.A)):
         ones &= np.ravel(abs(X).sum(axis=1)) == np.abs(X.diagonal())
     if not ones.any() or not any(_reaches(op, ones) for op in (lti.B, lti.initial_data) if op is not None):
-        return  # such states stay zero
+        return  # Such states stay zero.
     for diagonal in (X.diagonal() for op in M if not op.parametric for X in matrices(op)):
         if diagonal.any() and np.allclose(diagonal, diagonal[ones][0] * masses, rtol=1e-12, atol=0):
             warn(f'M is a multiple of E, and E has a 1 on {ones.sum()} Dirichlet rows, where no mass belongs. So xᵀ M '

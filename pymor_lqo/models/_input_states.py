@@ -17,7 +17,7 @@ from pymor_lqo.models._construction import initial_operator
 
 
 def with_input_states(lti: LTIModel, used: Sequence[int] | np.ndarray, is_small: bool = False) -> LTIModel:
-    """With the equations 0 = −z + u for these inputs after its own. A small model gets dense matrices."""
+    """Append the equations 0 = −z + u for the inputs that are `used`. A small model gets dense matrices."""
     if not len(used):
         return lti
     if not is_numpy_space(lti.solution_space):

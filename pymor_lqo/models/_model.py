@@ -350,7 +350,7 @@ class LQOModel(Model):
 
     def compute(self, data: dict[str, object] | None = None, *, mu: MuLike = None, input: InputLike = None,
                 **quantities: bool) -> dict[str, Any]:
-        """As `Model.compute`, and so also for `solve` and `output`, `input` may be a plain callable of t."""
+        """Compute as `Model.compute` does. Here, and so in `solve` and `output`, `input` may be a callable of t."""
         wanted = {name for name, value in quantities.items() if value} - {'solution', 'output'}
         if wanted:
             raise ValueError(f"An LQOModel cannot compute {', '.join(sorted(wanted))}. Ask for solution or output.")

@@ -38,7 +38,7 @@ from pymor_lqo.systems._system import System
 def time_grid(fom: LQOModel) -> Options:
     """The options that make a small model step through time as `fom` does."""
     stepper = fom.time_stepper
-    if getattr(stepper, 'solver', None) is not None:  # it was chosen for the full-order operators
+    if getattr(stepper, 'solver', None) is not None:  # It was chosen for the full-order operators.
         stepper = stepper.with_(solver=None)
     return {'T': fom.T, 'time_stepper': stepper, 'num_values': fom.num_values}
 
@@ -112,7 +112,7 @@ class Reduction:
         return self.weighting.weighted(replace(small, outputs=outputs))
 
     def model_of(self, rom: SmallSystem) -> LQOModel:
-        """With the D, T and time stepper of the model, and with states z = u where outputs need them."""
+        """Make the reduced model, with the D, T and time stepper of the full one, and any states z = u it needs."""
         fom, rom, m = self._fom, self.weighting.unweighted(rom), self._fom.dim_input
         outputs, name = rom.outputs.compacted(), f'{fom.name}_reduced'
         used = outputs.inputs_seen(by_forms_only=True)
@@ -131,7 +131,7 @@ class Reduction:
         return system.pencil.solve_mass(back.H.apply((E.H if dual else E).apply(X)), adjoint=dual)
 
     def projected(self, W: VectorArray, V: VectorArray) -> Projected:
-        """For bases in the model's space."""
+        """Project on bases that lie in the space of the model."""
         def on(system: System, W: VectorArray, V: VectorArray) -> SmallSystem:
             return SmallSystem(system.A.apply2(W, V), W.inner(system.B), system.outputs.on(V))
 

@@ -13,6 +13,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import as_array
+from pymor_lqo.core._limits import DENSE_FALLBACK
 from pymor_lqo.core._operators import is_numpy_space
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.simulation._discrete import DiscreteModel, discretized
@@ -23,8 +24,7 @@ from pymor_lqo.simulation._stepper import ExponentialTimeStepper
 from pymor_lqo.simulation._trace import Trace
 from pymor_lqo.workspace._workspace import Workspaces
 
-_REMEMBERED_ORDER = 2000  # up to it, a model may be a reduced one, whose states are to be reconstructed
-_MOST_DERIVATIVES = 3  # of the input that a state can need: the rate of the force on a shaken support has the third
+_MOST_DERIVATIVES = 3  # No state needs more: the rate of the force on a shaken support has the third.
 
 # By the identity of each simulated `VectorArray` that is alive: its entries, and the input with its derivatives.
 _inputs: dict[int, tuple[np.ndarray, np.ndarray]] = {}
@@ -66,7 +66,8 @@ def _runs(model: Workspaces, mu: Mu, cases: Sequence[Case], keep_states: bool) -
         traces = Simulator(model).exact(times, mu, cases, keep_states)
     else:
         times, traces = Simulator(model).stepped(mu, cases, keep_states)
-    if keep_states and lti.order <= _REMEMBERED_ORDER and is_numpy_space(lti.solution_space):
+    # A model of this size may be a reduced one, whose states are going to be reconstructed.
+    if keep_states and lti.order <= DENSE_FALLBACK and is_numpy_space(lti.solution_space):
         for case, trace in zip(cases, traces, strict=True):
             _remember(trace.states, trace.signal or from_input(np.minimum(times, lti.T), case.input))
     return times, traces

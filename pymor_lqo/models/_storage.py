@@ -11,15 +11,7 @@ from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import IdentityOperator, ZeroOperator
 from pymor.parameters.base import Mu
 
-from pymor_lqo.core._checks import (
-    Matrix,
-    MatrixLike,
-    as_count,
-    as_matrix,
-    check_choice,
-    check_shape,
-    dense,
-)
+from pymor_lqo.core._checks import Matrix, MatrixLike, as_count, as_matrix, check_choice, check_shape, dense
 from pymor_lqo.core._limits import SMALL_ORDER
 from pymor_lqo.core._operators import assembled, has_matrix, is_numpy_space, matrix_of, sparse_plus_low_rank
 from pymor_lqo.core._runtime import warn
@@ -34,7 +26,7 @@ from pymor_lqo.outputs._stored import loaded_forms, stored_forms
 from pymor_lqo.simulation._stepper import ExponentialTimeStepper
 from pymor_lqo.systems._given import initial_state
 
-Files = FilePath | Sequence[FilePath | None] | None  # of M: one, or one for each output
+Files = FilePath | Sequence[FilePath | None] | None  # M has one file, or one for each output.
 
 FORMAT_VERSION = 3  # The latest. A model is saved in the lowest format that holds it, which more releases read.
 _VERSION_KEY = 'pymor_lqo_format'
@@ -211,7 +203,7 @@ def load_files(files: Mapping[str, FilePath | None], M_file: Files, decimal: str
         if name == 'M' and (os.fspath(path).lower().endswith('.mat') or isinstance(matrix, list | dict)):
             return loaded_forms(matrix)
         vector_shape = {'B': (1, n), 'C': (n, 1)}.get(name)
-        return matrix.T if np.shape(matrix) == vector_shape else matrix  # a vector, saved the other way round
+        return matrix.T if np.shape(matrix) == vector_shape else matrix  # A vector may be saved the other way round.
 
     M = [read(path, 'M') for path in _as_list(M_file)]
     return {'A': A, 'M': M[0] if len(M) == 1 else M, **{name: read(files[name], name) for name in files if name != 'A'}}

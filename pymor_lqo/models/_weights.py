@@ -19,12 +19,12 @@ from pymor_lqo.simulation._signals import Signal, from_input
 from pymor_lqo.simulation._simulator import Simulator
 from pymor_lqo.workspace._workspace import Workspaces
 
-_SAMPLES = (4096, 2**20)  # the fewest and the most for the spectrum of an input
-_ENERGY = 0.9  # the share of it that lies below the bandwidth
-_IDLE = 1e-3  # the weight of an input that is zero, against the others
-_OUTPUT_TIMES = 2001
-_NOTABLE = 0.01  # a true error of the output above this gets a warning,
-_SURPRISING = 10.0  # if it is also so many times the reported one
+_SAMPLES = (4096, 2**20)  # Trade-off: so many samples resolve the pieces of an input, and transform within a second.
+_ENERGY = 0.9  # By definition, this share of the energy of an input lies below its bandwidth,
+_IDLE = 1e-3  # and an input that is zero has this share of the weight of the others.
+_OUTPUT_TIMES = 2001  # Trade-off: so many times give the size of an output, and cost little to simulate.
+_NOTABLE = 0.01  # Trade-off: a smaller true error of the output is not worth a warning.
+SURPRISING = 10.0  # Trade-off: nor is one that is less than so many times the reported one.
 
 Numbers: TypeAlias = float | Sequence[float | None] | np.ndarray
 
@@ -72,7 +72,7 @@ class Weights:
     input_norm: Numbers = 1
     bandwidth: Numbers | None = None
     output_size: Numbers = 1
-    _remembered = None  # no field, so that weights compare and print by their numbers
+    _remembered = None  # It is no field, so that weights compare and print by their numbers.
 
     def __post_init__(self) -> None:
         object.__setattr__(self, 'input_norm', _positive(self.input_norm, 'input_norm'))
@@ -134,7 +134,7 @@ class Weights:
             if not total:
                 raise ValueError('The input and the initial state are zero, so they say nothing of what to expect.')
             idle = _IDLE * (norms == 0) * total / np.where(of_inputs > 0, of_inputs, total)
-        offset = idle / math.sqrt(t2)  # so that an output that only such an input drives has a size too
+        offset = idle / math.sqrt(t2)  # With it, an output that only such an input drives has a size too.
         constant = np.eye(signal.degree + 1, 1) * offset
         raised = replace(signal, powers=signal.powers + constant, values=signal.values + offset)
         outputs = Simulator(fom._workspaces).outputs(raised, mu)
@@ -153,7 +153,7 @@ def _positive(given: object, name: str) -> float | tuple[float, ...]:
 
 
 def _bandwidths(given: object) -> Numbers | None:
-    """The same, with `None` for white noise."""
+    """Check the bandwidths, which are positive numbers, or `None` for white noise."""
     if not isinstance(given, list | tuple):
         return None if given is None else _positive(given, 'bandwidth')
     checked = np.ravel(_positive([1 if entry is None else entry for entry in given], 'bandwidth')).tolist()
@@ -169,7 +169,7 @@ def warn_of_true_error(weights: Weights | None, fom: _Model, rom: _Model, mu: Mu
     remembered: _Remembered | None = getattr(weights, '_remembered', None)
     if remembered is None or remembered.signal.inputs != fom.lti.dim_input:
         return
-    if not reported < 1:  # the user is warned of that, and the reduced model may overflow
+    if not reported < 1:  # The user is warned of that, and the reduced model may overflow.
         return
     if mu is None and not remembered.mu.keys() >= fom.parameters.keys():
         return
@@ -184,7 +184,7 @@ def warn_of_true_error(weights: Weights | None, fom: _Model, rom: _Model, mu: Mu
     differences = np.abs(y - Simulator(rom._workspaces).outputs(signal, mu)).max(axis=0)
     peaks = fom._workspaces.forms.pooled(np.abs(y).max(axis=0))
     error = float((differences[peaks > 0] / peaks[peaks > 0]).max(initial=0))
-    if error > max(_NOTABLE, _SURPRISING * reported):
+    if error > max(_NOTABLE, SURPRISING * reported):
         warn(f'For the input that the weights were made for, an output is off by {error:.1%} of its peak, although the '
              f'reported H2 error is only {reported:.1e}. To reduce for the true error, give that input as inputs=[u] '
              'to TLBTReductor, TLHNOIAReductor or TLParametricReductor, in place of the weights.')
@@ -200,7 +200,7 @@ def _typical(input: InputLike, size: int, end: float) -> Input:
 
 
 def _bandwidth(samples: np.ndarray) -> float:
-    """In radians over the whole duration of the samples."""
+    """Return the bandwidth of the samples, in radians over their whole duration."""
     padding = 4
     power = np.abs(np.fft.rfft(samples / np.abs(samples).max(), padding * len(samples))) ** 2
     energy = np.r_[0, np.cumsum(power[1:] + power[:-1])]

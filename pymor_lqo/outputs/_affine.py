@@ -36,7 +36,7 @@ class AffineOutputs(NamedTuple):
     @classmethod
     def on(cls, terms: list[tuple[Coefficient, Outputs]], V: VectorArray,
            following: VectorArray | None = None) -> 'AffineOutputs':
-        """For the state V x + `following` u."""
+        """Project the terms, for the state V x + `following` u."""
         projected = [(factor, replace(outputs, following=following).on(V)) for factor, outputs in terms]
         inputs = max(outputs.inputs for _, outputs in projected)
         projected = [(factor, outputs.resized(len(V), inputs)) for factor, outputs in projected]

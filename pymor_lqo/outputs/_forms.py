@@ -12,7 +12,8 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
-from pymor_lqo.core._checks import EPS, Matrix, dense
+from pymor_lqo.core._arithmetic import EPS
+from pymor_lqo.core._checks import Matrix, dense
 from pymor_lqo.core._limits import CHUNK_ENTRIES
 from pymor_lqo.core._operators import LowRankOperator, assembled, has_matrix, low_rank_form, matrix_of, operator_on
 from pymor_lqo.core._parameters import Coefficient, affine_terms
@@ -48,7 +49,7 @@ class Forms(Sequence[Operator]):
 
     @classmethod
     def of_small(cls, outputs: SmallOutputs, inputs: Sequence[int] | np.ndarray, space: VectorSpace) -> 'Forms':
-        """Those of a small system, on a space that has its states and then these of its inputs."""
+        """Make the forms of a small system, on a space that has its states and then these of its inputs."""
         outputs, kept = outputs.compacted(), np.r_[np.arange(outputs.order), outputs.order + np.array(inputs, int)]
         operators = {i: operator_on(space, M[np.ix_(kept, kept)]) for i, M in outputs.matrices.items()}
         return cls(space, operators, outputs.rows[:, kept], outputs.squares)
@@ -91,7 +92,7 @@ class Forms(Sequence[Operator]):
         return (self.squares.counts > 0) | np.isin(np.arange(len(self)), list(self.operators))
 
     def held_operators(self) -> list[Operator]:
-        """Those that exist already. Only they can have parameters."""
+        """Return the operators that are held as such. Only they can have parameters."""
         return list(self.operators.values())
 
     def for_users(self) -> Sequence[Operator]:
@@ -99,7 +100,7 @@ class Forms(Sequence[Operator]):
         return self if self.has_field else tuple(self)
 
     def pooled(self, sizes: np.ndarray) -> np.ndarray:
-        """As `SmallOutputs.pooled`."""
+        """Give each output of a field the largest of their sizes."""
         return self.squares.pooled(sizes)
 
     def values(self, x: VectorArray, mu: Mu) -> np.ndarray:
@@ -110,7 +111,7 @@ class Forms(Sequence[Operator]):
         return y
 
     def assembled(self, mu: Mu) -> 'Forms':
-        """At these parameter values, with each form as squares that is given in factors, or has few rows."""
+        """Assemble at `mu`. A form that is given in factors, or that has few rows, becomes a sum of squares."""
         operators, blocks, weights = {}, [self.rows], [self.squares]
         for i, given in self.operators.items():
             op = assembled(given, mu, 'M')

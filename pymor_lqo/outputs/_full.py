@@ -14,7 +14,8 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.core._checks import LEFT_OVER, Matrix, dense, symmetric_part
+from pymor_lqo.core._arithmetic import LEFT_OVER
+from pymor_lqo.core._checks import Matrix, dense, symmetric_part
 from pymor_lqo.core._limits import check_basis_size
 from pymor_lqo.core._operators import (
     columns_of,
@@ -52,14 +53,14 @@ class Outputs:
     forms: Forms
     states: Operator
     operators: dict[int, Operator]
-    symmetric: frozenset[int] = field(default_factory=frozenset)  # the `operators` that are symmetric matrices
+    symmetric: frozenset[int] = field(default_factory=frozenset)  # These of the `operators` are symmetric matrices.
     following: VectorArray | None = None
     factors: np.ndarray | None = None
     input_factors: np.ndarray | None = None
 
     @classmethod
     def of(cls, C: Operator, D: Matrix | None, forms: Forms) -> 'Outputs':
-        """On the state of the model itself."""
+        """Make the outputs as functions of the state of the model itself."""
         return cls(C, D, forms, IdentityOperator(C.source), forms.operators)
 
     @classmethod
@@ -71,11 +72,11 @@ class Outputs:
 
     @property
     def space(self) -> VectorSpace:
-        """That of the model's state."""
+        """The space of the model's state."""
         return self.C.source
 
     def blocks(self) -> list['Outputs'] | None:
-        """Those of each summand, if these are the outputs of a sum of models. The first one gets D."""
+        """Return the outputs of each summand if these belong to a sum of models. The first one gets D."""
         if not isinstance(self.C, BlockRowOperator) or (parts := self.forms.blocks()) is None:
             return None
         return [Outputs.of(self.C.blocks[0, j], None if j else self.D, forms.assembled(Mu()))
@@ -118,7 +119,7 @@ class Outputs:
 
     def through(self, states: Operator, terms: Sequence[Matrix] = (), following: VectorArray | None = None
                 ) -> 'Outputs':
-        """In a new state x̃, with x = `states` x̃.
+        """Return the outputs as functions of a new state x̃, with x = `states` x̃.
 
         For the outputs of the model itself, `terms` may give that map as the coefficients of x̃, x̃', … A form then stays
         a sparse matrix, unless it sees a derivative or a constraint.
@@ -146,7 +147,7 @@ class Outputs:
 
     @cached_property
     def _products(self) -> dict[int, VectorArray]:
-        """For each of the `operators`, the symmetric part of Mᵢ times `following`."""
+        """The symmetric part of Mᵢ times `following`, for each of the `operators`."""
         U = self.following
         return {} if U is None else {i: (M.apply(U) + M.H.apply(U)) * 0.5 for i, M in self.forms.operators.items()}
 
@@ -171,7 +172,7 @@ class Outputs:
         return outputs if self.factors is None else outputs.scaled(self.factors, self.input_factors)
 
     def functionals(self, X: VectorArray) -> np.ndarray:
-        """All that is linear in x, stacked: C z, the rows of the squares times z, and the products with u."""
+        """Stack all that is linear in x: C z, the rows of the squares times z, and the products with u."""
         Z = self.states.apply(X)
         rows = [self.forms.rows @ Z.to_numpy()] if self.forms.rows.shape[0] else []
         return np.vstack([values_of(self.C, Z), *rows, *(_inner(U, Z) for U in self._products.values())])
@@ -189,7 +190,7 @@ class Outputs:
         return self._with_factors(outputs).compacted()
 
     def on(self, V: VectorArray) -> SmallOutputs:
-        """For x = V x̂."""
+        """Return the small outputs of x̂, where x = V x̂."""
         return self.assembled(self.functionals(V), {i: op.apply2(V, V) for i, op in self.operators.items()})
 
     def values(self, x: VectorArray, u: np.ndarray) -> np.ndarray:
@@ -197,7 +198,7 @@ class Outputs:
         return self.on(x).values(np.ones(1), u)
 
     def harmonics(self, X: VectorArray, U: np.ndarray) -> np.ndarray:
-        """As `SmallOutputs.harmonics`. Each vector is evaluated on its own, so that tiny outputs keep their digits."""
+        """Compute `SmallOutputs.harmonics` for each vector on its own, so that tiny outputs keep their digits."""
         columns = []
         for x, u in zip(X, U.T, strict=True):
             parts = x.real.copy()
@@ -248,7 +249,7 @@ class Outputs:
         return images
 
     def sources(self, L: VectorArray) -> VectorArray:
-        """As `SmallOutputs.sources`."""
+        """Return a factor of Cᵀ C + Σ Mᵢ L Lᵀ Mᵢ, as `SmallOutputs.sources` does."""
         count = len(self) * (1 + self.direct.inputs)
         check_basis_size(max(L.dim, count), count, *_TOO_MANY)
         sources = self._pulled_back(np.eye(count).reshape(len(self), -1, count), 0.0)
@@ -256,7 +257,7 @@ class Outputs:
         return sources
 
     def cross_sources(self, P: VectorArray, other: SmallOutputs) -> VectorArray:
-        """As `SmallOutputs.cross_sources`."""
+        """Return Cᵀ Ĉ + 2 Σ Mᵢ P M̂ᵢ, as `SmallOutputs.cross_sources` does."""
         r, squares = other.order, self.direct.squares
         linear = other.resized(r, self.direct.inputs).first_kernel_rows().reshape(len(self), -1, r)
         seen = self._rows_on(P)
@@ -287,15 +288,15 @@ class Outputs:
         return float(max(image.max(initial=0) for image in images))
 
     def sample(self) -> np.ndarray:
-        """As `SmallOutputs.sample`."""
+        """Return the numbers of the outputs that stand for all in a test of convergence."""
         return self.forms.squares.sample(SAMPLE_POINTS)
 
     def pooled(self, sizes: np.ndarray) -> np.ndarray:
-        """As `SmallOutputs.pooled`."""
+        """Give each output of a field the largest of their sizes."""
         return self.forms.squares.pooled(sizes)
 
     def taken(self, chosen: np.ndarray) -> 'Outputs':
-        """As `SmallOutputs.taken`, for outputs without factors."""
+        """Keep only the chosen outputs, as `SmallOutputs.taken` does. They must not have `factors`."""
         if len(chosen) == len(self):
             return self
 

@@ -13,11 +13,11 @@ from pymor_lqo.linalg.full._scaling import scaled
 from pymor_lqo.outputs._full import Outputs
 from pymor_lqo.outputs._small import SmallOutputs
 
-_POSITIONS, _VELOCITIES = 0, 1  # the halves of the first-order state of a structure
+_POSITIONS, _VELOCITIES = 0, 1  # These are the halves of the first-order state of a structure.
 
 
 class OutputProjection:
-    """On a basis of first-order states."""
+    """The projection of the outputs on a basis of first-order states."""
 
     def __init__(self, outputs: Outputs) -> None:
         self._outputs, self._functionals = outputs, Images(outputs.functionals)
@@ -36,7 +36,7 @@ class _Blocks(NamedTuple):
 
 
 class ModalOutputProjection:
-    """On one basis for the positions q and the velocities v of a structure, whose state is (`speeds` · q, v)."""
+    """The same for a structure with the state (`speeds` · q, v), whose q and v share one basis."""
 
     def __init__(self, outputs: Outputs, speeds: np.ndarray) -> None:
         self._outputs, self._speeds = outputs, speeds

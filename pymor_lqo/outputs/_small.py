@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_lqo.core._checks import EPS, real_product, symmetric_part
+from pymor_lqo.core._arithmetic import EPS
+from pymor_lqo.core._checks import real_product, symmetric_part
 from pymor_lqo.core._limits import CHUNK_ENTRIES
 from pymor_lqo.outputs._squares import Squares, side_by_side
 
@@ -61,21 +62,21 @@ class SmallOutputs:
     # Changes of the coordinates and of the units
 
     def _changed(self, change: Callable[[np.ndarray], np.ndarray], inputs: int) -> 'SmallOutputs':
-        """For a linear change of z, which is given by what it does to the rows of a matrix."""
+        """Apply a linear change of z, which is given by what it does to the rows of a matrix."""
         matrices = {i: symmetric_part(change(change(M).T)) for i, M in self.matrices.items()}
         return SmallOutputs(change(self.linear), matrices, change(self.rows), self.squares, inputs)
 
     def projected(self, V: np.ndarray) -> 'SmallOutputs':
-        """For x = V x̂."""
+        """Return the outputs as functions of x̂, where x = V x̂."""
         return self.substituted(spla.block_diag(V, np.eye(self.inputs)) if self.inputs else V, self.inputs)
 
     def substituted(self, T: np.ndarray, inputs: int = 0) -> 'SmallOutputs':
-        """For z = T ẑ, where the last entries of ẑ are so many inputs."""
+        """Return the outputs as functions of ẑ, where z = T ẑ, and the last entries of ẑ are so many inputs."""
         with np.errstate(over='ignore', invalid='ignore'):
             return self._changed(lambda X: X @ T[:X.shape[1]], inputs)
 
     def resized(self, order: int, inputs: int | None = None) -> 'SmallOutputs':
-        """On the leading states, or with further states or inputs that no output sees."""
+        """Keep only the leading states and inputs, or add further ones that no output sees."""
         inputs = self.inputs if inputs is None else inputs
         n, m = min(order, self.order), min(inputs, self.inputs)
 
@@ -87,7 +88,7 @@ class SmallOutputs:
         return self if (order, inputs) == (self.order, self.inputs) else self._changed(change, inputs)
 
     def scaled(self, factors: np.ndarray, input_factors: np.ndarray | None = None) -> 'SmallOutputs':
-        """With a factor for each output, and in the input v with u = `input_factors` · v."""
+        """Multiply each output by its factor, and change to the input v with u = `input_factors` · v."""
         scaled = SmallOutputs(factors[:, None] * self.linear, {i: factors[i] * M for i, M in self.matrices.items()},
                               self.rows, self.squares.scaled(factors), self.inputs)
         if input_factors is None or not self.inputs:
@@ -99,7 +100,7 @@ class SmallOutputs:
         return self.scaled(-np.ones(len(self)))
 
     def _expanded(self, is_chosen: np.ndarray) -> 'SmallOutputs':
-        """With matrices in place of the squares of these outputs."""
+        """Replace the squares of the marked outputs by their matrices."""
         chosen = np.flatnonzero(is_chosen & (self.squares.counts > 0)).tolist()
         if not chosen:
             return self
@@ -108,11 +109,11 @@ class SmallOutputs:
         return replace(self, matrices=matrices, rows=self.rows[used], squares=squares)
 
     def compacted(self) -> 'SmallOutputs':
-        """With a matrix for each output that has more squares than that matrix has rows."""
+        """Replace the squares of an output by its matrix where that has fewer rows."""
         return self._expanded(self.squares.counts > max(self.linear.shape[1], FEW_ROWS))
 
     def taken(self, chosen: np.ndarray) -> 'SmallOutputs':
-        """Only the outputs with these increasing numbers, which include all that are no points of a field."""
+        """Keep only the outputs with these increasing numbers. Only points of a field may be left out."""
         if len(chosen) == len(self):
             return self
         squares, used = self.squares.taken(chosen)
@@ -129,7 +130,7 @@ class SmallOutputs:
         return [self.linear, self.rows, *self.matrices.values()]
 
     def with_arrays(self, arrays: Sequence[np.ndarray]) -> 'SmallOutputs':
-        """With other entries, in the order of `arrays`. The upper triangle of a matrix counts."""
+        """Replace the entries, in the order of `arrays`. Only the upper triangle of a matrix counts."""
         linear, rows, *matrices = arrays
         forms = {i: np.triu(M) + np.triu(M, 1).T for i, M in zip(self.matrices, matrices, strict=True)}
         return replace(self, linear=linear, rows=rows, matrices=forms)
@@ -166,7 +167,7 @@ class SmallOutputs:
         return Y.reshape(*X.shape[:-1], len(self))
 
     def stepwise(self) -> tuple[np.ndarray, Callable[[np.ndarray, np.ndarray], np.ndarray]]:
-        """For one z at a time, with the least overhead: a matrix, and a function of its product with z and of z."""
+        """Return a matrix, and a function of its product with z and of z, which evaluate one z with little overhead."""
         return np.vstack([self.linear, *self.matrices.values(), self.rows]), self._from_products
 
     @cached_property
@@ -218,7 +219,7 @@ class SmallOutputs:
         return np.array([means, np.sum((self.linear @ Z) ** 2, axis=1)])
 
     def slopes(self, sizes: np.ndarray, input_sizes: np.ndarray | None, peaks: np.ndarray) -> np.ndarray:
-        """For each output, a bound on its gradient in x, from the largest states, inputs and outputs."""
+        """Bound the gradient of each output in x, given the largest states, inputs and outputs."""
         n, sizes = self.order, self._stacked(sizes, input_sizes, 0)
         slopes = np.linalg.norm(self.linear[:, :n], axis=1)
         for i, M in self.matrices.items():
@@ -235,7 +236,7 @@ class SmallOutputs:
 
     @cached_property
     def _first_kernels(self) -> np.ndarray:
-        """By output, the row of C, and for each input the row c of the term uⱼ · (c x)."""
+        """The row of C of each output, and after it for each input j the row c of the term uⱼ · (c x)."""
         n = self.order
         kernels = np.zeros((len(self), 1 + self.inputs, n))
         kernels[:, 0] = self.linear[:, :n]
@@ -264,7 +265,7 @@ class SmallOutputs:
         return bool(self.squares.fields) and self.squares.has_pattern_of(other.squares)
 
     def squared_norms(self) -> np.ndarray:
-        """Each output's share in the squared norm."""
+        """Return the share of each output in the squared norm."""
         n = self.order
         with np.errstate(over='ignore', invalid='ignore'):
             norms = np.sum(self._first_kernels**2, axis=(1, 2)) + self.squares.squared_norms(self.rows[:, :n])
@@ -273,7 +274,7 @@ class SmallOutputs:
         return norms
 
     def squared_distances(self, other: 'SmallOutputs') -> np.ndarray:
-        """The same for the difference of two sets of kernels, which have the same order."""
+        """Return the share of each output in the squared distance from other kernels of the same order."""
         n, is_left = self.order, self.is_quadratic | other.is_quadratic
         with np.errstate(over='ignore', invalid='ignore'):
             distances = np.sum(np.subtract(*self._paired_kernels(other)) ** 2, axis=(1, 2))
@@ -285,7 +286,7 @@ class SmallOutputs:
         return distances
 
     def inner_products(self, other: 'SmallOutputs') -> np.ndarray:
-        """The same for their inner product."""
+        """Return the share of each output in the inner product with other kernels of the same order."""
         products = np.einsum('ijk,ijk->i', *self._paired_kernels(other))
         for i, mine, theirs in self._paired_forms(other, self.is_quadratic & other.is_quadratic):
             products[i] += np.vdot(mine, theirs)
@@ -337,7 +338,7 @@ class SmallOutputs:
         return self.linear[:, self.order:]
 
     def direct_inputs(self, by_forms_only: bool = False) -> np.ndarray:
-        """By output and input, whether the one takes the other at once."""
+        """Mark where an output takes an input at once, in an array indexed by output and input."""
         is_seen = abs(self.squares.weights) @ (self.rows[:, self.order:] != 0) > 0
         for i, M in self.matrices.items():
             is_seen[i] = M[self.order:].any(axis=1)
@@ -349,7 +350,7 @@ class SmallOutputs:
 
 
 def owners(sample: np.ndarray, count: int) -> np.ndarray:
-    """For each of so many outputs, the place in a sample of itself, or of another point of its field."""
+    """Find each of so many outputs in a sample. A point of a field that is not there gets another of its field."""
     return np.searchsorted(sample, np.arange(count), 'right') - 1
 
 

@@ -119,7 +119,7 @@ class Squares:
         return np.abs(distances)
 
     def image_factor(self, G: np.ndarray) -> Matrix:
-        """For G = S L, a sparse F such that Sᵀ F is a factor of Σ Mᵢ L Lᵀ Mᵢ."""
+        """Given G = S L, return a sparse F such that Sᵀ F is a factor of Σ Mᵢ L Lᵀ Mᵢ."""
         parts = [sps.csc_array((len(G), 0))]
         for _, rows, weights in self.blocks(G.shape[1]):
             factors = weights[:, None] * np.array(np.linalg.qr(G[rows].transpose(0, 2, 1), mode='r'))

@@ -14,7 +14,7 @@ from pymor_lqo.outputs._squares import Squares
 
 
 def stored_forms(forms: Forms, mu: Mu) -> Value:
-    """One cell for each output, or with a field one struct for all."""
+    """Return one cell for each output, or one struct for all if there is a field."""
     if not forms.has_field:
         cells = _cells([_stored(op.assemble(mu)) for op in forms])
         return cells[0, 0] if len(forms) == 1 else cells

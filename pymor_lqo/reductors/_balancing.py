@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymor_lqo.core._arithmetic import RANK_TOL
 from pymor_lqo.core._checks import check_choice
 from pymor_lqo.core._intervals import ALL_TIME, IntervalLike
 from pymor_lqo.core._parameters import MuLike
@@ -14,13 +15,11 @@ from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._base import Reductor, default_interval
 from pymor_lqo.reductors._outcome import Outcome
 
-_NEGLIGIBLE = 1e-14  # times the largest Hankel singular value
-
 
 def balanced_truncation(gramians: DenseGramians, r: int) -> Outcome:
     """The square-root method. It gives a lower order than `r` if the system has no more states that matter."""
     U, sigma, Zt = gramians.hankel
-    rank = int(np.sum(sigma > _NEGLIGIBLE * sigma.max(initial=0)))
+    rank = int(np.sum(sigma > RANK_TOL * sigma.max(initial=0)))
     if rank == 0:
         raise ValueError('The output of the model is zero on the interval, so there is nothing to reduce. Check B, C '
                          'and M, or choose an earlier interval.')

@@ -19,7 +19,7 @@ from pymor_lqo.gramians._interface import AnyGramians
 from pymor_lqo.linalg.small._poles import UnstableError, is_stable
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._reduction import Reduction
-from pymor_lqo.models._weights import Weights, warn_of_true_error
+from pymor_lqo.models._weights import SURPRISING, Weights, warn_of_true_error
 from pymor_lqo.reductors._finishing import finished
 from pymor_lqo.reductors._orders import Target, lowest_order
 from pymor_lqo.reductors._outcome import Outcome
@@ -27,8 +27,7 @@ from pymor_lqo.reductors._refitting import stabilized, with_steady_state
 from pymor_lqo.reductors._state import ReductorState
 from pymor_lqo.strategies._strategy import Strategy
 
-_IGNORED = 0.1  # the relative error of the response to the initial state from which it is all but ignored,
-_SURPRISING = 10.0  # if that is also so many times the error in the report
+_IGNORED = 0.1  # Trade-off: a smaller error of the response to the initial state is not worth a warning.
 
 
 def default_interval(fom: LQOModel, interval: IntervalLike, inputs: object = None) -> Interval:
@@ -123,7 +122,10 @@ class Reductor(ReductorState):
         return replace(outcome, gramians=gramians, distance=gramians.distance_or_inf(outcome.projection.rom))
 
     def _constrained(self, outcome: Outcome, *others: Callable[[], Outcome]) -> Outcome:
-        """With the steady state or the stability that was asked for. One of the `others` may suffer less from that."""
+        """Impose the steady state or the stability that was asked for.
+
+        One of the `others` may suffer less from that.
+        """
         if not (self.steady_state or self._stable) or not isinstance(outcome.gramians, DenseGramians):
             return outcome
         constrain = with_steady_state if self.steady_state else stabilized
@@ -191,7 +193,7 @@ class Reductor(ReductorState):
             iterations=None if outcome.history is None else len(outcome.history), initial_state_error=initial_error,
             strategy=self._strategy.name, solver=self._strategy.solver, compressed_order=accuracy.size,
             compression_error=accuracy.error if accuracy.size else None)
-        if self.weights is None and (initial_error or 0) > max(_IGNORED, _SURPRISING * error):
+        if self.weights is None and (initial_error or 0) > max(_IGNORED, SURPRISING * error):
             warn(f'The initial state is all but ignored: the response to it has relative error {initial_error:.2g}, '
                  'since the norm counts each input as white noise of size 1. Give your loads with inputs=, or say how '
                  'large they are with weights=Weights.for_input(fom, input).')

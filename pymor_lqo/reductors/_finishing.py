@@ -11,15 +11,16 @@ import numpy as np
 import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._operators import is_numpy_space
 from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Distance, Projection
-from pymor_lqo.gramians._rounding import ERROR_TOLERANCE, FLOOR
+from pymor_lqo.gramians._rounding import ERROR_TOLERANCE
 from pymor_lqo.linalg.full._basis import qr
 from pymor_lqo.linalg.small._poles import move_poles, sorted_schur
 from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.systems._small_system import SmallSystem
 
-_MOST_DELAY = 250.0  # |Re λ| · t₁ up to which e^{−Ât₁} B̂, squared, does not overflow
+_MOST_DELAY = 250.0  # Arithmetic: up to this |Re λ| · t₁, the square of e^{−Ât₁} B̂ does not overflow.
 
 
 class _Form(NamedTuple):
@@ -33,7 +34,7 @@ def finished(outcome: Outcome) -> Outcome:
     before, tried = outcome.distance.relative, []
 
     def harms(error: float, against: float) -> bool:
-        return error > (1 + ERROR_TOLERANCE) * against + FLOOR
+        return error > (1 + ERROR_TOLERANCE) * against + LEFT_OVER
 
     for projection, is_as_promised in _forms(outcome):
         distance = INFINITE_DISTANCE
@@ -61,7 +62,7 @@ def finished(outcome: Outcome) -> Outcome:
 
 
 def _forms(outcome: Outcome) -> Iterator[tuple[Projection, bool]]:
-    """Each with whether V is orthonormal if it should be."""
+    """Yield the possible forms, the best first, each with whether V is orthonormal if it should be."""
     V = outcome.projection.V()
     given = replace(outcome.projection, V=lambda: V, W=cache(outcome.projection.W))
     bases = [(given, not outcome.orthonormal)]
@@ -75,7 +76,7 @@ def _forms(outcome: Outcome) -> Iterator[tuple[Projection, bool]]:
         with suppress(OverflowError):
             rom, Z = delayed(projection.rom, outcome.delay)
             yield _transformed(projection, rom, projection.V().lincomb(Z), Z), is_as_promised
-        with suppress(OverflowError):  # the Schur form mixes states of unlike size
+        with suppress(OverflowError):  # The Schur form mixes states of unlike size.
             yield replace(projection, rom=projection.rom.advanced(-outcome.delay)), is_as_promised
 
 
@@ -84,7 +85,7 @@ def _transformed(projection: Projection, rom: SmallSystem, V: VectorArray, dual:
 
 
 def _orthonormal(projection: Projection) -> Projection:
-    """With pivoting, R is a scaling times a well-conditioned matrix, however unlike the states are in size."""
+    """Make V orthonormal. With pivoting, R is a scaling times a well-conditioned matrix, whatever the units."""
     V = projection.V()
     if is_numpy_space(V.space):
         X = V.to_numpy()

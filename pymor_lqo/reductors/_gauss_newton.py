@@ -40,7 +40,7 @@ class Fit:
     error: float
 
     def system(self) -> SmallSystem:
-        """In the coordinates with P̂ = I."""
+        """Return the fitted system, in the coordinates with P̂ = I."""
         A, B = (np.linalg.solve(self.R.T, X) for X in (self.A @ self.R.T, self.B))
         return SmallSystem(A, B, self.outputs)
 
@@ -62,7 +62,7 @@ class Linearization:
         r, m = B.shape
         poles, length = np.linalg.eigvals(A), response.doubling.length
         alpha = max(poles.real.max(), 0) + 1 / length if math.isfinite(length) else 0.0
-        for _ in range(2):  # the first change of coordinates may be ill-conditioned
+        for _ in range(2):  # The first change of coordinates may be ill-conditioned.
             L = gramian_factor(A - alpha * np.eye(r), B, math.inf)
             A, B = np.linalg.solve(L, A @ L), np.linalg.solve(L, B)
             if np.linalg.cond(L) < 1e3:
@@ -154,7 +154,7 @@ def clipped(A: np.ndarray, highest: float) -> np.ndarray:
 class Minimum(NamedTuple):
     fit: Fit
     history: tuple[float, ...]
-    reason: str | None  # why it has converged, if it has
+    reason: str | None  # It says why the minimization has converged, if it has.
 
 
 def minimize(response: Response, best: Fit, highest: float, tol: float, maxit: int,

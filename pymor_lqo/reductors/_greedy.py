@@ -9,10 +9,10 @@ import numpy as np
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._operators import has_matrix, standardized
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Distance
-from pymor_lqo.gramians._rounding import FLOOR
 from pymor_lqo.linalg.full._lu import has_regular_mass
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.models._affine import AffineModel
@@ -22,14 +22,18 @@ from pymor_lqo.models._reduction import Reduction
 from pymor_lqo.outputs._small import SmallOutputs
 from pymor_lqo.systems._small_system import SmallSystem
 
-WITHOUT_TARGET = 1e-6  # the error that the points are resolved for when only an order is given
-_OUTLIER = 1.25  # at a given order, a point with so many times the error of the samples becomes one
-_ALGEBRAIC = 0.03  # times the target: algebraic states that are smaller than this are left out
-_REWEIGHTINGS = 8  # rounds that shift weight to the samples with the largest errors
+# Trade-off: where only an order is given, the points are resolved for this error, which few orders beat.
+WITHOUT_TARGET = 1e-6
+# Trade-off: at a given order, a point with a smaller multiple of the error of the samples would gain little as a
+# sample.
+_OUTLIER = 1.25
+_ALGEBRAIC = 0.03  # Trade-off: algebraic states below this share of the target would cost more in order than they gain.
+# Trade-off: after so many rounds that shift weight to the worst samples, the order seldom falls further.
+_REWEIGHTINGS = 8
 
 
 class _Choice(NamedTuple):
-    score: tuple[float, float]  # the order that meets the target, then the error
+    score: tuple[float, float]  # It has the order that meets the target, and then the error.
     importance: np.ndarray
     vectors: int
 
@@ -39,10 +43,10 @@ class Point:
     """A parameter value, with a small model that has the kernels of the full one there."""
 
     mu: Mu
-    level: float = math.inf  # the error that this model is accurate enough to measure
-    gramians: DenseGramians = field(init=False, repr=False)  # of that model, once there is one
+    level: float = math.inf  # The small model is accurate enough to measure this error.
+    gramians: DenseGramians = field(init=False, repr=False)  # They belong to that model, once there is one.
     states: VectorArray | None = None
-    following: VectorArray | None = None  # the part of the state that follows the input at once
+    following: VectorArray | None = None  # This part of the state follows the input at once.
     distance: Distance = INFINITE_DISTANCE
 
     @property
@@ -59,7 +63,7 @@ class SampledModel:
         self._basis, self._duration, self._has_direct_terms = CommonBasis(reference), duration, has_direct_terms
         A, E = (standardized(op.assemble(centre)) for op in (affine.fom.A, affine.fom.E))
         tolerance = _ALGEBRAIC * (target or WITHOUT_TARGET)
-        has_algebraic_states = not has_regular_mass(E) or bool(reference.system.following)  # as by a penalty
+        has_algebraic_states = not has_regular_mass(E) or bool(reference.system.following)  # A penalty gives some too.
         self._algebraic = AlgebraicBasis(reference, A, E, tolerance) if has_algebraic_states and has_matrix(A) else None
         self._most = cap // self._basis.states_per_vector
         if not self._most:
@@ -77,7 +81,8 @@ class SampledModel:
         if not self.samples:
             return True
         reached = max(sample.error for sample in self.samples)
-        tolerated = self.target if self.target is not None and reached <= self.target else _OUTLIER * reached + FLOOR
+        is_met = self.target is not None and reached <= self.target
+        tolerated = self.target if self.target and is_met else _OUTLIER * reached + LEFT_OVER
         return point not in self.samples and point.error > tolerated
 
     def bases(self) -> tuple[VectorArray, VectorArray]:
@@ -90,7 +95,7 @@ class SampledModel:
     def _measure(self, point: Point, final: bool = False) -> float:
         try:
             rom = self.system_at(point.mu)
-        except BREAKDOWNS:  # the projected E, or the algebraic block, is singular at this point
+        except BREAKDOWNS:  # The projected E, or the algebraic block, is singular at this point.
             point.distance = INFINITE_DISTANCE
             return point.error
         distance = point.gramians.distance_or_inf(rom, final)
@@ -101,7 +106,7 @@ class SampledModel:
         return point.error
 
     def _direct_error(self, full: SmallOutputs, reduced: SmallOutputs, norm: float) -> float:
-        """That of the terms D u and uᵀ R u, which a norm leaves out, for constant inputs of the norm 1."""
+        """Measure the error in D u and uᵀ R u, which a norm leaves out, for constant inputs of the norm 1."""
         weighting, m = self._reference.weighting, self._affine.fom.dim_input
         sizes = np.diag(weighting.inputs[:m] / weighting.direct / math.sqrt(self._duration))
         exact, found = (outputs.resized(0, m).substituted(sizes) for outputs in (full, reduced))
@@ -171,7 +176,7 @@ class SampledModel:
 
         best = present()
         for _ in range(_REWEIGHTINGS):
-            errors = np.clip([point.error for point in self.samples], FLOOR, 1)
+            errors = np.clip([point.error for point in self.samples], LEFT_OVER, 1)
             self._importance = self._importance * np.clip(errors / errors.max(), 0.03, 1) ** 0.3
             self._project()
             while self.target and self._count > 1 and self._meets(points):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._checks import as_count, as_positive
 from pymor_lqo.core._intervals import ALL_TIME, IntervalLike
 from pymor_lqo.core._parameters import MuLike, parse_mu
@@ -19,7 +20,6 @@ from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.reductors._tlhnoia import Settings, tlhnoia
 from pymor_lqo.systems._small_system import SmallSystem
 
-EXACT = 1e-12  # a relative error that is all rounding
 _BEGAN_AGAIN = 'The initial model led to no usable iterate, so the iteration began again from balanced truncation.'
 
 
@@ -84,7 +84,7 @@ class IterativeReductor(Reductor):
 
     def _first_order(self, cap: int | None, max_error: float) -> int:
         """The lowest at which the iteration could meet the target, judged by balanced truncation, which is cheap."""
-        within_reach = self._target(max(self._excitation.iteration_gain * max_error, EXACT))
+        within_reach = self._target(max(self._excitation.iteration_gain * max_error, CANCELLED))
         orders = range(self._least_order, (cap or self.fom.order) + 1)
         return lowest_order(self._start, lambda outcome: within_reach.excess(outcome.distance), orders).order
 
@@ -115,7 +115,7 @@ class IterativeReductor(Reductor):
     def _start(self, r: int) -> Outcome:
         def task(gramians: Gramians) -> tuple[Outcome, float]:
             outcome = self._constrained(self._balanced(gramians, r))
-            return outcome, outcome.distance.relative / 2  # leave room for the iteration to do better
+            return outcome, outcome.distance.relative / 2  # This leaves room for the iteration to do better.
 
         return self._run(task)
 
@@ -124,7 +124,7 @@ class IterativeReductor(Reductor):
             if start is not None and (outcome := tlhnoia(working, start, settings)):
                 return outcome
             balanced = self._balanced(gramians, r)
-            is_exact = balanced.distance.relative <= EXACT and balanced.gramians.accuracy.error <= 100 * EXACT
+            is_exact = balanced.distance.relative <= CANCELLED and balanced.gramians.accuracy.error <= 100 * CANCELLED
             outcome = None if is_exact else tlhnoia(working, balanced.projection.rom, settings, balanced.projection)
             if outcome is None:
                 outcome = replace(balanced, reason='balanced truncation is already exact', history=())
@@ -142,7 +142,7 @@ class IterativeReductor(Reductor):
             return outcome, outcome.distance.relative
 
         if self._strategy.name == 'compressed':
-            self._start(r)  # grows the basis far enough, so that the iteration seldom runs twice
+            self._start(r)  # This grows the basis far enough, so that the iteration seldom runs twice.
         return self._run(task)
 
 

@@ -10,13 +10,14 @@ from pymor_lqo.gramians._interface import Coordinates, Gramians, Projection
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._least_squares import least_squares
 
-_DEPTH = 6  # earlier iterates that are combined
-_CALM, _PATIENCE = 0.1, 25  # mixing begins once the poles move by less than this, or after so many steps
-_SETBACK = 2.0  # growth of the residual at which it forgets the earlier iterates
-_EDGE = 3.0  # a coordinate this large lies far out from their centre
-_ESCAPE = 0.1  # the longest step away from a saddle point
-_NEAR = 1e-2  # a change of the poles at which the iterates tell whether their fixed point repels
-_SECOND_CHANCE = 60  # plain steps in which to find a fixed point that does not
+_DEPTH = 6  # Trade-off: more earlier iterates than this are nearly dependent, and gain nothing.
+# Trade-off: mixing does harm until the poles move by less than this, or so many steps have passed.
+_CALM, _PATIENCE = 0.1, 25
+_SETBACK = 2.0  # Trade-off: if the residual grows by this factor, the earlier iterates mislead, and are forgotten.
+_EDGE = 3.0  # Trade-off: a coordinate this large lies too far from the centre for a linear model of the iteration.
+_ESCAPE = 0.1  # Trade-off: a longer step away from a saddle point could leave the basin of the nearest fixed point.
+_NEAR = 1e-2  # Trade-off: once the poles move by less than this, the iterates tell whether their fixed point repels.
+_SECOND_CHANCE = 60  # Trade-off: the plain iteration gets so many steps to find a fixed point that does not.
 
 
 class Mixing:
@@ -25,12 +26,12 @@ class Mixing:
     def __init__(self, gramians: Gramians) -> None:
         self._gramians = gramians
         self._coordinates: Coordinates | None = None
-        self._points: list[np.ndarray] = []  # each iterate, and so one more than
+        self._points: list[np.ndarray] = []  # There is one for each iterate, and so one more than there are images.
         self._images: list[np.ndarray] = []
         self._residual = np.inf
-        self._fork: Projection | None = None  # the last iterate that the plain iteration would have had too
+        self._fork: Projection | None = None  # Up to this iterate, the plain iteration would have gone the same way.
         self._may_return = True
-        self._returned: int | None = None  # the step at which it went back there
+        self._returned: int | None = None  # At this step, the iteration went back there.
 
     def following(self, projection: Projection, history: list[float]) -> Projection:
         if self._is_waiting(history):

@@ -26,8 +26,9 @@ from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.reductors._tlhnoia import MOST_GROWTH, Settings
 from pymor_lqo.systems._small_system import SmallSystem
 
-_STABLE_MARGIN = 1e-4  # −Re λ · (t₂ − t₁) of the slowest pole with `stable=True`
-_USUAL = Settings(tol=1e-6, maxit=200, accelerate=True)  # for the run of TLHNOIA that gives a start
+# Trade-off: with this −Re λ · (t₂ − t₁), a pole is clearly stable, and still as good as on the axis.
+_STABLE_MARGIN = 1e-4
+_USUAL = Settings(tol=1e-6, maxit=200, accelerate=True)  # These settings are for the run of TLHNOIA that gives a start.
 
 
 class TLH2OptimalReductor(IterativeReductor):

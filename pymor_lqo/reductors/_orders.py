@@ -10,10 +10,10 @@ from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import Distance
 from pymor_lqo.reductors._outcome import Outcome
 
-_ALL_UP_TO = 16  # orders are skipped only above this one
-_REMEMBERED = 8  # the latest orders, of which the most hopeful one forecasts the error of others
-_HOPELESS = 1.3  # times the target: an order with such a forecast is skipped
-_LONGEST_SKIP = 1.25  # times the order
+_ALL_UP_TO = 16  # Trade-off: orders up to this one are too cheap, and their errors too erratic, to skip any.
+_REMEMBERED = 8  # Trade-off: the most hopeful of so many latest orders forecasts the errors of the next ones.
+_HOPELESS = 1.3  # Trade-off: an order whose forecast is so many times the target seldom meets it, and is skipped.
+_LONGEST_SKIP = 1.25  # Trade-off: a forecast holds up to about so many times the order that it was made at.
 
 
 class Target(NamedTuple):
@@ -21,10 +21,10 @@ class Target(NamedTuple):
 
     max_error: float | None
     tol: float | None = None
-    share: float = 1.0  # of these, that an error has to meet in the search
+    share: float = 1.0  # In the search, an error has to meet this share of the two.
 
     def excess(self, distance: Distance) -> float:
-        """At most 1 if the target is met."""
+        """Return the error as a multiple of the target, which is met if that is at most 1."""
         relative = distance.relative / self.max_error if self.max_error else 0.0
         absolute = distance.absolute / self.tol if self.tol else 0.0
         return max(relative, absolute) / self.share
@@ -40,8 +40,8 @@ class Target(NamedTuple):
 
 
 class Search(NamedTuple):
-    outcome: Outcome  # of the lowest order that meets the target, or else the best
-    order: int  # that was asked for when the search ended
+    outcome: Outcome  # It has the lowest order that meets the target, or else the least error.
+    order: int  # This was asked for when the search ended.
     is_met: bool
 
 

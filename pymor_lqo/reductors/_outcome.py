@@ -10,12 +10,12 @@ class Outcome:
     """A reduced system with its error, and how it came about."""
 
     projection: Projection
-    gramians: Gramians  # those that it was made for, so with the origin moved if `delay` is not 0
+    gramians: Gramians  # It was made for these, whose origin is moved unless `delay` is 0.
     distance: Distance
     reason: str
     converged: bool = True
     history: tuple[float, ...] | None = None
     delay: float = 0.0
-    orthonormal: bool = True  # whether the user gets it in coordinates with an orthonormal V
-    notes: tuple[str, ...] = ()  # warnings for the user
-    failure: str | None = None  # why it is of no use
+    orthonormal: bool = True  # If so, the user gets it in coordinates with an orthonormal V.
+    notes: tuple[str, ...] = ()  # The user gets these as warnings.
+    failure: str | None = None  # It says why the result is of no use, if it is.

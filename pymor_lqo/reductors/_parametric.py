@@ -10,13 +10,13 @@ from pymor.core.exceptions import AccuracyError
 from pymor.parameters.base import Mu, ParameterSpace
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.core._arithmetic import HALF_DIGITS, LEFT_OVER
 from pymor_lqo.core._checks import MatrixLike, as_count, as_positive
 from pymor_lqo.core._intervals import Band, BandLike, IntervalLike, as_band
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import progress, warn
 from pymor_lqo.excitations._excitation import Excitation
 from pymor_lqo.gramians._dense import DenseGramians
-from pymor_lqo.gramians._rounding import FLOOR
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._affine import AffineModel
 from pymor_lqo.models._conversion import time_scale
@@ -29,10 +29,10 @@ from pymor_lqo.reductors._sampling import batches
 from pymor_lqo.reductors._state import ReductorState
 from pymor_lqo.strategies._strategy import Strategy
 
-_MOST_ORDER = 600
-_MOST_BATCHES = 12
-_KEPT_ENTRIES = 200_000_000  # of the states of points that may become samples; beyond, they are computed again
-_SNAPSHOT = 1e-8  # Arithmetic: a factor of P has half the digits. A small output may need states as small as that.
+_MOST_ORDER = 600  # Trade-off: a reduced model of a higher order is seldom faster than the full one.
+_MOST_BATCHES = 12  # Trade-off: if so many batches of fresh points all bring larger errors, a warning serves better.
+# Trade-off: beyond so many entries, the states of the points are computed again rather than kept.
+_KEPT_ENTRIES = 200_000_000
 _FINER = 1e-2  # Trade-off: samples whose states do not suffice are resolved again, to so much less error.
 
 
@@ -52,7 +52,8 @@ class ParametricReductor(ReductorState):
         if not fom.parametric:
             raise ValueError('The model has no parameters. Use TLHNOIAReductor or FLHNOIAReductor.')
         self.W: VectorArray | None = None
-        self._algebraic, self._has_varying_algebraic_states = 0, False  # of the latest reduced model, and of `fom`
+        # The first counts those of the latest reduced model.
+        self._algebraic, self._has_varying_algebraic_states = 0, False
         self._parameters = list(parameters) if isinstance(parameters, Iterator) else parameters
         with self._working():
             excitation.on(self._reference.system)
@@ -60,7 +61,7 @@ class ParametricReductor(ReductorState):
     @cached_property
     def _affine(self) -> AffineModel:
         fom = self.fom
-        if getattr(getattr(fom.lti, 'Q', None), 'parametric', False):  # in this form, E is the energy
+        if getattr(getattr(fom.lti, 'Q', None), 'parametric', False):  # In this form, E is the energy.
             fom = fom.with_(lti=fom.lti.to_berlin_form())
         return AffineModel(fom)
 
@@ -157,7 +158,7 @@ class ParametricReductor(ReductorState):
         while fit.stands_out(worst):
             self._resolve(worst, worst.level, need_states=True)
             fit.add(worst)
-            while fit.lacks_states and worst.level > FLOOR:
+            while fit.lacks_states and worst.level > LEFT_OVER:
                 for sample in fit.samples:
                     self._resolve(sample, _FINER * sample.level, need_states=True)
                     fit.add(sample)
@@ -240,7 +241,7 @@ def _main_states(gramians: DenseGramians) -> VectorArray:
     """A factor of P without its negligible columns. A projection needs the response from t = 0 on."""
     gramians = gramians.from_zero() if gramians.interval.t1 else gramians
     _, sizes, Yt = np.linalg.svd(gramians.L, full_matrices=False)
-    return gramians.system.lift.states(gramians.L @ Yt[sizes > _SNAPSHOT * sizes[0]].T)
+    return gramians.system.lift.states(gramians.L @ Yt[sizes > HALF_DIGITS * sizes[0]].T)
 
 
 class FLParametricReductor(ParametricReductor):

@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Projection
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
@@ -19,9 +20,9 @@ from pymor_lqo.linalg.small._poles import is_stable, mirrored, move_poles, stabi
 from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.systems._small_system import SmallSystem
 
-_UNEXCITED = 1e-12  # the response of a combination of reduced states, against theirs, below which it tells nothing
-_EXACT = 1e-11  # the relative misfit of a steady state
-_SLOWEST = 0.5  # the decay of a reduced system against that of the model, so that it settles in a like time
+_EXACT = 1e-11  # Arithmetic: a steady state with this relative misfit is exact but for the rounding of a few solves.
+# Trade-off: a reduced system that decays at this share of the rate of the model still settles in a like time.
+_SLOWEST = 0.5
 
 
 def stabilized(gramians: DenseGramians, outcomes: list[Outcome]) -> Outcome:
@@ -55,7 +56,7 @@ def with_steady_state(gramians: DenseGramians, outcomes: list[Outcome]) -> Outco
         def petrov_galerkin() -> Projection:
             return gramians.projection(W, _through(V, W.T @ steady, steady, _whitening(gramians, given.rom)))
 
-        def galerkin() -> Projection:  # which is stable if the model is dissipative
+        def galerkin() -> Projection:  # It is stable if the model is dissipative.
             states, _ = petrov_galerkin().spans
             basis = orthonormal_columns(states)
             return gramians.projection(basis, basis)
@@ -99,9 +100,9 @@ def _best(gramians: DenseGramians, outcome: Outcome, candidates: Sequence[Callab
 
 
 def _pseudo_inverse(R: np.ndarray) -> np.ndarray:
-    """Of Rᵀ, whatever the units of the reduced states."""
+    """Return the pseudo-inverse of Rᵀ, in a way that does not depend on the units of the reduced states."""
     lengths = np.linalg.norm(R, axis=0) + 1e-300
-    return np.linalg.pinv((R / lengths).T, _UNEXCITED) / lengths
+    return np.linalg.pinv((R / lengths).T, CANCELLED) / lengths
 
 
 def _whitening(gramians: DenseGramians, rom: SmallSystem) -> np.ndarray:
@@ -113,14 +114,14 @@ def _through(V: np.ndarray, reduced: np.ndarray, full: np.ndarray, whitening: np
     """The basis with V · reduced = full that changes the response V x̂ the least."""
     white = whitening @ reduced
     lengths = np.linalg.norm(white, axis=0) + 1e-300
-    correction = np.linalg.pinv(white / lengths, _UNEXCITED) @ whitening / lengths[:, None]
-    for _ in range(2):  # the second round takes up the rounding of the first
+    correction = np.linalg.pinv(white / lengths, CANCELLED) @ whitening / lengths[:, None]
+    for _ in range(2):  # The second round takes up the rounding of the first.
         V = V + (full - V @ reduced) @ correction
     return V
 
 
 def _refitted(gramians: DenseGramians, projection: Projection, A: np.ndarray, steady: np.ndarray | None) -> Projection:
-    """With this Â, and the outputs that are best for it."""
+    """Give the projection this Â, and the outputs that are best for it."""
     (V, W), rom = projection.spans, replace(projection.rom, A=A)
     coefficients, R = gramians.regression(rom)
     whitening = _pseudo_inverse(R)

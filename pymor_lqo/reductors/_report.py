@@ -5,7 +5,7 @@ from html import escape
 
 from pymor.parameters.base import Mu
 
-_MOST_LISTED = 24
+_MOST_LISTED = 24  # A table has room for so many errors.
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,9 +9,9 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.models._model import LQOModel
 
-_MOST_CORNERS = 32
-_DECADE = 10.0  # a positive range of this ratio or more is sampled on a logarithmic scale
-_MOST_DRAWS = 10_000  # for a space whose constraints leave next to nothing
+_MOST_CORNERS = 32  # Trade-off: each corner costs a compression, and beyond so many, random ones do as well.
+_DECADE = 10.0  # Trade-off: a positive range with this ratio is sampled better on a logarithmic scale.
+_MOST_DRAWS = 10_000  # Trade-off: constraints that refuse so many points in a row leave next to nothing.
 
 
 def batches(fom: LQOModel, parameters: ParameterSpace | Iterable[MuLike]) -> Iterator[list[Mu]]:
@@ -31,7 +31,7 @@ def batches(fom: LQOModel, parameters: ParameterSpace | Iterable[MuLike]) -> Ite
 
 
 def _from_space(fom: LQOModel, space: ParameterSpace) -> Iterator[list[Mu]]:
-    from scipy.stats import qmc  # which takes long to import
+    from scipy.stats import qmc  # It takes long to import.
 
     sizes = space.parameters
     low, high = np.repeat([space.ranges[name] for name in sizes], list(sizes.values()), axis=0).T.astype(float)
@@ -59,7 +59,7 @@ def _from_space(fom: LQOModel, space: ParameterSpace) -> Iterator[list[Mu]]:
 
 
 def _corners(d: int) -> np.ndarray:
-    """Of the unit cube: all of them, or the lowest, the highest and some others."""
+    """Return all corners of the unit cube, or if there are too many, the lowest, the highest and some others."""
     if 2**d <= _MOST_CORNERS:
         return np.array(list(itertools.product((0, 1), repeat=d)))
     others = np.random.default_rng(0).integers(0, 2, (_MOST_CORNERS - 2, d))

@@ -10,12 +10,13 @@ import numpy as np
 from pymor.core.base import BasicObject
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._intervals import Band, Interval
 from pymor_lqo.core._runtime import logger, warn
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.excitations._excitation import Excitation
 from pymor_lqo.gramians._interface import Distance, Gramians
-from pymor_lqo.gramians._rounding import FLOOR, error_uncertainty, negligible, warn_of_rounding
+from pymor_lqo.gramians._rounding import error_uncertainty, negligible, warn_of_rounding
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._report import Report
@@ -32,7 +33,7 @@ def band_of(model: LQOModel) -> tuple[float, float] | None:
 class ReductorState(BasicObject):
     """The result of the latest call, and in cached properties, the work that later calls can use again."""
 
-    _WORK: ClassVar[tuple[str, ...]]  # the names of those properties
+    _WORK: ClassVar[tuple[str, ...]]  # These are the names of those properties.
 
     def __init__(self, fom: LQOModel, excitation: Excitation, weights: Weights | None, band: Band | None) -> None:
         """`band` is given apart, since the excitation on all frequencies is that on all time."""
@@ -40,7 +41,7 @@ class ReductorState(BasicObject):
         self.interval = excitation.domain if band is None and isinstance(excitation.domain, Interval) else None
         self.V: VectorArray | None = None
         self.report: Report | None = None
-        self._order = 0  # of the latest reduced model, with its states z = u
+        self._order = 0  # The latest reduced model has this order, with its states z = u.
         self._lock = threading.RLock()
 
     @contextmanager
@@ -79,7 +80,7 @@ class ReductorState(BasicObject):
             rounding = error_uncertainty(gramians, rom, error)
         logger.info(f'{type(self).__name__}: order {rom.order}, relative error {error:.4e} on {domain}{where}')
         if rounding > negligible(error, gramians):
-            warn_of_rounding('the reported error', rounding / max(error, FLOOR), gramians)
+            warn_of_rounding('the reported error', rounding / max(error, LEFT_OVER), gramians)
         if not error < 1:
             warn(f'The reduced model has relative error {error:.3g} on {domain}{where}, so it is no better than the '
                  'zero model. Try another order.')

@@ -11,7 +11,7 @@ from pymor_lqo.reductors._mixing import Mixing
 from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.systems._small_system import SmallSystem
 
-MOST_GROWTH = 8.0  # Re λ · t₂ that a reduced pole may have beyond the growth of the model
+MOST_GROWTH = 8.0  # Trade-off: a reduced pole whose Re λ · t₂ exceeds that of the model by more swamps the other poles.
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ def tlhnoia(gramians: Gramians, rom: SmallSystem, settings: Settings,
                 guess = _mirrored(rom, highest)
                 V = gramians.controllability(guess)  # P̃. Only the spans matter, so P̂⁻¹ is left out,
                 W = gramians.observability(guess, V)  # Ỹ + 2Z̃. And so is (Ŷ + 2Ẑ)⁻¹.
-                projection = gramians.project(W, V)  # Â = Wᵀ A V, B̂ = Wᵀ B, Ĉ = C V, M̂ = Vᵀ M V with Wᵀ E V = I
+                projection = gramians.project(W, V)  # Â = Wᵀ A V, B̂ = Wᵀ B, Ĉ = C V, M̂ = Vᵀ M V with Wᵀ E V = I.
                 history.append(pole_change(rom.poles(), projection.rom.poles(), 1 / gramians.interval.t2))
             except BREAKDOWNS:
                 reason = f'the projection broke down in iteration {step}'

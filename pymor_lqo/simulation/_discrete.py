@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pymor.operators.interface import Operator
 
-from pymor_lqo.compression._dense import DENSE_FALLBACK, dense_form
+from pymor_lqo.compression._dense import dense_form
 from pymor_lqo.core._checks import as_array
-from pymor_lqo.core._limits import check_dense_size
+from pymor_lqo.core._limits import DENSE_FALLBACK, check_dense_size
 from pymor_lqo.core._operators import as_sparse, has_matrix
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.linalg.full._changes import occupied
@@ -47,7 +47,7 @@ class DiscreteModel:
 
     @cached_property
     def _forms(self) -> np.ndarray:
-        """They are made on demand, since a field has many."""
+        """The matrices of all outputs on (x, u). They are made on demand, since a field has many."""
         count, size = len(self._outputs), self._order + self._inputs
         check_dense_size(count * size, size, 'The stack of all Mᵢ', 'Use step, or keep fewer outputs.')
         return _read_only(np.array([self._outputs.form(i) for i in range(count)]))
@@ -120,7 +120,7 @@ def discretized(workspace: Workspace, dt: float) -> tuple[np.ndarray, SmallOutpu
 
 
 def _first_outputs(transition: np.ndarray, outputs: SmallOutputs, x: np.ndarray) -> np.ndarray:
-    """After one and after two steps, for a constant input."""
+    """Return the outputs after one step and after two, for a constant input."""
     u = np.linspace(1, 2, transition.shape[1] - len(x))
     first = transition @ np.r_[x, u]
     return np.array([outputs.values(state, u) for state in (first, transition @ np.r_[first, u])])
@@ -136,7 +136,7 @@ def _discretized(given: System, dt: float, keep_idle: bool) -> tuple[np.ndarray,
 
 
 def _left_inverse(outward: np.ndarray, E: Operator) -> np.ndarray:
-    """It reads no state whose derivative is missing from the equations, since the others decide those."""
+    """Return a left inverse that reads only states with a derivative in the equations, which decide the others."""
     seen = outward.copy()
     if has_matrix(E):
         _, is_dynamic = occupied(as_sparse(E))

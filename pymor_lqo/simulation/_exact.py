@@ -12,21 +12,24 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_lqo.core._checks import is_diagonal
+from pymor_lqo.core._limits import CHUNK_ENTRIES, SMALL_ORDER
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
 from pymor_lqo.linalg.small._flow import TAYLOR_TERMS, Flow, PlainFlow, halvings, in_sound_frame
 from pymor_lqo.linalg.small._poles import is_dissipative
 from pymor_lqo.simulation._modal import ModalFlow
-from pymor_lqo.simulation._recurrence import TREE_ORDER, applied, linear_recurrence, scan
+from pymor_lqo.simulation._recurrence import applied, linear_recurrence, scan
 from pymor_lqo.simulation._signals import Signal
 from pymor_lqo.systems._small_system import SmallSystem
 
-_CHUNK_ENTRIES = 500_000  # of the states that are held at a time
-_MILD = 2**24  # shortest steps in the whole time, up to which plain squaring keeps eight digits
-_WEAK = 1e-9  # a coupling, times the whole time, that moves no state noticeably
-_GROUP = 40  # states that run together, where the parts are smaller
-_MANY_INPUTS = 50  # with their derivatives, each of which makes the exponential larger
+_MILD = 2**24  # Arithmetic: with so many shortest steps in the whole time, plain squaring keeps eight digits.
+# Arithmetic: a coupling that is this small over the whole time moves no state by a thousandth of the tolerance.
+_WEAK = 1e-9
+# Trade-off: smaller parts run in groups of so many states, since Python's loop would cost more than they do.
+_GROUP = 40
+# Trade-off: with more inputs and derivatives of them, eigenvectors are cheaper than the larger exponential.
+_MANY_INPUTS = 50
 
 Index = slice | np.ndarray
 
@@ -36,7 +39,7 @@ class Grid(NamedTuple):
 
     degree: int
     inputs: int
-    step: float  # the longest
+    step: float  # This is the longest one.
     span: float
     even: bool
 
@@ -68,7 +71,7 @@ class Propagator:
         """Chunks of the output times, and the states there, indexed by time, run and state."""
         edges, runs = signal.edges, signal.run_count
         ends = [np.tile(part.inward(x0[index]), (runs, 1)) for index, part in self._parts]
-        length = max(_CHUNK_ENTRIES // (runs * min(self._width, TREE_ORDER)), 16)
+        length = max(CHUNK_ENTRIES // (2 * runs * min(self._width, SMALL_ORDER)), 16)
         for start in range(0, max(len(edges) - 1, 1), length):
             nodes = edges[start:start + length + 1]
             first, last = np.searchsorted(signal.marks, [start + (start > 0), start + len(nodes)])
@@ -82,7 +85,7 @@ class Propagator:
 
 
 def _flow(A: np.ndarray, B: np.ndarray, grid: Grid, eigenbasis: Callable[[], Eigenbasis]) -> '_Part | ModalFlow':
-    """One exponential serves all equal steps of a few inputs. Else eigenvectors are faster, if they are sound."""
+    """Choose the flow. One exponential serves equal steps with few inputs; else accurate eigenvectors are faster."""
     if not grid.even or (grid.degree + 1) * grid.inputs > _MANY_INPUTS:
         basis = eigenbasis()
         if basis.is_accurate(np.maximum(-basis.poles.real, 1 / grid.span)):
@@ -93,7 +96,7 @@ def _flow(A: np.ndarray, B: np.ndarray, grid: Grid, eigenbasis: Callable[[], Eig
 
 def _parts(A: np.ndarray, span: float) -> list[Index]:
     """Indices of groups of states between which the coupling is too weak to matter."""
-    if len(A) <= TREE_ORDER:
+    if len(A) <= SMALL_ORDER:
         return [slice(None)]
     labels = uncoupled_parts(np.abs(A) * span > _WEAK)
     groups = (np.cumsum(np.bincount(labels)) // _GROUP)[labels]
@@ -115,14 +118,14 @@ class _Part:
             self._A = matrix
             self._levels = levels if matrix is A else halvings(matrix, step)
             self._flow = kind(matrix, step / 2**self._levels, guarded)
-            if n <= TREE_ORDER or not is_dissipative(matrix, 1 / span):  # for the tree, or for the guard
+            if n <= SMALL_ORDER or not is_dissipative(matrix, 1 / span):  # The tree or the guard needs the squares.
                 self._flow[self._levels + max(math.floor(math.log2(span / step)), 0)]
 
         _, self.frame = in_sound_frame(A, squared)
         augmented = np.zeros((n + (degree + 1) * m,) * 2)
         augmented[:n, :n] = self._A
         augmented[:n, n:n + m] = self.frame.inward(B / self._units)
-        chain = n + np.arange(degree * m)  # each derivative of the input drives the one before
+        chain = n + np.arange(degree * m)  # Each derivative of the input drives the one before.
         augmented[chain, chain + m] = np.repeat(np.arange(1, degree + 1), m) / step
         self._driven_levels = halvings(augmented, step)
         self._driven = kind(augmented, step / 2**self._driven_levels)
@@ -139,7 +142,7 @@ class _Part:
         return X if self.frame.T is None else applied(X, self.frame.T)
 
     def states(self, x0: np.ndarray, nodes: np.ndarray, powers: np.ndarray) -> np.ndarray:
-        """At all nodes, in the coordinates of `frame`."""
+        """Return the states at all nodes, in the coordinates of `frame`."""
         steps, powers = nodes[1:] - nodes[:-1], powers * self._units
         X = np.empty((len(nodes), *x0.shape))
         X[0] = x0
@@ -184,7 +187,7 @@ def held_step(A: np.ndarray, B: np.ndarray, step: float) -> np.ndarray:
     """Φ and Γ side by side, such that one step with a constant input takes x to Φ x + Γ u."""
     (n, m), flow = B.shape, _Part(A, B, 0, step, step)
     units = np.eye(n + m)
-    starts, inputs = flow.inward(units[:n]).T, units[None, :, None, n:]  # one run for each state and each input
+    starts, inputs = flow.inward(units[:n]).T, units[None, :, None, n:]  # Each state and input gets a run.
     _, ends = flow.states(starts, np.array([0, step]), inputs)
     return flow.outward(ends).T
 

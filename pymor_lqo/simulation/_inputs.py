@@ -9,8 +9,7 @@ from pymor.analyticalproblems.functions import Function
 from pymor.parameters.base import Mu, Parameters
 
 from pymor_lqo.core._checks import as_array
-
-_CHUNK = 100_000  # values that are held as Python objects at a time
+from pymor_lqo.core._limits import chunks
 
 # What users give: numbers, an expression in t, a function of t, or a list with one of these for each input.
 InputLike: TypeAlias = ArrayLike | Function | Callable[[float], ArrayLike] | Sequence[object] | None
@@ -28,14 +27,14 @@ class InputFunction(Function):
         return self.at(np.ravel(x).astype(float)).reshape(*np.shape(x)[:-1], self.size)
 
     def at(self, times: np.ndarray) -> np.ndarray:
-        """One row for each time."""
-        if len(times) > _CHUNK:
-            return np.concatenate([self.at(times[start:start + _CHUNK]) for start in range(0, len(times), _CHUNK)])
+        """Evaluate the function, with one row for each time."""
+        if len(pieces := chunks(len(times), 10)) > 1:  # A number as a Python object takes the memory of ten entries.
+            return np.concatenate([self.at(times[piece]) for piece in pieces])
         times = np.minimum(times, self.end)
         function: Function = self.function
         if isinstance(function, Function):
             values = function(times[:, None])
-            if np.size(values) != len(times) * self.size:  # it takes one time only
+            if np.size(values) != len(times) * self.size:  # It takes one time only.
                 values = [function(t) for t in times[:, None]]
         elif self.size == 1 and (isinstance(function, np.ufunc) or 'scipy.interpolate' in type(function).__module__):
             values = function(times)
@@ -43,7 +42,7 @@ class InputFunction(Function):
             values = list(map(function, times.tolist()))
         try:
             array = np.asarray(values)
-        except ValueError:  # their shapes differ
+        except ValueError:  # Their shapes differ.
             array = np.zeros(0)
         if array.dtype.kind in 'biuf' and array.size == len(times) * self.size and np.isfinite(array).all():
             return array.reshape(len(times), self.size).astype(float, copy=False)
@@ -57,7 +56,7 @@ class InputFunction(Function):
         return u
 
 
-Input: TypeAlias = InputFunction | np.ndarray  # a function, a constant, or samples indexed by run, input and time
+Input: TypeAlias = InputFunction | np.ndarray  # An array is a constant, or has samples by run, input and time.
 
 
 def parse_input(value: object, size: int) -> Input:

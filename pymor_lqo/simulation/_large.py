@@ -10,12 +10,13 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.compression._compression import Budget, Compression
 from pymor_lqo.compression._content import Content, Question
 from pymor_lqo.compression._dense import dense_form, may_be_dense
+from pymor_lqo.core._arithmetic import ROUNDOFF
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._runtime import counting_factorizations, logger
 from pymor_lqo.linalg.full._scaling import largest_row_sum
 from pymor_lqo.linalg.full._taylor import TaylorStepper
-from pymor_lqo.simulation._signals import TOLERANCE, Signal
+from pymor_lqo.simulation._signals import GOAL, TOLERANCE, Signal
 from pymor_lqo.simulation._small import Run, SmallSimulation
 from pymor_lqo.simulation._spectrum import content_of
 from pymor_lqo.simulation._stepping import Rate, Stepping
@@ -23,12 +24,12 @@ from pymor_lqo.simulation._trace import Trace, model_states
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
-_MOST_VECTORS = 2000  # beyond them, time stepping is faster
-_MOST_PRODUCTS, _FEW_VECTORS = 300_000, 150  # if Taylor steps take no more products, no more vectors are tried
-_STALLED = 0.5 * TOLERANCE  # a difference that will do if it no longer falls
-_CANCELLED = 1e-7  # an output this small against its terms cannot be asked for more digits than they have
-_STATES_AGREE = 1e-2  # where only the outputs are wanted: they could both be zero while the response is on its way
-_COMPARED_STATES = 6
+_MOST_VECTORS = 2000  # Trade-off: beyond so many vectors, time stepping is faster.
+# Trade-off: where Taylor steps take no more products than this, they beat a basis of more vectors than that.
+_MOST_PRODUCTS, _FEW_VECTORS = 300_000, 150
+# Trade-off: the states must agree so well in any case, since two outputs are both zero until the response arrives.
+_STATES_AGREE = 1e-2
+_COMPARED_STATES = 6  # Trade-off: the states at so many times stand for those at all times.
 _ADVICE = 'A smoother input or a shorter time lets the model be compressed, which is far cheaper'
 
 
@@ -36,7 +37,7 @@ _ADVICE = 'A smoother input or a shorter time lets the model be compressed, whic
 class _Answer:
     simulation: SmallSimulation
     run: Run
-    difference: float = 0.0  # the largest of an output from that of the coarse projection
+    difference: float = 0.0  # No output differs more from that of the coarse projection.
 
 
 class _Response(Question[_Answer]):
@@ -58,17 +59,19 @@ class _Response(Question[_Answer]):
         fine, other = answer.run, self.answer(coarse).run
         differences = np.abs(fine.outputs - other.outputs).max(axis=(0, 1))
         terms = answer.simulation.slopes(self._signal, fine) * np.linalg.norm(fine.sizes)
-        sizes = coarse.outputs.pooled(np.maximum(fine.peaks, _CANCELLED * terms + 1e-300))
+        # An output that is small against its terms cannot be asked for more digits than they have.
+        sizes = coarse.outputs.pooled(np.maximum(fine.peaks, ROUNDOFF / TOLERANCE * terms + 1e-300))
         answer.difference = float(differences.max())
         error = float((differences / sizes).max())
-        if error > _STALLED:
+        if error > GOAL:
             return error
-        states = answer.simulation.system.lift.states(fine.states)
-        apart = (states - coarse.lift.states(other.states)).norm().max() / max(states.norm().max(), 1e-300)
+        # The small states measure an energy, whereas those of the model may be in any units.
+        gaps = fine.states - coarse.embedding @ other.states
+        apart = np.linalg.norm(gaps, axis=0).max() / max(np.linalg.norm(fine.states, axis=0).max(), 1e-300)
         return max(error, apart / 10) if self._keep_states or apart > _STATES_AGREE else error
 
     def is_rounding(self, answer: _Answer, error: float, stalled: bool) -> bool:
-        return stalled and error <= _STALLED
+        return stalled and error <= GOAL
 
     def trace(self, answer: _Answer) -> Trace:
         if self._keep_states:
@@ -103,7 +106,7 @@ def _trace(system: System, signal: Signal, start: np.ndarray, keep_states: bool,
     # An initial state acts like an impulse, which has content everywhere.
     content = Content(interval) if sizes[-1] else content_of([signal], interval)
     question = _Response(content, signal, start, keep_states)
-    if answer := Compression(system, question).refine(goal, Budget(limit, limit)).within(max(goal, _STALLED)):
+    if answer := Compression(system, question).refine(goal, Budget(limit, limit)).within(max(goal, GOAL)):
         return question.trace(answer)
 
     logger.info('The projections converge too slowly for this simulation; it runs at full order')
@@ -139,7 +142,7 @@ def _rate(system: System) -> Rate:
     inverse = lru_cache(6)(system.pencil.inverse)
 
     def rate(t: float, g: float, u: np.ndarray, x: VectorArray) -> VectorArray:
-        shift = float(f'{1 / g:.9e}')  # steps that differ by rounding share a factorization
+        shift = float(f'{1 / g:.9e}')  # Steps that differ by rounding share a factorization.
         return inverse(shift)(system.A.apply(x) + system.B.lincomb(np.r_[u, 0]), False) * shift
 
     return rate

@@ -11,12 +11,14 @@ from pymor_lqo.core._intervals import Interval
 from pymor_lqo.simulation._inputs import parse_input, parse_samples, parse_times
 from pymor_lqo.simulation._signals import Signal, from_input, from_samples
 
-_STEPS = 1024  # on the interval, at the least
-_JUMP = 0.05  # a change of an input, against its size, that sets off a transient if it is sudden
-_SUDDEN = 8.0  # a piece this much shorter than the next one
-_GRADING = 3.0  # the ratio of the times after a jump
+_STEPS = 1024  # Trade-off: so many steps are cheap to simulate, and few loads need them doubled.
+_JUMP = 0.05  # Trade-off: a sudden change of an input by this share of its size sets off a transient worth looking at.
+_SUDDEN = 8.0  # Trade-off: a change is sudden if its piece is so much shorter than the next one.
+_GRADING = 3.0  # Trade-off: with this ratio between the times after a jump, the peak of a decay is missed by little.
+# Arithmetic: so many such times reach down to 1e-11 of the interval, where times themselves begin to round.
 _MOST_GRADES = 16
-_EARLY = 3.0  # the weight of all times just after jumps, against that of the whole interval
+# Trade-off: the times just after jumps weigh so much more than the whole interval, since errors peak there.
+_EARLY = 3.0
 
 
 def sampled(case: object) -> tuple[ArrayLike, ArrayLike] | None:
@@ -38,7 +40,7 @@ def is_one_sampled_case(inputs: object, size: int) -> bool:
 
 
 def parse_loads(inputs: object, size: int, interval: Interval) -> list[Signal]:
-    """One signal on [0, t2] for each case."""
+    """Return one signal on [0, t2] for each case."""
     if not interval.finite:
         raise ValueError('Load cases need a finite interval, since they are simulated on it. Give interval=(t1, t2), '
                          'or T to the model. For steady vibration, give a band to FLBTReductor or FLHNOIAReductor.')
@@ -100,7 +102,7 @@ def check_times(signal: Signal, interval: Interval, speed: float) -> np.ndarray:
 
 
 def time_weights(signal: Signal, interval: Interval, times: np.ndarray) -> np.ndarray:
-    """Those of the mean over time, and more just after jumps: a brief error counts in full towards the largest one."""
+    """Return the weights of the mean over time, raised just after jumps, where a brief error may be the largest."""
     steps, jumps = np.diff(times) / times[-1], _jumps(signal, interval)
     is_early = times - jumps[np.searchsorted(jumps, times, 'right') - 1] < interval.t2 / _STEPS / 2
     return (np.r_[steps, 0] + np.r_[0, steps]) / 2 + _EARLY * is_early / is_early.sum()
@@ -112,6 +114,6 @@ def _distinct(times: np.ndarray, interval: Interval) -> np.ndarray:
 
 
 def halved(times: np.ndarray, count: int) -> np.ndarray:
-    """With each step halved so often."""
+    """Halve each step between the times so often."""
     shares = np.arange(2**count) / 2**count
     return np.unique(np.r_[np.ravel(times[:-1, None] + np.diff(times)[:, None] * shares), times[-1]])

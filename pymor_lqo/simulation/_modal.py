@@ -5,13 +5,13 @@ from functools import cache
 
 import numpy as np
 
+from pymor_lqo.core._arithmetic import HUGE
+from pymor_lqo.core._limits import chunks
 from pymor_lqo.simulation._recurrence import diagonal_recurrence
 
-_SERIES_REACH = 4.0  # |λh| up to which a Taylor series gives the integrals; above, their recurrence is stable
-_SERIES_TERMS = 32
-_CHUNK = 4096  # series that are summed at once
-_OVERFLOW = 340.0  # Re λ · t at which the square of a state overflows
-_NEGLIGIBLE = -300.0  # an exponent is held above it, since subnormal numbers are slow
+# Arithmetic: up to this |λh|, a Taylor series gives the integrals. Above it, their recurrence is stable.
+_SERIES_REACH = 4.0
+_SERIES_TERMS = 32  # Arithmetic: so many terms of that series are exact to rounding.
 
 
 class ModalFlow:
@@ -21,7 +21,7 @@ class ModalFlow:
 
     def __init__(self, poles: np.ndarray, B: np.ndarray, span: float, vectors: np.ndarray | None = None,
                  inverse: np.ndarray | None = None) -> None:
-        if poles.real.max() * span > _OVERFLOW:
+        if poles.real.max() * span > math.log(HUGE):
             raise OverflowError
         self._poles, self._inverse = poles, inverse
         self._B = B if inverse is None else inverse @ B
@@ -39,7 +39,7 @@ class ModalFlow:
         return (flat @ self._outward).reshape(*Z.shape[:-1], self._outward.shape[1])
 
     def states(self, z0: np.ndarray, nodes: np.ndarray, powers: np.ndarray) -> np.ndarray:
-        """At all nodes, indexed by node, run and state."""
+        """Return the states at all nodes, indexed by node, run and state."""
         pieces, runs, count, inputs = powers.shape
         steps = nodes[1:] - nodes[:-1]
         Z = np.empty((pieces + 1, *z0.shape), self._B.dtype)
@@ -66,15 +66,15 @@ class ModalFlow:
 def _step_integrals(poles: np.ndarray, lengths: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """e^{λh} by length h and pole λ, and for each k < `count` the gain h ∫ e^{λh(1 − θ)} θᵏ dθ over [0, 1]."""
     z = lengths[:, None] * poles
-    factors = np.exp(z - np.minimum(z.real - _NEGLIGIBLE, 0))
+    factors = np.exp(z - np.minimum(z.real + math.log(HUGE), 0))  # Subnormal numbers are slow.
     is_small = np.abs(z) <= _SERIES_REACH
     gains, divisor = np.empty((count, *z.shape), z.dtype), np.where(is_small, 1, z)
     gains[0] = (factors - 1) / divisor
     for k in range(1, count):
         gains[k] = (k * gains[k - 1] - 1) / divisor
     small, flat = np.flatnonzero(is_small), gains.reshape(count, -1)
-    for start in range(0, len(small), _CHUNK):
-        chosen = small[start:start + _CHUNK]
+    for chunk in chunks(len(small), 8 * _SERIES_TERMS):  # Smaller pieces stay in the cache.
+        chosen = small[chunk]
         flat[:, chosen] = _series(count) @ np.vander(z.flat[chosen], _SERIES_TERMS, increasing=True).T
     return factors, gains * lengths[:, None]
 

@@ -59,7 +59,7 @@ def steps(lti: LTIModel, A: Operator, E: Operator, B: Operator, x0: VectorArray,
     stepper, mass = lti.time_stepper, None if isinstance(E, IdentityOperator) else E
     if getattr(stepper, 'solver', True) is None:
         stepper = stepper.with_(solver=solver)
-    if mass is not None and isinstance(stepper, ExplicitEulerTimeStepper):  # which takes no E
+    if mass is not None and isinstance(stepper, ExplicitEulerTimeStepper):  # That stepper takes no E.
         inverse = InverseOperator(E.with_(solver=LUSolver()) if has_matrix(E) else E)
         A, B, mass = inverse @ A, inverse @ B, None
     if mass is not None and mass.parametric:

@@ -2,18 +2,19 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 
+from pymor_lqo.core._limits import chunks
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.simulation._inputs import InputFunction
 
-DEGREE = 8
-FIRST_PANELS = 256
+DEGREE = 8  # Trade-off: a higher degree needs fewer panels, but adds a state for each input to each exponential.
+FIRST_PANELS = 256  # Trade-off: so many fit most smooth inputs at once, which is cheaper than cutting fewer.
 _PROBES = 12_000  # Trade-off: so many values find a pulse of a ten-thousandth of the time, which the manual promises.
-_FIT = 1e-8  # the two highest Chebyshev coefficients of a panel that is accepted, against the largest input
-_NOISE = 3e-7  # the same where halving the panel does not help, as for an input in single precision
-_EFFECT = 1e-9  # or what its misfit may add to a state by the next output time
-_JUMP = 1e-3  # a misfit at which a line does as well, and has no huge derivatives
-_MOST_PANELS = 300_000
-_CHUNK = 50_000  # times that are worked on at once, to bound the memory
+_FIT = 1e-8  # Arithmetic: a misfit of this share of the largest input leaves two digits to spare in a simulation.
+_NOISE = 3e-7  # Arithmetic: an input in single precision has this misfit, which no halving of a panel lowers.
+# Arithmetic: a misfit that adds so little to a state by the next output time is harmless, however large.
+_EFFECT = 1e-9
+_JUMP = 1e-3  # Trade-off: with so large a misfit, a line does as well as a polynomial, and has no huge derivatives.
+_MOST_PANELS = 300_000  # Trade-off: an input that needs more is noise, for which samples are far cheaper.
 
 _NODES = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
 _TO_CHEBYSHEV = np.linalg.inv(chebyshev.chebvander(_NODES, DEGREE))
@@ -42,7 +43,8 @@ def fitted_panels(u: InputFunction, grid: np.ndarray, times: np.ndarray,
         misfit = (np.max([tails, *misses], axis=0) / scale).max(axis=1)
 
         panel_areas = np.abs(samples).mean(axis=1) * widths[:, None]
-        duration = ((areas + panel_areas.sum(axis=0)) / scale)[largest > 0].min(initial=np.inf)  # of the briefest input
+        # The briefest input lasts so long.
+        duration = ((areas + panel_areas.sum(axis=0)) / scale)[largest > 0].min(initial=np.inf)
         next_time = times[np.searchsorted(times, high)]
         is_noise = (misfit <= _NOISE) & (misfit > misfit_before / 2)
         is_harmless = misfit * widths <= _EFFECT * np.minimum(next_time - high, duration)
@@ -74,7 +76,7 @@ def _probes(times: np.ndarray) -> np.ndarray:
 
 def _cut_in_two(low: np.ndarray, high: np.ndarray, jumps: np.ndarray,
                 grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each panel at its jump; else at a point of the grid; else in the middle."""
+    """Cut each panel at its jump. Cut one without a jump at a point of the grid, or else in the middle."""
     first, last = np.searchsorted(grid, low, 'right'), np.searchsorted(grid, high)
     middle = np.where(first < last, grid[(first + last) // 2], (low + high) / 2)
     left, right = np.where(np.isnan(jumps), middle, jumps)
@@ -89,26 +91,27 @@ def _in_order(starts: np.ndarray, coefficients: np.ndarray, grid: np.ndarray) ->
 
 
 def _jumps(u: InputFunction, nodes: np.ndarray, samples: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """For each panel, the times just before and just after a jump, by bisection; NaN where there is none."""
+    """Find the times just before and just after the jump in each panel by bisection. They are NaN without one."""
     changes, panels = np.abs(np.diff(samples, axis=1)).max(axis=2), np.arange(len(nodes))
     steepest, resolution = changes.argmax(axis=1), np.spacing(nodes[:, -1])
     times = np.array([nodes[panels, steepest], nodes[panels, steepest + 1]])
     values = np.array([samples[panels, steepest], samples[panels, steepest + 1]])
     heights = changes[panels, steepest]
     times[:, heights == 0] = np.nan
-    before, after = times  # views, which follow the bisection
+    before, after = times  # These views follow the bisection.
     while len(active := np.flatnonzero(after - before > resolution)):
         middle = times[:, active].mean(axis=0)
         between = u.at(middle) / scale
         halves = np.abs(values[:, active] - between).max(axis=2)
         replaced = halves.argmin(axis=0)
         times[replaced, active], values[replaced, active] = middle, between
-        times[:, active[halves.max(axis=0) < 0.6 * heights[active]]] = np.nan  # a slope, which halving makes smaller
+        # A change that halving makes smaller is a slope.
+        times[:, active[halves.max(axis=0) < 0.6 * heights[active]]] = np.nan
     return times
 
 
 def _snapped(starts: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """With those that are on the grid but for rounding moved there, so that equal steps stay equal."""
+    """Move the starts on to the grid where only rounding keeps them off it, so that equal steps stay equal."""
     after = np.searchsorted(grid, starts).clip(1, len(grid) - 1)
     nearest = np.where(starts - grid[after - 1] <= grid[after] - starts, grid[after - 1], grid[after])
     snapped = np.where(np.abs(starts - nearest) <= 4 * np.spacing(grid[after]), nearest, starts)
@@ -121,8 +124,8 @@ def _misses(coefficients: np.ndarray, low: np.ndarray, high: np.ndarray, times: 
     first = np.searchsorted(times, low, 'right')
     counts = np.searchsorted(times, high) - first
     misses, ends = np.zeros((len(low), values.shape[1])), np.cumsum(counts)
-    for start in range(0, ends[-1], _CHUNK):
-        numbers = np.arange(start, min(start + _CHUNK, ends[-1]))
+    for chunk in chunks(ends[-1], 2 * len(_NODES)):
+        numbers = np.arange(chunk.start, chunk.stop)
         panel = np.searchsorted(ends, numbers, 'right')
         inside = first[panel] + numbers - (ends - counts)[panel]
         basis = chebyshev.chebvander(2 * (times[inside] - low[panel]) / (high - low)[panel] - 1, DEGREE)

@@ -4,10 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pymor_lqo.core._arithmetic import HUGE
 from pymor_lqo.core._checks import Matrix
-
-TREE_ORDER = 200  # above it, the squarings that the tree needs cost more than a loop over the steps
-_NEGLIGIBLE = 1e-130  # a factor whose square would be subnormal, and so slow
+from pymor_lqo.core._limits import SMALL_ORDER
 
 
 def scan(forced: np.ndarray, advance: Callable[[np.ndarray, int, int], np.ndarray], level: int = 0) -> None:
@@ -23,7 +22,7 @@ def scan(forced: np.ndarray, advance: Callable[[np.ndarray, int, int], np.ndarra
 
 def linear_recurrence(forced: np.ndarray, power: Callable[[int], np.ndarray]) -> None:
     """`scan` for one Φ, with `power(k)` = Φ^(2ᵏ)."""
-    if forced.shape[-1] <= TREE_ORDER:
+    if forced.shape[-1] <= SMALL_ORDER:  # Above it, the squarings for the tree cost more than a loop over the steps.
         scan(forced, lambda X, level, first: applied(X, power(level)))
         return
     step = np.ascontiguousarray(power(0))
@@ -46,7 +45,7 @@ def diagonal_recurrence(forced: np.ndarray, factors: np.ndarray) -> None:
 
 def _over_two_steps(factors: np.ndarray) -> np.ndarray:
     products = factors * factors if len(factors) == 1 else factors[1::2] * factors[:-1:2]
-    products[np.abs(products.real) + np.abs(products.imag) < _NEGLIGIBLE] = 0
+    products[np.abs(products.real) + np.abs(products.imag) < 1 / HUGE] = 0  # Subnormal numbers are slow.
     return products
 
 

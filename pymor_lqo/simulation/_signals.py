@@ -6,15 +6,17 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import comb
 
+from pymor_lqo.core._arithmetic import CANCELLED
+from pymor_lqo.core._limits import chunks
 from pymor_lqo.simulation._inputs import Input
 from pymor_lqo.simulation._panels import DEGREE, FIRST_PANELS, fitted_panels
 
-TOLERANCE = 1e-6  # of the largest output: what a simulation promises
+TOLERANCE = 1e-6  # The manual promises this accuracy of a simulation, against the largest output.
 
-GOAL = 0.5 * TOLERANCE  # for the difference of two projections, which is seldom below the error of the finer one
-SUMMAND_GOAL = 1e-11  # the same where the outputs of two models may cancel
-_NEGLIGIBLE = 1e-12  # a power whose coefficient is so small against the size of its polynomial is left out
-_CHUNK = 50_000  # times that are worked on at once, to bound the memory
+# Trade-off: two projections seldom differ by less than the error of the finer one, so half is enough.
+GOAL = 0.5 * TOLERANCE
+# Arithmetic: the outputs of two summands may cancel, so each gets all the digits that a compression can have.
+SUMMAND_GOAL = 1e-11
 
 _TO_POWERS = np.column_stack([np.pad(Chebyshev.basis(k, domain=[0, 1]).convert(kind=Polynomial).coef, (0, DEGREE - k))
                               for k in range(DEGREE + 1)])
@@ -50,7 +52,7 @@ class Signal:
 
     @property
     def fastest(self) -> float:
-        """One over the shortest time that counts: a step between two output times, or a piece of average length."""
+        """The reciprocal of the shortest time that counts: a step between output times, or an average piece."""
         steps = np.diff(self.times, prepend=0.0)
         return float(max(1 / steps[steps > 0].min(initial=np.inf), len(self.edges) / (self.edges[-1] or np.inf)))
 
@@ -72,7 +74,7 @@ class Signal:
     def derivatives(self, count: int) -> list[np.ndarray]:
         """u and so many of its derivatives at the output times, for the first run, with one column for each time."""
         u, powers = self.values[:, 0].T, self.powers[:, :1]
-        if not len(powers):  # there is only the time 0
+        if not len(powers):  # There is only the time 0.
             return [u] + [0 * u] * count
         derivatives, widths = [u], np.diff(self.edges)[:, None, None, None]
         for _ in range(count):
@@ -91,7 +93,7 @@ class Signal:
         return replace(signal, edges=signal.edges[:signal.marks[-1] + 1], powers=signal.powers[:signal.marks[-1]])
 
     def of_least_rank(self, sizes: np.ndarray) -> tuple['Signal', np.ndarray]:
-        """Fewer inputs v, and the matrix with u = matrix · v. `sizes` tells how much each input matters."""
+        """Return a signal v with fewer inputs, and the matrix with u = matrix · v. `sizes` weighs the inputs."""
         rows, sizes = self.powers.reshape(-1, len(sizes)), np.where(sizes > 0, sizes, 1)
         _, values, directions = np.linalg.svd(np.linalg.qr(rows * sizes, mode='r'), full_matrices=False)
         directions = directions[values > 1e-14 * values.max(initial=0)].T
@@ -121,7 +123,7 @@ def from_input(times: np.ndarray, u: Input) -> Signal:
         return Signal(edges, powers, np.searchsorted(edges, times), values)
     values, grid = u.at(times), _subdivided(edges)
     starts, coefficients = fitted_panels(u, grid, times, values)
-    coefficients[np.abs(coefficients) <= _NEGLIGIBLE * np.abs(coefficients[:, :1])] = 0
+    coefficients[np.abs(coefficients) <= CANCELLED * np.abs(coefficients[:, :1])] = 0
     is_flat = np.count_nonzero(coefficients[:, 1:], axis=(1, 2)) == 0
     goes_on = is_flat[1:] & is_flat[:-1] & (coefficients[1:, 0] == coefficients[:-1, 0]).all(axis=1)
     starts, coefficients = starts[np.r_[True, ~goes_on]], coefficients[np.r_[True, ~goes_on]]
@@ -135,24 +137,24 @@ def _cut(edges: np.ndarray, powers: np.ndarray, finer: np.ndarray) -> np.ndarray
     widths, degrees = np.diff(edges), np.arange(powers.shape[2])
     longest = np.maximum.reduceat(np.diff(finer), np.searchsorted(finer, edges[:-1])) / widths
     bounds = comb(degrees, degrees[:, None]) @ np.abs(powers)
-    is_needed = bounds * (longest[:, None] ** degrees)[:, None, :, None] > _NEGLIGIBLE * bounds[:, :, :1]
+    is_needed = bounds * (longest[:, None] ** degrees)[:, None, :, None] > CANCELLED * bounds[:, :, :1]
     count = 1 + int(degrees[is_needed.any(axis=(0, 1, 3))].max(initial=0))
     result = np.empty((len(finer) - 1, powers.shape[1], count, powers.shape[3]))
-    for first in range(0, len(result), _CHUNK):
-        ends = finer[first:first + _CHUNK + 1]
+    for chunk in chunks(len(result), 2 * powers[0].size):
+        ends = finer[chunk.start:chunk.stop + 1]
         piece = np.searchsorted(edges, ends[:-1], 'right') - 1
         origin = ((ends[:-1] - edges[piece]) / widths[piece])[:, None, None]
         moved = powers.transpose(2, 0, 1, 3)[:, piece]
-        for i in range(count):  # Horner's scheme moves each polynomial to the start of its piece
+        for i in range(count):  # Horner's scheme moves each polynomial to the start of its piece.
             for k in range(len(degrees) - 2, i - 1, -1):
                 moved[k] += origin * moved[k + 1]
         scales = (np.diff(ends) / widths[piece]) ** degrees[:count, None]
-        result[first:first + _CHUNK] = (moved[:count] * scales[:, :, None, None]).transpose(1, 2, 0, 3)
+        result[chunk] = (moved[:count] * scales[:, :, None, None]).transpose(1, 2, 0, 3)
     return result
 
 
 def _subdivided(edges: np.ndarray) -> np.ndarray:
-    """With equal parts in each step that is longer than a first panel."""
+    """Cut each step that is longer than a first panel into equal parts."""
     steps = np.diff(edges)
     parts = np.ceil(steps * (FIRST_PANELS / edges[-1]) - 1e-6).clip(1).astype(int)
     if parts.max() == 1:

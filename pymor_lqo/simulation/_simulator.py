@@ -33,7 +33,7 @@ class Case(NamedTuple):
     """What to simulate."""
 
     input: Input
-    impulse: int | None = None  # the input whose impulse gives the initial state, in place of the model's own
+    impulse: int | None = None  # The impulse of this input gives the initial state, in place of the model's own.
 
 
 class Simulator:
@@ -60,12 +60,15 @@ class Simulator:
         return replace(trace, signal=signal)
 
     def outputs(self, signal: Signal, mu: Mu) -> np.ndarray:
-        """For the one run of a signal, indexed by time and output, with no warning of their last digits."""
+        """Simulate the one run of a signal, with no warning about rounding.
+
+        The result is indexed by time and output.
+        """
         with explained_overflow():
             return self._traced(signal, mu, None, False).outputs[:, 0]
 
     def exact(self, times: np.ndarray, mu: Mu, cases: Sequence[Case], keep_states: bool = False) -> list[Trace]:
-        """At any times, to `TOLERANCE`."""
+        """Simulate each case at any times, to `TOLERANCE` or with a warning."""
         with explained_overflow():
             if mu.time_dependent_values:
                 signals = [_signal(times, case.input, parameter_edges(mu, times)) for case in cases]
@@ -83,7 +86,7 @@ class Simulator:
         return traces
 
     def stepped(self, mu: Mu, cases: Sequence[Case], keep_states: bool) -> tuple[np.ndarray, list[Trace]]:
-        """With the model's own time stepper. Return also the times of its values."""
+        """Simulate each case with the model's own time stepper. Return the times of its values too."""
         traces = []
         with explained_overflow():
             method = self._stepping_method(mu)
@@ -96,7 +99,7 @@ class Simulator:
         return times, traces
 
     def _stepping_method(self, mu: Mu) -> Callable[[Input, int | None, bool], tuple[np.ndarray, Trace]]:
-        """On the prepared system where that is faster or where E is singular, and else on the model's operators."""
+        """Step on the prepared system where that is faster or E is singular, and else on the model's operators."""
         lti, stepper = self._lti, self._lti.time_stepper
         if not mu.time_dependent_values:
             is_ours = type(stepper) in _named.KNOWN and getattr(stepper, 'solver', None) is None
@@ -167,7 +170,7 @@ def _trace(workspace: Workspace, signal: Signal, start: np.ndarray, keep_states:
 
 
 def _signal(times: np.ndarray, u: Input, edges: np.ndarray | None = None) -> Signal:
-    """With pieces that also end at the `edges`, which hold the times."""
+    """Make the signal of an input, with pieces that also end at the `edges`, which include the times."""
     has_samples = isinstance(u, np.ndarray) and u.ndim == 3
     if edges is None:
         return from_samples(times, u) if has_samples else from_input(times, u)

@@ -6,22 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from pymor_lqo.compression._rounding import perturbed
-from pymor_lqo.core._checks import EPS
+from pymor_lqo.core._arithmetic import EPS
+from pymor_lqo.core._limits import SMALL_ORDER
 from pymor_lqo.simulation._exact import propagator_for
 from pymor_lqo.simulation._signals import TOLERANCE, Signal
 from pymor_lqo.simulation._trace import Trace, model_states
 from pymor_lqo.systems._small_system import SmallSystem
 
 NO_STATES = np.zeros(0, int)
-_MOST_TERMS = 200  # inputs with their derivatives; more are first combined into as few as the signal needs
 
 
 class Run(NamedTuple):
-    outputs: np.ndarray  # indexed by time, run and output
-    peaks: np.ndarray  # the largest size of each output
-    sizes: np.ndarray  # and of each state
-    states: np.ndarray  # of the first run, at the times that were asked for
-    is_normal: bool  # whether the flow is near enough to normal for a simple bound on its rounding
+    outputs: np.ndarray  # They are indexed by time, run and output.
+    peaks: np.ndarray  # Each output has this largest size,
+    sizes: np.ndarray  # and each state has this one.
+    states: np.ndarray  # They belong to the first run, at the times that were asked for.
+    is_normal: bool  # If so, the flow is near enough to normal for a simple bound on its rounding.
 
 
 class SmallSimulation:
@@ -31,9 +31,9 @@ class SmallSimulation:
         self.system = system
 
     def run(self, signal: Signal, start: np.ndarray, kept: np.ndarray = NO_STATES) -> Run:
-        """From the state B · `start`, with the states at the output times whose numbers are `kept`."""
+        """Simulate from the state B · `start`, and keep the states at the output times whose numbers are `kept`."""
         small, m = self.system, signal.inputs
-        if (signal.degree + 1) * m > _MOST_TERMS:
+        if (signal.degree + 1) * m > SMALL_ORDER:  # Each input and each of its derivatives is one more state.
             signal, directions = signal.of_least_rank(np.linalg.norm(small.B[:, :m], axis=0))
             propagator = propagator_for(replace(small, B=small.B[:, :m] @ directions), signal)
         else:
@@ -51,7 +51,7 @@ class SmallSimulation:
         return Run(Y, peaks, sizes, np.vstack(states).T, propagator.is_normal)
 
     def slopes(self, signal: Signal, run: Run) -> np.ndarray:
-        """For each output, the most that it changes with the state."""
+        """Bound how much each output changes with the state."""
         outputs = self.system.outputs
         return outputs.slopes(run.sizes, np.abs(signal.values).max(axis=(0, 1)) if outputs.inputs else None, run.peaks)
 

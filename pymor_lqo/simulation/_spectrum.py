@@ -8,10 +8,11 @@ from pymor_lqo.compression._content import Content
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.simulation._signals import Signal
 
-_FEWEST, _MOST = 2**12, 2**17  # samples
-_FADE = 0.2  # the share of the time over which the input is faded out, since its end is no jump
-_RATIO = 1.1  # between two frequencies of the result
-_MOST_CHANNELS = 32  # of all runs and inputs; more would tell little else
+# Trade-off: so many samples resolve the pieces of an input, and transform in milliseconds.
+_FEWEST, _MOST = 2**12, 2**17
+_FADE = 0.2  # Trade-off: the input is faded out over this share of the time, since its end is no jump.
+_RATIO = 1.1  # Trade-off: frequencies with this ratio are finer than any choice of a shift needs.
+_MOST_CHANNELS = 32  # Trade-off: more runs and inputs than this would tell little else.
 
 
 def content_of(signals: Sequence[Signal], interval: Interval) -> Content:

@@ -16,11 +16,12 @@ from pymor_lqo.simulation._signals import TOLERANCE, Signal
 _DIAGONAL = 1 / 4
 _STAGES = ((), (1 / 2,), (17 / 50, -1 / 25), (371 / 1360, -137 / 2720, 15 / 544),
            (25 / 24, -49 / 48, 125 / 16, -85 / 12))
-_HALVING_GAIN = 2**4 - 1  # the difference between n and 2n steps, over the error of 2n steps
-_GOAL = TOLERANCE / 20  # for the sum of the errors of all pieces, against the largest state
-_MOST_STEPS = 4096  # on one piece
+_HALVING_GAIN = 2**4 - 1  # Arithmetic: n and 2n steps of order 4 differ by so many times the error of 2n steps.
+# Trade-off: the errors of all pieces add up to this share of the largest state, since outputs can magnify them.
+_GOAL = TOLERANCE / 20
+_MOST_STEPS = 4096  # Trade-off: a piece that needs more steps has a jump, and then a warning serves better.
 
-State: TypeAlias = VectorArray  # or a 1-D array, which has the same arithmetic
+State: TypeAlias = VectorArray  # It may also be a 1-D array, which has the same arithmetic.
 # From t, g, the input u and a state x, the k with (E − g A) k = A x + B u.
 Rate: TypeAlias = Callable[[float, float, np.ndarray, State], State]
 
@@ -36,7 +37,7 @@ class Stepping:
         start, end = self._signal.edges[piece:piece + 2]
         powers = self._signal.powers[piece, 0]
         h, exponents = (end - start) / steps, np.arange(len(powers))
-        latest = max(end - 16 * np.spacing(end), start)  # a parameter may jump at the end
+        latest = max(end - 16 * np.spacing(end), start)  # A parameter may jump at the end.
         for step in range(steps):
             rates: list[State] = []
             for weights in _STAGES:
@@ -50,7 +51,7 @@ class Stepping:
     def __iter__(self) -> Iterator[State]:
         edges, marks, x = self._signal.edges, set(self._signal.marks.tolist()), self._x0
         largest = _norm(x)
-        for piece in range(len(edges) - 1):  # a rough run tells the size of the states
+        for piece in range(len(edges) - 1):  # A rough run tells the size of the states.
             x = self._across(piece, x, 1)
             largest = max(largest, _norm(x))
         x, steps = self._x0, 1

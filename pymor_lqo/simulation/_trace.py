@@ -16,8 +16,8 @@ class Trace:
 
     outputs: np.ndarray
     states: VectorArray | None = None
-    doubt: float = 0.0  # an estimate of the largest error of an output
-    signal: Signal | None = None  # that it is the response to, if the method has made one
+    doubt: float = 0.0  # It estimates the largest error of an output.
+    signal: Signal | None = None  # It is the response to this signal, if the method has made one.
 
 
 def joined(states: list[VectorArray]) -> VectorArray:
@@ -29,5 +29,5 @@ def joined(states: list[VectorArray]) -> VectorArray:
 
 
 def model_states(states: VectorArray, following: Sequence[VectorArray], signal: Signal) -> VectorArray:
-    """With the parts that follow the input of the first run at once."""
+    """Add the parts of the states that follow the input of the first run at once."""
     return with_following(states, following, signal.derivatives(len(following) - 1)) if following else states

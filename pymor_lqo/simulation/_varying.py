@@ -50,7 +50,7 @@ def _array_rate(arrays: Arrays, mu: Mu) -> Rate:
 
 def varying_trace(workspaces: Workspaces, mu: Mu, signal: Signal, start: Callable[[np.ndarray], VectorArray],
                   keep_states: bool) -> Trace:
-    """From the state `start(u(0))`, and with D u. The pieces of the signal must end where the parameters jump."""
+    """Simulate from the state `start(u(0))`. The pieces of the signal must end where the parameters jump."""
     lti, forms, arrays = workspaces.lti, workspaces.forms, workspaces.arrays
     units, traces = unit_vectors(lti.B.source), []
     for run in map(signal.run, range(signal.run_count)):

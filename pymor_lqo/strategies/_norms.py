@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._intervals import Domain, Interval
 from pymor_lqo.core._operators import is_numpy_space
 from pymor_lqo.core._threads import one_blas_thread
@@ -13,7 +14,7 @@ from pymor_lqo.excitations._impulse import Impulse
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import Distance, Gramians
 from pymor_lqo.gramians._response import Response
-from pymor_lqo.gramians._rounding import FLOOR, NORM_TOLERANCE, negligible, warn_of_rounding
+from pymor_lqo.gramians._rounding import NORM_TOLERANCE, negligible, warn_of_rounding
 from pymor_lqo.linalg.small._flow import BREAKDOWNS, expm
 from pymor_lqo.linalg.small._integrals import Doubling, adjoint_integral, cross_gradient, exponential_gradient
 from pymor_lqo.strategies._strategy import Strategy, excitation_on
@@ -21,26 +22,26 @@ from pymor_lqo.systems._small_system import SmallSystem, parallel
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems._weighting import Weighting
 
-_FINE = 1e-7  # asks a compression for ten digits, and insists on nine
+_FINE = 1e-7  # Arithmetic: as the error of a task, this asks a compression for ten digits, and insists on nine.
 
 
 def _responding(terms: list[System]) -> list[System]:
-    """Those with a response, the largest first."""
+    """Return the terms that have a response, the largest first."""
     return sorted((term for term in terms if term.B.norm().any()), key=lambda term: -term.order)
 
 
 def _as_small(terms: list[System], domain: Domain) -> tuple[SmallSystem, float]:
     """The sum of the terms in dense form, and how far rounding may move its kernels."""
     def task(gramians: DenseGramians) -> tuple[DenseGramians, float]:
-        return gramians, _FINE / 100  # a large term is compressed down to rounding errors
+        return gramians, _FINE / 100  # A large term is compressed down to rounding errors.
 
     def small(term: System) -> DenseGramians:
         strategy = 'dense' if term.order <= 500 and is_numpy_space(term.A.source) else 'auto'
         return Strategy(term, excitation_on(domain), strategy).with_small(task)
 
     def doubt(gramians: DenseGramians) -> float:
-        with suppress(*BREAKDOWNS):  # which the caller will meet too
-            return gramians.norm() * gramians.own_uncertainty(FLOOR)
+        with suppress(*BREAKDOWNS):  # The caller will meet them too.
+            return gramians.norm() * gramians.own_uncertainty(LEFT_OVER)
         return 0.0
 
     found = [small(term) for term in terms]
@@ -80,7 +81,7 @@ def norm(terms: list[System], domain: Domain, strategy: str) -> float:
         uncertainty = gramians.uncertainty(lambda other: other.distance(others).absolute / distance.norm, harmless)
         uncertainty += doubt / distance.norm
         if uncertainty > harmless:
-            warn_of_rounding('the norm', uncertainty / max(distance.relative, FLOOR), gramians)
+            warn_of_rounding('the norm', uncertainty / max(distance.relative, LEFT_OVER), gramians)
     return distance.absolute
 
 
@@ -139,7 +140,7 @@ def residuals(system: System, rom: SmallSystem, interval: Interval, weighting: W
             by_late_B += adjoint_integral(doubling, F, driven.A).T @ B
         by_A += exponential_gradient(driven.A, interval.t1, by_late_B @ driven.B.T)
         by_B = (expm(driven.A, interval.t1).T @ by_late_B)[:r]
-        if bandwidth is not None:  # B̂ couples the filters to the states
+        if bandwidth is not None:  # B̂ couples the filters to the states.
             filtered = np.isfinite(bandwidth)
             by_B[:, filtered] = by_A[:r, r:] * bandwidth[filtered] / driven.B[r:, filtered].diagonal()
         inputs = max(fom.outputs.inputs, rom.outputs.inputs)

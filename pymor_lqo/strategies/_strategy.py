@@ -9,12 +9,13 @@ from pymor.core.exceptions import AccuracyError
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.compression._compression import UNLIMITED, Budget, Compression
-from pymor_lqo.compression._dense import DENSE_FALLBACK, dense_form, may_be_dense
+from pymor_lqo.compression._dense import dense_form, may_be_dense
 from pymor_lqo.compression._input_count import check_input_count
 from pymor_lqo.compression._rounding import check_decay
 from pymor_lqo.compression._shifts import FIRST_SHIFT
 from pymor_lqo.core._checks import check_choice
 from pymor_lqo.core._intervals import Band, Domain
+from pymor_lqo.core._limits import DENSE_FALLBACK
 from pymor_lqo.core._runtime import counting_factorizations, logger
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.direct._lyapunov import LyapunovError
@@ -105,7 +106,7 @@ class Strategy:
 
     @contextmanager
     def _or_fall_back(self) -> Iterator[None]:
-        """Where the compression is not accepted, `auto` changes the strategy."""
+        """Let `auto` change the strategy if the work inside does not accept its compression."""
         try:
             yield
         except NotAcceptedError:
@@ -121,10 +122,10 @@ class Strategy:
         return accepted(self._krylov, task, self._budget(), may_be_dense(self.system))
 
     def _budget(self) -> Budget:
-        """For a compression, where there may be another way."""
+        """Return how many vectors a compression may take before another strategy would be cheaper."""
         system = self.system
         patience = max(PATIENCE, VECTORS_PER_INPUT * len(system.B))
-        if not system.pencil.traits.are_ours:  # other backends may lack the complex shifts that `direct` needs
+        if not system.pencil.traits.are_ours:  # Other backends may lack the complex shifts that `direct` needs.
             patience *= 3
         if may_be_dense(system):
             limit = min(3 * patience, system.order // 3)  # Up to there, it costs a small share of the dense strategy.
@@ -180,7 +181,7 @@ class Strategy:
                                 'cancel. Choose a longer interval, or other outputs.') from None
         except (LyapunovError, OverflowError) as error:
             interval = self.excitation.content.interval
-            if interval is not None and not interval.finite:  # raises if it finds an unstable pole
+            if interval is not None and not interval.finite:  # The compression raises if it finds an unstable pole.
                 self._krylov.refine(AMPLE, Budget(100, 100))
             if isinstance(error, LyapunovError):
                 raise

@@ -17,7 +17,7 @@ from pymor_lqo.structures._modes import typical_square
 from pymor_lqo.structures._numbering import held_rows
 
 _SHIFT = 1e6  # Arithmetic: times a typical squared frequency, it lies far above all modes and far below rounding's.
-_SWEEPS = 3  # Each gains about as many digits as that factor has.
+_SWEEPS = 3  # Arithmetic: each sweep gains about as many digits as that factor has.
 
 
 class Sensor(NamedTuple):

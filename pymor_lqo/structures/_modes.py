@@ -8,13 +8,14 @@ import scipy.sparse as sps
 import scipy.sparse.linalg as spsla
 from pymor.core.exceptions import InversionError
 
-from pymor_lqo.core._checks import EPS, Matrix, dense, symmetric_part
+from pymor_lqo.core._arithmetic import EPS
+from pymor_lqo.core._checks import Matrix, dense, symmetric_part
 from pymor_lqo.core._limits import SMALL_ORDER, check_dense_size
 from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._products import ExactProduct
 from pymor_lqo.linalg.full._scaling import power_of_two, scaled
 
-_FEWEST = 8  # Six rigid-body modes, and the gap after them.
+_FEWEST = 8  # So many modes hold the six of a rigid body, and the gap after them.
 _EXPORTED = 1e-13  # Arithmetic: the share of the diagonal of K that an export with 14 digits leaves a rigid-body mode.
 _MASSLESS = 1e8  # Arithmetic: the squared frequency, against a typical one, that only rounding gives a massless motion.
 _NOT_DEFINITE = ('K or M is not positive semidefinite, or some motion has neither stiffness nor mass. Check the order '
@@ -36,7 +37,7 @@ def typical_square(M: Matrix, K: Matrix) -> float:
 
 
 def lowest_modes(M: Matrix, K: Matrix, count: int) -> Modes:
-    """At least so many, unless the structure has fewer."""
+    """Find at least so many modes, unless the structure has fewer."""
     typical, count = typical_square(M, K), max(count, _FEWEST)
     units = power_of_two((K.diagonal() + typical * M.diagonal() + 1e-300) ** -0.5)
     M, K = (scaled(X, units, units) for X in (M, K))

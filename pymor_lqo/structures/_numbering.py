@@ -10,7 +10,7 @@ from pymor_lqo.files._decks import Mesh
 _LETTERS = {'x': 1, 'y': 2, 'z': 3}
 _HELD = 1e10  # Arithmetic: a diagonal entry this far above the rest of its row is a penalty, since no element gives it.
 _STRAINED = 1e-9  # Arithmetic: of the terms of K r, what an export with few digits can leave for a rigid motion.
-_FEW_NODES = 8  # A model with no more may have all of them next to a support.
+_FEW_NODES = 8  # Trade-off: a model with no more nodes may have all of them next to a support, and is not checked.
 
 Direction = int | str
 
@@ -102,6 +102,6 @@ class Numbering:
 
 
 def held_rows(K: Matrix) -> np.ndarray:
-    """Those that a penalty fixes."""
+    """Mark the rows that a penalty fixes."""
     diagonal, coupling = K.diagonal(), np.ravel(abs(K - sps.diags(K.diagonal())).sum(axis=0))
     return (diagonal > _HELD * coupling) & (diagonal > _HELD * np.median(diagonal))

@@ -52,11 +52,11 @@ class QuadraticOutput:
 
 
 Output = LinearOutput | QuadraticOutput
-Damping = list[tuple[Coefficient, SparsePlusLowRank]]  # the terms of D(μ)
+Damping = list[tuple[Coefficient, SparsePlusLowRank]]  # These are the terms of D(μ).
 
 
 def damping_terms(damping: object, n: int) -> Damping:
-    """From a matrix, an operator, or a list of them."""
+    """Split a matrix, an operator or a list of them into the terms of D(μ)."""
     is_list = isinstance(damping, list | tuple) and all(isinstance(X, Operator) or np.ndim(X) == 2 for X in damping)
     given: Sequence[object] = damping if isinstance(damping, list | tuple) and is_list else [damping]
     terms = []
@@ -111,7 +111,7 @@ def _warn_of_massless_motion(output: LinearOutput, massless: np.ndarray, K: Matr
 
 def model_of(M: Matrix, K: Matrix, inverse_mass: InverseMass, inputs: Sequence[Input], outputs: Sequence[Output],
              damping: Damping) -> LQOModel:
-    """With the state (q, q'), which is relative to the base."""
+    """Make the model with the state (q, q'), which is relative to the base."""
     n, space = K.shape[0], NumpyVectorSpace(2 * K.shape[0])
     forces = np.column_stack([item.force for item in inputs])
     parts = [item.forms if isinstance(item, QuadraticOutput) else Forms.none(1, space) for item in outputs]

@@ -13,8 +13,8 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
+from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._checks import (
-    CANCELLED,
     Matrix,
     MatrixLike,
     as_array,
@@ -121,7 +121,7 @@ class Structure:
     # Modes and damping
 
     def _lowest(self, count: int) -> Modes:
-        """Up to so many. The usual number is found at once, so that frequencies and damping share the work."""
+        """Return up to so many modes. The usual number is found at once, so frequencies and damping share the work."""
         frequencies, shapes = self._modes.get(max(count, _DEFAULT_MODES), self._solved)
         return Modes(frequencies[:count], shapes[:, :count])
 
@@ -303,7 +303,7 @@ def _ratios(value: object) -> np.ndarray:
 
 
 def _listed(items: object, name: str) -> list[object]:
-    """One item may come without a list."""
+    """Return the items as a list. A single item may come without one."""
     is_list = isinstance(items, list | tuple) and not any(isinstance(item, Real) for item in items)
     listed = list(items) if isinstance(items, list | tuple) and is_list else [items]
     if not listed:

@@ -24,7 +24,7 @@ def energies(system: System, known: Operator | None) -> list[Matrix]:
 
 
 def sparse_geometry(system: System, known: Operator | None) -> Geometry:
-    """For an invertible E."""
+    """Choose the geometry of a system in matrices whose E is invertible."""
     (A, E), structure, solver = system.matrices, system.structure, system.solvers.shifted
     if structure is None:
         return find_geometry(Pencil(operator_of(A), operator_of(E), solver), energies(system, known))
@@ -41,7 +41,7 @@ def sparse_geometry(system: System, known: Operator | None) -> Geometry:
 
 
 def geometry_as_given(given: System, flat: System, scaled: System) -> Geometry:
-    """On the model's very matrices. If these hide the energy, it is taken from the `scaled` system."""
+    """Choose a geometry on the model's very matrices. If these hide the energy, take that of the `scaled` system."""
     A, E = (op if isinstance(op, NumpyMatrixOperator) else operator_of(as_sparse(op)) for op in (given.A, given.E))
     pencil, known = Pencil(A, E, given.solvers.shifted), given.geometry.product
     plain = find_geometry(pencil, energies(flat, known))

@@ -11,7 +11,8 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.core.exceptions import InversionError
 
-from pymor_lqo.core._checks import EPS, Matrix, dense, real_product
+from pymor_lqo.core._arithmetic import EPS
+from pymor_lqo.core._checks import Matrix, dense, real_product
 from pymor_lqo.core._limits import SMALL_ORDER
 from pymor_lqo.core._operators import SparsePlusLowRank, as_sparse, has_matrix, sparse_plus_low_rank, unit_vectors
 from pymor_lqo.linalg.full._factorization import Factorizer, SecondOrderFactorizer, UpdatedFactors
@@ -34,14 +35,14 @@ class Solution(NamedTuple):
 
 
 class Equations:
-    """For a model in matrices. States and inputs are complex arrays, with one column for each value of s."""
+    """The equations of a model in matrices. States and inputs are complex, with a column for each value of s."""
 
     def __init__(self, A: SparsePlusLowRank, E: Matrix, B: np.ndarray, outputs: Outputs | SmallOutputs) -> None:
         self._A, self._E, self._B, self.outputs = A, E, B, outputs
 
     @classmethod
     def of(cls, given: System) -> 'Equations | None':
-        """`None` for a model without matrices, and for one with a solver of the user's, which we must not bypass."""
+        """Return `None` for a model without matrices, and for one with the user's solver, which we must not bypass."""
         A = sparse_plus_low_rank(given.A)
         if A is None or not has_matrix(given.E) or given.solvers.shifted is not None:
             return None
@@ -77,7 +78,7 @@ class Equations:
         return SecondOrderFactorizer(equilibrates=True) if is_structure else Factorizer(equilibrates=True)
 
     def harmonics(self, Z: np.ndarray, U: np.ndarray) -> np.ndarray:
-        """As `SmallOutputs.harmonics`."""
+        """Return the mean and the two harmonics of the outputs, as `SmallOutputs.harmonics` does."""
         if isinstance(self.outputs, SmallOutputs):
             return self.outputs.harmonics(Z, U)
         return self.outputs.harmonics(self.outputs.space.from_numpy(Z), U)
@@ -89,13 +90,13 @@ class Equations:
         return self._B @ U + forces - s * real_product(self._E, Z)
 
     def terms(self, s: complex, Z: np.ndarray, U: np.ndarray) -> np.ndarray:
-        """For each equation, the sum of the sizes of its terms."""
+        """Return the sum of the sizes of the terms in each equation."""
         (matrix, left, right), sizes = self._A, np.abs(Z)
         return (np.abs(self._B) @ np.abs(U) + abs(matrix) @ sizes + np.abs(left) @ (np.abs(right).T @ sizes)
                 + abs(s) * (abs(self._E) @ sizes))
 
     def solve(self, s: complex, u: np.ndarray) -> Solution | None:
-        """By elimination and iterative refinement. `None` if the matrix is singular."""
+        """Solve by elimination and iterative refinement. Return `None` if the matrix is singular."""
         (matrix, left, right), U = self._A, u[:, None]
         try:
             factors = UpdatedFactors(self._factorizer((s if s.imag else s.real) * self._E - matrix), -left, right)

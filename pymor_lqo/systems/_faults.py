@@ -4,17 +4,16 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.core._arithmetic import HALF_DIGITS
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._changes import entry_counts, occupied
 from pymor_lqo.linalg.small._least_squares import unexplained
 from pymor_lqo.outputs._full import Outputs
 from pymor_lqo.systems._system import System
 
-_CONSISTENT = 1e-8  # the relative misfit of an initial state, which may have been written with few digits
-
 
 def derivative_fault(outputs: Outputs, rates: list[VectorArray]) -> str | None:
-    """No output may see the states `rates` · u', or those with higher derivatives."""
+    """Return a message if an output sees the states `rates` · u', or those with higher derivatives."""
     seeing = [i for X in rates for i in outputs.seeing(X)]
     if not seeing:
         return None
@@ -37,14 +36,14 @@ def initial_state_fault(given: System, inputs: int, hidden: Matrix) -> str | Non
         is_loose = (in_row == 1) & (abs(A) @ ((in_column == 1) & ~is_dynamic) > 0)
     zero_rows = sps.eye(len(x0), format='csc')[:, np.flatnonzero(~has_rate & ~is_loose)]
     algebraic = sps.csc_array(sps.hstack([zero_rows, hidden], 'csc'))
-    scales = 1 / np.maximum(abs(algebraic).T @ (abs(A) @ np.ones(len(x0))), 1e-300)  # whatever their units
+    scales = 1 / np.maximum(abs(algebraic).T @ (abs(A) @ np.ones(len(x0))), 1e-300)  # They undo the units.
     sizes = scales * (abs(algebraic).T @ (abs(A) @ np.abs(x0)))
     if not sizes.any():
         return None
     residual = scales * (algebraic.T @ (A @ x0))
     forces = scales[:, None] * (algebraic.T @ np.delete(given.B.to_numpy(), inputs, axis=1))
     misfit = np.abs(unexplained(forces, residual))
-    if misfit.max() <= _CONSISTENT * sizes.max():
+    if misfit.max() <= HALF_DIGITS * sizes.max():  # The initial state may have been written with few digits.
         return None
     row = int(abs(algebraic[:, [int(misfit.argmax())]]).toarray().argmax())
     return (f'The initial state breaks the constraints: E is singular, and the algebraic equation in row {row}, '

@@ -42,7 +42,7 @@ def without_initial_state(given: System) -> System:
 
 
 def summands(system: System) -> list[System]:
-    """Those of the given system of a sum of two models, and none for any other."""
+    """Split the given system of a sum of two models into theirs. Any other system has no summands."""
     A, E = system.A, system.E
     has_mass = not isinstance(E, IdentityOperator)
     has_blocks = all(isinstance(op, BlockDiagonalOperator) for op in [A] + [E] * has_mass)

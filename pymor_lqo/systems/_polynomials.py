@@ -33,7 +33,7 @@ def times(a: Polynomial, b: Polynomial) -> list[Matrix]:
 class Substitution(NamedTuple):
     """The old state is `states`(s) x + `following`(s) u, and the equations are multiplied by `tests`ᵀ."""
 
-    states: Polynomial = ()  # none at all stands for the identity, on any backend
+    states: Polynomial = ()  # An empty polynomial stands for the identity, on any backend.
     tests: Matrix = None
     following: Polynomial = ()
 

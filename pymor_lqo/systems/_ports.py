@@ -11,7 +11,8 @@ from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._scaling import power_of_two
 from pymor_lqo.systems._system import System
 
-EVEN = 1e3  # a spread of scales, or a gain in ‖B‖ ‖C‖, that is not worth a change
+# Trade-off: scales that spread less, or that lower ‖B‖ ‖C‖ by less, cost too few digits to be worth a change.
+EVEN = 1e3
 
 
 class Ports(NamedTuple):
@@ -19,7 +20,7 @@ class Ports(NamedTuple):
 
     driven: np.ndarray
     linear: np.ndarray
-    quadratic: np.ndarray  # the square roots of the diagonals of the Mᵢ
+    quadratic: np.ndarray  # These are the square roots of the diagonals of the Mᵢ.
 
     @classmethod
     def of(cls, system: System) -> 'Ports':
@@ -33,7 +34,7 @@ class Ports(NamedTuple):
 
 
 def part_sizes(ports: Ports, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each part, the size of B, and that of the outputs, to which C and the root of M add equal shares."""
+    """Return the sizes of B and of the outputs in each part. C and the root of M add equal shares to the latter."""
     inputs, linear = (np.sqrt(np.bincount(parts, X**2)) for X in (ports.driven, ports.linear))
     quadratic = np.zeros(len(inputs))
     np.maximum.at(quadratic, parts, ports.quadratic)
@@ -42,7 +43,7 @@ def part_sizes(ports: Ports, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]
 
 
 def part_scales(matrices: Sequence[Matrix], ports: Ports) -> np.ndarray | None:
-    """Where the system falls into parts that are not coupled, a scale for each that makes its B and C alike.
+    """Return a scale for each uncoupled part of the system that makes its B and its C alike in size.
 
     Such scales do not show in A or E at all. `None` if they would gain little.
     """

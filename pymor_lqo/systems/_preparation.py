@@ -34,11 +34,12 @@ Step = Callable[[System], System | None]
 
 STEPS: tuple[Step, ...] = (without_idle_states, without_plain_algebraic_states, without_supports, as_structure,
                            in_natural_units, without_penalties, with_regular_mass)
-_MOST_USES = 24  # of one step: a long chain of algebraic states would otherwise be peeled one by one
+# Trade-off: after so many uses of one step, implicit constraints are cheaper than peeling a long chain.
+_MOST_USES = 24
 
 
 def prepare(given: System, rate: float, fastest: float = 0.0, keep_idle: bool = False) -> System:
-    """For times up to 1 / `rate`, and down to 1 / `fastest`.
+    """Prepare a system for questions about times up to 1 / `rate`, and down to 1 / `fastest`.
 
     States that no input reaches stay zero, but an observability Gramian and the poles must `keep_idle` ones.
     """
@@ -81,7 +82,7 @@ def simplified(system: System, steps: Sequence[Step]) -> System:
 
 
 def _ordinary(system: System, given: System, flat: System) -> System:
-    """With an energy to project in, with no derivative of u, and with what the outputs take from u at once."""
+    """Give the system an energy to project in, remove the derivatives of u, and put the outputs on its state."""
     inputs, known = len(given.B) - (given.initial is not None), given.geometry.product
     if constrained := with_implicit_constraints(system, known):
         system, algebraic_equations = constrained

@@ -7,13 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.core._checks import EPS, Matrix, is_diagonal, is_symmetric, symmetric_part
+from pymor_lqo.core._arithmetic import EPS, LEFT_OVER
+from pymor_lqo.core._checks import Matrix, is_diagonal, is_symmetric, symmetric_part
 from pymor_lqo.linalg.full._changes import entry_counts, from_blocks
 from pymor_lqo.linalg.full._scaling import scaled
 from pymor_lqo.linalg.small._least_squares import unexplained
 from pymor_lqo.systems._polynomials import Polynomial, derivative, plus
-
-_PROPORTIONAL = 1e-10  # how closely αM + βK must give D
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +53,7 @@ class SecondOrderForm:
 
     @cached_property
     def typical_square(self) -> float:
-        """Of the frequency of one node while all others are held."""
+        """The squared frequency of a typical node while all others are held."""
         masses = self.M.diagonal()
         return float(np.median(np.abs(self.K.diagonal()[masses > 0]) / masses[masses > 0]))
 
@@ -78,7 +77,7 @@ class SecondOrderForm:
             return True
         x = np.random.default_rng(0).standard_normal(len(self.speeds))
         misfit = unexplained(np.column_stack([self.M @ x, self.K @ x]), self.D @ x)
-        return bool(np.linalg.norm(misfit) <= _PROPORTIONAL * np.linalg.norm(self.D @ x))
+        return bool(np.linalg.norm(misfit) <= LEFT_OVER * np.linalg.norm(self.D @ x))
 
 
 def has_second_order_layout(A: Matrix, E: Matrix) -> bool:

@@ -17,9 +17,9 @@ from pymor_lqo.outputs._small import SmallOutputs, total
 class Lift(NamedTuple):
     """The maps between a small system and its model, x = V x̂ and Wᵀ, with Wᵀ E V = I."""
 
-    states: Callable[[np.ndarray], VectorArray]  # V
-    tests: Callable[[np.ndarray], VectorArray]  # W
-    forces: Callable[[VectorArray], np.ndarray]  # Wᵀ
+    states: Callable[[np.ndarray], VectorArray]  # V.
+    tests: Callable[[np.ndarray], VectorArray]  # W.
+    forces: Callable[[VectorArray], np.ndarray]  # Wᵀ.
     following: Sequence[VectorArray] = ()  # The parts of the model's state that follow u, u', … at once.
 
 
@@ -49,7 +49,8 @@ class SmallSystem:
     """x' = A x + B u, with its outputs.
 
     One that was made from a full-order system has a `lift` and a `noise`. If it `is_modal`, it is a structure in its
-    modes, and the noise comes from the last digits of the model's own data.
+    modes, and the noise comes from the last digits of the model's own data. One that is a projection of another small
+    system has the `embedding` that takes its state to the state of that one.
     """
 
     A: np.ndarray
@@ -59,6 +60,7 @@ class SmallSystem:
     noise: Noise | None = None
     is_modal: bool = False
     steady: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))  # See `with_steady_states`.
+    embedding: np.ndarray = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def order(self) -> int:
@@ -69,14 +71,14 @@ class SmallSystem:
         return Eigenbasis(self.A)
 
     def with_steady_states(self, inputs: int) -> 'SmallSystem':
-        """With −A⁻¹B for the leading inputs in `steady`, where it stays if spurious poles are mirrored later."""
+        """Keep −A⁻¹B for the leading inputs in `steady`, where it stays right if spurious poles are mirrored later."""
         return replace(self, steady=-np.linalg.solve(self.A, self.B[:, :inputs])) if inputs else self
 
     def of_last_input(self) -> 'SmallSystem':
         return replace(self, B=self.B[:, -1:], noise=self.noise and self.noise._replace(B=self.noise.B[:, -1:]))
 
     def with_outputs(self, chosen: np.ndarray) -> 'SmallSystem':
-        """With only these of its outputs, as in `SmallOutputs.taken`."""
+        """Keep only the chosen outputs, as `SmallOutputs.taken` does."""
         if len(chosen) == len(self.outputs):
             return self
         outputs = self.outputs.taken(chosen)
@@ -102,15 +104,14 @@ class SmallSystem:
 
     def leading(self, k: int) -> 'SmallSystem':
         """The projection on the first k states."""
-        lift = self.lift._replace(forces=lambda F: self.lift.forces(F)[:k])
-        return SmallSystem(self.A[:k, :k], self.B[:k], self.outputs.resized(k), lift)
+        return SmallSystem(self.A[:k, :k], self.B[:k], self.outputs.resized(k), embedding=np.eye(self.order, k))
 
     def advanced(self, t: float) -> 'SmallSystem':
         """The system whose response at time 0 is this one's at time t."""
         return replace(self, B=expm(self.A, t) @ self.B) if t else self
 
     def filtered(self, bandwidth: np.ndarray | None) -> 'SmallSystem':
-        """With a low-pass filter before each input of finite bandwidth. The states of the filters come last."""
+        """Put a low-pass filter before each input of finite bandwidth. The states of the filters come last."""
         if bandwidth is None:
             return self
         A, B = with_filters(self.A, self.B, bandwidth)

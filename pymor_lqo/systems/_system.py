@@ -40,25 +40,25 @@ class System:
     The `substitution` gives the model's own state from x. Until the preparation ends, the `outputs` are on that state.
     """
 
-    geometry: Geometry  # which has A and E
+    geometry: Geometry  # It has A and E.
     B: VectorArray
     outputs: Outputs
     solvers: Solvers = Solvers()
-    initial: VectorArray | None = None  # the model's x₀. It is the impulse of one more input, the last of B.
+    initial: VectorArray | None = None  # This is the model's x₀. It is the impulse of one more input, the last of B.
     substitution: Substitution = Substitution()
-    B_rates: Polynomial = ()  # the matrices of u', u'', …, until the preparation removes them
-    structure: SecondOrderForm | None = None  # if this is its first-order form
-    following: tuple[VectorArray, ...] = ()  # the parts of the model's state that follow u, u', … at once
-    bandwidth: np.ndarray | None = None  # of a low-pass filter before each input
-    rate: float = 0.0  # anything much slower than this is as good as at rest
-    fastest: float = 0.0  # the highest rate at which the response is looked at
-    holds_up_to: float = math.inf  # the rate up to which the states that it lacks follow the others without a lag
-    is_scaled: bool = False  # whether the equations are paired with their states, and in natural units
-    is_regular: bool = False  # whether E is known to be invertible
-    is_condensed: bool = False  # whether it lacks states of the model that are not just zero
-    has_added_mass: bool = False  # whether E was singular, and has got a mass at the level of rounding
-    fault: str | None = None  # why it cannot be used, although the model can be made and changed
-    verify: Callable[[complex], None] = lambda shift: None  # checks the preparation by a solve, the first time
+    B_rates: Polynomial = ()  # These multiply u', u'', …, until the preparation removes them.
+    structure: SecondOrderForm | None = None  # A system that is the first-order form of a structure has it here.
+    following: tuple[VectorArray, ...] = ()  # These parts of the model's state follow u, u', … at once.
+    bandwidth: np.ndarray | None = None  # Each input passes through a low-pass filter with this bandwidth.
+    rate: float = 0.0  # Anything much slower than this is as good as at rest.
+    fastest: float = 0.0  # The response is looked at up to this rate.
+    holds_up_to: float = math.inf  # Up to this rate, the states that it lacks follow the others without a lag.
+    is_scaled: bool = False  # If so, the equations are paired with their states, and in natural units.
+    is_regular: bool = False  # If so, E is known to be invertible.
+    is_condensed: bool = False  # If so, it lacks states of the model that are not just zero.
+    has_added_mass: bool = False  # If so, E was singular, and has got a mass at the level of rounding.
+    fault: str | None = None  # It says why no question can be answered, although the model can be changed.
+    verify: Callable[[complex], None] = lambda shift: None  # Its first call checks the preparation by a solve.
 
     def checked(self) -> 'System':
         if self.fault:
@@ -101,7 +101,7 @@ class System:
 
     @cached_property
     def states(self) -> Operator:
-        """From x to the model's state, for u = 0. Each derivative of x is then E⁻¹A times the one before."""
+        """The map from x to the model's state, for u = 0. Each derivative of x is then E⁻¹A times the one before."""
         if not self.is_flat:
             return IdentityOperator(self.A.source)
         *lower, total = (MapOperator(X, self.outputs.space) for X in self.substitution.states)
@@ -111,7 +111,7 @@ class System:
 
     @cached_property
     def tests(self) -> Operator:
-        """From test vectors to those of the model's equations."""
+        """The map from test vectors to those of the model's equations."""
         return MapOperator(self.substitution.tests, self.outputs.space) if self.is_flat else self.states
 
     def to_model(self, X: VectorArray, dual: bool = False) -> VectorArray:

@@ -6,7 +6,7 @@ It knows nothing of the steps, so it also catches a wrong step that is added lat
 import numpy as np
 from pymor.core.exceptions import AccuracyError, InversionError
 
-from pymor_lqo.core._checks import CANCELLED
+from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.systems._equations import Equations
 from pymor_lqo.systems._small_system import with_following
 from pymor_lqo.systems._system import System

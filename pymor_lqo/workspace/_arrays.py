@@ -10,7 +10,8 @@ from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import IdentityOperator
 from pymor.parameters.base import Mu
 
-from pymor_lqo.core._checks import CANCELLED, as_array, dense, is_symmetric
+from pymor_lqo.core._arithmetic import CANCELLED
+from pymor_lqo.core._checks import as_array, dense, is_symmetric
 from pymor_lqo.core._limits import SMALL_ORDER
 from pymor_lqo.core._operators import SparsePlusLowRank, is_numpy_space, matrix_of, unit_vectors
 from pymor_lqo.core._parameters import NotAffineError, Term, affine_terms, coefficients
@@ -50,7 +51,7 @@ class Arrays:
 
     @classmethod
     def of(cls, lti: LTIModel, forms: Forms) -> 'Arrays | None':
-        """`None` unless the model is small and affine."""
+        """Return the arrays of a model that is small and affine, and else `None`."""
         if lti.order <= SMALL_ORDER and is_numpy_space(lti.solution_space):
             with suppress(NotAffineError):
                 return cls(lti, forms)
@@ -61,7 +62,7 @@ class Arrays:
         return Equations(SparsePlusLowRank(A, A[:, :0], A[:, :0]), E, B, self._outputs.at(mu))
 
     def small_system(self, mu: Mu) -> SmallSystem | None:
-        """With the initial state as the last column of B. `None` if the model has to be prepared."""
+        """Return the system with the initial state as the last column of B, or `None` if it has to be prepared."""
         parts, space = self.parts, self._space
         if parts['A'].is_sparse:
             return None

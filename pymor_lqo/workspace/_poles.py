@@ -14,7 +14,7 @@ from pymor.vectorarrays.interface import VectorArray
 from scipy.sparse.csgraph import connected_components
 
 from pymor_lqo.compression._dense import unit_basis
-from pymor_lqo.core._checks import LEFT_OVER
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._operators import as_sparse
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._constrained import ConstrainedPair
@@ -25,11 +25,11 @@ from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
 
 _REACH = 1e3  # Arithmetic: within this factor of a shift, even the nearly double poles of a structure keep ten digits.
-_MOST_SHIFTS = 12  # Together they span more time scales than any penalty. Only poles at zero are left after them.
+_MOST_SHIFTS = 12  # Arithmetic: so many shifts span more time scales than any penalty, and leave only poles at zero.
 
 
 def poles_of(given: System, keep_idle: bool = True) -> np.ndarray:
-    """Those that rounding alone has moved into the right half-plane lie on the imaginary axis."""
+    """Return all poles. One that rounding alone has moved into the right half-plane is put on the imaginary axis."""
     system = prepare(replace(given, solvers=Solvers()), 0.0, math.inf, keep_idle)
     with threads_for(system.order**3), np.errstate(all='ignore'):
         poles = _of_all_scales(system)

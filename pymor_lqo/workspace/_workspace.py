@@ -46,7 +46,7 @@ def _rounded(rate: float) -> float:
 
 
 class Workspace:
-    """That of one model at one `mu`. It holds the latest prepared system only, since each may take much memory.
+    """What one model keeps at one `mu`. It holds the latest prepared system only, since each may take much memory.
 
     A model whose E is singular is prepared once when it is made, at its `own_rate`. That costly work serves all
     questions that it is accurate for.
@@ -66,11 +66,11 @@ class Workspace:
 
     @cached_property
     def summands(self) -> list['Workspace']:
-        """Those of the two terms of a sum of models, and none for any other model."""
+        """The workspaces of the two terms of a sum of models. Any other model has none."""
         return [Workspace(partial(replace, part)) for part in summands(self.given)]
 
     def terms(self) -> list['Workspace']:
-        """Those of all terms that are no sums themselves."""
+        """Return the workspaces of all terms that are no sums themselves."""
         return [term for part in self.summands for term in part.terms()] or [self]
 
     @cached_property
@@ -126,7 +126,7 @@ class Workspace:
 
 
 class Workspaces:
-    """Those of one model, of which it keeps the latest."""
+    """The workspaces of one model, of which it keeps that of the latest `mu`."""
 
     def __init__(self, lti: LTIModel, forms: Forms, own_rate: float | None = None) -> None:
         self.lti, self.forms, self._own_rate = lti, forms, own_rate

@@ -10,15 +10,7 @@ from pymor.core.exceptions import AccuracyError
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
 from pymor.solvers.matrix_equations.interface import LyapunovSolverLR
 
-from pymor_lqo import (
-    FLBTReductor,
-    LQOModel,
-    TLBTReductor,
-    TLHNOIAReductor,
-    Weights,
-    examples,
-    h2_inner,
-)
+from pymor_lqo import FLBTReductor, LQOModel, TLBTReductor, TLHNOIAReductor, Weights, examples, h2_inner
 
 
 def diagonal(poles, **options):

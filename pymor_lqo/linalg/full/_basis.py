@@ -10,8 +10,9 @@ import scipy.linalg as spla
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
+from pymor_lqo.core._arithmetic import ROUNDOFF
+
 _BLOCK = 32  # Trade-off: so many vectors make matrix products efficient, and take little memory.
-_NEW = 1e-13  # Arithmetic: less than this share of a vector is what rounding leaves of one that the basis has.
 
 
 class IndefiniteProductError(ArithmeticError):
@@ -53,7 +54,7 @@ class Basis:
     def coordinates(self, X: VectorArray) -> np.ndarray:
         return self.U.inner(self._weighted(X))
 
-    def extend(self, X: VectorArray, tol: float = _NEW) -> VectorArray:
+    def extend(self, X: VectorArray, tol: float = ROUNDOFF) -> VectorArray:
         """Add what is new in X, but for vectors that shrink below `tol` times their length. Return the new vectors."""
         added = X.space.empty()
         for given in blocks_of(X):
@@ -63,12 +64,12 @@ class Basis:
     def absorb(self, X: VectorArray) -> np.ndarray:
         """Extend by one block, and return its coordinates."""
         weighted = self._weighted(X)
-        self._appended(self._orthonormalized(X.copy(), weighted, _NEW))
+        self._appended(self._orthonormalized(X.copy(), weighted, ROUNDOFF))
         return self.U.inner(weighted)
 
     def _appended(self, block: VectorArray) -> VectorArray:
         block = block[:self._dimension - len(self)]
-        if len(self) + len(block) > self._capacity:  # pyMOR would copy all vectors at each `append`
+        if len(self) + len(block) > self._capacity:  # pyMOR would copy all vectors at each `append`.
             self._capacity = 3 * (len(self) + len(block)) // 2
             larger = block.space.empty(reserve=self._capacity)
             larger.append(self.U)
@@ -95,7 +96,7 @@ class Basis:
 
     def _among_themselves(self, X: VectorArray, weighted: VectorArray, lengths: np.ndarray,
                           tol: float) -> tuple[VectorArray, VectorArray, float]:
-        """One block orthonormalized, the product applied to that, and the least share of a length that is left."""
+        """Orthonormalize one block. Return it, the product times it, and the least share of a length that is left."""
         gram = X.inner(weighted)
         sizes = np.sqrt(np.abs(gram.diagonal()))
         if (gram.diagonal() > (tol * lengths) ** 2).all():

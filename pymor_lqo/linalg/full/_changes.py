@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.core._checks import CANCELLED, Matrix, is_diagonal, is_symmetric, symmetric_part
+from pymor_lqo.core._arithmetic import CANCELLED
+from pymor_lqo.core._checks import Matrix, is_diagonal, is_symmetric, symmetric_part
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._scaling import scaled
 
@@ -66,7 +67,7 @@ def cleaned(change: Change, matrix: Matrix) -> Matrix:
 
 
 def _neighbourhood(matrix: Matrix) -> np.ndarray:
-    """For each state, the root of the size of the entries in its row and its column."""
+    """Return the root of the typical size of the entries in the row and the column of each state."""
     sizes = abs(matrix)
     return (np.ravel(sizes.sum(axis=0)) * np.ravel(sizes.sum(axis=1))) ** 0.25
 
@@ -103,7 +104,7 @@ def looks_dissipative(A: Matrix) -> bool:
 
 
 def entry_counts(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
-    """In each row and in each column of a CSC matrix without stored zeros."""
+    """Count the entries in each row and in each column of a CSC matrix without stored zeros."""
     return np.bincount(matrix.indices, minlength=matrix.shape[0]), np.diff(matrix.indptr)
 
 
@@ -114,7 +115,7 @@ def occupied(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
 
 
 def from_blocks(blocks: list[list[Matrix | None]]) -> Matrix:
-    """Such a matrix, from dense or sparse blocks. SciPy joins CSC blocks fastest, so `None` is written out."""
+    """Join blocks into a CSC matrix without stored zeros. SciPy is fastest if all are CSC, so `None` is filled in."""
     heights = [next(X.shape[0] for X in row if X is not None) for row in blocks]
     widths = [next(X.shape[1] for X in column if X is not None) for column in zip(*blocks, strict=True)]
     filled = [[sps.csc_array((height, width) if X is None else X) for X, width in zip(row, widths, strict=True)]

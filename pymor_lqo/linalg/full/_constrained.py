@@ -20,6 +20,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from scipy.sparse.linalg import LinearOperator
 
+from pymor_lqo.core._arithmetic import ROUNDOFF
 from pymor_lqo.core._checks import Matrix, is_diagonal
 from pymor_lqo.linalg.full._changes import Change, cleaned
 from pymor_lqo.linalg.full._factorization import EquilibratedFactors, Factorization
@@ -28,8 +29,6 @@ from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._null_spaces import separated
 from pymor_lqo.linalg.full._pencil import DerivedPair, Pencil
 from pymor_lqo.linalg.full._scaling import typical_rate
-
-_ROUNDING = 1e-13  # what a solve leaves of an entry that should be zero, against the largest
 
 
 class ConstrainedPair(DerivedPair):
@@ -97,12 +96,12 @@ class ConstrainedPair(DerivedPair):
 
     @property
     def states(self) -> LinearOperator:
-        """From x to (x, z, λ), for u = 0."""
+        """The map from x to (x, z, λ), for u = 0."""
         return _linear_map(self._states, self._states_adjoint, (self._n, self.space.dim))
 
     @property
     def tests(self) -> LinearOperator:
-        """From the test vectors of the ordinary system to those of the whole pencil."""
+        """The map from the test vectors of the ordinary system to those of the whole pencil."""
         return _linear_map(self._tests, self._tests_adjoint, (self._n, self.space.dim))
 
     def _states(self, X: np.ndarray) -> np.ndarray:
@@ -156,12 +155,12 @@ def constrained(A: Matrix, E: Matrix, solver: Solver | None) -> tuple[Constraine
 
 
 def _without_rounding(X: np.ndarray) -> np.ndarray:
-    return np.where(np.abs(X) > _ROUNDING * np.abs(X).max(axis=0), X, 0)
+    return np.where(np.abs(X) > ROUNDOFF * np.abs(X).max(axis=0), X, 0)
 
 
 def _linear_map(forward: Callable[[np.ndarray], np.ndarray], backward: Callable[[np.ndarray], np.ndarray],
                 shape: tuple[int, int]) -> LinearOperator:
-    """From two functions that act on the columns of an array."""
+    """Make a linear map from two functions that apply it and its transpose to the columns of an array."""
     return LinearOperator(shape, lambda x: forward(x.reshape(-1, 1)), lambda y: backward(y.reshape(-1, 1)),
                           matmat=forward, rmatmat=backward, dtype=float)
 

@@ -8,7 +8,8 @@ from pymor.operators.constructions import IdentityOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import CANCELLED, LEFT_OVER, Matrix, is_diagonal, is_symmetric
+from pymor_lqo.core._arithmetic import CANCELLED, LEFT_OVER
+from pymor_lqo.core._checks import Matrix, is_diagonal, is_symmetric
 from pymor_lqo.core._operators import matrix_of
 from pymor_lqo.linalg.full._changes import looks_definite, looks_dissipative
 from pymor_lqo.linalg.full._constrained import ConstrainedPair
@@ -16,11 +17,11 @@ from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._pencil import Pencil
 
-_PROBES = 4
+_PROBES = 4  # Trade-off: with their rates, so many random states show nearly any growth, at the cost of as many solves.
 
 
 def opaque_geometry(pencil: Pencil, B: VectorArray) -> Geometry:
-    """For operators without matrices: the product of E, if a few vectors find it symmetric and positive."""
+    """Give operators without matrices the product of E, if a few vectors find it symmetric and positive."""
     probes = B[:3].copy()
     probes.append(pencil.A.apply(probes))
     probes.scal(1 / np.maximum(probes.norm(), 1e-300))

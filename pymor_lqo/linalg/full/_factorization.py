@@ -10,6 +10,7 @@ import scipy.sparse as sps
 import scipy.sparse.linalg as spsla
 from pymor.core.exceptions import InversionError
 
+from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._checks import Matrix, dense, is_symmetric
 from pymor_lqo.core._runtime import count_factorization
 from pymor_lqo.core._thread_bound import ThreadBound
@@ -20,8 +21,8 @@ from pymor_lqo.linalg.full._changes import occupied
 from pymor_lqo.linalg.full._ordering import band_ordering, fills_heavily, nested_dissection
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
 
-_LARGE_PLANE = 200_000  # from this order, PARDISO's factorizations in the plane make up for its slower solves
-_BACKWARD_ERROR = 1e-12  # Arithmetic: full pivoting leaves a hundredth of this.
+# Trade-off: from this order on, PARDISO's factorizations make up for its slower solves in the plane.
+_LARGE_PLANE = 200_000
 _SINGULAR = 'The matrix is singular to working precision.'
 
 
@@ -39,8 +40,8 @@ class _DirectFactors(Protocol):
 class _Pattern:
     """What the first factorization finds out for the later ones."""
 
-    is_heavy: bool  # whether it fills in as the matrix of a solid does
-    ordering: np.ndarray | None = None  # for SuperLU
+    is_heavy: bool  # If so, it fills in as the matrix of a solid does.
+    ordering: np.ndarray | None = None  # This one is for SuperLU.
     is_from_metis: bool = False
     pardiso_ordering: np.ndarray | None = None
 
@@ -56,7 +57,7 @@ class Factorizer:
         self.equilibrates = equilibrates
         self.name: str | None = None
         self.entries_per_row = 0.0
-        self._patterns: dict[int, _Pattern] = {}  # by order
+        self._patterns: dict[int, _Pattern] = {}  # The key is the order of the matrix.
 
     @property
     def is_heavy(self) -> bool:
@@ -78,7 +79,7 @@ class Factorization:
     def __init__(self, matrix: Matrix, factorizer: Factorizer | None = None) -> None:
         self._order = n = matrix.shape[0]
         self._real, self._factorizer = matrix.dtype.kind != 'c', factorizer or Factorizer()
-        self._unverified: Matrix | None = None  # the matrix, as long as SuperLU may have to take over from PARDISO
+        self._unverified: Matrix | None = None  # The matrix is kept as long as SuperLU may have to take over.
         if not sps.issparse(matrix) or matrix.nnz >= 0.25 * n**2:
             self._use('LAPACK', _DenseLU(dense(matrix)))
             return
@@ -164,7 +165,7 @@ class Factorization:
 
 
 class EquilibratedFactors:
-    """Those of a matrix after its rows and columns have been scaled to like sizes."""
+    """The factors of a matrix whose rows and columns are first scaled to like sizes."""
 
     def __init__(self, matrix: Matrix, factorizer: Factorizer | None = None) -> None:
         rows, columns = equilibration(abs(matrix))
@@ -222,7 +223,7 @@ def _is_accurate(matrix: Matrix, factors: _DirectFactors) -> bool:
     b = matrix @ np.random.default_rng(0).standard_normal((matrix.shape[0], 1))
     with np.errstate(all='ignore'):
         x = factors.solve(b, False)
-        return bool((np.abs(b - matrix @ x) <= _BACKWARD_ERROR * (abs(matrix) @ np.abs(x))).all())
+        return bool((np.abs(b - matrix @ x) <= CANCELLED * (abs(matrix) @ np.abs(x))).all())
 
 
 class _SuperLU:
@@ -234,9 +235,9 @@ class _SuperLU:
             options.update(permc_spec='MMD_AT_PLUS_A', diag_pivot_thresh=0.0, options={'SymmetricMode': True})
         if ordering is not None:
             matrix, options['permc_spec'] = matrix[:, ordering][ordering].tocsc(), 'NATURAL'
-        if heavy and ordering is not None:  # nested dissection makes wide supernodes
+        if heavy and ordering is not None:  # Nested dissection makes wide supernodes.
             options.update(relax=20, panel_size=20)
-        elif matrix.nnz <= 10 * matrix.shape[0]:  # and so sparse a matrix has few
+        elif matrix.nnz <= 10 * matrix.shape[0]:  # So sparse a matrix has few of them.
             options.update(relax=1, panel_size=4)
         try:
             self._lu = ThreadBound(lambda: spsla.splu(matrix, **options))
@@ -262,7 +263,7 @@ class _SuperLU:
 
 
 class SecondOrderFactorizer(Factorizer):
-    """For the shifts of a structure in first-order form, factorizes s²M + sD + K, which has half the order."""
+    """Factorizes s²M + sD + K, which has half the order, for the shifts of a structure in first-order form."""
 
     def __call__(self, matrix: Matrix) -> Factors:
         return _SecondOrderFactors(sps.csc_array(matrix), self)

@@ -26,11 +26,11 @@ class Geometry:
     pencil: Pencil
     product: Operator | None = None
     weight: Operator | None = None
-    symmetric: bool = False  # whether T A is
-    dissipative: bool = False  # whether T A looks negative semidefinite
+    symmetric: bool = False  # If so, T A is symmetric.
+    dissipative: bool = False  # If so, T A looks negative semidefinite.
 
     def empty_basis(self) -> Basis:
-        """One that is orthonormal in the product, and stays on the constraints."""
+        """Return an empty basis that will be orthonormal in the product, and will stay on the constraints."""
         pencil = self.pencil
         return Basis(pencil.A.source, self.product, confine=pencil.confine if pencil.is_constrained else None)
 

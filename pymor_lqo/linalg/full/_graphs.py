@@ -14,7 +14,7 @@ def graph_of(matrix: Matrix) -> Matrix:
 
 
 def uncoupled_parts(first: Matrix, *others: Matrix) -> np.ndarray:
-    """For each state, the number of its part. No matrix couples two parts."""
+    """Label each state with the number of its part, such that no matrix couples two parts."""
     labels: np.ndarray
     count, labels = connected_components(graph_of(first), directed=False)
     if count > 1 and others:

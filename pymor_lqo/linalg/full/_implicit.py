@@ -12,7 +12,8 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._lu import Solved
 
-Solve = Callable[[VectorArray, bool], VectorArray]  # of the right sides, and whether to take the adjoint
+# Its arguments are the right sides, and whether to take the adjoint.
+Solve = Callable[[VectorArray, bool], VectorArray]
 
 
 class Traits(NamedTuple):
@@ -29,12 +30,12 @@ class ImplicitPair(ABC):
     """A real pair (A, E) that can be applied and solved with. Its states may be confined to a subspace."""
 
     space: VectorSpace
-    dimension: int  # of that subspace
+    dimension: int  # That subspace has this dimension.
 
     @property
     @abstractmethod
     def traits(self) -> Traits:
-        """Those of the explicit pencil that does the solves."""
+        """The traits of the explicit pencil that does the solves."""
 
     @abstractmethod
     def apply_A(self, U: VectorArray, adjoint: bool) -> VectorArray: ...
@@ -56,7 +57,7 @@ class ImplicitPair(ABC):
     @property
     @abstractmethod
     def rounding(self) -> float:
-        """As `Pencil.rounding`."""
+        """About how far the rounding of the entries of A moves a pole, or 0 if that is not known."""
 
     def explicit(self) -> Matrix:
         """E⁻¹A where that is sparse, and else `None`."""

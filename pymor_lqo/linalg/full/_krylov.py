@@ -16,14 +16,14 @@ class Galerkin:
         self._front = self.basis.extend(start)
         self._start = self.basis.coordinates(start)
         self._matrix = np.zeros((0, 0))
-        self.stride = max(len(self.basis), 1)  # fewer vectors than this may leave some part of the response untouched
+        self.stride = max(len(self.basis), 1)  # Fewer vectors than this may leave some part of the response untouched.
         self.invariant = not len(self.basis)
 
     def __len__(self) -> int:
         return len(self.basis)
 
     def projected_matrix(self) -> np.ndarray:
-        """That of E⁻¹A. Its leading blocks are the projections on the leading vectors."""
+        """Return the projection of E⁻¹A. Its leading blocks are the projections on the leading vectors."""
         self._matrix = extend_projection(self._matrix, self.basis.U,
                                          lambda X: self.geometry.test(self.pencil.A.apply(X)), self.geometry.symmetric)
         return self._matrix

@@ -15,6 +15,7 @@ from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.core._arithmetic import RANK_TOL
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._operators import has_matrix, matrix_of
 from pymor_lqo.core._threads import one_blas_thread
@@ -22,9 +23,7 @@ from pymor_lqo.linalg.full._changes import looks_symmetric
 from pymor_lqo.linalg.full._factorization import Factorization, Factorizer, Factors
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
 
-SINGULAR = 1e14  # the condition number, after equilibration, from which a matrix counts as singular
-
-Solved = tuple[VectorArray, dict[str, object]]  # a solution with remarks on it, as pyMOR's solvers return them
+Solved = tuple[VectorArray, dict[str, object]]  # pyMOR's solvers return a solution with remarks on it.
 _regular: WeakKeyDictionary[Operator, bool] = WeakKeyDictionary()
 
 
@@ -59,11 +58,11 @@ class ConjugateGradients:
     def __init__(self, matrix: Matrix) -> None:
         diagonal, self._matrix = matrix.diagonal(), None
         if sps.issparse(matrix) and len(diagonal) > 2000 and (diagonal > 0).all() and looks_symmetric(matrix):
-            self._scale = diagonal**-0.5  # so that the residual does not depend on the units of the states
+            self._scale = diagonal**-0.5  # With it, the residual does not depend on the units of the states.
             self._matrix = scaled(matrix, self._scale, self._scale).T
 
     def solve(self, b: np.ndarray, tol: float = 1e-15) -> np.ndarray | None:
-        """`None` for any other matrix."""
+        """Return the solution, or `None` if the matrix is not of that kind or the iteration is slow."""
         if self._matrix is None:
             return None
         with np.errstate(all='ignore'):
@@ -92,7 +91,7 @@ def is_regular(matrix: Matrix) -> bool:
         probe = factorization.solve(probe / spla.norm(probe), adjoint=True)
     except InversionError:
         return False
-    return bool(spla.norm(probe) < SINGULAR)
+    return bool(spla.norm(probe) < 1 / RANK_TOL)
 
 
 @one_blas_thread()

@@ -4,7 +4,9 @@ import numpy as np
 import scipy.linalg as spla
 import scipy.sparse as sps
 
+from pymor_lqo.core._arithmetic import ROUNDOFF
 from pymor_lqo.core._checks import Matrix
+from pymor_lqo.core._limits import DENSE_FALLBACK
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._changes import Change, occupied
@@ -13,13 +15,11 @@ from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
 
-_LARGEST_PART = 2_000  # the states of a connected part whose null space is computed densely
-_SLOW_PART = 500  # from here on, its null vectors fill in every later factorization
+SLOW_PART = 500  # Trade-off: the null vectors of a part with more states fill in every later factorization.
 _REMEDY = 'Choose the states and equations so that the algebraic ones have zero columns and rows there.'
-_RANK = 1e-13  # singular values below this are rounding
-_MASSLESS = 1e-9  # the share of its diagonal's mass below which a motion follows the force at once
-_SWEEPS = 4  # each damps what has a mass by that share
-_CORRECTIONS = 3  # for what the rounding of the mass lets the sweeps lose
+_MASSLESS = 1e-9  # Arithmetic: a motion with less than this share of the mass on the diagonal follows a force at once.
+_SWEEPS = 4  # Arithmetic: each sweep multiplies the part of a response that has a mass by about that share.
+_CORRECTIONS = 3  # Arithmetic: so many rounds of refinement restore what the rounding of the mass lets the sweeps lose.
 
 
 def separated(matrix: Matrix, rows: np.ndarray, columns: np.ndarray,
@@ -45,11 +45,11 @@ def separated(matrix: Matrix, rows: np.ndarray, columns: np.ndarray,
             continue
         i, j = part[part < len(rows)], part[part >= len(rows)] - len(rows)
         piece = block[i][:, j]
-        if max(piece.shape) <= _LARGEST_PART:
+        if max(piece.shape) <= DENSE_FALLBACK:
             with threads_for(max(piece.shape) ** 3):
                 left, values, right = spla.svd(piece.toarray())
-            rank = int(np.sum(values > _RANK * values[0]))
-            if _SLOW_PART < rank < len(values):
+            rank = int(np.sum(values > ROUNDOFF * values[0]))
+            if SLOW_PART < rank < len(values):
                 slow = max(slow, len(values))
             equations.replace(i, left[:, rank:])
             states.replace(j, right[rank:].T)
@@ -75,8 +75,8 @@ class _Side:
         _, order = spla.qr(null.T, mode='r', pivoting=True)
         pivots = order[:null.shape[1]]
         null = np.linalg.solve(null[pivots].T, null.T).T
-        null[pivots] = 0  # where the identity has the ones
-        i, j = np.nonzero(np.abs(null) > _RANK)
+        null[pivots] = 0  # The identity has its ones there.
+        i, j = np.nonzero(np.abs(null) > ROUNDOFF)
         values, i, j = null[i, j], part[i], part[pivots[j]]
         self._entries.append((values * self.scale[i] / self.scale[j], self._index[i], self._index[j]))
         self.kept[part[pivots]] = False

@@ -9,10 +9,12 @@ from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._graphs import graph_of
 
-_SMALL = 5_000  # an order below which any factorization is quick
-_SOLID_ROW = 20  # entries in a row: more than plane scalar elements have
+_SMALL = 5_000  # Trade-off: below this order, any factorization is quicker than the search for a better one.
+# Trade-off: scalar elements in the plane have fewer entries in a row, and matrices with more fill in heavily.
+_SOLID_ROW = 20
 _WIDEST_BAND = 15  # Trade-off: up to so many times the entries of the matrix, a band solves as fast as sparse factors.
-_PLANE_DEPTH = 0.6  # times √N: a mesh in the plane is deeper than this, and a large one in space is not
+# Trade-off: the graph of a plane mesh is deeper than this multiple of √N, and that of a large solid is not.
+_PLANE_DEPTH = 0.6
 
 
 def fills_heavily(matrix: Matrix) -> bool:
@@ -31,7 +33,7 @@ def fills_heavily(matrix: Matrix) -> bool:
 
 
 def band_ordering(matrix: Matrix) -> np.ndarray | None:
-    """One that brings all entries of a symmetric CSC matrix near the diagonal, or `None` if the band stays wide."""
+    """Order a symmetric CSC matrix so that its entries lie near the diagonal. Return `None` if the band stays wide."""
     ordering = reverse_cuthill_mckee(graph_of(matrix.T), symmetric_mode=True)
     places = np.argsort(ordering)
     width = np.abs(places[matrix.indices] - np.repeat(places, np.diff(matrix.indptr))).max()

@@ -14,18 +14,17 @@ from typing import cast
 import numpy as np
 import scipy.sparse as sps
 
+from pymor_lqo.core._arithmetic import LEFT_OVER, RANK_TOL
 from pymor_lqo.core._checks import Matrix
 
-CHOLESKY, COMPLEX_SYMMETRIC, REAL, COMPLEX = 2, 6, 11, 13  # PARDISO's matrix types
-_FACTORIZE, _SOLVE, _RELEASE = 12, 33, -1  # and its phases
+CHOLESKY, COMPLEX_SYMMETRIC, REAL, COMPLEX = 2, 6, 11, 13  # These are PARDISO's codes for the types of matrices,
+_FACTORIZE, _SOLVE, _RELEASE = 12, 33, -1  # and these for its phases.
 _OUT_OF_MEMORY = -2
 # The places in its array of settings, which its manual calls iparm.
 _NO_DEFAULTS, _ORDERING, _PERMUTATION, _PERTURBATION, _SCALING, _TRANSPOSE, _MATCHING = 0, 1, 4, 9, 10, 11, 12
 _PERTURBED_PIVOTS, _FACTOR_ENTRIES, _PIVOTING, _FROM_ZERO = 13, 17, 20, 34
-_METIS = 2  # an ordering
-_IGNORE, _TAKE, _RETURN = 0, 1, 2  # what to do with the permutation
-_RESIDUAL = 1e-10  # relative to the right side
-_BACKWARD_ERROR = 1e-14
+_METIS = 2  # This is the code of the ordering by METIS.
+_IGNORE, _TAKE, _RETURN = 0, 1, 2  # These codes say what to do with the permutation.
 
 
 class PardisoError(ArithmeticError):
@@ -67,17 +66,17 @@ class Pardiso:
         self.ordering = np.zeros(matrix.shape[0], np.int32) if ordering is None else ordering
         self._settings[[_NO_DEFAULTS, _FROM_ZERO]] = True
         self._settings[_ORDERING] = _METIS
-        self._settings[_PERTURBATION] = 13  # tiny pivots become 1e-13
+        self._settings[_PERTURBATION] = 13  # Tiny pivots become 1e-13.
         if definite:
             self._settings[_PERMUTATION] = _RETURN if ordering is None else _TAKE
-        else:  # matching needs an ordering of its own
+        else:  # Matching needs an ordering of its own.
             self._settings[_PERMUTATION] = _IGNORE
             self._settings[[_SCALING, _MATCHING]] = not self._is_symmetric
-            self._settings[_PIVOTING] = self._is_symmetric  # by Bunch and Kaufman
+            self._settings[_PIVOTING] = self._is_symmetric  # That is the method of Bunch and Kaufman.
         none = np.zeros((1, 1))
         weakref.finalize(self, _call, self._handle, self._settings, self._kind, _RELEASE, stored, self.ordering, none,
                          none)
-        self._settings[_FACTOR_ENTRIES] = -1  # asks for them
+        self._settings[_FACTOR_ENTRIES] = -1  # This asks for their number.
         self._run(_FACTORIZE, none, none)
         self.entries = int(self._settings[_FACTOR_ENTRIES].astype(np.uint32))
         self._perturbed = bool(self._settings[_PERTURBED_PIVOTS])
@@ -101,14 +100,14 @@ class Pardiso:
 
     def solve(self, B: np.ndarray, adjoint: bool) -> np.ndarray:
         X = self._substitute(B, adjoint)
-        if self._kind == CHOLESKY:  # which never perturbs a pivot
+        if self._kind == CHOLESKY:  # That method never perturbs a pivot.
             return X
         matrix = self._whole.conj().T if adjoint else self._whole
         for _ in range(3):
             residual = B - matrix @ X
-            allowed = _RESIDUAL * np.abs(B).max(axis=0)
-            if not self._perturbed:  # else a singular matrix would pass, with a huge X
-                allowed = allowed + _BACKWARD_ERROR * np.abs(matrix.data).max() * np.abs(X).max(axis=0)
+            allowed = LEFT_OVER * np.abs(B).max(axis=0)
+            if not self._perturbed:  # Else a singular matrix would pass, with a huge X.
+                allowed = allowed + RANK_TOL * np.abs(matrix.data).max() * np.abs(X).max(axis=0)
             if (np.abs(residual).max(axis=0) <= allowed).all():
                 return X
             X += self._substitute(residual, adjoint)

@@ -13,22 +13,22 @@ from pymor.solvers.interface import Solver
 from pymor.solvers.mpi import MPISolver
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import EPS, Matrix, is_diagonal
+from pymor_lqo.core._arithmetic import EPS, LEFT_OVER
+from pymor_lqo.core._checks import Matrix, is_diagonal
 from pymor_lqo.core._operators import has_matrix, matrix_of
 from pymor_lqo.linalg.full._factorization import Factorizer
 from pymor_lqo.linalg.full._implicit import Combination, ImplicitPair, Solve, Traits
 from pymor_lqo.linalg.full._lu import ConjugateGradients, LUSolver
 
-_LARGE = 20_000  # states from which a few iterative solves are cheaper than a factorization
-_ROUGH = 1e-10  # their residual. They only give the vectors of a basis, and a projection is exact on any.
-_NARROW = 50  # entries in a row of the factors
+_LARGE = 20_000  # Trade-off: from so many states on, a few iterative solves are cheaper than a factorization.
+_NARROW = 50  # Trade-off: factors with fewer entries in a row cost about as much as a few solves.
 _SINGULAR_E = 'E is singular, which is supported only where A and E are NumPy or SciPy matrices.'
 
 
 class Pencil:
     """The pair (A, E). Each shifted operator is assembled once and kept, and its factorization with it."""
 
-    primal: 'Pencil | None' = None  # the pencil that this is the adjoint of
+    primal: 'Pencil | None' = None  # An adjoint pencil has the one that it is the adjoint of.
 
     def __init__(self, A: Operator, E: Operator, solver: Solver | None = None,
                  factorizer: Factorizer | None = None) -> None:
@@ -87,23 +87,26 @@ class Pencil:
         """(sE − A)⁻¹ V, or (sE − A)⁻ᴴ V. Conjugate shifts share one factorization."""
         if shift.imag < 0:
             return self.solve(shift.conjugate(), V.conj(), adjoint).conj()
-        kept = dict(self._shifted)  # another thread may change them meanwhile
+        kept = dict(self._shifted)  # Another thread may change them meanwhile.
         operator = next((op for known, op in kept.items() if abs(known - shift) <= 1e-14 * abs(shift)), None)
         if operator is None:
             operator = self._shifted[shift] = self._operator(shift)
         return self._solved(operator, V, adjoint)
 
     def solve_nearly_mass(self, shift: float, V: VectorArray) -> VectorArray | None:
-        """For a symmetric pencil and a shift near its largest pole, by conjugate gradients; or `None`."""
+        """Solve by conjugate gradients for a shift near the largest pole of a symmetric pencil, or return `None`.
+
+        The result need not be exact. It only gives a vector of a basis, and a projection is exact on any basis.
+        """
         if not self.has_matrices or self.own_solver or len(V) != 1 or V.dim < _LARGE:
             return None
         if (iteration := self._iterations.get(shift)) is None:
             iteration = self._iterations[shift] = ConjugateGradients(matrix_of(self._operator(shift), 'A'))
-        x = iteration.solve(V.to_numpy()[:, 0], _ROUGH)
+        x = iteration.solve(V.to_numpy()[:, 0], LEFT_OVER)
         return None if x is None else V.space.from_numpy(x)
 
     def inverse(self, shift: complex) -> Solve:
-        """The same solves for one shift, whose factorization lives only as long as the result."""
+        """Return a function that solves with one shift. The factorization lives only as long as that function."""
         operator = self._operator(shift)
         return lambda V, adjoint: self._solved(operator, V, adjoint)
 
@@ -116,7 +119,7 @@ class Pencil:
         return operator.with_(solver=MPISolver()) if isinstance(operator, MPIOperator) else operator
 
     def kept_shifts(self) -> list[complex]:
-        """Those whose factorizations are at hand."""
+        """Return the shifts whose factorizations are at hand."""
         return list(self._shifted)
 
     def keep_only(self, shifts: np.ndarray) -> None:

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._checks import EPS, Matrix
+from pymor_lqo.core._arithmetic import EPS
+from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._basis import blocks_of, extend_projection
 from pymor_lqo.linalg.full._products import ExactProduct
 
@@ -58,7 +59,7 @@ def _product_with(matrix: Matrix) -> Callable[[VectorArray], VectorArray]:
 
 
 class StiffForm(Form):
-    """For a stiffness matrix, whose products with smooth vectors cancel, so that soft modes need exact ones."""
+    """The projection of a stiffness matrix. Its products with smooth vectors cancel, so soft modes get exact ones."""
 
     def __init__(self, matrix: Matrix, symmetric: bool = True) -> None:
         super().__init__(_product_with(matrix), symmetric)

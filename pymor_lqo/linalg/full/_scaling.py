@@ -6,11 +6,12 @@ import numpy as np
 import scipy.sparse as sps
 from scipy.sparse import csgraph
 
+from pymor_lqo.core._arithmetic import HUGE
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._graphs import graph_of, search_from, uncoupled_parts
 
+# Arithmetic: each sweep about halves the exponents that are left, so these span the whole range of numbers.
 _SWEEPS = 40
-_WIDEST = 1e120  # a range of scales that cannot overflow when it is squared
 
 
 def power_of_two(x: np.ndarray) -> np.ndarray:
@@ -42,7 +43,7 @@ def equilibration(sizes: Matrix, fixed_rows: np.ndarray | None = None,
 
 
 def pairing(matrix: Matrix) -> np.ndarray | None:
-    """For each column, the row that gives the diagonal the largest product; `None` if that product is zero.
+    """Match a row to each column so that the diagonal has the largest product. Return `None` if that is zero.
 
     No scaling changes this choice, and for a shuffled positive definite matrix, it is the original diagonal.
     """
@@ -56,7 +57,7 @@ def pairing(matrix: Matrix) -> np.ndarray | None:
     shares = sizes.data / np.maximum.reduceat(sizes.data, sizes.indptr[:-1])[columns]
     rows = np.zeros(n, int)
     rows[columns[shares == 1]] = sizes.indices[shares == 1]
-    if np.bincount(rows).max() == 1:  # each column can have its largest entry
+    if np.bincount(rows).max() == 1:  # Each column can have its largest entry.
         return rows
     costs = graph_of(sps.csr_array((np.round(1 - 1024 * np.log2(shares)), sizes.indices, sizes.indptr), (n, n)))
     if csgraph.structural_rank(costs) < n:
@@ -93,7 +94,7 @@ def symmetrizing_weights(matrices: Sequence[Matrix]) -> np.ndarray | None:
     with np.errstate(all='ignore'):
         while (parents != parents[parents]).any():
             weights, parents = weights * weights[parents], parents[parents]
-    return weights if weights.min() > 1 / _WIDEST and weights.max() < _WIDEST else None
+    return weights if weights.min() > 1 / HUGE and weights.max() < HUGE else None
 
 
 def _forest(tree: Matrix) -> np.ndarray:
@@ -127,7 +128,7 @@ def typical_rate(A: Matrix, E: Matrix) -> float:
 
 
 def paired_rows(E: Matrix) -> np.ndarray | None:
-    """For each state, its equation. A matrix that is symmetric and largest on its diagonal is in order already."""
+    """Return the equation of each state. A matrix that is largest on its diagonal is in order already."""
     if E.shape[0] != E.shape[1] or not E.shape[0]:
         return None
     root = np.sqrt(np.abs(E.diagonal()))

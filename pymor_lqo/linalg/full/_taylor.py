@@ -6,12 +6,11 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import comb
 
+from pymor_lqo.core._arithmetic import EPS, HUGE
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._scaling import largest_row_sum
 
-_REACH = 4.0  # ‖A‖h of a step. Longer ones need fewer products, but their terms cancel.
-_NEGLIGIBLE = 1e-16  # a term, against the last one that the force adds to
-_OVERFLOW = 1e140  # a state whose square is about to overflow
+_REACH = 4.0  # Trade-off: this is ‖A‖h of a step. Longer steps need fewer products, but their terms cancel.
 
 
 class TaylorStepper:
@@ -32,7 +31,7 @@ class TaylorStepper:
             local_forces = (binomials * float(step) ** gaps / float(count) ** degrees) @ forces
             terms = self._terms(x, h, local_forces)
             x = terms.sum(axis=0)
-            if not np.abs(x).max() < _OVERFLOW:
+            if not np.abs(x).max() < HUGE:
                 raise OverflowError('The response overflows.')
             yield h, terms, x
 
@@ -40,6 +39,6 @@ class TaylorStepper:
         terms, bound = [x], 1.0
         for k, force in enumerate(forces, 1):
             terms.append((self._A @ terms[-1] + force) * (h / k))
-        while (bound := bound * self.norm * h / len(terms)) > _NEGLIGIBLE:
+        while (bound := bound * self.norm * h / len(terms)) > EPS / 2:
             terms.append(self._A @ terms[-1] * (h / len(terms)))
         return np.array(terms)

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_lqo.core._checks import EPS, is_diagonal, is_symmetric
+from pymor_lqo.core._arithmetic import EPS, HUGE
+from pymor_lqo.core._checks import is_diagonal, is_symmetric
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.small._flow import balanced
 
-_TRUSTED = 1e-9  # the relative error of a response up to which the eigenvectors are used
+_TRUSTED = 1e-9  # Arithmetic: eigenvectors that keep a response this accurate leave three digits to spare.
 
 
 class BlockForm(NamedTuple):
@@ -104,5 +105,5 @@ def _decomposed(A: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     poles, vectors = np.linalg.eig(A)
     try:
         return poles, vectors, np.linalg.inv(vectors)
-    except np.linalg.LinAlgError:  # A has too few eigenvectors
-        return poles, vectors, np.full_like(vectors, 1e150)
+    except np.linalg.LinAlgError:  # A has too few eigenvectors.
+        return poles, vectors, np.full_like(vectors, HUGE)

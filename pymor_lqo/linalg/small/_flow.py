@@ -8,10 +8,14 @@ import numpy as np
 import scipy.linalg as spla
 from scipy.linalg.lapack import dgebal
 
-TAYLOR_TERMS = 16  # exact to rounding where ‖A‖h ≤ 1/2
+from pymor_lqo.core._arithmetic import HUGE
+
+TAYLOR_TERMS = 16  # Arithmetic: so many terms are exact to rounding where ‖A‖h ≤ 1/2.
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TAYLOR_TERMS + 1)])
+# Arithmetic: after so many, the ratio of the longest time to the shortest nears the root of `HUGE`.
 _MOST_DOUBLINGS = 250
-_MOST_CANCELLATION = 1e3  # in the diagonal of a square; each further squaring multiplies its rounding errors so much
+# Arithmetic: if the diagonal of a square cancels so much, each further squaring loses three digits.
+_MOST_CANCELLATION = 1e3
 
 Result = TypeVar('Result')
 
@@ -119,14 +123,14 @@ class Flow:
         square.flat[on_diagonal] = np.where(near_one, 1 + excess, value)
         size = np.abs(square)
         self._check(square, size.max())
-        square[size < 1e-290] = 0  # subnormal numbers are slow
+        square[size < 1e-290] = 0  # Subnormal numbers are slow.
         self._excess = np.where(near_one, excess, value - 1)
         return square
 
     def _check(self, square: np.ndarray, largest: float) -> None:
         if self._guarded and largest > 3 and _cancellation(square) > _MOST_CANCELLATION:
             raise _FarFromNormalError
-        if not largest < 1e150 or len(self._powers) > _MOST_DOUBLINGS:
+        if not largest < HUGE or len(self._powers) > _MOST_DOUBLINGS:
             raise OverflowError('The matrix exponential overflows.')
 
     def has_decayed(self, k: int) -> bool:

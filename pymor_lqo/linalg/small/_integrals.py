@@ -14,12 +14,12 @@ import numpy as np
 import scipy.linalg as spla
 from numpy.polynomial import legendre
 
+from pymor_lqo.core._arithmetic import HUGE, RANK_TOL
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.small._flow import TAYLOR_TERMS, Flow, Frame, expm, halvings, in_sound_frame, speed, taylor_terms
 
 _POINTS, _WEIGHTS = legendre.leggauss(10)
 NODES, WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
-_RANK_TOL = 1e-14
 
 
 class Companion(NamedTuple):
@@ -76,7 +76,7 @@ class Doubling:
             finer = halvings(A, self.h)
             flow = Flow(A, self.h / 2**finer, guarded)
             last = max(self.levels((flow, finer)), default=-1)
-            flow[max(finer + last, 0)]  # squares it, so that the guard can object
+            flow[max(finer + last, 0)]  # This squares it, so that the guard can object.
             return flow, finer
 
         latest_A, companion = self._companion or (None, None)
@@ -131,7 +131,7 @@ class GramianFactor:
             kept = samples @ rotation
             return kept, square_factor(np.hstack([samples - kept @ rotation.T, *rest]))
 
-        for k in range(finer):  # below its own step, x is a polynomial
+        for k in range(finer):  # Below its own step, x is a polynomial.
             inside, outside = rotate(np.hstack([inside, flow[k] @ inside]), _two_scale(B.shape[1]),
                                      outside, flow[k] @ outside)
         inside, outside = rotate(inside, self._rotations[0], outside)
@@ -140,7 +140,7 @@ class GramianFactor:
             if k + 1 < len(self._rotations):
                 inside, outside = rotate(np.hstack([inside, step @ inside]), self._rotations[k + 1],
                                          outside, step @ outside)
-            else:  # x has decayed
+            else:  # x has decayed.
                 outside = square_factor(np.hstack([outside, step @ outside, step @ inside]))
         return frame.outward(np.hstack([inside, outside]))
 
@@ -149,17 +149,17 @@ def _row_space(X: np.ndarray, step: np.ndarray, source: np.ndarray | None = None
     """An orthonormal basis of the rows of X, without what lies below the rounding error of each row."""
     sizes = np.abs(X if source is None else source).max(axis=1, initial=0)
     sizes = sizes + np.abs(step) @ sizes
-    if not sizes.max() < 1e140:
+    if not sizes.max() < HUGE:
         raise OverflowError('The response overflows.')
     rows = sizes > 1e-280
     if not rows.any():
         return np.zeros((X.shape[1], 0))
     scaled = (X[rows] / sizes[rows, None]).T
-    if source is not None and source.shape[1] > 0.9 * len(source) > 100:  # no rank is left to reveal
+    if source is not None and source.shape[1] > 0.9 * len(source) > 100:  # No rank is left to reveal.
         Q, _ = spla.qr(scaled, mode='economic', check_finite=False)
         return Q
     Q, R, _ = spla.qr(scaled, mode='economic', pivoting=True, check_finite=False)
-    return Q[:, :np.count_nonzero(np.abs(R.diagonal()) > _RANK_TOL)]
+    return Q[:, :np.count_nonzero(np.abs(R.diagonal()) > RANK_TOL)]
 
 
 def square_factor(X: np.ndarray) -> np.ndarray:
@@ -176,7 +176,7 @@ def _upper(rows: int, columns: int) -> np.ndarray:
 
 @cache
 def _two_scale(inputs: int) -> np.ndarray:
-    """From the weighted Gauss samples of a polynomial on [0, 2h] to those on its two halves."""
+    """Return the map from the weighted Gauss samples of a polynomial on [0, 2h] to those on its two halves."""
     degree, root = len(NODES) - 1, np.sqrt(WEIGHTS)[:, None]
     halves = np.vstack([root * legendre.legvander(NODES + offset, degree) for offset in (-1, 0)]) / np.sqrt(2)
     return np.kron(halves @ np.linalg.inv(root * legendre.legvander(_POINTS, degree)), np.eye(inputs))

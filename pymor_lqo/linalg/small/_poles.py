@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as spla
 from scipy.optimize import linear_sum_assignment
 
-from pymor_lqo.core._checks import EPS
+from pymor_lqo.core._arithmetic import EPS
 from pymor_lqo.linalg.small._flow import balanced, speed
 
 
@@ -64,7 +64,7 @@ def move_poles(A: np.ndarray, selected: Callable[[complex], bool],
     if k < len(A):
         X, scale, _ = spla.lapack.dtrsyl(T[:k, :k], T[k:, k:], T[:k, k:], isgn=-1)
         left = left + X @ Z[:, k:].T / scale
-    old = T.diagonal()[:k]  # a 2×2 block of the real Schur form has the real part of its poles on its diagonal
+    old = T.diagonal()[:k]  # A 2×2 block of the real Schur form has the real part of its poles on its diagonal.
     return A + (d[:, None] * Z[:, :k] * (real_part(old) - old)) @ (left / d)
 
 

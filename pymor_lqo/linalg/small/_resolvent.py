@@ -11,15 +11,18 @@ import scipy.sparse as sps
 from numpy.polynomial import legendre
 
 from pymor_lqo.core._checks import Matrix, real_product
+from pymor_lqo.core._limits import chunks
 from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
 from pymor_lqo.linalg.small._flow import balanced
 
 _POINTS, _WEIGHTS = legendre.leggauss(12)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_POINTS, len(_POINTS) - 1))
-_MOST_HALVINGS = 10
-CLEARANCE = 1.5  # the distances of a pole from the ends of a panel, over its width: the rule then has 9 digits
+# Arithmetic: the rule has 9 digits if the distances of a pole from the two ends of a panel add up to so many widths.
+CLEARANCE = 1.5
+MOST_HALVINGS = 12  # Trade-off: a response that is still rough after so many has a pole or a zero there.
 _ENTRIES_PER_STATE = 16  # Trade-off: with a larger triangular block, solves at each point are cheaper.
-_BLOCK = 48  # rows of a triangular system that are eliminated together
+# Trade-off: so many rows of a triangular system are eliminated in a loop, and the rest by one matrix product.
+_BLOCK = 48
 
 
 class UndampedError(ValueError):
@@ -68,10 +71,10 @@ class Resolvent:
         return self._solved(self.points, F[:, :, None])[:, :, 0]
 
     def _solved(self, points: np.ndarray, sides: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """With a right side for each point. One step of refinement undoes what the Schur form does to slow poles."""
+        """Solve with a right side for each point. One refinement undoes the harm of the Schur form to slow poles."""
         T, vectors, inverse = self._schur
         A = self._A
-        if transpose:  # reversing the states makes Tᵀ upper triangular again
+        if transpose:  # Reversing the states makes Tᵀ upper triangular again.
             A, T, vectors, inverse = A.T, T.T[::-1, ::-1], inverse.T[:, ::-1], vectors.T[::-1]
 
         def solve(F: np.ndarray) -> np.ndarray:
@@ -100,9 +103,9 @@ class Resolvent:
             total = mine.to_columns @ (theirs.to_columns @ terms.T).T
             return np.real(left.inverse.conj().T @ total @ right.inverse)
         total = np.zeros(F.shape)
-        for chunk in np.array_split(np.arange(len(weights)), math.ceil(len(weights) * F.size / 2e6)):
+        for chunk in chunks(len(weights), F.size):
             points = self.points[chunk]
-            sides = np.broadcast_to(F.T[:, None], (F.shape[1], len(chunk), len(F)))
+            sides = np.broadcast_to(F.T[:, None], (F.shape[1], len(points), len(F)))
             right_half = other._solved(points, sides, transpose=True).transpose(2, 1, 0)
             terms = self._solved(points.conj(), right_half, transpose=True)
             total += np.tensordot(terms.real, weights[chunk], (1, 0))
@@ -128,7 +131,7 @@ def _substituted(T: np.ndarray, points: np.ndarray, X: np.ndarray) -> np.ndarray
 
 
 def legendre_coefficients(values: np.ndarray) -> np.ndarray:
-    """For functions with one column for each node of a rule, their coefficients by function, panel and degree."""
+    """Turn values at the nodes of a rule into Legendre coefficients, indexed by function, panel and degree."""
     return values.reshape(len(values), values.shape[1] // len(_POINTS), len(_POINTS)) @ _TO_LEGENDRE.T
 
 
@@ -138,7 +141,7 @@ class GaussRule(NamedTuple):
     edges: np.ndarray
 
     def refined(self, poles: np.ndarray, clearance: float) -> 'GaussRule':
-        """With the panels halved until all are clear of the poles. It is this rule itself if they already are."""
+        """Halve the panels until all are clear of the poles. If they already are, the result is this very rule."""
         poles = poles[poles.imag >= 0]
         is_inside = (self.edges[0] <= poles.imag) & (poles.imag <= self.edges[-1])
         is_undamped = is_inside & (poles.real == 0)
@@ -161,12 +164,12 @@ class GaussRule(NamedTuple):
         return self if len(edges) == len(self.edges) else GaussRule(edges)
 
     def resolving(self, function: Callable[[np.ndarray], np.ndarray], clearance: float) -> 'GaussRule':
-        """With the panels halved until a function, with one column for each node, is as smooth as clear poles make it.
+        """Halve the panels until a function, with a column for each node, is as smooth as clear poles would make it.
 
         Poles do not tell that for a matrix that is far from normal, whose response may be a delay.
         """
         rule, smooth = self, 3 * (clearance + math.sqrt(clearance**2 - 1)) ** (2 - len(_POINTS))
-        for _ in range(_MOST_HALVINGS):
+        for _ in range(MOST_HALVINGS):
             nodes, _ = rule.nodes_and_weights()
             coefficients = np.linalg.norm(legendre_coefficients(function(nodes)), axis=0)
             rough = np.flatnonzero(coefficients[:, -2:].max(axis=1) > smooth * coefficients.max(axis=1))

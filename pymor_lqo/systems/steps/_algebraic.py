@@ -20,7 +20,7 @@ def without_plain_algebraic_states(system: System) -> System | None:
     is_copy = (in_row[rows] == 2) & (dynamic_in_row[rows] == 1)
     is_unused = in_column[columns] == 1
     is_pivot = ~is_dynamic[columns] & (is_prescribed | is_copy | is_unused)
-    if is_dynamic.sum() > has_rate.sum():  # a boundary value has taken the place of a state's own equation
+    if is_dynamic.sum() > has_rate.sum():  # A boundary value has taken the place of a state's own equation.
         is_pivot |= is_prescribed
     is_pivot &= ~has_rate[rows]
     if not is_pivot.any() or not has_rate.any():

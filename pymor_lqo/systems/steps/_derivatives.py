@@ -24,7 +24,7 @@ def without_input_derivatives(system: System) -> System:
 def following_states(system: System) -> list[np.ndarray]:
     """The parts of the model's state that follow u, u', … at once. With F = E⁻¹A, each x' is F x + E⁻¹B u."""
     (_, *rates), _, following = system.substitution
-    responses: list[np.ndarray] = []  # …, F² E⁻¹B, F E⁻¹B, E⁻¹B
+    responses: list[np.ndarray] = []  # …, F² E⁻¹B, F E⁻¹B, E⁻¹B.
     forces = system.B
     for X in rates:
         response = system.pencil.solve_mass(forces)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.core._checks import LEFT_OVER
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.linalg.full._changes import from_blocks
 from pymor_lqo.systems._polynomials import Substitution, plus
 from pymor_lqo.systems._system import System
@@ -29,7 +29,7 @@ def with_dampers(system: System, right: np.ndarray) -> System | None:
 
 
 def with_closed_loop(system: System, right: np.ndarray) -> System:
-    """In general, the signals become algebraic states."""
+    """Close the loop of any term, by making its signals further algebraic states."""
     (A, E), n, k = system.matrices, system.order, right.shape[1]
     states, tests, following = system.substitution
     following = plus(following, [np.zeros((len(right), len(system.B)))])

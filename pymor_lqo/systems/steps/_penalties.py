@@ -15,8 +15,10 @@ from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import eliminated, substituted
 
-_GAP = 1e6  # how much faster than all others, and than the interval, a held state is
-_LOUD = 1e4  # an input or an output this much stronger there than elsewhere acts through the penalty
+# Arithmetic: a state that is so much faster than all others lags by no more than the 1e-6 that a simulation promises.
+_GAP = 1e6
+# Trade-off: an input or an output that is so much stronger on a held state than elsewhere acts through the penalty.
+_LOUD = 1e4
 
 
 def without_penalties(system: System) -> System | None:

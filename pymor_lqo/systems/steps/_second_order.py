@@ -29,7 +29,7 @@ def as_structure(system: System) -> System | None:
     speed[speed == 0] = np.median(speed[speed > 0]) if speed.any() else 1.0
     ports = Ports(v.driven, v.linear + q.linear / speed, v.quadratic + q.quadratic / speed).changed(change)
     ports = ports._replace(driven=ports.driven + speed * q.driven / change.states.diagonal())
-    kept = Change.scaling(1 / change.states.diagonal(), change.states.diagonal())  # for the equations q' = v
+    kept = Change.scaling(1 / change.states.diagonal(), change.states.diagonal())  # It keeps the equations q' = v.
     if (scales := part_scales([K, M, D], ports)) is not None:
         change, kept = (X.then(Change.scaling(1 / scales, scales)) for X in (change, kept))
     speeds = power_of_two(speed)

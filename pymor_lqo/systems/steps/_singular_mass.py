@@ -12,15 +12,17 @@ import scipy.sparse as sps
 from pymor_lqo.linalg.full._changes import looks_definite
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._lu import is_regular
-from pymor_lqo.linalg.full._null_spaces import NullSpaceSolver
+from pymor_lqo.linalg.full._null_spaces import SLOW_PART, NullSpaceSolver
 from pymor_lqo.systems._polynomials import Polynomial, plus, times
 from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import forces_with
 
-_SMALL_PART = 500  # coupled states whose null space is better found exactly
-ADDED_MASS = 1e-11  # times the diagonal: above the rounding of an export with 14 digits
-_DAMPED = 1e-4  # the share of the diagonal of D that a damped motion in the null space feels
+# Arithmetic: this multiple of the diagonal lies just above the rounding of an export with 14 digits.
+ADDED_MASS = 1e-11
+# Arithmetic: a motion in the null space is damped if it feels this share of the diagonal of D, which rounding cannot
+# give.
+_DAMPED = 1e-4
 
 
 def with_regular_mass(system: System) -> System | None:
@@ -34,7 +36,7 @@ def with_regular_mass(system: System) -> System | None:
         return None
     # An added mass brings poles so fast that only a structure in its modes bears them well.
     stays_structure = structure is not None and structure.is_symmetric and is_whole
-    if not stays_structure and np.bincount(uncoupled_parts(block)).max() <= _SMALL_PART:
+    if not stays_structure and np.bincount(uncoupled_parts(block)).max() <= SLOW_PART:
         return None
     if is_regular(block):
         return replace(system, is_regular=True) if is_whole else None
@@ -55,7 +57,7 @@ def with_regular_mass(system: System) -> System | None:
 
 
 def _of_structure(structure: SecondOrderForm, forces: Polynomial) -> tuple[Polynomial, float]:
-    """With damping on the null space, its velocities follow the force. Without, its positions do.
+    """Return what follows the force at once: the velocities of a damped null space, or else its positions.
 
     Return also the damping that the added mass needs, which is then that of all other mass.
     """

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.core._checks import CANCELLED, Matrix
+from pymor_lqo.core._arithmetic import CANCELLED
+from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._changes import Change, cleaned
 from pymor_lqo.systems._polynomials import Polynomial, Substitution, plus, times
 from pymor_lqo.systems._second_order import SecondOrderForm
@@ -13,7 +14,7 @@ from pymor_lqo.systems._system import System
 
 
 def rescaled(system: System, change: Change, A: Matrix, E: Matrix, structure: SecondOrderForm | None = None) -> System:
-    """In another order and other units, for which the caller has the matrices."""
+    """Put the system into another order and other units, for which the caller has the matrices already."""
     forces = [_tested(change, B) for B in system.forces]
     substitution = system.substitution.then(Substitution([change.states], change.tests))
     return replace(system.with_matrices(A, E, forces), substitution=substitution, structure=structure, is_scaled=True)
@@ -34,7 +35,7 @@ def forces_with(forces: Polynomial, A: Matrix, E: Matrix, following: Polynomial)
 
 def substituted(system: System, change: Change, following: Polynomial = (), rates: Polynomial = (),
                 is_static: np.ndarray | None = None) -> System:
-    """For the old state `change.states` x + `following`(s) u + s · `rates`(s) x. No test may see the last term.
+    """Put `change.states` x + `following`(s) u + s · `rates`(s) x for the old state. No test may see the last term.
 
     The equations that are marked as static hardly count, and so bring no derivatives of u.
     """
@@ -61,9 +62,9 @@ def eliminated(system: System, rows: np.ndarray, columns: np.ndarray) -> System:
 
 
 def independent(A: Matrix, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Some of these pivots, at least one, of which no row has the column of another."""
+    """Choose at least one of these pivots, such that no chosen row has an entry in the column of another."""
     block = sps.coo_array(sps.csr_array(A)[rows][:, columns])
-    rank = np.random.default_rng(0).permutation(len(rows))  # in their own order, a chain would yield only its first
+    rank = np.random.default_rng(0).permutation(len(rows))  # In their own order, a chain would yield only its first.
     is_beaten = np.zeros(len(rows), bool)
     for one, other in ((block.row, block.col), (block.col, block.row)):
         is_beaten[one[rank[one] > rank[other]]] = True

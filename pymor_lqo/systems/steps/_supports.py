@@ -54,12 +54,12 @@ def _without_held_positions(system: System, motions: Motions, constraints: np.nd
 
 
 def _has_only(matrix: Matrix, is_allowed: np.ndarray) -> np.ndarray:
-    """For each row, whether it has entries, and all of them in the allowed columns."""
+    """Mark the rows that have entries, and have them only in the allowed columns."""
     return (abs(matrix) @ is_allowed > 0) & (abs(matrix) @ ~is_allowed == 0)
 
 
 def _pivots(matrix: Matrix, rows: np.ndarray) -> np.ndarray:
-    """For each of the rows, the column of its largest entry; among equal ones, that with the fewest entries."""
+    """Return the column of the largest entry in each of the rows. A tie goes to the column with the fewest entries."""
     entries, (_, in_column) = sps.coo_array(sps.csr_array(matrix)[rows]), entry_counts(sps.csc_array(matrix))
     order = np.lexsort((in_column[entries.col], -np.abs(entries.data), entries.row))
     return entries.col[order][np.searchsorted(entries.row[order], np.arange(len(rows)))]

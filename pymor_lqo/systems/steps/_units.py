@@ -26,7 +26,8 @@ from pymor_lqo.systems._ports import EVEN, Ports, part_scales, part_sizes
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import rescaled
 
-_UNSEEN = 1e-6  # the weight in a flow of a state that no output sees, against those that they do
+# Arithmetic: a state that no output sees gets this share of the weight, so that the product stays definite.
+_UNSEEN = 1e-6
 
 
 def in_natural_units(system: System) -> System | None:
@@ -87,7 +88,7 @@ def _weights(A: Matrix, E: Matrix, ports: Ports, rate: float) -> np.ndarray:
 def _candidates(A: Matrix, E: Matrix, ports: Ports, rate: float) -> Iterator[np.ndarray]:
     masses = E.diagonal()
     yield np.ones(len(masses))
-    if is_diagonal(E) and ports.quadratic.all():  # an output may be the energy
+    if is_diagonal(E) and ports.quadratic.all():  # An output may be the energy.
         yield ports.quadratic**2 / masses
     weights = symmetrizing_weights([E, A])
     # A flow with diffusion can be made symmetric too, but only by weights that fall exponentially along it.
