@@ -252,3 +252,20 @@ def test_a_mass_matrix_that_is_singular_as_a_whole():
     assert rod(420, 1e-6).h2_norm(interval=1) == pytest.approx(exact, rel=1e-5)
     for n in (600, 5000):
         assert rod(n).h2_norm(interval=1) == pytest.approx(rod(n, 1e-6).h2_norm(interval=1), rel=1e-5)
+
+
+def test_lyapunov_factors_under_constraints_that_are_oblique_to_the_mass():
+    """The residual of ADI needs the true transpose of A, which differs from Aᵀ off the constraints."""
+    rng = np.random.default_rng(0)
+    n, w = 6, np.geomspace(1, 9, 6)
+    A = np.block([[np.zeros((n, n)), np.diag(w)], [-np.diag(w), -0.03 * np.diag(w)]])
+    E, H, B = np.diag(rng.uniform(0.5, 2, 2 * n)), rng.standard_normal((2, 2 * n)), rng.standard_normal((2 * n, 1))
+    basis = spla.null_space(H)
+    plain = LTIModel.from_matrices(basis.T @ A @ basis, basis.T @ B, B.T @ basis, E=basis.T @ E @ basis)
+    zero, force = np.zeros((2, 2)), np.pad(B, ((0, 2), (0, 0)))
+    fom = LQOModel.from_matrices(np.block([[A, H.T], [H, zero]]), force, force.T, None, E=spla.block_diag(E, zero))
+    assert fom.h2_norm(strategy='direct') == pytest.approx(plain.h2_norm(), rel=1e-7)
+    for kind in ('c_lr', 'o_lr'):
+        Z = fom.gramian(kind, strategy='direct').to_numpy()[:2 * n]
+        right = basis @ plain.gramian(kind.replace('lr', 'dense')) @ basis.T
+        assert np.abs(Z @ Z.T - right).max() <= 1e-7 * np.abs(right).max()

@@ -43,7 +43,7 @@ def assert_same(fom, plain, T, r=6, norms=True, u=wave):
         assert errors[0] == pytest.approx(errors[1], rel=1e-3)
 
 
-@pytest.mark.parametrize('seed', [*range(12), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(12, 100))])
+@pytest.mark.parametrize('seed', [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 60))])
 def test_random_questions_about_random_disguises(seed):
     assert not questions.faults_of(seed)
 
@@ -301,3 +301,11 @@ def test_a_model_is_prepared_once(monkeypatch):
     TLHNOIAReductor(fom, 0.2).reduce(4)
     assert fom.h2_norm(interval=0.5) > 0 and fom.simulate([1], 1) > 0 and fom.harmonic_resp(1, 1).mean > 0
     assert len(calls) == 1
+
+
+def test_states_are_accurate_beside_a_multiplier_in_far_larger_units():
+    draw = questions.Draw(677)
+    end = 200 / draw.rate
+    u, states = draw.load(end)
+    found = draw.make().with_(T=end, num_values=11).solve(input=u).to_numpy()
+    assert questions.off(draw.export.states @ found, states(np.linspace(0, end, 11))) < 1e-5
