@@ -35,6 +35,12 @@ def ratio(what: str, ours: float, theirs: float, limit: float | None) -> Row:
     return what, measured, f'≤ {limit:g}' if limit else '', ours <= limit * theirs if limit else None
 
 
+def against(what: str, work: Callable[[], object], unit: Callable[[], float], limit: float | None) -> Row:
+    """The work and the measurement of the unit take turns, so that both meet the same load on the machine."""
+    ours, theirs = np.median([(seconds(work), unit()) for _ in range(5)], axis=0)
+    return ratio(what, ours, theirs, limit)
+
+
 def at_most(what: str, value: float, limit: float | None) -> Row:
     return what, f'{value:.3g}', f'≤ {limit:g}' if limit else '', value <= limit if limit else None
 
@@ -59,7 +65,7 @@ def one_lu(matrix: object, repeat: int = 3) -> float:
     return seconds(lambda: spsla.splu(columns, 'MMD_AT_PLUS_A', diag_pivot_thresh=0, options=options), repeat)
 
 
-def one_complex_lu(structure: tuple) -> float:
+def one_complex_lu(structure: tuple, repeat: int = 9) -> float:
     """The unit for waves: that of K + iwD − w²M at 300 Hz, with diagonal pivots."""
     (M, D, K, _), w = structure, 600 * np.pi
-    return one_lu(K + 1j * w * D - w**2 * M, 9)
+    return one_lu(K + 1j * w * D - w**2 * M, repeat)

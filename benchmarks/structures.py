@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import engineering
@@ -9,7 +10,7 @@ import numpy as np
 import scipy.sparse as sps
 import scipy.sparse.linalg as spsla
 from jobs import squared_von_mises
-from measure import Row, at_most, one_lu, peak_bytes, ratio, seconds, speed_up
+from measure import Row, against, at_most, one_lu, peak_bytes, seconds, speed_up
 from scipy.integrate import simpson
 
 from pymor_lqo import LQOModel, Structure, TLBTReductor
@@ -39,19 +40,18 @@ def stress_map() -> Iterator[Row]:
         stresses = (S @ (modes @ vectors * np.sqrt(values.clip(0)))).T.reshape(20, -1, 6)
         return np.sqrt(squared_von_mises(stresses).sum(axis=0))
 
-    unit, levels, peaks = one_lu(K, 7), model(S).rms(HERTZ, DENSITY, Hz=True), []
+    unit, levels, peaks = partial(one_lu, K), model(S).rms(HERTZ, DENSITY, Hz=True), []
     for rows, limit in ((S, 5), (sps.vstack([S] * 36, 'csr'), 12)):
         def mapped(rows: sps.csr_array = rows) -> np.ndarray:
             return model(rows).rms(HERTZ, DENSITY, Hz=True)
 
-        yield ratio(f'bracket: RMS stress at {rows.shape[0] // 6:,} points / one LU of K', seconds(mapped, 3), unit,
-                    limit)
+        yield against(f'bracket: RMS stress at {rows.shape[0] // 6:,} points / one LU of K', mapped, unit, limit)
         peaks.append(peak_bytes(mapped))
     yield at_most('bracket: memory for 36 times the points / for one', peaks[1] / peaks[0], 36)
-    yield ratio('bracket: `eigsh` and superposition at 2,832 points / one LU of K', seconds(superposed, 3), unit, None)
+    yield against('bracket: `eigsh` and superposition at 2,832 points / one LU of K', superposed, unit, None)
     yield at_most('bracket: its worst error at a point', np.abs(superposed() / levels - 1).max(), None)
-    yield ratio('bracket: TLBT for the shock, to 1e-3 / one LU of K',
-                seconds(lambda: TLBTReductor(model(S), 0.05, inputs=[shock]).reduce(max_error=1e-3), 3), unit, 12)
+    yield against('bracket: TLBT for the shock, to 1e-3 / one LU of K',
+                  lambda: TLBTReductor(model(S), 0.05, inputs=[shock]).reduce(max_error=1e-3), unit, 12)
 
 
 def absorbers() -> Iterator[Row]:

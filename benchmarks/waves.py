@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse.linalg as spsla
 from engineering import burst, eddy_currents, module, plate, pulses, room, with_mean_square
-from measure import Row, at_most, memory, one_complex_lu, one_lu, ratio, seconds
+from measure import Row, against, at_most, memory, one_complex_lu, one_lu, ratio, seconds
 from pymor.core.exceptions import AccuracyError
 from solids import NEEDS_FAST
 
@@ -97,14 +97,14 @@ def many_inputs() -> Iterator[Row]:
 
 def plate_50k() -> Iterator[Row]:
     make, structure = _maker(plate, (92, 68))
-    unit, (M, _, K, _) = one_complex_lu(structure), structure
+    unit, (M, _, K, _) = partial(one_complex_lu, structure, 3), structure
     for what, job, limit in (
             ('`simulate`', lambda: make().simulate(TIMES, burst(300)), 9),
             ('TLBT for the burst, to 1e-3',
              lambda: TLBTReductor(make(), 0.06, inputs=[burst(300)]).reduce(max_error=1e-3), 10),
             ('FLHNOIA at order 80', lambda: FLHNOIAReductor(make(), BAND).reduce(80), 7),
             ('`eigsh` for 39 modes', lambda: spsla.eigsh(K, 39, M, sigma=0), None)):
-        yield ratio(f'plate, N = 50,056: {what} / one complex LU', seconds(job, 3), unit, limit)
+        yield against(f'plate, N = 50,056: {what} / one complex LU', job, unit, limit)
 
 
 def plate_1m() -> Iterator[Row]:

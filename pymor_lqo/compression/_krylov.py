@@ -113,7 +113,8 @@ class ModalKrylov(RationalKrylov):
     def __init__(self, system: System, structure: SecondOrderForm, shifts: Shifts) -> None:
         self.structure = structure
         self.K, self.D = Modes.forms_of(structure)
-        pencil = Pencil(-NumpyMatrixOperator(structure.K), NumpyMatrixOperator(structure.M))
+        # The transposes are the same matrices by rows, in which form products are faster.
+        pencil = Pencil(-NumpyMatrixOperator(structure.K.T), NumpyMatrixOperator(structure.M.T))
         of_mass = Geometry(pencil, pencil.E, IdentityOperator(pencil.A.source), symmetric=True)
         super().__init__(system, shifts, of_mass)
         # An input may displace, as a shaken support does. That displacement starts a sequence of its own.
@@ -171,7 +172,8 @@ class DisplacementKrylov(ModalKrylov):
         return self._starts
 
     def _price(self) -> int:
-        return 2 * RationalKrylov._price(self)  # A complex solve gives two vectors.
+        # Measured on plates and rooms, a factorization takes as long as one step for each eight entries in a row.
+        return int(self._full.traits.fill / 8) if self._full.traits.are_costly else 0
 
     def _padded(self, states: np.ndarray) -> np.ndarray:
         return np.pad(states, ((0, 0), (0, len(self) - states.shape[1]), (0, 0)))
@@ -192,8 +194,8 @@ class DisplacementKrylov(ModalKrylov):
 
     def step(self, shift: complex) -> bool:
         shift, (a, b) = self._factorized(shift), self._padded(self._newest)
-        q, v = np.hsplit(self.basis.U.lincomb(np.hstack([a / self._rate, b])).to_numpy(), 2)
-        forces = NumpyVectorSpace.from_numpy(np.vstack([self.structure.speeds[:, None] * q, self.structure.M @ v]))
+        q, v = np.hsplit(self.basis.combined(np.hstack([a / self._rate, b])).to_numpy(), 2)
+        forces = NumpyVectorSpace.from_numpy(np.vstack([self.structure.speeds[:, None] * q, self.structure.M.T @ v]))
         X = self.basis.absorb(_displacements(self.structure, self.solved(shift, forces)))
         X = X[:, :a.shape[1]] + 1j * X[:, a.shape[1]:] if shift.imag else X
         states = np.array([self._rate * X, shift * X - self._padded(self._newest)[0] / self._rate])

@@ -102,7 +102,7 @@ class AdaptiveShifts(Shifts):
 
     def __init__(self, content: Content, is_complex: bool, starts_real: bool = False) -> None:
         self._is_complex, self._rate = is_complex, content.rate if content.interval else 0.0
-        first = self._at(_middle(content))
+        first, self._paid = self._at(_middle(content)), 0  # The latest shift came after so many solves.
         self.values, self.needs_start = [abs(first) if starts_real else first], False
         if starts_real:
             return
@@ -116,12 +116,16 @@ class AdaptiveShifts(Shifts):
         return complex(_DAMPING * frequency, frequency)
 
     def update(self, progress: Progress) -> None:
-        count = len(self.values)
-        is_due = progress.solves >= max(progress.price, _LEAST_SOLVES) * count
-        if count < _MOST_SHIFTS and is_due and (frequency := progress.worst_frequency()) is not None:
+        # A steady response needs all modes of its band whatever the shifts, so a further one gains half as much there.
+        price = progress.price * (1 if self._rate else 2)
+        is_due = progress.solves >= max(self._paid + price, _LEAST_SOLVES * len(self.values))
+        if len(self.values) < _MOST_SHIFTS and is_due and (frequency := progress.worst_frequency()) is not None:
             shift = self._at(frequency)
-            if not any(are_near(shift, known) for known in self.values):
+            # There are only so many modes below a shift, and it finds them soon. Those above it have no end.
+            is_served = progress.price and any(1 < abs(known) / abs(shift) < _REACH for known in self.values)
+            if not (self._rate and is_served) and not any(are_near(shift, known) for known in self.values):
                 self.values.append(shift)
+                self._paid = progress.solves
 
 
 def shifts_for(system: System, content: Content) -> Shifts:

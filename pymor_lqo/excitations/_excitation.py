@@ -79,7 +79,7 @@ class Excitation(Question[DenseGramians]):
         if not math.isfinite(error):
             return False
         if answer.rounds_in_data:
-            if _is_within(error, _BELOW_DATA, answer):
+            if error <= _BELOW_DATA and _is_within(error, _BELOW_DATA, answer):
                 return True
             answer = answer.without_data_noise()
         return stalled and (error <= 10 * CANCELLED or _is_within(error, _NEAR_ROUNDING, answer))

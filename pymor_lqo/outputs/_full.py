@@ -171,6 +171,11 @@ class Outputs:
     def _with_factors(self, outputs: SmallOutputs) -> SmallOutputs:
         return outputs if self.factors is None else outputs.scaled(self.factors, self.input_factors)
 
+    @cached_property
+    def has_functionals(self) -> bool:
+        """Whether anything in the outputs is linear in x."""
+        return bool(self.forms.rows.shape[0] or self._products or self._linear_sizes.sum())
+
     def functionals(self, X: VectorArray) -> np.ndarray:
         """Stack all that is linear in x: C z, the rows of the squares times z, and the products with u."""
         Z = self.states.apply(X)

@@ -31,7 +31,7 @@ class _Blocks(NamedTuple):
     """The parts of a quadratic output with q and q, with q and v, and with v and v."""
 
     potential: Form
-    mixed: Form | None
+    mixed: Form
     kinetic: Form
 
 
@@ -49,6 +49,8 @@ class ModalOutputProjection:
         return NumpyVectorSpace.from_numpy(np.vstack(halves))
 
     def _of_half(self, half: int, U: VectorArray) -> np.ndarray:
+        if not self._outputs.has_functionals:
+            return np.zeros((len(self._outputs), len(U)))
         return self._outputs.functionals(self._first_order(half, U))
 
     def _blocks(self, i: int) -> _Blocks:
@@ -56,8 +58,7 @@ class ModalOutputProjection:
         if i in self._outputs.symmetric:
             M = sps.csc_array(self._outputs.operators[i].matrix)
             mixed = scaled(M[:n, n:], speeds, np.ones(n))
-            return _Blocks(StiffForm(scaled(M[:n, :n], speeds, speeds)), form_of(mixed, False) if mixed.nnz else None,
-                           form_of(M[n:, n:]))
+            return _Blocks(StiffForm(scaled(M[:n, :n], speeds, speeds)), form_of(mixed, False), form_of(M[n:, n:]))
 
         def block(rows: int, columns: int) -> Form:
             def apply(U: VectorArray) -> VectorArray:
@@ -76,7 +77,7 @@ class ModalOutputProjection:
         k, forms, errors = len(X), {}, {}
         for i, blocks in self._forms.items():
             potential, noise = blocks.potential.on_modes(U, X, np.zeros(k))
-            mixed = X.T @ blocks.mixed.on(U) @ X / omega[:, None] if blocks.mixed else np.zeros((k, k))
+            mixed = X.T @ blocks.mixed.on(U) @ X / omega[:, None]
             kinetic = X.T @ blocks.kinetic.on(U) @ X
             forms[i] = np.block([[potential / omega / omega[:, None], mixed], [mixed.T, kinetic]])
             errors[i] = noise / omega**2 * (1 if self._outputs.factors is None else abs(self._outputs.factors[i]))

@@ -151,6 +151,11 @@ class Reductor(ReductorState):
                              f'independent input. Choose r of at least {self._least_order}.')
         return order
 
+    def _grow_for(self, max_error: float | None) -> None:
+        """Grow a compression as far as the target will need, so that a search does not start again on each round."""
+        if max_error is not None and self._strategy.name == 'compressed':
+            self._strategy.with_small(lambda gramians: (None, max_error))
+
     def _target(self, max_error: float | None, tol: float | None = None) -> Target:
         return Target(max_error, tol, self._excitation.share)
 

@@ -9,13 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
+from pymor.algorithms.chol_qr import shifted_chol_qr
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._arithmetic import LEFT_OVER
+from pymor_lqo.core._arithmetic import CANCELLED, LEFT_OVER
 from pymor_lqo.core._operators import is_numpy_space
+from pymor_lqo.core._runtime import quiet
 from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Distance, Projection
 from pymor_lqo.gramians._rounding import ERROR_TOLERANCE
-from pymor_lqo.linalg.full._basis import qr
 from pymor_lqo.linalg.small._poles import move_poles, sorted_schur
 from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.systems._small_system import SmallSystem
@@ -87,19 +88,21 @@ def _transformed(projection: Projection, rom: SmallSystem, V: VectorArray, dual:
 def _orthonormal(projection: Projection) -> Projection:
     """Make V orthonormal. With pivoting, R is a scaling times a well-conditioned matrix, whatever the units."""
     V = projection.V()
-    if is_numpy_space(V.space):
+    _, pivots, rank, _ = spla.lapack.dpstrf(gram := V.gramian(), tol=CANCELLED * gram.max())
+    if rank == len(V) or not is_numpy_space(V.space):
+        pivots = pivots - 1
+        with quiet('pymor.algorithms.chol_qr.shifted_chol_qr'):
+            V, R = shifted_chol_qr(V[pivots.tolist()], return_R=True, maxiter=2 if rank == len(V) else 5,
+                                   recompute_shift=True)
+    else:
         X = V.to_numpy()
-        # With the largest rows on top, Householder's method is accurate in each row.
+        # Only tiny rows tell such vectors apart. With the largest on top, Householder's method is accurate in each.
         _, exponents = np.frexp(np.einsum('ij,ij->i', X, X) + 1e-300)
         rows = np.argsort(-(exponents // 8).astype(np.int16), kind='stable')
         Q, R, pivots = spla.qr(X.T[:, rows].T, mode='economic', pivoting=True, check_finite=False)
         signs, back = np.where(R.diagonal() < 0, -1.0, 1.0), np.empty_like(rows)
         back[rows] = np.arange(len(rows))
         V, R = V.space.from_numpy((Q * signs).T[:, back].T), signs[:, None] * R
-    else:
-        _, unpivoted = qr(V)
-        _, pivots = spla.qr(unpivoted, mode='r', pivoting=True)
-        V, R = qr(V[pivots.tolist()])
     order = np.argsort(pivots)
     dual, T = R.T[order], spla.solve_triangular(R, np.eye(len(R)))[order]
     return _transformed(projection, projection.rom.projected(dual, T), V, dual)

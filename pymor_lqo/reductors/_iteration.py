@@ -79,6 +79,7 @@ class IterativeReductor(Reductor):
             order = self._check_order(r if start is None else start.order, max_error=max_error)
             if max_error is None:
                 return self._publish(self._finished(method(order or 0, start, settings)))
+            self._grow_for(None if order else max_error)
             first, target = self._first_order(order, max_error), self._target(max_error)
             return self._publish(self._smallest(lambda k: method(k, None, settings), order, target, first))
 

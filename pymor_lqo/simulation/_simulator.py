@@ -15,6 +15,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.core._operators import has_matrix, is_numpy_space, unit_vectors
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
+from pymor_lqo.linalg.full._basis import joined
 from pymor_lqo.linalg.full._lu import LUSolver, has_regular_mass
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.simulation import _named
@@ -22,7 +23,7 @@ from pymor_lqo.simulation._inputs import Input, InputFunction
 from pymor_lqo.simulation._large import large_trace
 from pymor_lqo.simulation._signals import GOAL, SUMMAND_GOAL, TOLERANCE, Signal, from_input, from_samples
 from pymor_lqo.simulation._small import SmallSimulation
-from pymor_lqo.simulation._trace import Trace, joined, model_states
+from pymor_lqo.simulation._trace import Trace, model_states
 from pymor_lqo.simulation._varying import observed, parameter_edges, varying_trace
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System

@@ -20,14 +20,6 @@ class Trace:
     signal: Signal | None = None  # It is the response to this signal, if the method has made one.
 
 
-def joined(states: list[VectorArray]) -> VectorArray:
-    """pyMOR would copy all vectors at each `append` that it has no room for."""
-    whole = states[0].empty(reserve=len(states))
-    for x in states:
-        whole.append(x, remove_from_other=True)
-    return whole
-
-
 def model_states(states: VectorArray, following: Sequence[VectorArray], signal: Signal) -> VectorArray:
     """Add the parts of the states that follow the input of the first run at once."""
     return with_following(states, following, signal.derivatives(len(following) - 1)) if following else states

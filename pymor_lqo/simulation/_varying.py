@@ -11,12 +11,13 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._operators import has_matrix, unit_vectors, values_of
+from pymor_lqo.linalg.full._basis import joined
 from pymor_lqo.linalg.full._lu import LUSolver
 from pymor_lqo.outputs._forms import Forms
 from pymor_lqo.simulation._inputs import InputFunction
 from pymor_lqo.simulation._signals import Signal, from_input
 from pymor_lqo.simulation._stepping import Rate, Stepping
-from pymor_lqo.simulation._trace import Trace, joined
+from pymor_lqo.simulation._trace import Trace
 from pymor_lqo.workspace._arrays import Arrays
 from pymor_lqo.workspace._workspace import Workspaces
 

@@ -5,17 +5,20 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg as spla
 import scipy.sparse as sps
-import scipy.sparse.linalg as spsla
 from pymor.core.exceptions import InversionError
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._arithmetic import EPS
 from pymor_lqo.core._checks import Matrix, dense, symmetric_part
 from pymor_lqo.core._limits import SMALL_ORDER, check_dense_size
+from pymor_lqo.linalg.full._basis import Basis, IndefiniteProductError
 from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._products import ExactProduct
 from pymor_lqo.linalg.full._scaling import power_of_two, scaled
 
-_FEWEST = 8  # So many modes hold the six of a rigid body, and the gap after them.
+_BLOCK = 8  # Trade-off: so many right sides take twice the time of one, and exceed the six modes of a rigid body.
+_RESIDUAL = 1e-5  # Arithmetic: it leaves a frequency with ten digits, and one more solve then improves the shape.
 _EXPORTED = 1e-13  # Arithmetic: the share of the diagonal of K that an export with 14 digits leaves a rigid-body mode.
 _MASSLESS = 1e8  # Arithmetic: the squared frequency, against a typical one, that only rounding gives a massless motion.
 _NOT_DEFINITE = ('K or M is not positive semidefinite, or some motion has neither stiffness nor mass. Check the order '
@@ -38,7 +41,7 @@ def typical_square(M: Matrix, K: Matrix) -> float:
 
 def lowest_modes(M: Matrix, K: Matrix, count: int) -> Modes:
     """Find at least so many modes, unless the structure has fewer."""
-    typical, count = typical_square(M, K), max(count, _FEWEST)
+    typical, count = typical_square(M, K), max(count, _BLOCK)
     units = power_of_two((K.diagonal() + typical * M.diagonal() + 1e-300) ** -0.5)
     M, K = (scaled(X, units, units) for X in (M, K))
     try:
@@ -47,7 +50,7 @@ def lowest_modes(M: Matrix, K: Matrix, count: int) -> Modes:
         # The stiffness of a smooth mode is a tiny difference of large entries, so it takes an exact product.
         stiffness, mass = (symmetric_part(shapes.T @ forces) for forces in (ExactProduct(K) @ shapes, M @ shapes))
         _, rotation = spla.eigh(stiffness, mass)
-    except (InversionError, np.linalg.LinAlgError):
+    except (InversionError, IndefiniteProductError, np.linalg.LinAlgError):
         raise ValueError(_NOT_DEFINITE) from None
     squares, shapes = np.sum(rotation * (stiffness @ rotation), axis=0), shapes @ rotation
     is_rigid = _is_rigid(squares, K.diagonal() @ shapes**2)
@@ -65,15 +68,26 @@ def _by_dense_matrices(M: Matrix, K: Matrix, count: int, typical: float) -> np.n
 
 
 def _by_lanczos(M: Matrix, K: Matrix, count: int, typical: float) -> np.ndarray:
-    """A shift just above the rounding of K makes a free structure regular, and keeps the lowest modes apart."""
-    shift = _EXPORTED * typical
-    factors, start = Factorization(sps.csc_array(K + shift * M)), np.random.default_rng(0).standard_normal(M.shape[0])
-    inverse = spsla.LinearOperator(M.shape, factors.solve, dtype=float)
-    try:
-        _, shapes = spsla.eigsh(K, count, M.T, -shift, OPinv=inverse, v0=start, tol=1e-6)
-    except spsla.ArpackError:  # The masses span fewer motions than Lanczos's method needs.
-        return _by_dense_matrices(M, K, count, typical)
-    return shapes
+    """The block Lanczos method for (K + σM)⁻¹ M. A shift σ just above the rounding of K makes a free body regular.
+
+    SciPy's `eigsh` solves for one vector at a time, and so takes twice as long as blocks do. It can also miss a copy of
+    a multiple frequency, such as a symmetric part has.
+    """
+    factors = Factorization(sps.csc_array(K + _EXPORTED * typical * M))
+    space, mass, rng = NumpyVectorSpace(M.shape[0]), NumpyMatrixOperator(M.T), np.random.default_rng(0)
+    basis = Basis(space, mass, 4 * count + 8 * _BLOCK)
+    basis.extend(space.from_numpy(factors.solve(M @ rng.standard_normal((M.shape[0], _BLOCK)))))
+    T = np.zeros((len(basis), 0))
+    while (known := T.shape[1]) < len(basis):
+        image = factors.solve(mass.apply(basis.U[known:]).to_numpy())
+        coordinates = basis.absorb(space.from_numpy(image))
+        T = np.hstack([np.pad(T, ((0, len(basis) - len(T)), (0, 0))), coordinates])
+        flexibilities, Y = np.linalg.eigh(T[:T.shape[1]])
+        flexibilities, Y = flexibilities[::-1][:count], Y[:, ::-1][:, :count]
+        residuals = np.linalg.norm(T[T.shape[1]:] @ Y, axis=0)
+        if len(flexibilities) == count and (residuals <= _RESIDUAL * flexibilities).all():
+            return factors.solve(mass.apply(basis.U[:len(Y)].lincomb(Y / flexibilities)).to_numpy())
+    return _by_dense_matrices(M, K, count, typical)  # The masses span too few motions.
 
 
 def _is_rigid(squares: np.ndarray, diagonals: np.ndarray) -> np.ndarray:

@@ -2,38 +2,36 @@
 
 import numpy as np
 import scipy.linalg as spla
-from numpy.lib.stride_tricks import as_strided
-from scipy.linalg.blas import dtrsm
+from scipy.linalg.blas import dsyrk, dtrsm
 
 from pymor_lqo.core._checks import Matrix
 
-_BLOCK = 192  # Trade-off: narrower panels cost more in Python's loop, and wider ones hold more zeros.
+_BLOCK = 128  # Trade-off: narrower panels cost more in Python's loop, and wider ones hold more zeros.
 
 
 class BandCholesky:
-    """LAPACK solves with the whole band, one right side at a time. Dense panels without its zeros are much faster."""
+    """A frontal method on dense panels. LAPACK's band routines carry all zeros of the band, and are half as fast."""
 
     def __init__(self, matrix: Matrix, ordering: np.ndarray) -> None:
-        entries, places = matrix.tocoo(), np.argsort(ordering)
-        rows, columns = places[entries.row], places[entries.col]
-        is_lower, n = rows >= columns, len(places)
-        band = np.zeros(((rows - columns).max() + 1, n), order='F')
-        band[(rows - columns)[is_lower], columns[is_lower]] = entries.data[is_lower]
-        band = spla.cholesky_banded(band, overwrite_ab=True, lower=True, check_finite=False)
-
-        # Within the band, this view has the factor's entries. The factor has none left of a row's first in the matrix.
-        width = len(band) - 1
-        factor = as_strided(band, (n, n), (band.itemsize, width * band.itemsize))
-        reach = np.arange(n)
-        np.maximum.at(reach, columns[is_lower], rows[is_lower])
+        self._ordering, self._places = ordering, np.argsort(ordering)
+        columns = matrix[:, ordering]
+        rows, n = self._places[columns.indices], len(ordering)
         self._panels = []
+        update, end = np.zeros((0, 0)), 0  # The earlier panels add this to the rows up to `end`.
         for start in range(0, n, _BLOCK):
-            stop = min(start + _BLOCK, n)
-            end = reach[:stop].max() + 1
-            panel = factor[start:end, start:stop] * np.tri(stop - start, end - start, width, bool).T
-            self._panels.append((slice(start, stop), np.asfortranarray(panel[:stop - start]),
-                                 slice(stop, end), np.asfortranarray(panel[stop - start:])))
-        self._ordering, self._places = ordering, places
+            width = min(_BLOCK, n - start)
+            bounds = columns.indptr[start:start + width + 1]
+            i, j = rows[bounds[0]:bounds[-1]] - start, np.repeat(np.arange(width), np.diff(bounds))
+            end, is_lower = max(end, start + i.max() + 1), i >= j
+            front = np.zeros((end - start,) * 2, order='F')
+            front[:len(update), :len(update)] = update
+            front[i[is_lower], j[is_lower]] += columns.data[bounds[0]:bounds[-1]][is_lower]
+            triangle = spla.cholesky(front[:width, :width], lower=True, check_finite=False)
+            below, update = front[width:, :width], front[width:, width:]
+            if below.size:
+                below = dtrsm(1.0, triangle, below, side=1, lower=True, trans_a=True)
+                update = dsyrk(-1.0, below, 1.0, update, lower=True)
+            self._panels.append((slice(start, start + width), triangle, slice(start + width, end), below))
         self.entries = sum(triangle.size + below.size for _, triangle, _, below in self._panels)
 
     def solve(self, X: np.ndarray, adjoint: bool) -> np.ndarray:

@@ -13,6 +13,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor_lqo.core._arithmetic import ROUNDOFF
 
 _BLOCK = 32  # Trade-off: so many vectors make matrix products efficient, and take little memory.
+_PAIR = 2  # Trade-off: products with the two parts of a complex solve are twice as fast one at a time.
 
 
 class IndefiniteProductError(ArithmeticError):
@@ -23,6 +24,14 @@ def blocks_of(X: VectorArray, width: int = _BLOCK) -> Iterator[VectorArray]:
     """Views of at most `width` vectors each."""
     for start in range(0, len(X), width):
         yield X[start:min(start + width, len(X))]
+
+
+def joined(parts: list[VectorArray]) -> VectorArray:
+    """Move single vectors into one array. pyMOR would copy all vectors at each `append` that it has no room for."""
+    whole = parts[0].empty(reserve=len(parts))
+    for x in parts:
+        whole.append(x, remove_from_other=True)
+    return whole
 
 
 def nonzero_vectors(X: VectorArray) -> VectorArray:
@@ -49,23 +58,35 @@ class Basis:
         return len(self.U)
 
     def _weighted(self, X: VectorArray) -> VectorArray:
-        return X if self.product is None else self.product.apply(X)
+        if self.product is None:
+            return X
+        return joined(list(map(self.product.apply, X))) if len(X) == _PAIR else self.product.apply(X)
 
     def coordinates(self, X: VectorArray) -> np.ndarray:
-        return self.U.inner(self._weighted(X))
+        return self._inner(self._weighted(X))
+
+    def _inner(self, weighted: VectorArray) -> np.ndarray:
+        return np.hstack([self.U.inner(x) for x in weighted]) if len(weighted) == _PAIR else self.U.inner(weighted)
+
+    def combined(self, coordinates: np.ndarray) -> VectorArray:
+        """Return U times the columns of `coordinates`."""
+        is_pair = coordinates.shape[1] == _PAIR
+        return joined(list(map(self.U.lincomb, coordinates.T))) if is_pair else self.U.lincomb(coordinates)
 
     def extend(self, X: VectorArray, tol: float = ROUNDOFF) -> VectorArray:
         """Add what is new in X, but for vectors that shrink below `tol` times their length. Return the new vectors."""
         added = X.space.empty()
         for given in blocks_of(X):
-            added.append(self._appended(self._orthonormalized(given.copy(), self._weighted(given), tol)))
+            weighted = self._weighted(given)
+            added.append(self._appended(self._orthonormalized(given.copy(), weighted, self._inner(weighted), tol)))
         return added
 
     def absorb(self, X: VectorArray) -> np.ndarray:
         """Extend by one block, and return its coordinates."""
         weighted = self._weighted(X)
-        self._appended(self._orthonormalized(X.copy(), weighted, ROUNDOFF))
-        return self.U.inner(weighted)
+        known = self._inner(weighted)
+        added = self._appended(self._orthonormalized(X.copy(), weighted, known, ROUNDOFF))
+        return np.vstack([known, added.inner(weighted)])
 
     def _appended(self, block: VectorArray) -> VectorArray:
         block = block[:self._dimension - len(self)]
@@ -77,11 +98,12 @@ class Basis:
         self.U.append(block)
         return block
 
-    def _orthonormalized(self, X: VectorArray, weighted: VectorArray, tol: float) -> VectorArray:
+    def _orthonormalized(self, X: VectorArray, weighted: VectorArray, known: np.ndarray, tol: float) -> VectorArray:
+        """Return an orthonormal basis of what is new in X, which has the `known` coordinates."""
         for sweep in range(4):
             lengths = np.sqrt(np.abs(np.diag(X.inner(weighted))))
             if len(self):
-                X.axpy(-1.0, self.U.lincomb(self.U.inner(weighted)))
+                X.axpy(-1.0, self.combined(self._inner(weighted) if sweep else known))
             if self._confine and not sweep:
                 X = self._confine(X)
             # The second sweep takes away little, and only what X is now orthogonal to. So the old product will do.

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sps
 
 from pymor_lqo.core._arithmetic import CANCELLED
-from pymor_lqo.core._checks import Matrix, is_diagonal, is_symmetric, symmetric_part
+from pymor_lqo.core._checks import Matrix, is_symmetric, symmetric_part
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._scaling import scaled
 
@@ -43,15 +43,31 @@ def _unit_columns(n: int, index: np.ndarray, scale: np.ndarray | float) -> Matri
 
 def congruence(left: Matrix, matrix: Matrix, right: Matrix) -> Matrix:
     """leftᵀ · matrix · right, which is sparse if the matrix is."""
-    if all(X.shape == matrix.shape and is_diagonal(X) for X in (left, right)):
-        rows, columns = left.diagonal(), right.diagonal()
-        return matrix if (rows == 1).all() and (columns == 1).all() else scaled(matrix, rows, columns)
+    if sps.issparse(matrix) and all(map(_only_picks, (left, right))):  # Indexing is many times faster than products.
+        picked = sps.csc_array(matrix)
+        picked = picked if _is_in_order(right) else picked[:, _as_index(right.indices)]
+        picked = picked if _is_in_order(left) else picked[_as_index(left.indices)]
+        picked.sort_indices()
+        return picked if (left.data == 1).all() and (right.data == 1).all() else scaled(picked, left.data, right.data)
     product = (right.T @ (left.T @ matrix).T).T
     if not sps.issparse(product):
         return product
     product = sps.csc_array(product)
     product.sort_indices()
     return product
+
+
+def _only_picks(X: Matrix) -> bool:
+    """Whether it is a CSC matrix with exactly one entry in each column."""
+    return getattr(X, 'format', '') == 'csc' and X.nnz > 0 and bool((np.diff(X.indptr) == 1).all())
+
+
+def _is_in_order(X: Matrix) -> bool:
+    return np.array_equal(X.indices, np.arange(X.shape[0]))
+
+
+def _as_index(indices: np.ndarray) -> slice | np.ndarray:
+    return slice(indices[0], indices[-1] + 1) if (np.diff(indices) == 1).all() else indices
 
 
 def cleaned(change: Change, matrix: Matrix) -> Matrix:

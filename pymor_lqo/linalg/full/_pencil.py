@@ -21,7 +21,6 @@ from pymor_lqo.linalg.full._implicit import Combination, ImplicitPair, Solve, Tr
 from pymor_lqo.linalg.full._lu import ConjugateGradients, LUSolver
 
 _LARGE = 20_000  # Trade-off: from so many states on, a few iterative solves are cheaper than a factorization.
-_NARROW = 50  # Trade-off: factors with fewer entries in a row cost about as much as a few solves.
 _SINGULAR_E = 'E is singular, which is supported only where A and E are NumPy or SciPy matrices.'
 
 
@@ -57,7 +56,7 @@ class Pencil:
         factorizer, own = self._factorizer, self.own_solver
         name = type(own).__name__ if own else factorizer.name if self.has_matrices else "the operators' own"
         return Traits(self.has_matrices, self.has_matrices and not own, name, factorizer.is_heavy,
-                      factorizer.entries_per_row > _NARROW)
+                      factorizer.entries_per_row)
 
     @cached_property
     def rounding(self) -> float:

@@ -16,7 +16,7 @@ class ExactProduct:
     def __init__(self, matrix: Matrix) -> None:
         if not sps.issparse(matrix):
             self._bits = (52 - len(matrix).bit_length()) // 2
-            head = self._head(matrix, np.abs(matrix).max(axis=1)[:, None])
+            head = _rounded(matrix, self._offsets(np.abs(matrix).max(axis=1))[:, None])
             self._parts: list[Matrix] = [head, matrix - head]
             return
         rows = sps.csr_array(matrix)
@@ -24,17 +24,23 @@ class ExactProduct:
         self._bits = (52 - int(counts.max()).bit_length()) // 2
         largest = np.zeros(len(counts))
         largest[counts > 0] = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1][counts > 0])
-        head = self._head(rows.data, np.repeat(largest, counts))
+        head = _rounded(rows.data, np.repeat(self._offsets(largest), counts))
         self._parts = [sps.csr_array((data, rows.indices, rows.indptr), rows.shape)
                        for data in (head, rows.data - head)]
         if rows.nnz > 0.05 * rows.shape[0] ** 2:
             self._parts = [part.toarray() for part in self._parts]
 
-    def _head(self, values: np.ndarray, largest: np.ndarray) -> np.ndarray:
+    def _offsets(self, largest: np.ndarray) -> np.ndarray:
+        """Return the numbers whose last bit is the last one of the head, for values up to these."""
         _, exponents = np.frexp(largest)
-        unit = np.ldexp(1.0, exponents - self._bits)
-        return np.round(values / unit) * unit
+        return np.ldexp(1.5, exponents - self._bits + 52)
 
     def __matmul__(self, X: np.ndarray) -> np.ndarray:
-        head, (large, small) = self._head(X, np.abs(X).max(axis=0)), self._parts
+        head, (large, small) = _rounded(X, self._offsets(np.abs(X).max(axis=0))), self._parts
         return large @ head + (large @ (X - head) + small @ X)
+
+
+def _rounded(values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    head = values + offsets
+    head -= offsets
+    return head

@@ -30,13 +30,15 @@ class Images:
 
 
 class Form:
-    """Uᵀ M U, for a function that applies M."""
+    """Uᵀ M U, for a function that applies M, or `None` where M is zero."""
 
-    def __init__(self, apply: Callable[[VectorArray], VectorArray], symmetric: bool = True) -> None:
+    def __init__(self, apply: Callable[[VectorArray], VectorArray] | None, symmetric: bool = True) -> None:
         self._apply, self._symmetric = apply, symmetric
         self._projected = np.zeros((0, 0))
 
     def on(self, U: VectorArray) -> np.ndarray:
+        if self._apply is None:
+            return np.zeros((len(U), len(U)))
         projected = extend_projection(self._projected, U, self._apply, self._symmetric)
         if len(projected) > len(self._projected):
             self._projected = projected
@@ -51,18 +53,18 @@ class Form:
 
 
 def form_of(matrix: Matrix, symmetric: bool = True) -> Form:
-    return Form(_product_with(matrix), symmetric)
+    return Form(_product_with(matrix.T if symmetric else matrix), symmetric)  # Products are faster by rows.
 
 
-def _product_with(matrix: Matrix) -> Callable[[VectorArray], VectorArray]:
-    return lambda X: X.space.from_numpy(matrix @ X.to_numpy())
+def _product_with(matrix: Matrix) -> Callable[[VectorArray], VectorArray] | None:
+    return (lambda X: X.space.from_numpy(matrix @ X.to_numpy())) if matrix.nnz else None
 
 
 class StiffForm(Form):
     """The projection of a stiffness matrix. Its products with smooth vectors cancel, so soft modes get exact ones."""
 
     def __init__(self, matrix: Matrix, symmetric: bool = True) -> None:
-        super().__init__(_product_with(matrix), symmetric)
+        super().__init__(_product_with(matrix.T if symmetric else matrix), symmetric)
         self._matrix, self._sizes = matrix, form_of(sps.diags(np.abs(matrix.diagonal()), format='csr'))
 
     @cached_property
