@@ -13,8 +13,11 @@ from functools import partial
 import disguises
 import numpy as np
 import scipy.linalg as spla
+from numpy.linalg import LinAlgError
 from pymor.core.exceptions import AccuracyError
 from pymor.core.logger import set_log_levels
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ProjectionParameterFunctional
 from threadpoolctl import threadpool_limits
 
 import pymor_lqo as lqo
@@ -71,6 +74,12 @@ class Plain:
             columns.append(x)
         return np.transpose(columns)
 
+    def curve(self, w, amplitude):
+        """The mean, the first and the second harmonic."""
+        X = self.responses(w, amplitude)
+        mean, second = (np.einsum('it,it->t', Y, self.M @ X) / 2 for Y in (X.conj(), X))
+        return np.vstack([mean, self.C @ X, second])
+
     def frequency_rule(self, low, high):
         widths = 2.0 ** np.arange(8)
         around = self.poles.imag[:, None] + self.poles.real[:, None] * np.r_[-widths, widths]
@@ -120,6 +129,17 @@ class Draw:
         self.export = replace(export, E=unit * export.E)
         self.make = partial(disguises.model_of, self.export, C, M, rng.choice([self.T, None]), rng.random() < 0.6)
         self.rate = np.abs(self.plain.poles).max()
+
+    def for_range(self, kind, fom, **arguments):
+        """A reductor of the model with a further loss at one node, the value to judge it at, and the judge there."""
+        (A, B, E), i = self.plain.given, self.rng.integers(-self.export.nodes, 0)
+        loss = np.diag(np.eye(len(A))[i]) * (5 if self.export.is_structure else 1e4)
+        term = NumpyMatrixOperator(self.export.forces @ loss @ self.export.states)
+        fom = fom.with_(A=fom.A - term * ProjectionParameterFunctional('loss'))
+        mu = self.rng.choice(values := [0.2, 1.0, 3.0])
+        A = A - mu * loss
+        plain = Plain(np.linalg.solve(E, A), self.plain.B, self.plain.C, self.plain.M, (A, B, E))
+        return kind(fom, values, **arguments), mu, plain
 
     def time(self):
         return self.T * 10 ** self.rng.uniform(-3, 0.7)
@@ -207,6 +227,27 @@ class Draw:
         rom = reductor.reduce(max_error=1e-3)
         return off(rom.simulate(times, u), self.plain.outputs(states(times))) - 1.01 * reductor.report.error
 
+    def ask_loads_over_a_range(self, fom):
+        end = self.time()
+        times, (u, states) = np.linspace(0, end, 201), self.load(end)
+        reductor, mu, plain = self.for_range(lqo.TLParametricReductor, fom, interval=end, inputs=[u])
+        rom = reductor.reduce(max_error=1e-2)
+        right = plain.outputs(plain.states(times, **states.keywords))
+        return off(rom.simulate(times, u, mu=mu), right) - 1.01 * reductor.report.error
+
+    def ask_curve(self, fom):
+        low, amplitude = self.rate * 10 ** self.rng.uniform(-2, -0.5), self.rng.uniform(0.5, 2, self.inputs)
+        band, mu, plain = (low, low * self.rng.uniform(1.5, 3)), None, self.plain
+        if kind := self.rng.choice([lqo.FLBTReductor, lqo.FLHNOIAReductor, None]):
+            reductor = kind(fom, band, inputs=[amplitude], strategy=self.strategy(STRATEGIES[:3]))
+        else:
+            reductor, mu, plain = self.for_range(lqo.FLParametricReductor, fom, band=band, inputs=[amplitude])
+        w = np.geomspace(*band, 20)
+        found, right = reductor.reduce(max_error=1e-2).harmonic_resp(w, amplitude, mu=mu), plain.curve(w, amplitude)
+        sizes = np.abs(right).sum(axis=0)
+        errors = np.abs(np.vstack(found) - right).sum(axis=0) / np.maximum(sizes, 0.01 * sizes.max())
+        return errors.max() - 1.1 * reductor.report.error
+
     def ask_projection(self, fom):
         end = self.time()
         first = lqo.TLBTReductor(fom, end)
@@ -229,7 +270,7 @@ def faults_of(seed):
                 fom = fom or draw.make()
                 error = getattr(draw, question)(fom)
             except Exception as refusal:
-                is_in_words = type(refusal) in (ValueError, AccuracyError)
+                is_in_words = isinstance(refusal, ValueError | AccuracyError) and not isinstance(refusal, LinAlgError)
                 faults[question] = f"{'refused' if is_in_words else 'wrong'}: {refusal!r:.110}"
                 continue
         if told := [w.message for w in seen if w.category is UserWarning]:

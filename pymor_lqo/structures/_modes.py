@@ -6,19 +6,17 @@ import numpy as np
 import scipy.linalg as spla
 import scipy.sparse as sps
 from pymor.core.exceptions import InversionError
-from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.core._arithmetic import EPS
+from pymor_lqo.core._arithmetic import EPS, LEFT_OVER
 from pymor_lqo.core._checks import Matrix, dense, symmetric_part
 from pymor_lqo.core._limits import SMALL_ORDER, check_dense_size
-from pymor_lqo.linalg.full._basis import Basis, IndefiniteProductError
+from pymor_lqo.linalg.full._basis import IndefiniteProductError
 from pymor_lqo.linalg.full._factorization import Factorization
+from pymor_lqo.linalg.full._lanczos import dominant_eigenpairs
 from pymor_lqo.linalg.full._products import ExactProduct
 from pymor_lqo.linalg.full._scaling import power_of_two, scaled
 
 _BLOCK = 8  # Trade-off: so many right sides take twice the time of one, and exceed the six modes of a rigid body.
-_RESIDUAL = 1e-5  # Arithmetic: it leaves a frequency with ten digits, and one more solve then improves the shape.
 _EXPORTED = 1e-13  # Arithmetic: the share of the diagonal of K that an export with 14 digits leaves a rigid-body mode.
 _MASSLESS = 1e8  # Arithmetic: the squared frequency, against a typical one, that only rounding gives a massless motion.
 _NOT_DEFINITE = ('K or M is not positive semidefinite, or some motion has neither stiffness nor mass. Check the order '
@@ -68,25 +66,14 @@ def _by_dense_matrices(M: Matrix, K: Matrix, count: int, typical: float) -> np.n
 
 
 def _by_lanczos(M: Matrix, K: Matrix, count: int, typical: float) -> np.ndarray:
-    """The block Lanczos method for (K + σM)⁻¹ M. A shift σ just above the rounding of K makes a free body regular.
-
-    SciPy's `eigsh` solves for one vector at a time, and so takes twice as long as blocks do. It can also miss a copy of
-    a multiple frequency, such as a symmetric part has.
-    """
-    factors = Factorization(sps.csc_array(K + _EXPORTED * typical * M))
-    space, mass, rng = NumpyVectorSpace(M.shape[0]), NumpyMatrixOperator(M.T), np.random.default_rng(0)
-    basis = Basis(space, mass, 4 * count + 8 * _BLOCK)
-    basis.extend(space.from_numpy(factors.solve(M @ rng.standard_normal((M.shape[0], _BLOCK)))))
-    T = np.zeros((len(basis), 0))
-    while (known := T.shape[1]) < len(basis):
-        image = factors.solve(mass.apply(basis.U[known:]).to_numpy())
-        coordinates = basis.absorb(space.from_numpy(image))
-        T = np.hstack([np.pad(T, ((0, len(basis) - len(T)), (0, 0))), coordinates])
-        flexibilities, Y = np.linalg.eigh(T[:T.shape[1]])
-        flexibilities, Y = flexibilities[::-1][:count], Y[:, ::-1][:, :count]
-        residuals = np.linalg.norm(T[T.shape[1]:] @ Y, axis=0)
-        if len(flexibilities) == count and (residuals <= _RESIDUAL * flexibilities).all():
-            return factors.solve(mass.apply(basis.U[:len(Y)].lincomb(Y / flexibilities)).to_numpy())
+    """Take the modes from (K + σM)⁻¹ M. A shift σ well above the rounding of K makes a free structure regular."""
+    factors, block = Factorization(sps.csc_array(K + LEFT_OVER * typical * M)), _BLOCK
+    while (found := dominant_eigenpairs(factors, M, count, block)) is not None:
+        flexibilities, shapes = found
+        # A block finds no more copies of one frequency than it has vectors, and a part with many blades has more.
+        if block >= count or (flexibilities[block - 1:] < 0.99 * flexibilities[:1 - block]).all():
+            return shapes
+        block *= 2
     return _by_dense_matrices(M, K, count, typical)  # The masses span too few motions.
 
 

@@ -22,7 +22,8 @@ def test_the_inner_product_of_large_models():
 
 
 @pytest.mark.parametrize('faster', [pytest.param(1, marks=pytest.mark.slow), 30])
-@pytest.mark.parametrize('interval', [(0, 1), (0.03, 1.5), (0, np.inf), (0.03, np.inf)])
+@pytest.mark.parametrize('interval', [(0.03, 1.5), *(pytest.param(interval, marks=pytest.mark.slow)
+                                                     for interval in [(0, 1), (0, np.inf), (0.03, np.inf)])])
 def test_the_residuals_are_half_the_gradients(interval, faster):
     fom, (A, B, C, M, *_) = random_model(0, n=5), random_matrices(1, n=2, with_E=False)
     parts = [faster * A, B, C, *((X + X.T) / 2 for X in M)]

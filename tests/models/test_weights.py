@@ -71,7 +71,7 @@ def test_on_all_time(cls, strategy):
     assert again.report.error == pytest.approx(reductor.report.error, rel=1e-3)
 
 
-@pytest.mark.parametrize('strategy', STRATEGIES)
+@pytest.mark.parametrize('strategy', [pytest.param('dense', marks=pytest.mark.slow), 'compressed', 'direct'])
 @pytest.mark.parametrize(('name', 't2', 'bandwidth', 'r', 'errors'), [
     ('heat', 1, 10, 6, (3.25e-5, 3.11e-5)), pytest.param('iss', 10, 2, 20, (2.07e-2, 2.00e-2), marks=pytest.mark.slow)])
 def test_the_figures_of_a_dense_prototype(name, t2, bandwidth, r, errors, strategy):

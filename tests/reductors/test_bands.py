@@ -121,11 +121,10 @@ def plate():
     return LQOModel.from_matrices(**engineering.with_mean_square(*engineering.plate(), velocity=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('hertz', 'expected', 'r', 'errors'), [
-    ((20, 500), 4.409906e-2, 80, (5e-6, 5e-6)),
-    pytest.param((20, 500), 4.409906e-2, 60, (9.91e-3, 8.12e-3), marks=pytest.mark.slow),
-    pytest.param((800, 1200), 6.961813e-3, 40, (2.62e-3, 1.09e-3), marks=pytest.mark.slow),
-    pytest.param((800, 1200), 6.961813e-3, 50, (6.56e-4, 3.54e-4), marks=pytest.mark.slow)])
+    ((20, 500), 4.409906e-2, 80, (5e-6, 5e-6)), ((20, 500), 4.409906e-2, 60, (9.91e-3, 8.12e-3)),
+    ((800, 1200), 6.961813e-3, 40, (2.62e-3, 1.09e-3)), ((800, 1200), 6.961813e-3, 50, (6.56e-4, 3.54e-4))])
 def test_the_plate(plate, hertz, expected, r, errors):
     band = HERTZ * np.array(hertz)
     assert plate.h2_norm(band=band) == pytest.approx(expected, rel=1e-6)

@@ -54,7 +54,8 @@ def test_two_inputs_and_outputs_with_notches(reductor, ratio):
     assert reductor.report.error <= 1e-2 and reductor.report.stable
 
 
-@pytest.mark.parametrize('cells', [(8, 6, 5), pytest.param((16, 12, 10), marks=slow)])
+@slow
+@pytest.mark.parametrize('cells', [(8, 6, 5), (16, 12, 10)])
 def test_a_room_over_a_range_of_dampings(cells):
     (M, D, K, b), Q = engineering.room(cells)
     s = lqo.Structure(M, K)
@@ -85,8 +86,8 @@ def test_the_thruster_over_its_whole_range():
 
 
 @pytest.mark.parametrize(('reductor', 'hertz'), [
-    (lqo.TLBTReductor, 240), (lqo.TLHNOIAReductor, 170), pytest.param(lqo.TLBTReductor, 520, marks=slow),
-    pytest.param(lqo.TLHNOIAReductor, 380, marks=slow)])
+    (lqo.TLBTReductor, 240), pytest.param(lqo.TLBTReductor, 520, marks=slow),
+    pytest.param(lqo.TLHNOIAReductor, 170, marks=slow), pytest.param(lqo.TLHNOIAReductor, 380, marks=slow)])
 def test_stable_models_on_request(reductor, hertz):
     fom, u, t = model(engineering.room), engineering.burst(hertz), np.linspace(0, 0.06, 4001)
     plain, stable = (reductor(fom, 0.06, inputs=[u], stable=choice) for choice in (False, True))

@@ -114,7 +114,7 @@ def not_decaying(kind, n):
     return LQOModel.from_matrices(A, rng.standard_normal(n), rng.standard_normal(n), sps.eye(n) / n)
 
 
-@pytest.mark.parametrize('strategy', [pytest.param(name, marks=[pytest.mark.slow] * (name == 'direct'))
+@pytest.mark.parametrize('strategy', [pytest.param(name, marks=[pytest.mark.slow] * (name != 'dense'))
                                       for name in STRATEGIES])
 @pytest.mark.parametrize('kind', ['undamped', *(pytest.param(kind, marks=pytest.mark.slow)
                                                 for kind in ('unstable', 'integrating'))])

@@ -75,8 +75,8 @@ def test_the_loss_of_eddy_currents_and_nearby_loads(cls):
     assert errors.max() < 3e-2
 
 
-@pytest.mark.parametrize(('make', 'velocity', 'most'), [
-    (engineering.room, False, 32), pytest.param(engineering.plate, True, 46, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize(('make', 'velocity', 'most'), [(engineering.room, False, 32), (engineering.plate, True, 46)])
 def test_waves(make, velocity, most):
     fom = LQOModel.from_matrices(**engineering.with_mean_square(*make(), velocity))
     reductor = TLBTReductor(fom, 0.06, inputs=[engineering.burst(300)])

@@ -41,9 +41,9 @@ def convection():
 
 
 @pytest.mark.parametrize(('make', 'low', 'high', 't2', 'count', 'most'), [
-    (lambda: rod(0.01), 0.01, 100, 1, 4, 24), (lambda: rod(0.02), 0.1, 10, np.inf, 4, 20),
-    (convection, 0.2, 2, 1, 4, 26),
-    (lambda: examples.damped_beam_example(15), 10, 1e4, 0.2, 4, 36),
+    (lambda: rod(0.02), 0.1, 10, np.inf, 4, 20), (convection, 0.2, 2, 1, 4, 26),
+    pytest.param(lambda: rod(0.01), 0.01, 100, 1, 4, 24, marks=pytest.mark.slow),
+    pytest.param(lambda: examples.damped_beam_example(15), 10, 1e4, 0.2, 4, 36, marks=pytest.mark.slow),
     pytest.param(lambda: rod(1e-3), 0.01, 100, 1, 50, 32, marks=pytest.mark.slow),
     pytest.param(thermal_block, 0.1, 10, 1, 50, 45, marks=pytest.mark.slow)])
 def test_the_error_at_fresh_parameters(make, low, high, t2, count, most):

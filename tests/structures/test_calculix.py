@@ -57,6 +57,7 @@ def test_a_shaken_base(part):
         expected[2:], abs=5e-3 * expected[2:].max())
 
 
+@pytest.mark.slow
 def test_a_shock(part):
     bar, s, fom = part
     t = np.linspace(0, 0.02, 201)

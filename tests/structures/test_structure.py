@@ -223,3 +223,20 @@ def test_bad_input(call, message):
 def test_the_mean_of_linear_outputs_points_to_their_level(part):
     with pytest.warns(UserWarning, match='rms'):
         part.s.model([part.s.base('z')], part.outputs[:1], part.s.modal_damping(0.02)).random_resp([20, 200], 1)
+
+
+@pytest.mark.parametrize('is_free', [False, True])
+@pytest.mark.parametrize('blades', [3, 12, 25])
+def test_all_copies_of_a_multiple_frequency_are_found(blades, is_free):
+    n, step = 60, sps.diags([-1.0, 1.0], [0, 1], (59, 60))
+    blade = step.T @ step + (not is_free) * sps.diags(np.eye(n)[0])
+    angles = np.arange(n) / n if is_free else (2 * np.arange(n) + 1) / (2 * n + 1)
+    s = Structure(sps.eye(n * blades), sps.kron(sps.eye(blades), blade))
+    assert s.frequencies(30) == pytest.approx(np.repeat(np.sin(np.pi * angles / 2), blades)[:30] / np.pi, rel=1e-9)
+
+
+def test_frequencies_that_lie_close_together_on_an_elastic_bed():
+    n = 400
+    s = Structure(sps.eye(n), sps.diags([-1.0, 12.0, -1.0], [-1, 0, 1], (n, n)))
+    squares = 12 - 2 * np.cos(np.pi * np.arange(1, 6) / (n + 1))
+    assert s.frequencies(5) == pytest.approx(np.sqrt(squares) / (2 * np.pi), rel=1e-8)

@@ -20,7 +20,7 @@ def energy(*structure):
     return LQOModel.from_matrices(**engineering.with_energy(*structure))
 
 
-@pytest.mark.parametrize('strategy', STRATEGIES)
+@pytest.mark.parametrize('strategy', ['dense', 'compressed', pytest.param('direct', marks=pytest.mark.slow)])
 @pytest.mark.parametrize(('cls', 'r', 'expected'), [(TLBTReductor, 10, 8.441e-3), (TLBTReductor, 30, 5.705e-5),
                                                     (TLHNOIAReductor, 30, 4.230e-5),
                                                     (TLH2OptimalReductor, 30, 4.230e-5)])
@@ -112,7 +112,7 @@ def chain(kind, n=40):
     return np.diag(masses), D, K, np.eye(n, 1, -3)
 
 
-@pytest.mark.parametrize('strategy', STRATEGIES)
+@pytest.mark.parametrize('strategy', ['dense', 'compressed', pytest.param('direct', marks=pytest.mark.slow)])
 @pytest.mark.parametrize('kind', ['undamped', 'damper', 'free', 'gyroscopic', 'circulatory', 'buckled'])
 def test_any_damping_and_any_form(kind, strategy):
     M, D, K, b = chain(kind)

@@ -180,7 +180,8 @@ def zigzag_rod(nodes, added, beta, at_a_point):
 
 
 @pytest.mark.parametrize(('nodes', 'beta', 'at_a_point'), [
-    (5000, 1e-6, False), (300, 1e-6, True), pytest.param(5000, 1e-6, True, marks=pytest.mark.slow), (60, 0, False)])
+    (300, 1e-6, True), (60, 0, False), pytest.param(5000, 1e-6, False, marks=pytest.mark.slow),
+    pytest.param(5000, 1e-6, True, marks=pytest.mark.slow)])
 def test_a_zigzag_without_mass(nodes, beta, at_a_point):
     fom, limit = (zigzag_rod(nodes, added, beta, at_a_point) for added in (0, 1e-7))
     assert_same(fom, limit, 2e-3, norms=not at_a_point, u=lambda t: np.sin(4e3 * t) ** 3)

@@ -29,7 +29,8 @@ def assert_solves(factors, matrix):
             assert op @ factors.solve(X, adjoint) == pytest.approx(X, abs=1e-8)
 
 
-@pytest.mark.parametrize('kind', ['definite', 'indefinite', 'complex', 'nonsymmetric'])
+@pytest.mark.parametrize('kind', ['definite', 'indefinite', 'nonsymmetric',
+                                  pytest.param('complex', marks=pytest.mark.slow)])
 def test_a_solid_gets_the_best_solver(kind):
     A, E = CUBE['A'], CUBE['E']
     matrix = {'definite': 10 * E - A, 'indefinite': -30 * E - A, 'complex': (3 + 20j) * E - A,
