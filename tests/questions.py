@@ -242,7 +242,7 @@ class Draw:
             reductor = kind(fom, band, inputs=[amplitude], strategy=self.strategy(STRATEGIES[:3]))
         else:
             reductor, mu, plain = self.for_range(lqo.FLParametricReductor, fom, band=band, inputs=[amplitude])
-        w = np.geomspace(*band, 20)
+        w = np.r_[np.geomspace(*band, 20), np.unique(plain.poles.imag.clip(*band))]
         found, right = reductor.reduce(max_error=1e-2).harmonic_resp(w, amplitude, mu=mu), plain.curve(w, amplitude)
         sizes = np.abs(right).sum(axis=0)
         errors = np.abs(np.vstack(found) - right).sum(axis=0) / np.maximum(sizes, 0.01 * sizes.max())

@@ -68,6 +68,8 @@ class AffineModel:
 
         mass, has_rate = self.fom.E.assemble(mu), np.arange(r) < r - algebraic
         E = [(f, op.apply2(W, V) * np.outer(has_rate, has_rate)) for f, op in terms['E']]
+        if np.abs(missing := np.diag(has_rate * 1.0) - _value(E, mu)).max() > LEFT_OVER:
+            E.append((1.0, missing))  # This is the mass that has made a singular E regular.
         x0 = [(f, mass.apply2(W, columns_of(op)) * has_rate[:, None]) for f, op in terms['x0']]
 
         outputs = AffineOutputs.on(self._outputs, V, following)

@@ -7,19 +7,24 @@ from numbers import Number
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sps
 from pymor.operators.constructions import ZeroOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.core._checks import MatrixLike, as_states, check_shape
+from pymor_lqo.core._arithmetic import HUGE
+from pymor_lqo.core._checks import Matrix, MatrixLike, as_states, check_shape
 from pymor_lqo.core._intervals import Band, Interval, canonical
+from pymor_lqo.core._operators import as_sparse
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.excitations._curve import Curve
 from pymor_lqo.excitations._excitation import Excitation
 from pymor_lqo.excitations._impulse import Impulse
 from pymor_lqo.excitations._loads import Loads
 from pymor_lqo.linalg.full._basis import Basis
+from pymor_lqo.linalg.full._changes import occupied
+from pymor_lqo.linalg.full._factorization import EquilibratedFactors
 from pymor_lqo.models._construction import Options, lti_from_matrices
 from pymor_lqo.models._conversion import small_of, system_of, weighting_of
 from pymor_lqo.models._input_states import with_input_states
@@ -127,6 +132,11 @@ class Reduction:
         system, E = self.system, self._fom.E.assemble(self._mu)
         if not system.is_flat:
             return X
+        forward = system.substitution.tests if dual else system.substitution.states[0]
+        if system.has_added_mass and sps.issparse(forward):  # The E of the model does not see its massless motions.
+            has_rate, is_dynamic = occupied(as_sparse(E))
+            rows = np.flatnonzero(has_rate if dual else is_dynamic)
+            return NumpyVectorSpace.from_numpy(_fitted(sps.csr_array(forward)[rows], X.to_numpy()[rows]))
         back = system.states if dual else system.tests
         return system.pencil.solve_mass(back.H.apply((E.H if dual else E).apply(X)), adjoint=dual)
 
@@ -172,6 +182,13 @@ class Reduction:
             warn("Some algebraic states depend on the derivative u' of the input, which is not known here and is taken "
                  'as zero. Give states as they come from rom.solve.')
         return with_following(states, following, list(inputs))
+
+
+def _fitted(S: Matrix, X: np.ndarray) -> np.ndarray:
+    """Solve S Y = X by least squares, whatever the units of the rows. S has few rows beyond a scaled permutation."""
+    weights = sps.diags(1 / np.maximum(np.ravel(abs(S).sum(axis=1)), 1 / HUGE))
+    S = weights @ S
+    return EquilibratedFactors(sps.csc_array(S.T @ S)).solve(S.T @ (weights @ X))
 
 
 def _given_inputs(input: MatrixLike, remembered: np.ndarray | None, m: int, count: int, rates: int) -> np.ndarray:

@@ -14,6 +14,7 @@ from zoo import random_matrices
 
 from pymor_lqo import (
     LQOModel,
+    LQOPGReductor,
     TLBTReductor,
     TLHNOIAReductor,
     TLParametricReductor,
@@ -310,3 +311,19 @@ def test_states_are_accurate_beside_a_multiplier_in_far_larger_units():
     u, states = draw.load(end)
     found = draw.make().with_(T=end, num_values=11).solve(input=u).to_numpy()
     assert questions.off(draw.export.states @ found, states(np.linspace(0, end, 11))) < 1e-5
+
+
+@pytest.mark.parametrize('seed', [21, 88])
+def test_bases_keep_their_motions_without_mass(seed):
+    """The mass of these structures is singular as a whole, so E does not see all of a state."""
+    draw = questions.Draw(seed)
+    fom, end = draw.make(), 30 / draw.rate
+    first = TLBTReductor(fom, end)
+    first.reduce(4)
+    again = LQOPGReductor(fom, first.W, first.V, interval=end)
+    again.reduce()
+    assert again.report.error == pytest.approx(first.report.error, rel=1e-4)
+    times, (u, states) = np.linspace(0, end, 101), draw.load(end)
+    reductor, mu, plain = draw.for_range(TLParametricReductor, fom, interval=end, inputs=[u])
+    y = reductor.reduce(max_error=1e-5).simulate(times, u, mu=mu)
+    assert questions.off(y, plain.outputs(plain.states(times, **states.keywords))) < 1e-5
