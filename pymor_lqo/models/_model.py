@@ -214,8 +214,8 @@ class LQOModel(Model):
         terms = terms_of(self._workspaces, mu, span, weights)
         result = _norms.norm(terms, span, strategy)
         if has_linear_feedthrough(terms):
-            warn('D is not zero, or algebraic states pass the input on like a D. The H2 norm leaves that out, since it '
-                 'would be infinite otherwise.')
+            warn('D is not zero, or states that are algebraic, or a million times faster than all others, pass the '
+                 'input on like a D. The H2 norm leaves that out, since it would be infinite or huge otherwise.')
         return result
 
     def hsv(self, mu: MuLike = None, *, interval: IntervalLike = None, strategy: str = 'auto',
