@@ -243,7 +243,11 @@ class Draw:
         else:
             reductor, mu, plain = self.for_range(lqo.FLParametricReductor, fom, band=band, inputs=[amplitude])
         w = np.r_[np.geomspace(*band, 20), np.unique(plain.poles.imag.clip(*band))]
-        found, right = reductor.reduce(max_error=1e-2).harmonic_resp(w, amplitude, mu=mu), plain.curve(w, amplitude)
+        rom, right = reductor.reduce(max_error=1e-2), plain.curve(w, amplitude)
+        with warnings.catch_warnings():
+            if mu is not None and not reductor.report.stable:  # Over a range, that may happen, and the report says so.
+                warnings.filterwarnings('ignore', 'The model is unstable')
+            found = rom.harmonic_resp(w, amplitude, mu=mu)
         sizes = np.abs(right).sum(axis=0)
         errors = np.abs(np.vstack(found) - right).sum(axis=0) / np.maximum(sizes, 0.01 * sizes.max())
         return errors.max() - 1.1 * reductor.report.error
