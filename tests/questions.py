@@ -66,12 +66,14 @@ class Plain:
     def responses(self, w, amplitude):
         """By elimination and refinement, which keeps the tiny ones."""
         A, B, E = self.given
-        columns = []
+        n, columns = 0 if A[0, 0] else len(A) // 2, []
         for matrix in (1j * frequency * E - A for frequency in w):
-            factors, x = spla.lu_factor(matrix), np.zeros(len(A), complex)
+            gain = matrix[0, 0]  # In a string, v = gain · q. What is left of the matrix is tridiagonal, as for a rod.
+            matrix = matrix[n:, :n] + gain * matrix[n:, n:] if n else matrix
+            factors, x = spla.lu_factor(matrix), np.zeros(len(matrix), complex)
             for _ in range(4):
-                x = x + spla.lu_solve(factors, B @ amplitude - matrix @ x)
-            columns.append(x)
+                x = x + spla.lu_solve(factors, B[n:] @ amplitude - matrix @ x)
+            columns.append(np.r_[x, gain * x] if n else x)
         return np.transpose(columns)
 
     def curve(self, w, amplitude):
