@@ -9,7 +9,7 @@ from pymor_lqo.linalg.small._resolvent import UndampedError
 from pymor_lqo.simulation._signals import TOLERANCE
 from pymor_lqo.systems._equations import Equations, Solution
 
-_NO_DIGIT = 0.1  # Arithmetic: a result that rounding moves by this share has no digit left.
+NO_DIGIT = 0.1  # Arithmetic: a result that rounding moves by this share has no digit left.
 _SETTLED = 1e-3  # Arithmetic: two extrapolations that agree so well leave the later one a hundred times better.
 _DECADES = 20  # Arithmetic: over so many decades of the distance from a pole, all digits of a typical rate are used up.
 
@@ -25,7 +25,7 @@ class Exact(NamedTuple):
     @property
     def is_noise(self) -> np.ndarray:
         """Which parts are zero to working precision, as by symmetry or in a notch."""
-        return _NO_DIGIT * parts(self.harmonics) <= self.doubts
+        return NO_DIGIT * parts(self.harmonics) <= self.doubts
 
 
 def parts(harmonics: np.ndarray) -> np.ndarray:
@@ -46,7 +46,7 @@ def _is_at_pole(equations: Equations, s: complex, solution: Solution) -> bool:
     """Whether the last digits of the matrices decide the state. It is measured by the terms of each equation."""
     state, no_input = solution.state, np.zeros((equations.inputs, 1))
     sizes, moved = (equations.terms(s, X, no_input) for X in (state, np.abs(solution.doubt).max(axis=1)[:, None]))
-    return bool(np.median(moved[sizes > 0] / sizes[sizes > 0]) > _NO_DIGIT) if sizes.any() else False
+    return bool(np.median(moved[sizes > 0] / sizes[sizes > 0]) > NO_DIGIT) if sizes.any() else False
 
 
 def _evaluated(equations: Equations, solution: Solution, u: np.ndarray) -> Exact:

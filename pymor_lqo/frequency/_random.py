@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ from pymor_lqo.core._arithmetic import HALF_DIGITS, RANK_TOL
 from pymor_lqo.core._limits import chunks
 from pymor_lqo.core._runtime import counting_factorizations, warn
 from pymor_lqo.frequency._checked import ACCEPTED, Driven
-from pymor_lqo.frequency._exact import exact_response
+from pymor_lqo.frequency._exact import NO_DIGIT, exact_response
 from pymor_lqo.frequency._harmonic import ADVICE
 from pymor_lqo.frequency._spectrum import Spectrum, Stretch
 from pymor_lqo.linalg.small._integrals import square_factor
@@ -33,7 +33,8 @@ class Moments(NamedTuple):
 
     means: np.ndarray
     variances: np.ndarray
-    factor: VectorArray | None = None
+    factor: VectorArray | None
+    errors: np.ndarray  # Rounding may have moved the means and the variances by so much, relatively.
 
 
 def _densities(harmonics: np.ndarray) -> np.ndarray:
@@ -55,18 +56,22 @@ def _weighted_nodes(rule: GaussRule, stretch: Stretch) -> tuple[np.ndarray, np.n
     return nodes, weights * stretch.at(nodes)
 
 
-def _resolved(rule: GaussRule, stretch: Stretch, densities: Callable[[np.ndarray], np.ndarray]) -> GaussRule:
-    """The rule with its panels halved until it integrates the `densities`, which have one column for each frequency.
+def _resolved(rule: GaussRule, stretch: Stretch, densities: Callable[[np.ndarray], np.ndarray],
+              noise: Callable[[np.ndarray], np.ndarray] | None = None) -> GaussRule:
+    """Halve the panels of a rule until it integrates the `densities`, which have one column for each frequency.
 
     A Gauss rule is exact for twice the degree that it resolves, so its error is about the square of the highest
-    Legendre coefficients.
+    Legendre coefficients. What the `noise` of the densities puts into those would not fall with any halving.
     """
     edges = rule.edges  # An undamped pole is one of them.
     for _ in range(MOST_HALVINGS):
         nodes, weights = _weighted_nodes(rule, stretch)
         values = densities(nodes).reshape(-1, len(nodes))
         sizes = np.abs(legendre_coefficients(values * stretch.at(nodes)))
-        errors = sizes[..., -2:].max(axis=2) ** 2 / (sizes.max(axis=2) + 1e-300) * np.diff(rule.edges)
+        highest = sizes[..., -2:].max(axis=2)
+        if noise is not None:
+            highest *= highest > (noise(nodes) * stretch.at(nodes)).reshape(sizes.shape).sum(axis=2) / NO_DIGIT
+        errors = highest**2 / (sizes.max(axis=2) + 1e-300) * np.diff(rule.edges)
         excess = np.nan_to_num(errors / (np.abs(values) @ weights + 1e-300)[:, None], nan=np.inf).max(axis=0, initial=0)
         if excess.max() <= ACCEPTED / 10:
             return rule
@@ -166,7 +171,8 @@ def moments(workspace: Workspace, spectrum: Spectrum, of_states: bool = False) -
     whole = workspace.for_responses(Needs(spectrum.w[-1], initial_state=False))
     chosen, inputs, stretches = whole.outputs.sample(), len(spectrum.psd), list(spectrum.stretches())
     if not stretches:
-        return Moments(np.zeros(len(whole.outputs)), np.zeros(len(whole.outputs)), workspace.given.A.source.empty())
+        zeros = np.zeros((2, len(whole.outputs)))
+        return Moments(zeros[0], zeros[1], workspace.given.A.source.empty(), zeros)
     small, is_accurate = _small(whole, chosen, spectrum, of_states)
     equations = workspace.equations and workspace.equations.with_outputs(chosen)
     rules = [_rule(small, stretch) for stretch in stretches]
@@ -175,16 +181,17 @@ def moments(workspace: Workspace, spectrum: Spectrum, of_states: bool = False) -
     if equations is None or is_accurate and all(part.is_right(equations) for part in samples):
         samples = [_refined(*parts, inputs, of_states) for parts in zip(samples, stretches, rules, strict=True)]
         sampled = _integrals(samples)
-        Z = _model_factor(small, samples) if needs_factor else None
+        Z, moved = _model_factor(small, samples) if needs_factor else None, 0 * sampled
     else:
         with counting_factorizations(ADVICE):
-            sampled, Z = _by_solves(equations, stretches, rules, needs_factor)
-    found = np.zeros((2, len(whole.outputs)))
+            sampled, moved, Z = _by_solves(equations, stretches, rules, needs_factor)
+    found, errors = np.zeros((2, 2, len(whole.outputs)))
     if Z is not None and not of_states:
         found += workspace.given.outputs.moments(*np.split(Z, [-inputs]))
     found[:, chosen] = sampled
+    errors[:, chosen] = moved / (small.outputs.pooled(np.abs(sampled).T).T + 1e-300)
     means, variances = found
-    return Moments(means, variances, None if Z is None else workspace.given.A.source.from_numpy(Z[:-inputs]))
+    return Moments(means, variances, None if Z is None else workspace.given.A.source.from_numpy(Z[:-inputs]), errors)
 
 
 def _small(system: System | SmallSystem, chosen: np.ndarray, spectrum: Spectrum,
@@ -230,28 +237,37 @@ def _model_factor(system: SmallSystem, samples: list[_Samples]) -> np.ndarray:
 
 
 def _by_solves(equations: Equations, stretches: list[Stretch], rules: list[GaussRule],
-               needs_factor: bool) -> tuple[np.ndarray, np.ndarray | None]:
-    """The integrals and the factor, by elimination at each node."""
-    integrals, Z = np.zeros((2, len(equations.outputs))), np.zeros((equations.order + equations.inputs, 0))
+               needs_factor: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Return the integrals, their rounding errors and the factor, by elimination at each node."""
+    totals, Z = np.zeros((2, 2, len(equations.outputs))), np.zeros((equations.order + equations.inputs, 0))
     for stretch, rule in zip(stretches, rules, strict=True):
         u = np.eye(equations.inputs)[stretch.input]
-        densities = _exact_densities(equations, u)
-        nodes, weights = _weighted_nodes(_resolved(rule, stretch, densities), stretch)
-        integrals += densities(nodes) @ weights
+        densities, errors, noise = _exact_densities(equations, u)
+        nodes, weights = _weighted_nodes(_resolved(rule, stretch, densities, noise), stretch)
+        totals += np.array([densities(nodes), errors(nodes)]) @ weights
         for columns in _state_samples(equations, u, nodes, weights) if needs_factor else ():
             Z = np.hstack([Z, columns])
             Z = Z @ _main_directions(Z, floor=0.0)
-    return integrals, Z if needs_factor else None
+    return totals[0], totals[1], Z if needs_factor else None
 
 
-def _exact_densities(equations: Equations, u: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Return a function for the densities that solves once at each frequency, however often a rule is refined."""
+def _exact_densities(equations: Equations, u: np.ndarray) -> list[Callable[[np.ndarray], np.ndarray]]:
+    """Return functions for the densities, their errors, and their noise, which includes that of the matrices.
+
+    Each frequency is solved for once, however often a rule is refined.
+    """
     @cache
-    def density(w: float) -> np.ndarray:
+    def at(w: float) -> np.ndarray:
         exact = exact_response(equations, w, u)
-        return _densities(exact.harmonics) * ~exact.is_noise[::-1]
+        first, is_counted = np.abs(exact.harmonics[1]), ~exact.is_noise[::-1]
+        errors, noise = (np.array([2 * quadratic, (2 * first + linear) * linear])
+                         for linear, quadratic in (exact.errors, exact.errors + exact.doubts))
+        return np.array([_densities(exact.harmonics) * is_counted, errors * is_counted, noise])
 
-    return lambda nodes: np.concatenate([density(w) for w in nodes.tolist()], axis=2)
+    def part(index: int, nodes: np.ndarray) -> np.ndarray:
+        return np.concatenate([at(w)[index] for w in nodes.tolist()], axis=2)
+
+    return [partial(part, index) for index in range(3)]
 
 
 def _state_samples(equations: Equations, u: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> Iterator[np.ndarray]:

@@ -15,6 +15,7 @@ from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.frequency._harmonic import HarmonicResponse, sweep
 from pymor_lqo.frequency._random import moments
 from pymor_lqo.frequency._spectrum import Spectrum
+from pymor_lqo.simulation._signals import TOLERANCE
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.workspace._workspace import Needs, Workspace, Workspaces
 
@@ -62,15 +63,24 @@ def means(model: Workspaces, w: object, psd: object, mu: MuLike, Hz: bool) -> np
     with np.errstate(all='ignore'):
         workspace = _at_rest(model, mu, spectrum.w[-1])
         terms = [workspace] if workspace.without_preparation else workspace.terms()
-        return np.sum([moments(term, spectrum).means for term in terms], axis=0)
+        found = [moments(term, spectrum) for term in terms]
+    _warn_of_rounding(max(part.errors[0].max() for part in found))
+    return np.sum([part.means for part in found], axis=0)
+
+
+def _warn_of_rounding(error: float) -> None:
+    if error > TOLERANCE:
+        warn(f'The random response may be off by {error:.0e}. The model is too stiff, or an output is too small '
+             'against the states, for more digits.')
 
 
 @one_blas_thread()
 def rms(model: Workspaces, w: object, psd: object, mu: MuLike, Hz: bool) -> np.ndarray:
     spectrum = Spectrum.parse(w, psd, model.lti.dim_input, Hz)
     with np.errstate(all='ignore'):
-        of_quadratic, of_linear, _ = moments(_at_rest(model, mu, spectrum.w[-1]), spectrum)
+        of_quadratic, of_linear, _, errors = moments(_at_rest(model, mu, spectrum.w[-1]), spectrum)
         squares = np.where(model.forms.is_quadratic, of_quadratic, of_linear)
+        _warn_of_rounding(np.where(model.forms.is_quadratic, *errors).max())
         if squares.min() < 0:
             warn(f'Output {squares.argmin()} has the negative mean {squares.min():.3g}, so it is no mean square, and '
                  'its root is NaN. Use random_resp for the mean itself.')

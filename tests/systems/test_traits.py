@@ -313,6 +313,11 @@ def test_states_are_accurate_beside_a_multiplier_in_far_larger_units():
     assert questions.off(draw.export.states @ found, states(np.linspace(0, end, 11))) < 1e-5
 
 
+@pytest.mark.slow
+def test_noise_in_a_tiny_output_is_not_taken_for_a_pole():
+    assert 'ask_random' not in questions.faults_of(624)
+
+
 @pytest.mark.parametrize('seed', [21, 88])
 def test_bases_keep_their_motions_without_mass(seed):
     """The mass of these structures is singular as a whole, so E does not see all of a state."""
