@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterator
 from unittest.mock import Mock, patch
 
 import numpy as np
-from measure import Row, memory, one_lu, ratio, seconds, speed_up
+import questions
+from measure import Row, at_most, memory, one_lu, ratio, seconds, speed_up
 from pymor.models.examples import heat_equation_non_parametric_example
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
@@ -136,4 +137,9 @@ def convergence() -> Iterator[Row]:
     yield f'{name}: largest ratio of their errors', f'{worst:.3f}', '≤ 1.02', worst <= 1.02
 
 
-CASES = (heat_50k, heat_500k, heat_1m, rail, optimizer, direct, lightly_damped, threads, convergence)
+def auto() -> Iterator[Row]:
+    worst = max(map(questions.delay_of_auto, range(600)))
+    yield at_most("600 random disguises: time of `strategy='auto'` / (3 × the best + 1 s), at most", worst, 1)
+
+
+CASES = (heat_50k, heat_500k, heat_1m, rail, optimizer, direct, lightly_damped, threads, convergence, auto)

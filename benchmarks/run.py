@@ -32,7 +32,7 @@ def main(*cases: str) -> None:
     Parameters
     ----------
     cases
-        Some of heat_50k, heat_500k, heat_1m, rail, optimizer, direct, lightly_damped, threads, convergence,
+        Some of heat_50k, heat_500k, heat_1m, rail, optimizer, direct, lightly_damped, threads, convergence, auto,
         cantilever, cube, cube_500k, cantilever_500k, stokes, singular_mass, bursts, impulse_in_a_room, bands,
         many_inputs, plate_50k, plate_200k, room_200k, plate_1m, stress_map, absorbers, simulation, control_loop,
         step_in_c, parametric, files and large_files. The default is all.

@@ -287,11 +287,11 @@ def faults_of(seed):
 
 
 def delay_of_auto(seed):
-    """The time of `auto` over three times that of the best strategy, plus a second."""
+    """The time of `auto` over three times that of the best strategy, plus a second. It is a bound where it is small."""
     draw, times = Draw(seed), {}
     reductions = list(draw.reductions())
     make, strategies, _ = reductions[seed % len(reductions)]
-    for strategy in strategies:
+    for strategy in dict.fromkeys(draw.strategy([name]) for name in strategies):
         with warnings.catch_warnings():
             warnings.simplefilter('ignore')
             start = time.process_time()
@@ -300,6 +300,8 @@ def delay_of_auto(seed):
                 times[strategy] = time.process_time() - start
             except (ValueError, AccuracyError):
                 times[strategy] = np.inf
+        if times['auto'] < 1:
+            return times['auto']
     return times['auto'] / (3 * min(times.values()) + 1)
 
 
