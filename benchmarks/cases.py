@@ -2,7 +2,8 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from unittest.mock import Mock, patch
+from contextlib import nullcontext
+from unittest.mock import patch
 
 import numpy as np
 import questions
@@ -108,7 +109,7 @@ def lightly_damped() -> Iterator[Row]:
 def threads() -> Iterator[Row]:
     fom = examples.advection_diffusion_example()
     one = seconds(lambda: TLHNOIAReductor(fom.with_()).reduce(10), 3)
-    with patch('threadpoolctl.ThreadpoolController.limit', return_value=Mock()):
+    with patch('threadpoolctl.ThreadpoolController.limit', return_value=nullcontext()):
         many = seconds(lambda: TLHNOIAReductor(fom.with_()).reduce(10), 3)
     yield ratio("advection, N = 300: TLHNOIA on one BLAS thread / on BLAS's own threads", one, many, None)
     fom = oscillators(750)
