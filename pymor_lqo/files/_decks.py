@@ -70,6 +70,8 @@ def read_dofs(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """The nodes and the directions, from lines such as 16.3."""
     with reading(path, "CalculiX's list of degrees of freedom"):
         words = text_of(path).split()
+    if not words:
+        raise FileError(f'{path} is empty, so the rows of the matrices have no nodes. Run the job again.')
     if wrong := next((word for word in words if not re.fullmatch(r'\d{1,15}\.\d', word, re.ASCII)), None):
         raise FileError(f'{path} has {shortened(wrong)} where a node and a direction should be, such as 16.3.')
     nodes, directions = np.array([word.split('.') for word in words], np.int64).reshape(-1, 2).T

@@ -286,3 +286,10 @@ def test_a_column_id_is_treated_alike_at_any_height(height, read):
     assert read(text(range(1, height + 1)), 'a.csv') == values
     with pytest.warns(UserWarning, match='does not count the rows'):
         assert np.shape(read(text([*range(1, height), height + 7]), 'a.csv')) == (height, 3)
+
+
+def test_an_empty_list_of_degrees_of_freedom_is_named(tmp_path):
+    (tmp_path / 'bar.mas').write_bytes((SAMPLES / 'bar.mas').read_bytes())
+    (tmp_path / 'bar.dof').write_bytes(b'')
+    with pytest.raises(ValueError, match='bar.dof is empty'):
+        read_matrix(tmp_path / 'bar.mas')
