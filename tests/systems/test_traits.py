@@ -188,7 +188,7 @@ def test_a_zigzag_without_mass(nodes, beta, at_a_point):
     assert_same(fom, limit, 2e-3, norms=not at_a_point, u=lambda t: np.sin(4e3 * t) ** 3)
 
 
-@pytest.mark.parametrize('damper', [0, pytest.param(500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize('damper', [0, *(pytest.param(c, marks=pytest.mark.slow) for c in (500, 1000))])
 def test_a_force_on_a_motion_without_mass(damper):
     """The reference has the null space Z of the mass eliminated by hand, through Zᵀ(D v + K q − b u) = 0."""
     M, K = engineering.underintegrated_cantilever((8, 2, 1))

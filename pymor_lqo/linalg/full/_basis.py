@@ -46,12 +46,13 @@ class Basis:
     """Vectors `U` that are orthonormal in `product`, by block Gram-Schmidt with reorthogonalization.
 
     `confine` projects on a subspace that they must not leave. Each subtraction magnifies their drift from it.
+    In a product that `is_nearly_singular`, inner products have few digits, so each sweep must measure the lengths anew.
     """
 
     def __init__(self, space: VectorSpace, product: Operator | None = None, capacity: int = 64,
-                 confine: Callable[[VectorArray], VectorArray] | None = None) -> None:
+                 confine: Callable[[VectorArray], VectorArray] | None = None, is_nearly_singular: bool = False) -> None:
         self.product, self._capacity, self._dimension = product, capacity, space.dim
-        self._confine = confine
+        self._confine, self._is_nearly_singular = confine, is_nearly_singular
         self.U = space.empty(reserve=capacity)
 
     def __len__(self) -> int:
@@ -107,12 +108,13 @@ class Basis:
             if self._confine and not sweep:
                 X = self._confine(X)
             # The second sweep takes away little, and only what X is now orthogonal to. So the old product will do.
-            X, weighted, kept = self._among_themselves(X, weighted if sweep == 1 else self._weighted(X), lengths,
+            is_stale = sweep == 1 and not self._is_nearly_singular
+            X, weighted, kept = self._among_themselves(X, weighted if is_stale else self._weighted(X), lengths,
                                                        tol if sweep == 0 else 1e-3)
             is_clean = sweep > 0 and kept > 0.5  # With one sweep only, errors build up from step to step.
             if is_clean or not len(X):
                 break
-            if sweep == 1:
+            if is_stale:
                 weighted = self._weighted(X)
         return X
 

@@ -62,3 +62,17 @@ def test_a_long_krylov_basis_stays_orthonormal():
     while len(krylov) < 450:
         krylov.step(6.3)
     assert np.abs(krylov.basis.U.gramian() - np.eye(450)).max() < 1e-13
+
+
+def test_a_basis_stays_orthonormal_in_a_nearly_singular_product():
+    """Its inner products have five digits only, and most of the vectors lie nearly in the span of the earlier ones."""
+    rng = np.random.default_rng(0)
+    Q, _ = np.linalg.qr(rng.standard_normal((60, 60)))
+    M = Q * np.r_[np.ones(40), np.full(20, 1e-11)] @ Q.T
+    product = NumpyMatrixOperator((M + M.T) / 2)
+    basis = Basis(product.source, product, is_nearly_singular=True)
+    basis.extend(product.source.from_numpy(rng.standard_normal((60, 45))))
+    for size in np.geomspace(1e-13, 1e-3, 40):
+        basis.extend(basis.U.lincomb(rng.standard_normal(len(basis)))
+                     + product.source.from_numpy(size * rng.standard_normal(60)))
+    assert np.abs(basis.U.gramian(product) - np.eye(len(basis))).max() < 1e-2
