@@ -47,7 +47,8 @@ def test_text_tables(content, load):
 
 
 @pytest.mark.parametrize(('content', 'suffix'), [
-    (MARKET, '.mtx'), (gzip.compress(MARKET.encode()), '.mtx.gz'), (MARKET.encode('utf-16'), '.MTX'), (MARKET, '.A'),
+    (MARKET, '.mtx'), (gzip.compress(MARKET.encode(), mtime=0), '.mtx.gz'), (MARKET.encode('utf-16'), '.MTX'),
+    (MARKET, '.A'),
     (MARKET.replace('\n', '\r\n\r\n').encode('utf-8-sig'), '.mtx'), (MARKET.replace('1e-3', '1D-3'), '.mtx'),
     (MARKET.replace('.', ','), '.mtx'), (MARKET.replace('2 1 2', '2 1.0 2'), '.mtx'),
     (MARKET.replace(' 2\n', ' +2\n'), '.mtx'),
@@ -121,7 +122,7 @@ def npz(**members):
     (MARKET[:-7], '.mtx', 'truncated'),
     (MARKET.replace('1e-3', '1e-'), '.mtx', "'1e-'"),
     (MARKET.replace('2 1 2', '3 1 2'), '.mtx', 'damaged'),
-    (gzip.compress(MARKET.encode())[:-12], '.mtx.gz', 'truncated'),
+    (gzip.compress(MARKET.encode(), mtime=0)[:-12], '.mtx.gz', 'truncated'),
     (MARKET.replace('2 2 4', '1000000 1000000 1000000000000'), '.mtx', 'above the limit'),
     (MARKET.replace('2 2 4', '1000000000000 1000000000000 4'), '.mtx', 'above the limit'),
     ('%%MatrixMarket matrix array real general\n30000 30000\n1\n', '.mtx', 'truncated'),
