@@ -7,7 +7,7 @@ from unittest.mock import patch
 
 import numpy as np
 import questions
-from measure import Row, at_most, memory, one_lu, ratio, seconds, speed_up
+from measure import Row, against, at_most, memory, one_lu, ratio, seconds, speed_up
 from pymor.models.examples import heat_equation_non_parametric_example
 from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
@@ -46,11 +46,10 @@ def heat_50k() -> Iterator[Row]:
 def heat_500k() -> Iterator[Row]:
     lti = heat_lti(0.002)
     name = f'heat, N = {lti.order:,}'
-    times = [seconds(lambda: reduce_heat(lti))]
+    reduce_heat(lti)
     yield memory(name, 3)
-    ours = float(np.median(times + [seconds(lambda: reduce_heat(lti)) for _ in range(2)]))
     A, *_, E = lti.to_matrices()
-    yield ratio(f'{name}: TLHNOIA / one LU of 10·E − A', ours, one_lu(10 * E - A), 5)
+    yield against(f'{name}: TLHNOIA / one LU of 10·E − A', lambda: reduce_heat(lti), lambda: one_lu(10 * E - A, 1), 5)
 
 
 def heat_1m() -> Iterator[Row]:

@@ -180,8 +180,7 @@ class Draw:
         w = self.rate * 10 ** (self.rng.uniform(-5, 1) + self.rng.uniform(0, 2, self.rng.choice([1, 12])))
         amplitude = self.rng.standard_normal((self.inputs, 2)) @ [1, 1j]
         X, (mean, first, second) = self.plain.responses(w, amplitude), fom.harmonic_resp(w, amplitude)
-        means, seconds = (np.einsum('it,it->t', Y, self.plain.M @ X) / 2 for Y in (X.conj(), X))
-        linear = self.plain.C @ X
+        means, linear, seconds = self.plain.curve(w, amplitude)
         # The last digits of a disguise whose terms cancel decide an output that is tiny against the other states.
         floor = 1e-9 * np.abs(X).max(axis=0) if CANCELLING.intersection(self.disguises) else 1e-250
         return max((np.abs(first - linear) / np.maximum(np.abs(linear), floor)).max(),

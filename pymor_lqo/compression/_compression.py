@@ -122,13 +122,13 @@ class Compression(Generic[Answer]):
         return max(allowed, self._size + 1)
 
     def _forecast(self, goal: float) -> float:
-        """The size at which `goal` will be reached, if the error keeps falling at the latest rate."""
-        latest = self._error
-        for earlier, size, _ in reversed(self._history[-3:-1]):  # One round without a gain says little.
-            if 0 < latest < earlier < math.inf:
-                rate = math.log(earlier / latest) / (self._size - (size or 0))
-                return self._size + 1 + math.log(2 * latest / goal) / rate
-        return math.inf
+        """Return the size at which `goal` will be reached, if the error keeps falling as in the last rounds.
+
+        It falls by fits and starts, so the better of the rates over one and over two rounds counts.
+        """
+        rate = max((math.log(earlier / self._error) / (self._size - (size or 0))
+                    for earlier, size, _ in self._history[-3:-1] if 0 < self._error < earlier < math.inf), default=0)
+        return self._size + 1 + math.log(2 * self._error / goal) / rate if rate else math.inf
 
     def _grow(self, size: int, goal: float) -> None:
         if self._subspace is None:

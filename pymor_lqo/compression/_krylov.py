@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 from pymor.core.exceptions import InversionError
@@ -35,8 +34,7 @@ class RationalKrylov(Galerkin):
         self.shifts, self._full, self._cycles, self._solves = shifts, system.pencil, 0, 0
         self._used: set[complex] = set()
         system.verify(self._factorized(shifts.first))
-        geometry = replace(geometry or system.geometry, is_nearly_singular=system.has_added_mass)
-        super().__init__(geometry, self._vectors_of(self._first_states(system)))
+        super().__init__(geometry or system.geometry, self._vectors_of(self._first_states(system)))
         if not shifts.needs_start and shifts.first.imag:
             self._front = self._front[len(self._front) // 2:].copy()
 

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +47,7 @@ class Shifts(ABC):
     values: list[complex]
     needs_start: bool  # If so, the basis begins with E⁻¹B, rather than with a solve.
     iterate_from = math.inf  # Real shifts from here on are solved iteratively.
+    _paid = 0  # The latest shift came after so many solves.
 
     @property
     def first(self) -> complex:
@@ -53,6 +55,12 @@ class Shifts(ABC):
 
     @abstractmethod
     def update(self, progress: Progress) -> None: ...
+
+    def _buy(self, solves: int, price: int) -> bool:
+        """Grant one more factorization if the solves since the last one have cost as much."""
+        if is_due := solves >= self._paid + price:
+            self._paid = solves
+        return is_due
 
 
 class RealShifts(Shifts):
@@ -64,10 +72,10 @@ class RealShifts(Shifts):
         self.values = [first]
         self._base, self._horizon, self._symmetric = first, horizon, symmetric
         self._widest = math.log(_SYMMETRIC_RATIO if symmetric else _RATIO)
-        self._spacing, self._added = self._widest, 0
+        self._spacing = self._widest
 
     def update(self, progress: Progress) -> None:
-        ritz = progress.ritz_values()
+        ritz, buy = progress.ritz_values(), partial(self._buy, progress.solves, progress.price)
         sizes = np.abs(ritz)
         if self._symmetric:
             self.iterate_from = sizes.max() / _NEAR_TOP
@@ -76,10 +84,10 @@ class RealShifts(Shifts):
         # Oscillations that outlast the horizon need about as many vectors as radians with a shift above their
         # frequency, and many times more with a lower one. Those that no basis could hold must be of little weight.
         frequency = lasting_frequency(ritz, self._horizon, _LASTING) if self.first else 0
-        if self._base < frequency < _MOST_RADIANS / self._horizon and self._add_if_due(progress):
+        if self._base < frequency < _MOST_RADIANS / self._horizon and buy():
             self._base = self.values[0] = 2 * frequency
         ladder = self._ladder(sizes.min(), sizes.max() / _TOP_SHIFT)
-        self.values[1:] = [shift for shift in ladder if shift in self.values or self._add_if_due(progress)]
+        self.values[1:] = [shift for shift in ladder if shift in self.values or buy()]
 
     def _ladder(self, low: float, high: float) -> list[float]:
         lowest, highest = (math.log(max(size / self._base, 1)) for size in (low, high))
@@ -90,19 +98,13 @@ class RealShifts(Shifts):
         last = min(round(highest / self._spacing), _MOST_SHIFTS - 1)
         return [self._base * math.exp(rung * self._spacing) for rung in range(first, last + 1)]
 
-    def _add_if_due(self, progress: Progress) -> bool:
-        """A factorization has to wait until the solves since the last one have cost as much."""
-        is_due = progress.solves >= progress.price * (self._added + 1)
-        self._added += is_due
-        return is_due
-
 
 class AdaptiveShifts(Shifts):
     """Shifts for waves and bands. The first lies in the middle of the content, and later ones at the largest error."""
 
     def __init__(self, content: Content, is_complex: bool, starts_real: bool = False) -> None:
         self._is_complex, self._rate = is_complex, content.rate if content.interval else 0.0
-        first, self._paid = self._at(_middle(content)), 0  # The latest shift came after so many solves.
+        first = self._at(_middle(content))
         self.values, self.needs_start = [abs(first) if starts_real else first], False
         if starts_real:
             return
@@ -118,14 +120,15 @@ class AdaptiveShifts(Shifts):
     def update(self, progress: Progress) -> None:
         # A steady response needs all modes of its band whatever the shifts, so a further one gains half as much there.
         price = progress.price * (1 if self._rate else 2)
-        is_due = progress.solves >= max(self._paid + price, _LEAST_SOLVES * len(self.values))
-        if len(self.values) < _MOST_SHIFTS and is_due and (frequency := progress.worst_frequency()) is not None:
-            shift = self._at(frequency)
-            # There are only so many modes below a shift, and it finds them soon. Those above it have no end.
-            is_served = progress.price and any(1 < abs(known) / abs(shift) < _REACH for known in self.values)
-            if not (self._rate and is_served) and not any(are_near(shift, known) for known in self.values):
-                self.values.append(shift)
-                self._paid = progress.solves
+        is_early = progress.solves < _LEAST_SOLVES * len(self.values)
+        if is_early or len(self.values) == _MOST_SHIFTS or (frequency := progress.worst_frequency()) is None:
+            return
+        shift = self._at(frequency)
+        # There are only so many modes below a shift, and it finds them soon. Those above it have no end.
+        is_served = self._rate and price and any(1 < abs(known) / abs(shift) < _REACH for known in self.values)
+        is_new = not is_served and not any(are_near(shift, known) for known in self.values)
+        if is_new and self._buy(progress.solves, price):
+            self.values.append(shift)
 
 
 def shifts_for(system: System, content: Content) -> Shifts:

@@ -17,8 +17,6 @@ FIRST_ACCURACY = 1e-3  # Trade-off: this is enough to learn the size of the erro
 AMPLE = 1e-8
 PATIENCE = 300  # Trade-off: after so many vectors, `auto` asks whether a compression is getting anywhere.
 VECTORS_PER_INPUT = 30  # Trade-off: a compression that goes well needs no more.
-# Trade-off: a compression aims at this share of the task's error, so that it moves that error by less than 1%.
-_WANTED = 3e-3
 # Trade-off: after such a gain a task runs again, since its error may have been that of the compression.
 _LARGEST_LEAP = 1e-4
 _CHEAP_ENTRIES = 800_000  # Trade-off: a basis with so many entries costs less than a second run of a task.
@@ -49,7 +47,8 @@ def accepted(compression: Compression[DenseGramians], task: Task[Result], budget
         if gramians is not tried:
             result, error = task(gramians)
             tried, error = gramians, min(error, 1.0)
-        wanted = max(min(_WANTED * error, AMPLE if compression.order <= DENSE_FALLBACK else 1.0), CANCELLED)
+        # The compression moves the error by no more than its own. Half of the tolerance is left for its estimate.
+        wanted = max(min(ERROR_TOLERANCE / 2 * error, AMPLE if compression.order <= DENSE_FALLBACK else 1.0), CANCELLED)
         if compressed.within(wanted) or compressed.is_complete:
             # A projection mixes states of unlike size, and so rounds where dense matrices would not.
             if may_be_dense and not gramians.rounds_in_data and (

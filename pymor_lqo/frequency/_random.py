@@ -1,8 +1,8 @@
 """The second moments under stationary random inputs: Σ Re ∫ psd(w) z(w) z(w)ᴴ dw, summed over independent inputs."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -56,21 +56,19 @@ def _weighted_nodes(rule: GaussRule, stretch: Stretch) -> tuple[np.ndarray, np.n
     return nodes, weights * stretch.at(nodes)
 
 
-def _resolved(rule: GaussRule, stretch: Stretch, densities: Callable[[np.ndarray], np.ndarray],
-              noise: Callable[[np.ndarray], np.ndarray] | None = None) -> GaussRule:
+def _resolved(rule: GaussRule, stretch: Stretch, densities: Callable[[np.ndarray], Sequence[np.ndarray]]) -> GaussRule:
     """Halve the panels of a rule until it integrates the `densities`, which have one column for each frequency.
 
     A Gauss rule is exact for twice the degree that it resolves, so its error is about the square of the highest
-    Legendre coefficients. What the `noise` of the densities puts into those would not fall with any halving.
+    Legendre coefficients. The densities come with their noise, since no halving lowers what that puts into those.
     """
     edges = rule.edges  # An undamped pole is one of them.
     for _ in range(MOST_HALVINGS):
         nodes, weights = _weighted_nodes(rule, stretch)
-        values = densities(nodes).reshape(-1, len(nodes))
+        values, noise = (X.reshape(-1, len(nodes)) for X in densities(nodes)[:2])
         sizes = np.abs(legendre_coefficients(values * stretch.at(nodes)))
         highest = sizes[..., -2:].max(axis=2)
-        if noise is not None:
-            highest *= highest > (noise(nodes) * stretch.at(nodes)).reshape(sizes.shape).sum(axis=2) / NO_DIGIT
+        highest *= highest > (noise * stretch.at(nodes)).reshape(sizes.shape).sum(axis=2) / NO_DIGIT
         errors = highest**2 / (sizes.max(axis=2) + 1e-300) * np.diff(rule.edges)
         excess = np.nan_to_num(errors / (np.abs(values) @ weights + 1e-300)[:, None], nan=np.inf).max(axis=0, initial=0)
         if excess.max() <= ACCEPTED / 10:
@@ -133,8 +131,8 @@ class _Random(Question[list[_Samples]]):
         error = float((np.abs(fine - rough) / np.maximum(np.abs(fine), floors + 1e-300)).max())
         if not self._of_states or error > 10 * goal:
             return error
-        factors = _state_factor(answer), coarse.embedding @ _state_factor(other)
-        fine, rough = (np.sum(answer[0].driven.system.lift.states(L).to_numpy() ** 2, axis=1) for L in factors)
+        (X, _), (Y, _), lift = _factors(answer), _factors(other), answer[0].driven.system.lift
+        fine, rough = (np.sum(lift.states(L).to_numpy() ** 2, axis=1) for L in (X, coarse.embedding @ Y))
         return max(error, float((np.abs(fine - rough) / (fine + HALF_DIGITS * fine.max() + 1e-300)).max()) / 10)
 
     def is_rounding(self, answer: list[_Samples], error: float, stalled: bool) -> bool:
@@ -145,8 +143,9 @@ def _integrals(samples: list[_Samples]) -> np.ndarray:
     return np.sum([_densities(part.driven.harmonics) @ part.weights for part in samples], axis=0)
 
 
-def _state_factor(samples: list[_Samples]) -> np.ndarray:
-    return square_factor(np.hstack([part.factor() for part in samples]))[:samples[0].driven.system.order]
+def _factors(samples: list[_Samples]) -> list[np.ndarray]:
+    """Return the rows for x and those for u of a factor of all second moments."""
+    return np.split(square_factor(np.hstack([part.factor() for part in samples])), [samples[0].driven.system.order])
 
 
 def _main_directions(*blocks: np.ndarray, floor: float = HALF_DIGITS) -> np.ndarray:
@@ -218,10 +217,11 @@ def _refined(samples: _Samples, stretch: Stretch, rule: GaussRule, inputs: int, 
     """Sample again on a rule that resolves the outputs. The poles alone do not show a steep slope or a delay."""
     system, is_counted = samples.driven.system, ~samples.driven.is_negligible[::-1]
 
-    def densities(w: np.ndarray) -> np.ndarray:
+    def densities(w: np.ndarray) -> list[np.ndarray]:
         driven = samples.driven if len(w) == len(samples.weights) else _driven(system, stretch, inputs, w)
         of_outputs = _densities(driven.harmonics)[is_counted]
-        return np.vstack([of_outputs, driven.lengths**2]) if of_states else of_outputs
+        values = np.vstack([of_outputs, driven.lengths**2]) if of_states else of_outputs
+        return [values, np.zeros_like(values)]
 
     finer = _resolved(rule, stretch, densities)
     return samples if finer is rule else _Samples.of(system, stretch, inputs, finer)
@@ -229,7 +229,7 @@ def _refined(samples: _Samples, stretch: Stretch, rule: GaussRule, inputs: int, 
 
 def _model_factor(system: SmallSystem, samples: list[_Samples]) -> np.ndarray:
     """A short factor of the second moments of the model's state and of the input."""
-    X, U = np.split(square_factor(np.hstack([part.factor() for part in samples])), [system.order])
+    X, U = _factors(samples)
     if len(system.lift.following) > 1:
         warn("Some algebraic states follow the derivative u' of the input. The covariance leaves that part out.")
     states = with_following(system.lift.states(X), system.lift.following, [U]).to_numpy()
@@ -242,17 +242,18 @@ def _by_solves(equations: Equations, stretches: list[Stretch], rules: list[Gauss
     totals, Z = np.zeros((2, 2, len(equations.outputs))), np.zeros((equations.order + equations.inputs, 0))
     for stretch, rule in zip(stretches, rules, strict=True):
         u = np.eye(equations.inputs)[stretch.input]
-        densities, errors, noise = _exact_densities(equations, u)
-        nodes, weights = _weighted_nodes(_resolved(rule, stretch, densities, noise), stretch)
-        totals += np.array([densities(nodes), errors(nodes)]) @ weights
+        densities = _exact_densities(equations, u)
+        nodes, weights = _weighted_nodes(_resolved(rule, stretch, densities), stretch)
+        values, _, errors = densities(nodes)
+        totals += np.array([values, errors]) @ weights
         for columns in _state_samples(equations, u, nodes, weights) if needs_factor else ():
             Z = np.hstack([Z, columns])
             Z = Z @ _main_directions(Z, floor=0.0)
     return totals[0], totals[1], Z if needs_factor else None
 
 
-def _exact_densities(equations: Equations, u: np.ndarray) -> list[Callable[[np.ndarray], np.ndarray]]:
-    """Return functions for the densities, their errors, and their noise, which includes that of the matrices.
+def _exact_densities(equations: Equations, u: np.ndarray) -> Callable[[np.ndarray], list[np.ndarray]]:
+    """Return a function for the densities, their noise, which includes that of the matrices, and their errors.
 
     Each frequency is solved for once, however often a rule is refined.
     """
@@ -262,12 +263,9 @@ def _exact_densities(equations: Equations, u: np.ndarray) -> list[Callable[[np.n
         first, is_counted = np.abs(exact.harmonics[1]), ~exact.is_noise[::-1]
         errors, noise = (np.array([2 * quadratic, (2 * first + linear) * linear])
                          for linear, quadratic in (exact.errors, exact.errors + exact.doubts))
-        return np.array([_densities(exact.harmonics) * is_counted, errors * is_counted, noise])
+        return np.array([_densities(exact.harmonics) * is_counted, noise, errors * is_counted])
 
-    def part(index: int, nodes: np.ndarray) -> np.ndarray:
-        return np.concatenate([at(w)[index] for w in nodes.tolist()], axis=2)
-
-    return [partial(part, index) for index in range(3)]
+    return lambda nodes: list(np.concatenate(list(map(at, nodes.tolist())), axis=3))
 
 
 def _state_samples(equations: Equations, u: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> Iterator[np.ndarray]:

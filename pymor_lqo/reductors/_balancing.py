@@ -73,7 +73,8 @@ class BalancingReductor(Reductor):
             r = self._check_order(r, tol=tol, max_error=max_error)
             if r is not None and tol is None and max_error is None:
                 return self._publish(self._finished(attempt(r)))
-            self._grow_for(None if r else max_error)
+            if max_error and not r:
+                self._grow_for(lambda gramians: max_error)
             return self._publish(self._smallest(attempt, r, self._target(max_error, tol)))
 
     def _truncated(self, gramians: DenseGramians, r: int) -> tuple[Outcome, float]:

@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
-from pymor.algorithms.chol_qr import shifted_chol_qr
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._arithmetic import CANCELLED, LEFT_OVER
 from pymor_lqo.core._operators import is_numpy_space
-from pymor_lqo.core._runtime import quiet
 from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Distance, Projection
 from pymor_lqo.gramians._rounding import ERROR_TOLERANCE
+from pymor_lqo.linalg.full._basis import qr
 from pymor_lqo.linalg.small._poles import move_poles, sorted_schur
 from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.systems._small_system import SmallSystem
@@ -91,9 +90,7 @@ def _orthonormal(projection: Projection) -> Projection:
     _, pivots, rank, _ = spla.lapack.dpstrf(gram := V.gramian(), tol=CANCELLED * gram.max())
     if rank == len(V) or not is_numpy_space(V.space):
         pivots = pivots - 1
-        with quiet('pymor.algorithms.chol_qr.shifted_chol_qr'):
-            V, R = shifted_chol_qr(V[pivots.tolist()], return_R=True, maxiter=2 if rank == len(V) else 5,
-                                   recompute_shift=True)
+        V, R = qr(V[pivots.tolist()].copy())
     else:
         X = V.to_numpy()
         # Only tiny rows tell such vectors apart. With the largest on top, Householder's method is accurate in each.

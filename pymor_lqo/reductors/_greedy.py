@@ -81,8 +81,7 @@ class SampledModel:
         if not self.samples:
             return True
         reached = max(sample.error for sample in self.samples)
-        is_met = self.target is not None and reached <= self.target
-        tolerated = self.target if self.target and is_met else _OUTLIER * reached + LEFT_OVER
+        tolerated = self.target if self.target and reached <= self.target else _OUTLIER * reached + LEFT_OVER
         return point not in self.samples and point.error > tolerated
 
     def bases(self) -> tuple[VectorArray, VectorArray]:

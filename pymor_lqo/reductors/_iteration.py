@@ -79,7 +79,8 @@ class IterativeReductor(Reductor):
             order = self._check_order(r if start is None else start.order, max_error=max_error)
             if max_error is None:
                 return self._publish(self._finished(method(order or 0, start, settings)))
-            self._grow_for(None if order else max_error)
+            if not order:
+                self._grow_for(lambda gramians: max_error)
             first, target = self._first_order(order, max_error), self._target(max_error)
             return self._publish(self._smallest(lambda k: method(k, None, settings), order, target, first))
 
@@ -142,8 +143,7 @@ class IterativeReductor(Reductor):
             outcome = self._constrained(iterated, lambda: self._balanced(gramians, r))
             return outcome, outcome.distance.relative
 
-        if self._strategy.name == 'compressed':
-            self._start(r)  # This grows the basis far enough, so that the iteration seldom runs twice.
+        self._grow_for(lambda gramians: self._balanced(gramians, r).distance.relative / 2)
         return self._run(task)
 
 

@@ -98,8 +98,7 @@ class TLH2OptimalReductor(IterativeReductor):
             outcome = self._constrained(outcome, *(partial(replace, other) for other in others))
             return outcome, outcome.distance.relative
 
-        # Grow the basis far enough first, so that the optimization seldom runs twice.
-        self._strategy.with_small(lambda gramians: (None, self._balanced(gramians, r).distance.relative / 8))
+        self._grow_for(lambda gramians: self._balanced(gramians, r).distance.relative / 8)
         return self._strategy.with_small(task)
 
 

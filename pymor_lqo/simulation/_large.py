@@ -106,7 +106,7 @@ def _trace(system: System, signal: Signal, start: np.ndarray, keep_states: bool,
     # An initial state acts like an impulse, which has content everywhere.
     content = Content(interval) if sizes[-1] else content_of([signal], interval)
     question = _Response(content, signal, start, keep_states)
-    if answer := Compression(system, question).refine(goal, Budget(limit, limit)).within(max(goal, GOAL)):
+    if answer := Compression(system, question).refine(goal, Budget(limit, limit)).within(GOAL):
         return question.trace(answer)
 
     logger.info('The projections converge too slowly for this simulation; it runs at full order')

@@ -10,7 +10,7 @@ import scipy.linalg as spla
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
-from pymor_lqo.core._arithmetic import ROUNDOFF
+from pymor_lqo.core._arithmetic import RANK_TOL, ROUNDOFF
 
 _BLOCK = 32  # Trade-off: so many vectors make matrix products efficient, and take little memory.
 _PAIR = 2  # Trade-off: products with the two parts of a complex solve are twice as fast one at a time.
@@ -46,13 +46,11 @@ class Basis:
     """Vectors `U` that are orthonormal in `product`, by block Gram-Schmidt with reorthogonalization.
 
     `confine` projects on a subspace that they must not leave. Each subtraction magnifies their drift from it.
-    In a product that `is_nearly_singular`, inner products have few digits, so each sweep must measure the lengths anew.
     """
 
     def __init__(self, space: VectorSpace, product: Operator | None = None, capacity: int = 64,
-                 confine: Callable[[VectorArray], VectorArray] | None = None, is_nearly_singular: bool = False) -> None:
-        self.product, self._capacity, self._dimension = product, capacity, space.dim
-        self._confine, self._is_nearly_singular = confine, is_nearly_singular
+                 confine: Callable[[VectorArray], VectorArray] | None = None) -> None:
+        self.product, self._capacity, self._dimension, self._confine = product, capacity, space.dim, confine
         self.U = space.empty(reserve=capacity)
 
     def __len__(self) -> int:
@@ -100,27 +98,32 @@ class Basis:
         return block
 
     def _orthonormalized(self, X: VectorArray, weighted: VectorArray, known: np.ndarray, tol: float) -> VectorArray:
-        """Return an orthonormal basis of what is new in X, which has the `known` coordinates."""
+        """Return an orthonormal basis of what is new in X, which has the `known` coordinates.
+
+        The errors of one sweep would build up from step to step. So a second follows unless it finds none to mend.
+        """
         for sweep in range(4):
-            lengths = np.sqrt(np.abs(np.diag(X.inner(weighted))))
+            gram, overlap = X.inner(weighted), self._inner(weighted) if sweep else known
+            if sweep and np.abs(np.vstack([overlap, gram - np.eye(len(X))])).max() <= RANK_TOL:
+                break
+            lengths = np.sqrt(np.abs(gram.diagonal()))
             if len(self):
-                X.axpy(-1.0, self.combined(self._inner(weighted) if sweep else known))
+                X.axpy(-1.0, self.combined(overlap))
             if self._confine and not sweep:
                 X = self._confine(X)
-            # The second sweep takes away little, and only what X is now orthogonal to. So the old product will do.
-            is_stale = sweep == 1 and not self._is_nearly_singular
-            X, weighted, kept = self._among_themselves(X, weighted if is_stale else self._weighted(X), lengths,
-                                                       tol if sweep == 0 else 1e-3)
-            is_clean = sweep > 0 and kept > 0.5  # With one sweep only, errors build up from step to step.
+            X, weighted, kept = self._among_themselves(X, lengths, tol if sweep == 0 else 1e-3)
+            is_clean = sweep > 0 and kept > 0.5  # A further sweep would leave the same rounding errors.
             if is_clean or not len(X):
                 break
-            if is_stale:
-                weighted = self._weighted(X)
         return X
 
-    def _among_themselves(self, X: VectorArray, weighted: VectorArray, lengths: np.ndarray,
+    def _among_themselves(self, X: VectorArray, lengths: np.ndarray,
                           tol: float) -> tuple[VectorArray, VectorArray, float]:
-        """Orthonormalize one block. Return it, the product times it, and the least share of a length that is left."""
+        """Orthonormalize one block. Return it, the product times it, and the least share of a length that is left.
+
+        The product is applied anew each time. Where it is nearly singular, an older one lets noise pass for a vector.
+        """
+        weighted = self._weighted(X)
         gram = X.inner(weighted)
         sizes = np.sqrt(np.abs(gram.diagonal()))
         if (gram.diagonal() > (tol * lengths) ** 2).all():
@@ -129,8 +132,8 @@ class Basis:
             if not failed and shares.min() > tol and spla.svdvals(R)[-1] > 1e-5:
                 inverse, _ = spla.lapack.dtrtri(R)
                 inverse /= sizes[:, None]
-                X, weighted = (Y * inverse.item() if len(Y) == 1 else Y.lincomb(inverse) for Y in (X, weighted))
-                return X, weighted, float(shares.min())
+                X = _times(X, inverse)
+                return X, X if self.product is None else _times(weighted, inverse), float(shares.min())
         Q = X.space.empty(reserve=len(X))
         for x, length in zip(X, lengths, strict=True):
             x = x.copy()
@@ -142,6 +145,10 @@ class Basis:
             if square > (tol * length) ** 2:
                 Q.append(x * (1 / np.sqrt(square)))
         return Q, self._weighted(Q), 0.0
+
+
+def _times(X: VectorArray, matrix: np.ndarray) -> VectorArray:
+    return X * matrix.item() if len(X) == 1 else X.lincomb(matrix)
 
 
 def extend_projection(old: np.ndarray, U: VectorArray, apply: Callable[[VectorArray], VectorArray],

@@ -28,13 +28,11 @@ class Geometry:
     weight: Operator | None = None
     symmetric: bool = False  # If so, T A is symmetric.
     dissipative: bool = False  # If so, T A looks negative semidefinite.
-    is_nearly_singular: bool = False  # If so, only an added mass makes the product definite.
 
     def empty_basis(self) -> Basis:
         """Return an empty basis that will be orthonormal in the product, and will stay on the constraints."""
         pencil = self.pencil
-        return Basis(pencil.A.source, self.product, confine=pencil.confine if pencil.is_constrained else None,
-                     is_nearly_singular=self.is_nearly_singular)
+        return Basis(pencil.A.source, self.product, confine=pencil.confine if pencil.is_constrained else None)
 
     def test(self, X: VectorArray) -> VectorArray:
         if self.weight is not None:

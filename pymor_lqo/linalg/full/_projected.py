@@ -53,18 +53,19 @@ class Form:
 
 
 def form_of(matrix: Matrix, symmetric: bool = True) -> Form:
-    return Form(_product_with(matrix.T if symmetric else matrix), symmetric)  # Products are faster by rows.
+    return Form(_product_with(matrix, symmetric), symmetric)
 
 
-def _product_with(matrix: Matrix) -> Callable[[VectorArray], VectorArray] | None:
-    return (lambda X: X.space.from_numpy(matrix @ X.to_numpy())) if matrix.nnz else None
+def _product_with(matrix: Matrix, symmetric: bool) -> Callable[[VectorArray], VectorArray] | None:
+    rows = matrix.T if symmetric else matrix  # Products are faster by rows.
+    return (lambda X: X.space.from_numpy(rows @ X.to_numpy())) if matrix.nnz else None
 
 
 class StiffForm(Form):
     """The projection of a stiffness matrix. Its products with smooth vectors cancel, so soft modes get exact ones."""
 
     def __init__(self, matrix: Matrix, symmetric: bool = True) -> None:
-        super().__init__(_product_with(matrix.T if symmetric else matrix), symmetric)
+        super().__init__(_product_with(matrix, symmetric), symmetric)
         self._matrix, self._sizes = matrix, form_of(sps.diags(np.abs(matrix.diagonal()), format='csr'))
 
     @cached_property

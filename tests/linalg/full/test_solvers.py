@@ -70,7 +70,7 @@ def test_a_basis_stays_orthonormal_in_a_nearly_singular_product():
     Q, _ = np.linalg.qr(rng.standard_normal((60, 60)))
     M = Q * np.r_[np.ones(40), np.full(20, 1e-11)] @ Q.T
     product = NumpyMatrixOperator((M + M.T) / 2)
-    basis = Basis(product.source, product, is_nearly_singular=True)
+    basis = Basis(product.source, product)
     basis.extend(product.source.from_numpy(rng.standard_normal((60, 45))))
     for size in np.geomspace(1e-13, 1e-3, 40):
         basis.extend(basis.U.lincomb(rng.standard_normal(len(basis)))
