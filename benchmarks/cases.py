@@ -39,7 +39,9 @@ def heat_50k() -> Iterator[Row]:
     ours = seconds(lambda: reduce_heat(lti), 5)
     yield ratio(f'{name}: second `reduce`, at order 6 / first', seconds(lambda: reductor.reduce(6)), ours, None)
     yield ratio(f'{name}: optimizer / TLHNOIA', seconds(lambda: reduce_heat(lti, TLH2OptimalReductor), 3), ours, 3)
-    theirs = seconds(lambda: BTReductor(lti).reduce(10))
+    turns = [(seconds(lambda: reduce_heat(lti), 5), seconds(lambda: BTReductor(lti.with_()).reduce(10)))
+             for _ in range(3)]
+    ours, theirs = np.median(turns, axis=0)
     yield speed_up(f"{name}: speed-up of TLHNOIA over pyMOR's linear `BTReductor`", ours, theirs, 50)
 
 

@@ -68,12 +68,14 @@ class RationalKrylov(Galerkin):
         return real_parts(self._full.solve(self._factorized(shift), V), shift)
 
     def grow(self, size: int, worst_frequency: WorstFrequency) -> None:
+        """Add whole cycles, at least one, until the basis is as near to this size as they allow."""
+        before = len(self)
         while self._cycles < _FIRST_CYCLES and not self.invariant:
             self._cycle()
         if not self.invariant:
             solves = self._solves + len(self._front)
             self.shifts.update(Progress(solves, self._price(), self._ritz_values, worst_frequency))
-        while len(self) < size and not self.invariant:
+        while len(self) <= max(size - self.stride / 2, before) and not self.invariant:
             self._cycle()
 
     def _cycle(self) -> None:

@@ -38,7 +38,7 @@ class Projections(NamedTuple):
 class Subspace(ABC):
     @abstractmethod
     def projections(self, order: int, worst_frequency: WorstFrequency) -> Projections:
-        """Grow the basis until the fine projection has at least this order, or until there are no more vectors."""
+        """Grow the basis until the fine projection has about this order, or until there are no more vectors."""
 
     @abstractmethod
     def growing_poles(self, projections: Projections, interval: Interval) -> GrowingPoles | None:

@@ -17,8 +17,6 @@ from pymor_lqo.linalg.small._integrals import Doubling, GramianFactor, adjoint_i
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
-_NEARLY_THERE = 10.0  # Trade-off: the costly check up to 2 t₂ waits until the error is within this factor of the goal.
-
 
 @dataclass(eq=False)
 class Impulse(Excitation):
@@ -59,7 +57,7 @@ class Impulse(Excitation):
 
     def difference(self, answer: DenseGramians, coarse: SmallSystem, goal: float) -> float:
         error = answer.distance(coarse).relative
-        if error > _NEARLY_THERE * goal or not self.domain.finite:
+        if error > goal or not self.domain.finite:
             return error
         twice = ImpulseGramians(answer.system, Interval(self.domain.t1, 2 * self.domain.t2), self.bandwidth)
         with np.errstate(all='ignore'):

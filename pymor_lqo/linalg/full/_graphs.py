@@ -16,7 +16,7 @@ def graph_of(matrix: Matrix) -> Matrix:
 def uncoupled_parts(first: Matrix, *others: Matrix) -> np.ndarray:
     """Label each state with the number of its part, such that no matrix couples two parts."""
     labels: np.ndarray
-    count, labels = connected_components(graph_of(first), directed=False)
+    count, labels = connected_components(graph_of(first.T), directed=False)
     if count > 1 and others:
         _, labels = connected_components(graph_of(sum(map(abs, others), abs(first))), directed=False)
     return labels

@@ -21,7 +21,7 @@ def without_idle_states(system: System) -> System | None:
     driven = np.flatnonzero(np.hstack(system.forces)[rows].any(axis=1))
     if rows.min() < 0 or len(driven) in (0, n):
         return None
-    reached, _ = search_from(driven, pattern[rows].T, directed=True)
+    reached, _ = search_from(driven, Change.picking(n, rows, np.arange(n))(pattern).T, directed=True)
     if len(reached) == n or not E[:, reached].nnz:
         return None
     kept = substituted(system, Change.picking(n, np.sort(rows[reached]), reached))
