@@ -24,6 +24,7 @@ from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
 WorstFrequency = Callable[[], float | None]
 
 _PRICE = 24  # Trade-off: so many solves take as long as one factorization, in the plane as in a solid.
+_FILL_PER_STEP = 8  # Trade-off: on plates and rooms, factors cost one step for each so many of their entries in a row.
 _FIRST_CYCLES = 2  # Trade-off: the vectors of so many cycles through the shifts already tell the range of the spectrum.
 
 
@@ -174,8 +175,7 @@ class DisplacementKrylov(ModalKrylov):
         return self._starts
 
     def _price(self) -> int:
-        # Measured on plates and rooms, a factorization takes as long as one step for each eight entries in a row.
-        return int(self._full.traits.fill / 8) if self._full.traits.are_costly else 0
+        return int(self._full.traits.fill / _FILL_PER_STEP) if self._full.traits.are_costly else 0
 
     def _padded(self, states: np.ndarray) -> np.ndarray:
         return np.pad(states, ((0, 0), (0, len(self) - states.shape[1]), (0, 0)))

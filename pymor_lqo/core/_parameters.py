@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from pymor.operators.block import BlockOperatorBase
 from pymor.operators.constructions import AdjointOperator, ConcatenationOperator, LincombOperator, ZeroOperator
 from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu, ParametricObject
 from pymor.parameters.functionals import ParameterFunctional
 
-from pymor_lqo.core._checks import as_matrix
+from pymor_lqo.core._checks import Matrix, as_matrix
 from pymor_lqo.core._operators import block_operator, standardized
 
 MuLike: TypeAlias = Mu | Mapping[str, object] | ArrayLike | None  # `Parameters.parse` takes these.
@@ -96,3 +97,18 @@ def is_fixed(factor: Coefficient) -> bool:
 
 def coefficients(factors: Sequence[Coefficient], mu: Mu) -> np.ndarray:
     return np.array([factor.evaluate(mu) if hasattr(factor, 'evaluate') else factor for factor in factors])
+
+
+def affine_operator(terms: Sequence[tuple[Coefficient, Matrix | Operator]]) -> Operator | None:
+    """Return Σ θₖ Xₖ, with all matrices that depend on no parameter added up, or `None` if there are no terms."""
+    fixed, others = [], []
+    for factor, X in terms:
+        if is_fixed(factor) and not isinstance(X, Operator):
+            fixed.append(factor * X)
+        else:
+            others.append((factor, X if isinstance(X, Operator) else NumpyMatrixOperator(X)))
+    constant = NumpyMatrixOperator(sum(fixed[1:], fixed[0])) if fixed else None
+    if not others:
+        return constant
+    factors, operators = zip(*([(1.0, constant), *others] if fixed else others), strict=True)
+    return LincombOperator(operators, factors)

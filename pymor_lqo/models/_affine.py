@@ -11,8 +11,8 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.core._arithmetic import EPS, LEFT_OVER
 from pymor_lqo.core._checks import symmetric_part
 from pymor_lqo.core._operators import columns_of
-from pymor_lqo.core._parameters import Coefficient, affine_terms, coefficients
-from pymor_lqo.models._input_states import affine_operator, with_input_states
+from pymor_lqo.core._parameters import Coefficient, affine_operator, affine_terms, coefficients
+from pymor_lqo.models._input_states import with_input_states
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._reduction import time_grid
 from pymor_lqo.outputs._affine import AffineOutputs, output_terms

@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.models.iosys import LTIModel
 from pymor.operators.block import BlockColumnOperator, BlockOperator, BlockRowOperator
-from pymor.operators.constructions import IdentityOperator, LincombOperator, ZeroOperator
+from pymor.operators.constructions import IdentityOperator, ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 
 from pymor_lqo.core._checks import dense
 from pymor_lqo.core._operators import is_numpy_space, matrix_of
-from pymor_lqo.core._parameters import Coefficient, affine_terms, is_fixed
+from pymor_lqo.core._parameters import affine_operator, affine_terms
 from pymor_lqo.models._construction import initial_operator
 
 
@@ -40,15 +40,3 @@ def with_input_states(lti: LTIModel, used: Sequence[int] | np.ndarray, is_small:
 def _in_dense_terms(op: Operator) -> Operator:
     terms = [(factor, dense(matrix_of(term, 'A matrix'))) for factor, term in affine_terms(op)]
     return affine_operator(terms)
-
-
-def affine_operator(terms: Sequence[tuple[Coefficient, np.ndarray]]) -> Operator | None:
-    """Σ θₖ Xₖ, with the terms that depend on no parameter added up. `None` if there are none at all."""
-    fixed = [factor * X for factor, X in terms if is_fixed(factor)]
-    varying = [(factor, NumpyMatrixOperator(X)) for factor, X in terms if not is_fixed(factor)]
-    constant = NumpyMatrixOperator(np.sum(fixed, axis=0)) if fixed else None
-    if not varying:
-        return constant
-    summands = [(1.0, constant), *varying] if fixed else varying
-    factors, operators = zip(*summands, strict=True)
-    return LincombOperator(operators, factors)

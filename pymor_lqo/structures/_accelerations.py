@@ -13,7 +13,7 @@ import scipy.sparse as sps
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._factorization import EquilibratedFactors
 from pymor_lqo.linalg.full._lu import ConjugateGradients
-from pymor_lqo.structures._modes import typical_square
+from pymor_lqo.linalg.full._scaling import typical_square
 from pymor_lqo.structures._numbering import held_rows
 
 _SHIFT = 1e6  # Arithmetic: times a typical squared frequency, it lies far above all modes and far below rounding's.
@@ -29,7 +29,7 @@ class Sensor(NamedTuple):
 
 class InverseMass:
     def __init__(self, M: Matrix, K: Matrix) -> None:
-        self._M, self._K, self._shift = M, K, _SHIFT * typical_square(M, K)
+        self._M, self._K, self._shift = M, K, _SHIFT * (typical_square(M, K) or 1.0)
 
     @cached_property
     def _iteration(self) -> ConjugateGradients | None:

@@ -14,9 +14,10 @@ from pymor_lqo.linalg.full._basis import IndefiniteProductError
 from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._lanczos import dominant_eigenpairs
 from pymor_lqo.linalg.full._products import ExactProduct
-from pymor_lqo.linalg.full._scaling import power_of_two, scaled
+from pymor_lqo.linalg.full._scaling import power_of_two, scaled, typical_square
 
 _BLOCK = 8  # Trade-off: so many right sides take twice the time of one, and exceed the six modes of a rigid body.
+_COPIES = 0.99  # Trade-off: a block finds squared frequencies with a ratio above this as slowly as if they were equal.
 _EXPORTED = 1e-13  # Arithmetic: the share of the diagonal of K that an export with 14 digits leaves a rigid-body mode.
 _MASSLESS = 1e8  # Arithmetic: the squared frequency, against a typical one, that only rounding gives a massless motion.
 _NOT_DEFINITE = ('K or M is not positive semidefinite, or some motion has neither stiffness nor mass. Check the order '
@@ -31,15 +32,9 @@ class Modes(NamedTuple):
     shapes: np.ndarray
 
 
-def typical_square(M: Matrix, K: Matrix) -> float:
-    """The squared frequency of a typical node while all others are held."""
-    masses = M.diagonal()
-    return float(np.median(K.diagonal()[masses > 0] / masses[masses > 0])) or 1.0
-
-
 def lowest_modes(M: Matrix, K: Matrix, count: int) -> Modes:
     """Find at least so many modes, unless the structure has fewer."""
-    typical, count = typical_square(M, K), max(count, _BLOCK)
+    typical, count = typical_square(M, K) or 1.0, max(count, _BLOCK)
     units = power_of_two((K.diagonal() + typical * M.diagonal() + 1e-300) ** -0.5)
     M, K = (scaled(X, units, units) for X in (M, K))
     try:
@@ -71,7 +66,7 @@ def _by_lanczos(M: Matrix, K: Matrix, count: int, typical: float) -> np.ndarray:
     while (found := dominant_eigenpairs(factors, M, count, block)) is not None:
         flexibilities, shapes = found
         # A block finds no more copies of one frequency than it has vectors, and a part with many blades has more.
-        if block >= count or (flexibilities[block - 1:] < 0.99 * flexibilities[:1 - block]).all():
+        if block >= count or (flexibilities[block - 1:] < _COPIES * flexibilities[:1 - block]).all():
             return shapes
         block *= 2
     return _by_dense_matrices(M, K, count, typical)  # The masses span too few motions.

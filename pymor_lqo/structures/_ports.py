@@ -7,14 +7,13 @@ from numbers import Real
 import numpy as np
 import scipy.sparse as sps
 from pymor.models.iosys import LTIModel
-from pymor.operators.constructions import LincombOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import Matrix, as_matrix, check_shape
 from pymor_lqo.core._operators import LowRankOperator, SparsePlusLowRank, shape_of, sparse_plus_low_rank
-from pymor_lqo.core._parameters import Coefficient, affine_terms, is_fixed
+from pymor_lqo.core._parameters import Coefficient, affine_operator, affine_terms
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.linalg.full._changes import from_blocks
 from pymor_lqo.linalg.small._least_squares import unexplained
@@ -72,24 +71,15 @@ def damping_terms(damping: object, n: int) -> Damping:
     return terms
 
 
-def _operator(terms: Sequence[tuple[Coefficient, Operator]]) -> Operator:
-    """Their sum, with one matrix for all matrices that have no parameter."""
-    fixed = [factor * op.matrix for factor, op in terms if is_fixed(factor) and isinstance(op, NumpyMatrixOperator)]
-    others = [(factor, op) for factor, op in terms if not (is_fixed(factor) and isinstance(op, NumpyMatrixOperator))]
-    constant = NumpyMatrixOperator(sum(fixed[1:], fixed[0]))
-    factors, operators = zip((1.0, constant), *others, strict=True)
-    return LincombOperator(operators, factors) if others else constant
-
-
 def _state_operator(K: Matrix, damping: Damping) -> Operator:
     n = K.shape[0]
-    terms = [(1.0, NumpyMatrixOperator(from_blocks([[None, sps.eye(n)], [-K, None]])))]
+    terms = [(1.0, from_blocks([[None, sps.eye(n)], [-K, None]]))]
     for factor, (matrix, left, right) in damping:
-        terms.append((factor, NumpyMatrixOperator(from_blocks([[sps.csc_array((n, n)), None], [None, -matrix]]))))
+        terms.append((factor, from_blocks([[sps.csc_array((n, n)), None], [None, -matrix]])))
         if left.size:
             left, right = (NumpyVectorSpace.from_numpy(np.vstack([0 * X, X])) for X in (left, right))
             terms.append((factor, LowRankOperator(left, -np.eye(len(left)), right)))
-    return _operator(terms)
+    return affine_operator(terms)
 
 
 def _damping_forces(parts: SparsePlusLowRank, x: np.ndarray) -> np.ndarray:
@@ -132,8 +122,8 @@ def model_of(M: Matrix, K: Matrix, inverse_mass: InverseMass, inputs: Sequence[I
             _warn_of_massless_motion(output, massless, K, forces, damping)
     places = sps.eye(starts[-1], format='csc')[:, list(linear)]
     factors = [1.0, *(factor for factor, _ in damping)]
-    C = _operator([(factor, NumpyMatrixOperator(sps.csr_array(places @ sps.csr_array(X))))
-                   for j, (factor, X) in enumerate(zip(factors, rows, strict=True)) if not j or X.any()])
+    C = affine_operator([(factor, sps.csr_array(places @ sps.csr_array(X)))
+                         for j, (factor, X) in enumerate(zip(factors, rows, strict=True)) if not j or X.any()])
     B, E = np.vstack([0 * forces, forces]), from_blocks([[sps.eye(n), None], [None, M]])
     lti = LTIModel(_state_operator(K, damping), NumpyMatrixOperator(B), C, NumpyMatrixOperator(D) if D.any() else None,
                    NumpyMatrixOperator(E))

@@ -10,7 +10,7 @@ import scipy.sparse as sps
 from pymor_lqo.core._arithmetic import EPS, LEFT_OVER
 from pymor_lqo.core._checks import Matrix, is_diagonal, is_symmetric, symmetric_part
 from pymor_lqo.linalg.full._changes import entry_counts, from_blocks
-from pymor_lqo.linalg.full._scaling import scaled
+from pymor_lqo.linalg.full._scaling import scaled, typical_square
 from pymor_lqo.linalg.small._least_squares import unexplained
 from pymor_lqo.systems._polynomials import Polynomial, derivative, plus
 
@@ -53,9 +53,7 @@ class SecondOrderForm:
 
     @cached_property
     def typical_square(self) -> float:
-        """The squared frequency of a typical node while all others are held."""
-        masses = self.M.diagonal()
-        return float(np.median(np.abs(self.K.diagonal()[masses > 0]) / masses[masses > 0]))
+        return typical_square(self.M, self.K)
 
     @property
     def rounding(self) -> float:

@@ -1,4 +1,4 @@
-"""Orthonormal bases of full-order vectors that grow block by block, and projections on them.
+"""Orthonormal bases of full-order vectors that grow block by block.
 
 pyMOR's `gram_schmidt` works one pair of vectors at a time, and its `shifted_chol_qr` does not reveal the rank.
 """
@@ -149,25 +149,6 @@ class Basis:
 
 def _times(X: VectorArray, matrix: np.ndarray) -> VectorArray:
     return X * matrix.item() if len(X) == 1 else X.lincomb(matrix)
-
-
-def extend_projection(old: np.ndarray, U: VectorArray, apply: Callable[[VectorArray], VectorArray],
-                      symmetric: bool) -> np.ndarray:
-    """Uᵀ apply(U), given its leading block. It takes no adjoint, and few vectors at a time."""
-    k, n = len(old), len(U)
-    if n <= k:
-        return old[:n, :n]
-    new = np.zeros((n, n))
-    new[:k, :k] = old
-    for start in range(k, n, _BLOCK):
-        new[:, start:start + _BLOCK] = U.inner(apply(U[start:min(start + _BLOCK, n)]))
-    if symmetric:
-        new = np.triu(new) + np.triu(new, 1).T
-    else:
-        for start in range(0, k, _BLOCK):
-            stop = min(start + _BLOCK, k)
-            new[k:, start:stop] = U[k:].inner(apply(U[start:stop]))
-    return new
 
 
 def qr(X: VectorArray) -> tuple[VectorArray, np.ndarray]:

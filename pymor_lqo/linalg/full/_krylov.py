@@ -3,8 +3,9 @@
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.linalg.full._basis import extend_projection
+from pymor_lqo.core._arithmetic import HALF_DIGITS, ROUNDOFF
 from pymor_lqo.linalg.full._geometry import Geometry
+from pymor_lqo.linalg.full._projected import Form
 
 
 class Galerkin:
@@ -15,7 +16,7 @@ class Galerkin:
         self.basis = geometry.empty_basis()
         self._front = self.basis.extend(start)
         self._start = self.basis.coordinates(start)
-        self._matrix = np.zeros((0, 0))
+        self._form = Form(lambda X: geometry.test(geometry.pencil.A.apply(X)), geometry.symmetric)
         self.stride = max(len(self.basis), 1)  # Fewer vectors than this may leave some part of the response untouched.
         self.invariant = not len(self.basis)
 
@@ -24,9 +25,7 @@ class Galerkin:
 
     def projected_matrix(self) -> np.ndarray:
         """Return the projection of E⁻¹A. Its leading blocks are the projections on the leading vectors."""
-        self._matrix = extend_projection(self._matrix, self.basis.U,
-                                         lambda X: self.geometry.test(self.pencil.A.apply(X)), self.geometry.symmetric)
-        return self._matrix
+        return self._form.on(self.basis.U)
 
     def projected_start(self) -> np.ndarray:
         return np.pad(self._start, ((0, len(self) - len(self._start)), (0, 0)))
@@ -46,5 +45,5 @@ class Galerkin:
         y = self.basis.U[:len(vector)].lincomb(np.column_stack([vector.real, vector.imag]))
         Ey = self.pencil.E.apply(y)
         residual = self.pencil.A.apply(y) - Ey.lincomb(np.array([[value.real, value.imag], [-value.imag, value.real]]))
-        allowed = 1e-8 * abs(value) + 1e-13 * np.linalg.norm(self._matrix, 1)
+        allowed = HALF_DIGITS * abs(value) + ROUNDOFF * np.linalg.norm(self.projected_matrix(), 1)
         return bool(np.linalg.norm(residual.norm()) <= allowed * np.linalg.norm(Ey.norm()))

@@ -13,7 +13,7 @@ from pymor_lqo.linalg.full._changes import Change, occupied
 from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._lu import is_regular
-from pymor_lqo.linalg.full._scaling import equilibration, scaled
+from pymor_lqo.linalg.full._scaling import equilibration, scaled, typical_square
 
 SLOW_PART = 500  # Trade-off: the null vectors of a part with more states fill in every later factorization.
 _REMEDY = 'Choose the states and equations so that the algebraic ones have zero columns and rows there.'
@@ -92,7 +92,7 @@ class NullSpaceSolver:
     def __init__(self, mass: Matrix, stiffness: Matrix) -> None:
         self._massive = massive = np.flatnonzero(mass.diagonal())
         M, self._K = (sps.csc_array(X[massive][:, massive]) for X in (mass, stiffness))
-        shift = np.median(np.abs(self._K.diagonal()) / M.diagonal()) / _MASSLESS
+        shift = typical_square(M, self._K) / _MASSLESS
         self._factors = Factorization(sps.csc_array(self._K + shift * M))
 
     def solve(self, forces: np.ndarray) -> np.ndarray:

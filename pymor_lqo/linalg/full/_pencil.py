@@ -19,6 +19,7 @@ from pymor_lqo.core._operators import has_matrix, matrix_of
 from pymor_lqo.linalg.full._factorization import Factorizer
 from pymor_lqo.linalg.full._implicit import Combination, ImplicitPair, Solve, Traits
 from pymor_lqo.linalg.full._lu import ConjugateGradients, LUSolver
+from pymor_lqo.linalg.full._scaling import typical_square
 
 _LARGE = 20_000  # Trade-off: from so many states on, a few iterative solves are cheaper than a factorization.
 _SINGULAR_E = 'E is singular, which is supported only where A and E are NumPy or SciPy matrices.'
@@ -63,8 +64,7 @@ class Pencil:
         """About how far the rounding of the entries of A moves a pole, or 0 if that is not known."""
         if not self.has_matrices:
             return self.pair.rounding if self.pair else 0.0
-        A, E = (np.abs(matrix_of(op, 'A or E').diagonal()) for op in (self.A, self.E))
-        return 2 * EPS * float(np.median(A[E > 0] / E[E > 0])) if E.any() else 0.0
+        return 2 * EPS * typical_square(matrix_of(self.E, 'E'), matrix_of(self.A, 'A'))
 
     def explicit(self) -> Matrix:
         """E⁻¹A where that is as sparse as A, and else `None`."""

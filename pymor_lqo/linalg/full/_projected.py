@@ -9,7 +9,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._arithmetic import EPS
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._basis import blocks_of, extend_projection
+from pymor_lqo.linalg.full._basis import blocks_of
 from pymor_lqo.linalg.full._products import ExactProduct
 
 _SOFT = 1e-9  # Trade-off: exact products cost three plain ones, and a mode gets them from this share of rounding on.
@@ -37,12 +37,18 @@ class Form:
         self._projected = np.zeros((0, 0))
 
     def on(self, U: VectorArray) -> np.ndarray:
-        if self._apply is None:
-            return np.zeros((len(U), len(U)))
-        projected = extend_projection(self._projected, U, self._apply, self._symmetric)
-        if len(projected) > len(self._projected):
-            self._projected = projected
-        return projected
+        """Extend the known leading block. That takes no adjoint, and few vectors at a time."""
+        k, n = len(self._projected), len(U)
+        if n > k:
+            new = np.pad(self._projected, (0, n - k))
+            if apply := self._apply:
+                new[:, k:] = np.hstack([U.inner(apply(X)) for X in blocks_of(U[k:n])])
+                if self._symmetric:
+                    new = np.triu(new) + np.triu(new, 1).T
+                elif k:
+                    new[k:, :k] = np.hstack([U[k:n].inner(apply(X)) for X in blocks_of(U[:k])])
+            self._projected = new
+        return self._projected[:n, :n]
 
     def on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the projection on U X, and how far the last digits of M move its diagonal.

@@ -127,6 +127,12 @@ def typical_rate(A: Matrix, E: Matrix) -> float:
     return float(np.median(rates[both] / masses[both])) if both.any() else 0.0
 
 
+def typical_square(M: Matrix, K: Matrix) -> float:
+    """Return |Kᵢᵢ / Mᵢᵢ| of a typical state with a mass: its squared frequency while all others are held."""
+    masses = M.diagonal()
+    return float(np.median(np.abs(K.diagonal()[masses != 0] / masses[masses != 0]))) if masses.any() else 0.0
+
+
 def paired_rows(E: Matrix) -> np.ndarray | None:
     """Return the equation of each state. A matrix that is largest on its diagonal is in order already."""
     if E.shape[0] != E.shape[1] or not E.shape[0]:

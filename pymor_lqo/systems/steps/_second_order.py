@@ -5,7 +5,7 @@ import scipy.sparse as sps
 
 from pymor_lqo.core._checks import Matrix, is_diagonal
 from pymor_lqo.linalg.full._changes import Change, looks_symmetric, occupied, symmetrized
-from pymor_lqo.linalg.full._scaling import paired_rows, power_of_two, symmetrizing_weights
+from pymor_lqo.linalg.full._scaling import paired_rows, power_of_two, symmetrizing_weights, typical_square
 from pymor_lqo.systems._ports import Ports, part_scales
 from pymor_lqo.systems._second_order import Motions, SecondOrderForm
 from pymor_lqo.systems._system import System
@@ -75,8 +75,7 @@ def _natural_units(M: Matrix, D: Matrix, K: Matrix) -> Change | None:
     if not is_massive.any():
         return None
     # A node without mass is scaled like one of the same stiffness with mass.
-    typical_square = np.median(np.abs(springs[is_massive] / masses[is_massive])) or 1.0
-    sizes = np.where(is_massive, masses, springs / typical_square)
+    sizes = np.where(is_massive, masses, springs / (typical_square(paired(M), paired(K)) or 1.0))
     paired = Change.picking(n, rows, np.arange(n), np.sign(sizes))
     M, D, K = map(paired, (M, D, K))
     weights = np.ones(n)
