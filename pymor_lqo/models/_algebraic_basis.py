@@ -11,6 +11,7 @@ from pymor_lqo.core._checks import is_symmetric
 from pymor_lqo.core._operators import as_sparse
 from pymor_lqo.linalg.full._changes import occupied
 from pymor_lqo.linalg.full._factorization import Factorization
+from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._scaling import equilibration, scaled, typical_rate
 from pymor_lqo.models._reduction import Reduction
 
@@ -23,8 +24,10 @@ class AlgebraicBasis:
         self._A, self._E = as_sparse(A), as_sparse(E)
         self._shift = 0.731 * typical_rate(self._A, self._E) or 1.0
         self._rows, self._units = equilibration(abs(self._A) + self._shift * abs(self._E))
-        _, is_dynamic = occupied(self._E)
-        self._is_algebraic = ~is_dynamic | is_dynamic.all()
+        has_rate, is_dynamic = occupied(self._E)
+        # A penalty, or a mass that is singular beyond its zero columns, can make a part of any state algebraic.
+        is_hidden = has_rate.sum() == is_dynamic.sum() and not is_regular(self._E[has_rate][:, is_dynamic])
+        self._is_algebraic = ~is_dynamic | is_dynamic.all() | is_hidden
         self._snapshots = np.zeros((A.source.dim, 0))
         self._factors: Factorization | None = None
 

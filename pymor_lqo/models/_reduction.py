@@ -132,11 +132,12 @@ class Reduction:
         system, E = self.system, self._fom.E.assemble(self._mu)
         if not system.is_flat:
             return X
-        forward = system.substitution.tests if dual else system.substitution.states[0]
-        if system.has_added_mass and sps.issparse(forward):  # The E of the model does not see its massless motions.
+        if system.has_added_mass:  # The E of the model does not see its massless motions.
+            (states, *_), tests, _ = system.explicit or system.substitution
             has_rate, is_dynamic = occupied(as_sparse(E))
             rows = np.flatnonzero(has_rate if dual else is_dynamic)
-            return NumpyVectorSpace.from_numpy(_fitted(sps.csr_array(forward)[rows], X.to_numpy()[rows]))
+            forward = sps.csr_array(tests if dual else states)
+            return NumpyVectorSpace.from_numpy(_fitted(forward[rows], X.to_numpy()[rows]))
         back = system.states if dual else system.tests
         return system.pencil.solve_mass(back.H.apply((E.H if dual else E).apply(X)), adjoint=dual)
 

@@ -46,6 +46,7 @@ class System:
     solvers: Solvers = Solvers()
     initial: VectorArray | None = None  # This is the model's x₀. It is the impulse of one more input, the last of B.
     substitution: Substitution = Substitution()
+    explicit: Substitution | None = None  # Where that solves for algebraic states, this is the sparse part for x alone.
     B_rates: Polynomial = ()  # These multiply u', u'', …, until the preparation removes them.
     structure: SecondOrderForm | None = None  # A system that is the first-order form of a structure has it here.
     following: tuple[VectorArray, ...] = ()  # These parts of the model's state follow u, u', … at once.

@@ -6,6 +6,7 @@ import pytest
 import questions
 import scipy.linalg as spla
 import scipy.sparse as sps
+import scipy.sparse.linalg as spsla
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.operators.constructions import LowRankOperator
 from pymor.operators.numpy import NumpyMatrixOperator
@@ -13,8 +14,10 @@ from pymor.parameters.functionals import ProjectionParameterFunctional
 from zoo import random_matrices
 
 from pymor_lqo import (
+    FLParametricReductor,
     LQOModel,
     LQOPGReductor,
+    Structure,
     TLBTReductor,
     TLHNOIAReductor,
     TLParametricReductor,
@@ -210,6 +213,38 @@ def test_a_force_on_a_motion_without_mass(damper):
     assert fom.simulate(times, u) == pytest.approx(y, abs=1e-6 * y.max())
     assert rom.simulate(times, u) == pytest.approx(y, abs=1e-4 * y.max())
     assert fom.h2_norm(interval=0.02, strategy='compressed') == pytest.approx(limit.h2_norm(interval=0.02), rel=1e-6)
+
+
+def mounted_cantilever(cells):
+    """A singular mass, with a mount of two massless nodes on the tip. Return M, D, K, a damper and the force."""
+    M, K = (sps.block_diag([X, sps.csc_array((2, 2))], 'csc') for X in engineering.underintegrated_cantilever(cells))
+    n = M.shape[0]
+    stretches = sps.coo_array(([1, -1, 1, -1, 1], ([0, 0, 1, 1, 2], [n - 4, n - 2, n - 2, n - 1, n - 1])))
+    K = K + 3e6 * stretches.T @ stretches
+    return M, 3 * M + 2e-5 * K, K, sps.diags(np.eye(1, n, n - 7)[0], format='csc'), np.eye(1, n, n - 4)[0]
+
+
+def test_a_projection_with_an_added_mass_and_massless_nodes():
+    """Each part of the mass is so large that its null space is not formed."""
+    M, D, K, damper, b = mounted_cantilever((44, 2, 3))
+    s, times = Structure(M, K), np.linspace(0, 0.02, 201)
+    fom = s.model([b], [s.energy()], D + 300 * damper).with_(T=0.02)
+    reductor = TLBTReductor(fom, inputs=[lambda t: np.sin(900 * t) ** 3])
+    y = reductor.reduce(11).simulate(times, 1)
+    again = LQOPGReductor(fom, reductor.W, reductor.V).reduce()
+    assert again.simulate(times, 1) == pytest.approx(y, abs=1e-5 * y.max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize('cells', [(12, 2, 2), (44, 2, 3)])
+def test_a_range_of_dampers_on_a_singular_mass_with_massless_nodes(cells):
+    M, D, K, damper, b = mounted_cantilever(cells)
+    s = Structure(M, K)
+    fom = s.model([b], [s.energy()], [D, THETA * NumpyMatrixOperator(damper)])
+    rom = FLParametricReductor(fom, [50, 200, 1000], (100, 3000), inputs=[1]).reduce(max_error=1e-3)
+    for w in np.linspace(100, 3000, 8):
+        q = spsla.spsolve(sps.csc_array(K + 1j * w * (D + 300 * damper) - w**2 * M), b)
+        assert rom.harmonic_resp(w, 1, mu=300).mean == pytest.approx(np.vdot(q, (K + w**2 * M) @ q).real / 4, rel=2e-3)
 
 
 def test_a_cost_of_a_model_that_starts_with_an_input():

@@ -34,7 +34,8 @@ def with_implicit_constraints(system: System, known_energy: Operator | None) -> 
         following = plus(following, times(states, derivative([with_u, with_rate], degree)))
     implicit = Substitution([aslinearoperator(X) @ pair.states for X in states], aslinearoperator(tests) @ pair.tests,
                             following)
+    explicit = Substitution([X[:, :pair.space.dim] for X in states], tests[:, :pair.space.dim])
     B, *B_rates = forces
     system = replace(system, geometry=find_geometry(Pencil(*pair.operators()), candidates), substitution=implicit,
-                     B=pair.space.from_numpy(B), B_rates=B_rates, is_condensed=True)
+                     explicit=explicit, B=pair.space.from_numpy(B), B_rates=B_rates, is_condensed=True)
     return system, tests[:, pair.space.dim:]
