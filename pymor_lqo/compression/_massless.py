@@ -33,16 +33,14 @@ def without_added_inertia(small: SmallSystem, system: System) -> SmallSystem:
     decay = 2 * np.max(omega[is_fast] ** 2 / damping[is_fast])
     A[fast] = 0
     A[fast] = -balance @ A - decay * balance
-
-    def passed_on(F: np.ndarray) -> np.ndarray:
-        """A force on such a mode sets its velocity at once, and so acts on the others."""
-        F = F - small.A[:, fast] @ np.linalg.solve(own, F[fast])
-        F[fast] = 0
-        F[fast] = -balance @ F
-        return F
-
+    # A force on such a mode sets its velocity at once, and so acts on the others.
+    passed_on = np.eye(small.order)
+    passed_on[:, fast] -= np.linalg.solve(own.T, small.A[:, fast].T).T
+    passed_on[fast] = 0
+    passed_on[fast] = -balance @ passed_on
     shares = np.ones((small.order, 1))
     shares[fast, 0] = decay / damping[is_fast]
     noise = small.noise and small.noise._replace(A=shares * small.noise.A, B=shares * small.noise.B)
-    lift = small.lift._replace(forces=lambda F: passed_on(small.lift.forces(F)))
-    return replace(small, A=A, B=passed_on(small.B), noise=noise, lift=lift)
+    lift = small.lift._replace(tests=lambda W: small.lift.tests(passed_on.T @ W),
+                               forces=lambda F: passed_on @ small.lift.forces(F))
+    return replace(small, A=A, B=passed_on @ small.B, noise=noise, lift=lift)

@@ -14,6 +14,7 @@ from pymor.parameters.functionals import ProjectionParameterFunctional
 from zoo import random_matrices
 
 from pymor_lqo import (
+    FLBTReductor,
     FLParametricReductor,
     LQOModel,
     LQOPGReductor,
@@ -224,9 +225,12 @@ def mounted_cantilever(cells):
     return M, 3 * M + 2e-5 * K, K, sps.diags(np.eye(1, n, n - 7)[0], format='csc'), np.eye(1, n, n - 4)[0]
 
 
-def test_a_projection_with_an_added_mass_and_massless_nodes():
+@pytest.mark.parametrize('has_mount', [True, False])
+def test_a_projection_on_the_bases_of_a_model_with_an_added_mass(has_mount):
     """Each part of the mass is so large that its null space is not formed."""
     M, D, K, damper, b = mounted_cantilever((44, 2, 3))
+    if not has_mount:
+        M, D, K, damper, b = (*(X[:-2, :-2] for X in (M, D, K, damper.tocsc())), b[:-2])
     s, times = Structure(M, K), np.linspace(0, 0.02, 201)
     fom = s.model([b], [s.energy()], D + 300 * damper).with_(T=0.02)
     reductor = TLBTReductor(fom, inputs=[lambda t: np.sin(900 * t) ** 3])
@@ -245,6 +249,18 @@ def test_a_range_of_dampers_on_a_singular_mass_with_massless_nodes(cells):
     for w in np.linspace(100, 3000, 8):
         q = spsla.spsolve(sps.csc_array(K + 1j * w * (D + 300 * damper) - w**2 * M), b)
         assert rom.harmonic_resp(w, 1, mu=300).mean == pytest.approx(np.vdot(q, (K + w**2 * M) @ q).real / 4, rel=2e-3)
+
+
+@pytest.mark.parametrize('alpha', [0, 30])
+def test_a_dashpot_that_damps_only_one_of_the_motions_without_mass(alpha):
+    M, K = engineering.underintegrated_cantilever((10, 2, 2))
+    n, s = M.shape[0], Structure(M, K)
+    b, D = np.eye(1, n, n - 2)[0], alpha * M + sps.diags(300 * np.eye(1, n, n - 5)[0])
+    fom, w = s.model([b], [b], D), np.linspace(100, 3000, 12)
+    right = np.array([b @ spsla.spsolve(sps.csc_array(K + 1j * x * D - x**2 * M), b) for x in w])
+    rom = FLBTReductor(fom, (100, 3000), inputs=[1]).reduce(max_error=1e-4)
+    assert fom.harmonic_resp(w, 1).first[0] == pytest.approx(right, rel=1e-6)
+    assert rom.harmonic_resp(w, 1).first[0] == pytest.approx(right, rel=1e-4, abs=1e-6 * np.abs(right).max())
 
 
 def test_a_cost_of_a_model_that_starts_with_an_input():

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sps
 
+from pymor_lqo.core._checks import symmetric_part
 from pymor_lqo.linalg.full._changes import looks_definite
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._lu import is_regular
@@ -20,9 +21,6 @@ from pymor_lqo.systems.steps._substitutions import forces_with
 
 # Arithmetic: this multiple of the diagonal lies just above the rounding of an export with 14 digits.
 ADDED_MASS = 1e-11
-# Arithmetic: a motion in the null space is damped if it feels this share of the diagonal of D, which rounding cannot
-# give.
-_DAMPED = 1e-4
 
 
 def with_regular_mass(system: System) -> System | None:
@@ -62,11 +60,11 @@ def _of_structure(structure: SecondOrderForm, forces: Polynomial) -> tuple[Polyn
     Return also the damping that the added mass needs, which is then that of all other mass.
     """
     M, D, n = structure.M, structure.D, len(structure.speeds)
-    static = NullSpaceSolver(M, structure.K)
-    probe = static.solve(np.random.default_rng(0).standard_normal((n, 1)))
-    if np.linalg.norm(D @ probe) > _DAMPED * np.linalg.norm(D.diagonal()[:, None] * probe):
-        damped = NullSpaceSolver(M, D)
-        return [np.vstack([0 * B[n:], damped.solve(B[n:])]) for B in forces], 0.0
     has_mass = M.diagonal() > 0
     decay = float(np.median(D.diagonal()[has_mass] / M.diagonal()[has_mass]))
-    return structure.motion([static.solve(B[n:]) for B in forces]), decay
+    inert = sps.csc_array(M + symmetric_part(D) / (decay or structure.typical_square**0.5))
+    undamped = NullSpaceSolver(inert, structure.K)
+    if not undamped.solve(np.random.default_rng(0).standard_normal((n, 1))).any():
+        damped = NullSpaceSolver(M, D)
+        return [np.vstack([0 * B[n:], damped.solve(B[n:])]) for B in forces], 0.0
+    return structure.motion([undamped.solve(B[n:]) for B in forces]), decay
