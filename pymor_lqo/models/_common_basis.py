@@ -31,7 +31,10 @@ class CommonBasis:
         parts = [X]
         if structure := self._structure:
             q, v = np.split(X.to_numpy(), 2)
-            parts = [NumpyVectorSpace.from_numpy(half) for half in (v, q / structure.speeds[:, None])]
+            q = q / structure.speeds[:, None]
+            # Velocities that lack their massless part would spoil the displacements, and the mass would not show it.
+            halves = [v, q] if self._system.massless_velocities is None else [q]
+            parts = list(map(NumpyVectorSpace.from_numpy, halves))
         for part in parts:
             self._basis.extend(part, tol=1e-7)
         coordinates = [self._basis.coordinates(part) for part in parts]

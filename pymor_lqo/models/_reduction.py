@@ -99,12 +99,14 @@ class Reduction:
     """A model at one `mu`, to be reduced on an interval or a band. Reduced systems are weighted like `system`."""
 
     def __init__(self, fom: LQOModel, mu: Mu, excitation: Excitation, weights: Weights | None,
-                 with_initial_state: bool = False) -> None:
+                 with_initial_state: bool = False, is_galerkin: bool = False) -> None:
         self._fom, self._mu, self._domain = fom, mu, excitation.domain
         self.has_initial_state = with_initial_state or initial_state(fom.lti, mu) is not None
         self.weighting = weighting_of(fom.lti, self._domain, weights, self.has_initial_state)
         needs = excitation.needs._replace(initial_state=self.has_initial_state)
         self.system = system_of(fom._workspaces, mu, self._domain, weights, needs)
+        if is_galerkin:
+            self.system = self.system.with_free_velocities()
 
     @cached_property
     def independent_inputs(self) -> int:

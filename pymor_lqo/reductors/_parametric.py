@@ -127,7 +127,8 @@ class ParametricReductor(ReductorState):
                                      self._algebraic)
 
     def _reduction(self, mu: Mu) -> Reduction:
-        return Reduction(self._affine.fom, mu, self._excitation, self.weights, self._affine.has_initial_state)
+        return Reduction(self._affine.fom, mu, self._excitation, self.weights, self._affine.has_initial_state,
+                         is_galerkin=True)
 
     def _batch(self, index: int) -> list[Point]:
         drawn, more = self._points

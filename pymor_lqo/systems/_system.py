@@ -58,6 +58,7 @@ class System:
     is_regular: bool = False  # If so, E is known to be invertible.
     is_condensed: bool = False  # If so, it lacks states of the model that are not just zero.
     has_added_mass: bool = False  # If so, E was singular, and has got a mass at the level of rounding.
+    massless_velocities: np.ndarray | None = None  # This part of `following` is that of damped motions without mass.
     fault: str | None = None  # It says why no question can be answered, although the model can be changed.
     verify: Callable[[complex], None] = lambda shift: None  # Its first call checks the preparation by a solve.
 
@@ -128,6 +129,14 @@ class System:
     def start(self) -> VectorArray:
         """The impulse response at time 0."""
         return self.pencil.solve_mass(self.B)
+
+    def with_free_velocities(self) -> 'System':
+        """Take the `massless_velocities` out of `following`, for a projection of the model that keeps q' = v."""
+        if self.structure is None or self.massless_velocities is None or not self.following:
+            return self
+        first, *rates = self.following
+        massless = first.space.from_numpy(self.massless_velocities[:, :len(first)])
+        return replace(self, following=(first - massless, *rates))
 
     def of_last_input(self) -> 'System':
         """The response to the initial state alone, which passes through no filter."""

@@ -251,6 +251,17 @@ def test_a_range_of_dampers_on_a_singular_mass_with_massless_nodes(cells):
         assert rom.harmonic_resp(w, 1, mu=300).mean == pytest.approx(np.vdot(q, (K + w**2 * M) @ q).real / 4, rel=2e-3)
 
 
+def test_a_range_of_dampers_with_a_force_on_damped_motions_without_mass():
+    M, K = engineering.underintegrated_cantilever((12, 2, 2))
+    n, s = M.shape[0], Structure(M, K)
+    b, D, w = np.eye(1, n, n - 2)[0], 2e-5 * K, np.linspace(100, 3000, 8)
+    fom = s.model([b], [b], [D, THETA * NumpyMatrixOperator(M)])
+    rom = FLParametricReductor(fom, [10, 100], (100, 3000), inputs=[1]).reduce(max_error=1e-3)
+    right = np.array([b @ spsla.spsolve(sps.csc_array(K + 1j * x * (D + 30 * M) - x**2 * M), b) for x in w])
+    assert rom.order <= 16
+    assert rom.harmonic_resp(w, 1, mu=30).first[0] == pytest.approx(right, rel=2e-3)
+
+
 @pytest.mark.parametrize('alpha', [0, 30])
 def test_a_dashpot_that_damps_only_one_of_the_motions_without_mass(alpha):
     M, K = engineering.underintegrated_cantilever((10, 2, 2))

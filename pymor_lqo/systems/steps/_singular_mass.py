@@ -48,6 +48,8 @@ def with_regular_mass(system: System) -> System | None:
         forces = forces_with(system.forces, *replace(structure, M=0 * mass).first_order(), following)
         structure = replace(structure, M=regular, D=structure.D + decay * (regular - mass))
         A, E = structure.first_order()
+        if following[0][mass.shape[0]:].any():
+            system = replace(system, massless_velocities=system.substitution.states[0] @ following[0])
     old = system.substitution
     substitution = old._replace(following=plus(old.following, times(old.states, following)))
     return replace(system.with_matrices(A, E, forces), substitution=substitution, structure=structure,
