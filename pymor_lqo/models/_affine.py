@@ -12,7 +12,6 @@ from pymor_lqo.core._arithmetic import EPS, LEFT_OVER
 from pymor_lqo.core._checks import symmetric_part
 from pymor_lqo.core._operators import columns_of
 from pymor_lqo.core._parameters import Coefficient, affine_operator, affine_terms, coefficients
-from pymor_lqo.linalg.full._basis import inner_without_rounding
 from pymor_lqo.models._input_states import with_input_states
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._reduction import time_grid
@@ -47,7 +46,8 @@ class AffineModel:
             return float(X.norm().max(initial=0))
 
         def acts(A: Operator) -> bool:
-            return bool(inner_without_rounding(W, A.apply(algebraic)).any())
+            forces = A.apply(algebraic)
+            return bool(np.abs(W.inner(forces)).max(initial=0) > LEFT_OVER * length(W) * length(forces))
 
         def sees(outputs: Outputs) -> bool:
             on_algebraic, on_others = (outputs.strength(X) for X in (algebraic, V))

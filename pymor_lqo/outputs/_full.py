@@ -26,12 +26,18 @@ from pymor_lqo.core._operators import (
     unit_vectors,
     values_of,
 )
-from pymor_lqo.linalg.full._basis import inner_without_rounding
 from pymor_lqo.linalg.full._changes import congruence
 from pymor_lqo.outputs._forms import Forms
 from pymor_lqo.outputs._small import SAMPLE_POINTS, SmallOutputs
 
 _TOO_MANY = 'The right side of the observability Gramian', 'Keep only the outputs that you need.'
+
+
+def _inner(U: VectorArray, Z: VectorArray) -> np.ndarray:
+    """Uᵀ Z, with a zero where only rounding is left of the terms, as of a reaction with a motion that it prevents."""
+    left, right = U.to_numpy().T, Z.to_numpy()
+    products = left @ right
+    return products * (np.abs(products) > LEFT_OVER * (np.abs(left) @ np.abs(right)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +160,7 @@ class Outputs:
         matrices = {i: np.zeros((inputs, inputs)) for i in forms.operators}
         if U is not None:
             linear, rows = self._of_model_states(U)
-            matrices = {i: symmetric_part(inner_without_rounding(U, X)) for i, X in self._products.items()}
+            matrices = {i: symmetric_part(_inner(U, X)) for i, X in self._products.items()}
         return SmallOutputs(linear if self.D is None else linear + dense(self.D), matrices, rows, forms.squares, inputs)
 
     @property
@@ -174,8 +180,7 @@ class Outputs:
         """Stack all that is linear in x: C z, the rows of the squares times z, and the products with u."""
         Z = self.states.apply(X)
         rows = [self.forms.rows @ Z.to_numpy()] if self.forms.rows.shape[0] else []
-        products = [inner_without_rounding(U, Z) for U in self._products.values()]
-        return np.vstack([values_of(self.C, Z), *rows, *products])
+        return np.vstack([values_of(self.C, Z), *rows, *(_inner(U, Z) for U in self._products.values())])
 
     def assembled(self, functionals: np.ndarray, forms: dict[int, np.ndarray]) -> SmallOutputs:
         """The small outputs on a basis, from the `functionals` and the projected `operators` on it."""

@@ -10,7 +10,7 @@ import scipy.linalg as spla
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
-from pymor_lqo.core._arithmetic import LEFT_OVER, RANK_TOL, ROUNDOFF
+from pymor_lqo.core._arithmetic import RANK_TOL, ROUNDOFF
 
 _BLOCK = 32  # Trade-off: so many vectors make matrix products efficient, and take little memory.
 _PAIR = 2  # Trade-off: products with the two parts of a complex solve are twice as fast one at a time.
@@ -40,13 +40,6 @@ def nonzero_vectors(X: VectorArray) -> VectorArray:
 
 def frobenius_norm(X: VectorArray) -> float:
     return float(spla.norm(X.norm()))
-
-
-def inner_without_rounding(U: VectorArray, Z: VectorArray) -> np.ndarray:
-    """Uᵀ Z, with a zero where only rounding is left of the terms, as of a reaction with a motion that it prevents."""
-    left, right = U.to_numpy().T, Z.to_numpy()
-    products = left @ right
-    return products * (np.abs(products) > LEFT_OVER * (np.abs(left) @ np.abs(right)))
 
 
 class Basis:
