@@ -262,6 +262,15 @@ def test_a_range_of_dampers_with_a_force_on_damped_motions_without_mass():
     assert rom.harmonic_resp(w, 1, mu=30).first[0] == pytest.approx(right, rel=2e-3)
 
 
+@pytest.mark.parametrize('penalty', [1e20, 1e22, 1e24, 1e26])
+def test_a_penalty_beside_a_singular_mass_and_massless_nodes(penalty):
+    """Its removal leaves tiny entries in D, which must not pass for a damping of the motions without mass."""
+    M, _, K, _, b = mounted_cantilever((10, 2, 2))
+    K, w = K + sps.diags(penalty * np.eye(1, len(b), 225)[0]), np.linspace(100, 3000, 12)
+    right = np.array([b @ spsla.spsolve(sps.csc_array(K + (30j * x - x**2) * M), b) for x in w])
+    assert Structure(M, K).model([b], [b], 30 * M).harmonic_resp(w, 1).first[0] == pytest.approx(right, rel=1e-6)
+
+
 @pytest.mark.parametrize('alpha', [0, 30])
 def test_a_dashpot_that_damps_only_one_of_the_motions_without_mass(alpha):
     M, K = engineering.underintegrated_cantilever((10, 2, 2))

@@ -26,7 +26,7 @@ from pymor_lqo.linalg.full._changes import Change, cleaned
 from pymor_lqo.linalg.full._factorization import EquilibratedFactors, Factorization
 from pymor_lqo.linalg.full._implicit import Solve
 from pymor_lqo.linalg.full._lu import is_regular
-from pymor_lqo.linalg.full._null_spaces import separated
+from pymor_lqo.linalg.full._null_spaces import on_null_vectors, separated
 from pymor_lqo.linalg.full._pencil import DerivedPair, Pencil
 from pymor_lqo.linalg.full._scaling import typical_rate
 
@@ -142,7 +142,7 @@ def constrained(A: Matrix, E: Matrix, solver: Solver | None) -> tuple[Constraine
     if not len(rows):
         raise ValueError('E is zero, so the model has no dynamics. Check E; leave it out if it is the identity.')
     E11 = Change.picking(n, rows, columns)(E)
-    A = A if of_E is None else cleaned(of_E, A)
+    A = A if of_E is None else on_null_vectors(of_E, A)
     algebraic_rows, algebraic_columns, of_A = separated(A, np.setdiff1d(every, rows), np.setdiff1d(every, columns),
                                                         'E is singular, and the algebraic part of A')
     A = A if of_A is None else cleaned(of_A, A)

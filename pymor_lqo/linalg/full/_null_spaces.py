@@ -9,7 +9,7 @@ from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._limits import DENSE_FALLBACK
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import threads_for
-from pymor_lqo.linalg.full._changes import Change, occupied
+from pymor_lqo.linalg.full._changes import Change, cleaned, occupied
 from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._lu import is_regular
@@ -60,6 +60,19 @@ def separated(matrix: Matrix, rows: np.ndarray, columns: np.ndarray,
         warn(f'{name} is singular, but not through zero rows and columns. The null space of {slow:,} coupled states '
              f'is dense, so the work will be slow. {_REMEDY}')
     return rows[equations.kept], columns[states.kept], Change(equations.matrix(), states.matrix())
+
+
+def on_null_vectors(change: Change, matrix: Matrix) -> Matrix:
+    """Apply the change of `separated` to another matrix.
+
+    A null vector is accurate against its length only. So a smaller entry between two of them is a rounding error, even
+    where no terms cancel.
+    """
+    entries = sps.coo_array(cleaned(change, matrix))
+    rows, columns = (np.ravel(abs(entries).sum(axis=axis)) * (np.diff(X.indptr) > 1)
+                     for axis, X in ((1, change.tests), (0, change.states)))
+    is_kept = np.abs(entries.data) > ROUNDOFF * np.sqrt(rows[entries.row] * columns[entries.col])
+    return sps.csc_array((entries.data[is_kept], (entries.row[is_kept], entries.col[is_kept])), entries.shape)
 
 
 class _Side:
