@@ -10,7 +10,7 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._arithmetic import LEFT_OVER
-from pymor_lqo.core._operators import has_matrix, standardized
+from pymor_lqo.core._operators import sparse_plus_low_rank, standardized
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Distance
 from pymor_lqo.linalg.full._lu import has_regular_mass
@@ -64,7 +64,8 @@ class SampledModel:
         A, E = (standardized(op.assemble(centre)) for op in (affine.fom.A, affine.fom.E))
         tolerance = _ALGEBRAIC * (target or WITHOUT_TARGET)
         has_algebraic_states = not has_regular_mass(E) or bool(reference.system.following)  # A penalty gives some too.
-        self._algebraic = AlgebraicBasis(reference, A, E, tolerance) if has_algebraic_states and has_matrix(A) else None
+        parts = sparse_plus_low_rank(A) if has_algebraic_states else None
+        self._algebraic = None if parts is None else AlgebraicBasis(reference, parts, E, tolerance)
         self._most = cap // self._basis.states_per_vector
         if not self._most:
             raise ValueError('A structure needs an order of at least 2.')

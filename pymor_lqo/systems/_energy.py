@@ -23,6 +23,18 @@ def energies(system: System, known: Operator | None) -> list[Matrix]:
     return [congruence(states, G, states) for G in (*forms, *system.outputs.matrices.values())]
 
 
+def energy_on_model(system: System) -> Operator | None:
+    """Return the energy of a structure as a form of the model's state, so that it outlasts the structure.
+
+    It is exact where the steps have only picked and scaled states. Like any candidate, it is tested before it is used.
+    """
+    if system.structure is None:
+        return None
+    states, *_ = system.substitution.states
+    inverse = sps.csc_array(sps.diags(1 / np.ravel(states.power(2).sum(axis=0))) @ states.T)
+    return NumpyMatrixOperator(congruence(inverse, system.structure.energy(0.0), inverse))
+
+
 def sparse_geometry(system: System, known: Operator | None) -> Geometry:
     """Choose the geometry of a system in matrices whose E is invertible."""
     (A, E), structure, solver = system.matrices, system.structure, system.solvers.shifted

@@ -9,12 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sps
+from pymor.operators.interface import Operator
 
 from pymor_lqo.core._operators import as_sparse, has_matrix, sparse_plus_low_rank
 from pymor_lqo.linalg.full._dissipation import opaque_geometry
 from pymor_lqo.linalg.full._lu import has_regular_mass
 from pymor_lqo.linalg.full._pencil import Pencil
-from pymor_lqo.systems._energy import geometry_as_given, sparse_geometry
+from pymor_lqo.systems._energy import energy_on_model, geometry_as_given, sparse_geometry
 from pymor_lqo.systems._faults import derivative_fault, initial_state_fault
 from pymor_lqo.systems._polynomials import Substitution
 from pymor_lqo.systems._system import Solvers, System
@@ -60,13 +61,16 @@ def prepare(given: System, rate: float, fastest: float = 0.0, keep_idle: bool = 
         outputs = given.outputs.through(flat.states, [identity])
         return replace(flat, geometry=geometry_as_given(given, flat, scaled), outputs=outputs)
     steps = [step for step in STEPS if not (keep_idle and step is without_idle_states)]
+    known = given.geometry.product
     if not parts.right.size:
         system = simplified(flat, steps)
     else:  # Only a structure can bear an added mass, so a loop that ends the structure is closed without one.
         opened = simplified(flat, [step for step in steps if step is not with_regular_mass])
-        system = (with_dampers(with_regular_mass(opened) or opened, parts.right)
-                  or simplified(with_closed_loop(opened, parts.right), steps))
-    system = _ordinary(system, given, flat)
+        if damped := with_dampers(with_regular_mass(opened) or opened, parts.right):
+            system = damped
+        else:
+            system, known = simplified(with_closed_loop(opened, parts.right), steps), known or energy_on_model(opened)
+    system = _ordinary(system, given, flat, known)
     return replace(system, verify=PreparationCheck(given, system))
 
 
@@ -81,9 +85,9 @@ def simplified(system: System, steps: Sequence[Step]) -> System:
             return system
 
 
-def _ordinary(system: System, given: System, flat: System) -> System:
+def _ordinary(system: System, given: System, flat: System, known: Operator | None) -> System:
     """Give the system an energy to project in, remove the derivatives of u, and put the outputs on its state."""
-    inputs, known = len(given.B) - (given.initial is not None), given.geometry.product
+    inputs = len(given.B) - (given.initial is not None)
     if constrained := with_implicit_constraints(system, known):
         system, algebraic_equations = constrained
     else:

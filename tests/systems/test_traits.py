@@ -262,6 +262,21 @@ def test_a_range_of_dampers_with_a_force_on_damped_motions_without_mass():
     assert rom.harmonic_resp(w, 1, mu=30).first[0] == pytest.approx(right, rel=2e-3)
 
 
+@pytest.mark.parametrize('is_lumped', [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_a_range_of_dampers_beside_modal_damping_and_massless_nodes(is_lumped):
+    M, _, K, damper, b = mounted_cantilever((10, 2, 2))
+    M = sps.diags(np.ravel(M.sum(axis=1))) if is_lumped else M
+    s, w = Structure(M, K), np.linspace(100, 3000, 8)
+    modal = s.modal_damping(0.02, 4)
+    fom = s.model([M @ np.ones(len(b))], [b], [modal, THETA * NumpyMatrixOperator(damper)])
+    reductor = FLParametricReductor(fom, [30, 300], (100, 3000), inputs=[1])
+    rom = reductor.reduce(max_error=1e-3)
+    D = modal.apply(modal.source.from_numpy(np.eye(len(b)))).to_numpy() + 100 * damper
+    right = np.array([b @ np.linalg.solve(K + 1j * x * D - x**2 * M, M @ np.ones(len(b))) for x in w])
+    assert reductor.report.stable
+    assert rom.harmonic_resp(w, 1, mu=100).first[0] == pytest.approx(right, rel=3e-3)
+
+
 @pytest.mark.parametrize('penalty', [1e20, 1e22, 1e24, 1e26])
 def test_a_penalty_beside_a_singular_mass_and_massless_nodes(penalty):
     """Its removal leaves tiny entries in D, which must not pass for a damping of the motions without mass."""
