@@ -91,6 +91,7 @@ PIECES = ['9' * 9, '9' * 30, '1' * 20_000 + 'x', ' ' * 20_000, '-', '.', 'e', 'e
           '%', '#', '(', 'é', '١', '# name: A\n# type: cell\n', '\n1' * 3000, '#A' * 10_000]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('name', SEEDS)
 def test_any_text_gives_a_matrix_or_our_own_short_error(name, tmp_path):
     rng, path, outcomes = np.random.default_rng(0), tmp_path / name, set()

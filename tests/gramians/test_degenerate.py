@@ -116,6 +116,7 @@ def test_a_model_that_rounding_can_make_unstable(gain):
         fom.h2_norm()
 
 
+@pytest.mark.slow
 def test_a_perturbed_model_that_overflows_costs_only_the_estimate(monkeypatch):
     def overflowing(system, seed):
         raise OverflowError

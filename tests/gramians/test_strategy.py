@@ -101,6 +101,7 @@ def test_a_second_reduction_solves_nothing_and_factorizations_are_reused(monkeyp
     assert len(solver.calls) > calls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('strategy', ['auto', 'direct'])
 @pytest.mark.parametrize('t2', [0.1, np.inf])
 @pytest.mark.parametrize('kind', ['shifted', 'lyapunov_lr', 'sylvester'])
@@ -124,6 +125,7 @@ def test_a_lyapunov_solver_that_stops_short_is_caught():
             work()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(('cls', 't2', 'strategy'), [
     (TLHNOIAReductor, 0.1, 'auto'), (TLBTReductor, np.inf, 'auto'), (TLH2OptimalReductor, 0.1, 'auto'),
     (TLHNOIAReductor, 0.1, 'direct'), (TLHNOIAReductor, np.inf, 'direct')])

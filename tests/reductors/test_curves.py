@@ -85,9 +85,9 @@ def test_the_thruster_over_its_whole_range():
         assert (abs(y - reduced).max(axis=1) <= 1e-2 * abs(y).max(axis=1)).all()
 
 
+@slow
 @pytest.mark.parametrize(('reductor', 'hertz'), [
-    (lqo.TLBTReductor, 240), pytest.param(lqo.TLBTReductor, 520, marks=slow),
-    pytest.param(lqo.TLHNOIAReductor, 170, marks=slow), pytest.param(lqo.TLHNOIAReductor, 380, marks=slow)])
+    (lqo.TLBTReductor, 240), (lqo.TLBTReductor, 520), (lqo.TLHNOIAReductor, 170), (lqo.TLHNOIAReductor, 380)])
 def test_stable_models_on_request(reductor, hertz):
     fom, u, t = model(engineering.room), engineering.burst(hertz), np.linspace(0, 0.06, 4001)
     plain, stable = (reductor(fom, 0.06, inputs=[u], stable=choice) for choice in (False, True))

@@ -40,8 +40,9 @@ def own(model, times, u):
     return model.simulate(times, u)
 
 
+@pytest.mark.slow
 @BOTH
-@pytest.mark.parametrize('t1', [0, pytest.param(0.4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize('t1', [0, 0.4])
 def test_the_report_has_the_true_error_of_each_case(cls, t1):
     rng = np.random.default_rng(0)
     A, B, C, (M,), _, E = heat(0.15).to_matrices()
@@ -88,6 +89,7 @@ def test_waves(make, velocity, most):
     assert errors[0] <= 1e-3 and errors[1] < 3e-2
 
 
+@pytest.mark.slow
 def test_pulses_in_other_phases():
     fom = LQOModel.from_matrices(**engineering.module((10, 6, 3), chips=(2, 2)), T=4)
     rom = TLBTReductor(fom, inputs=[engineering.pulses(4)]).reduce(max_error=1e-3)

@@ -41,7 +41,7 @@ def convection():
 
 
 @pytest.mark.parametrize(('make', 'low', 'high', 't2', 'count', 'most'), [
-    (lambda: rod(0.02), 0.1, 10, np.inf, 4, 20), (convection, 0.2, 2, 1, 4, 26),
+    (lambda: rod(0.02), 0.1, 10, np.inf, 4, 20), pytest.param(convection, 0.2, 2, 1, 4, 26, marks=pytest.mark.slow),
     pytest.param(lambda: rod(0.01), 0.01, 100, 1, 4, 24, marks=pytest.mark.slow),
     pytest.param(lambda: examples.damped_beam_example(15), 10, 1e4, 0.2, 4, 36, marks=pytest.mark.slow),
     pytest.param(lambda: rod(1e-3), 0.01, 100, 1, 50, 32, marks=pytest.mark.slow),
@@ -82,6 +82,7 @@ def everything_varies():
                                                   initial_data=square * VectorOperator(lti.solution_space.ones()))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings('ignore:D is not zero')
 @pytest.mark.parametrize(('interval', 'weights'), [(0.5, None), ((0.1, 0.5), Weights(3, 20, 0.1))])
 def test_each_operator_may_depend_on_the_parameters(interval, weights, tmp_path):
@@ -96,6 +97,7 @@ def test_each_operator_may_depend_on_the_parameters(interval, weights, tmp_path)
     assert (reductor.reconstruct(rom.solve(mu, input=np.sin)) - X).norm().max() < 1e-2 * X.norm().max()
 
 
+@pytest.mark.slow
 def test_it_is_reproducible_and_an_order_can_be_given():
     fom = rod(0.02)
     first, second = (TLParametricReductor(fom, fom.parameters.space(0.1, 10), 1) for _ in range(2))

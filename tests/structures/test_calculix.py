@@ -40,6 +40,7 @@ def test_the_poles_of_a_singular_mass(part):
     assert poles.real.max() < 0
 
 
+@pytest.mark.slow
 def test_a_shaken_base(part):
     bar, s, fom = part
     printed = bar.run(f'{jobs.modes(MODES)}*STEP\n*STEADY STATE DYNAMICS\n20., 2000., 40, 3.\n{DAMPING}'

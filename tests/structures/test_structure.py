@@ -114,6 +114,7 @@ def test_harmonic_and_transient_responses(part, response):
     assert error(fom.simulate(TIMES, SHOCK), response) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('reductor', [lqo.TLBTReductor, lqo.TLHNOIAReductor])
 def test_the_error_of_a_shock_is_the_true_one(reductor, part):
     def shock(t):
@@ -131,6 +132,7 @@ def test_a_field_on_a_band(reductor, part):
     assert rom.rms(HERTZ, DENSITY, Hz=True) == pytest.approx(part.model().rms(HERTZ, DENSITY, Hz=True), rel=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('reductor', [lqo.LQOBTReductor, lqo.HOMORAReductor,
                                       lambda fom: lqo.TLH2OptimalReductor(fom, 0.5)])
 def test_a_field_without_limits(reductor, part):

@@ -105,6 +105,7 @@ def test_spectra_with_zeros_and_with_a_bin_at_zero():
         mean(2 * np.pi * hertz, density / (2 * np.pi)), rel=1e-2)
 
 
+@pytest.mark.slow
 def test_a_shock_of_a_ten_thousandth_of_the_interval(start=1.2345):
     def u(t):
         return np.sin(3 * t) + 500 * np.sin(np.pi * (t - start) / 1e-3) * (0 < t - start < 1e-3)

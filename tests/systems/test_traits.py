@@ -48,7 +48,7 @@ def assert_same(fom, plain, T, r=6, norms=True, u=wave):
         assert errors[0] == pytest.approx(errors[1], rel=1e-3)
 
 
-@pytest.mark.parametrize('seed', [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 60))])
+@pytest.mark.parametrize('seed', [*range(3), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(3, 60))])
 def test_random_questions_about_random_disguises(seed):
     assert not questions.faults_of(seed)
 
@@ -306,6 +306,7 @@ def test_a_cost_of_a_model_that_starts_with_an_input():
         assert model.output(input=5) == pytest.approx(fom.output(input=5) + 2.5)
 
 
+@pytest.mark.slow
 def test_the_pressure_of_an_inflow():
     parts = engineering.stokes(8)
     parts['B'] = np.eye(len(parts['B']), 1, -130)
@@ -326,6 +327,7 @@ def worst_error(fom, rom, T, values):
     return max(abs(y - reduced).max() / abs(y).max() for y, reduced in pairs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('solenoidal', [True, False])
 @pytest.mark.parametrize('inputs', [None, [wave]], ids=['norm', 'loads'])
 def test_the_pressure_over_a_range_of_viscosities(inputs, solenoidal):
@@ -344,6 +346,7 @@ def test_the_pressure_over_a_range_of_viscosities(inputs, solenoidal):
     assert (reductor.reconstruct(rom.solve(2.3, input=wave), mu=2.3) - X).norm().max() < 1e-2 * X.norm().max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize('symmetric', [True, False])
 def test_algebraic_equations_that_depend_on_a_parameter(symmetric):
     """A wall whose middle layer has no heat capacity, and a conductivity as the parameter."""

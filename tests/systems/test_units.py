@@ -82,6 +82,7 @@ def test_a_narrow_band_pass_in_companion_form(strategy):
     assert reductor.report.error == pytest.approx(3.999e-2, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_optimum_for_a_plume():
     fom = LQOModel.from_matrices(**engineering.river())
     reductor = TLH2OptimalReductor(fom, 400)
@@ -95,6 +96,7 @@ def test_a_plume_that_has_not_arrived(strategy):
         LQOModel.from_matrices(**engineering.river()).h2_norm(interval=250, strategy=strategy)
 
 
+@pytest.mark.slow
 def test_a_plume_that_has_barely_arrived_comes_with_its_uncertainty():
     parts = engineering.river()
     X = sps.linalg.expm_multiply(parts['A'], parts['B'], start=0, stop=275, num=1201).T
