@@ -26,7 +26,7 @@ from pymor_lqo.systems._system import System
 
 _FIRST_SIZE = 12  # Trade-off: fewer vectors seldom suffice, and each round costs two answers.
 # Trade-off: a round that grows less wastes answers, and one that grows more wastes solves.
-_LEAST_GROWTH, _MOST_GROWTH = 1.125, 1.5
+_LEAST_GROWTH, _MOST_GROWTH = 1.06, 1.5
 # Trade-off: a round that leaves more than this share of the error is checked for having run into rounding.
 _STALL = 0.5
 _BLUR = 0.05  # Trade-off: with this Re s / Im s, a peak between two of the frequencies that are looked at still shows.

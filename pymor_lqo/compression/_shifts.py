@@ -10,6 +10,7 @@ import numpy as np
 
 from pymor_lqo.compression._content import Content
 from pymor_lqo.core._arithmetic import LEFT_OVER
+from pymor_lqo.linalg.full._basis import nonzero_vectors
 from pymor_lqo.linalg.small._poles import lasting_frequency
 from pymor_lqo.systems._system import System
 
@@ -56,6 +57,10 @@ class Shifts(ABC):
     @abstractmethod
     def update(self, progress: Progress) -> None: ...
 
+    def foreseen(self, system: System) -> list[complex]:
+        """Return the first shifts that will need a factorization, as far as that can be told without any."""
+        return [self.first]
+
     def _buy(self, solves: int, price: int) -> bool:
         """Grant one more factorization if the solves since the last one have cost as much."""
         if is_due := solves >= self._paid + price:
@@ -89,6 +94,15 @@ class RealShifts(Shifts):
         ladder = self._ladder(sizes.min(), sizes.max() / _TOP_SHIFT)
         self.values[1:] = [shift for shift in ladder if shift in self.values or buy()]
 
+    def foreseen(self, system: System) -> list[complex]:
+        """E⁻¹B is rough, so its Rayleigh quotient lies near the largest pole that the responses have."""
+        if not (self._symmetric and self.first):
+            return [self.first]
+        x, trial = nonzero_vectors(system.start), RealShifts(self._base, self._horizon, True)
+        ritz = np.r_[-self._base, system.A.pairwise_apply2(x, x) / system.E.pairwise_apply2(x, x)]
+        trial.update(Progress(0, 0, lambda: ritz, lambda: None))
+        return [shift for shift in trial.values[:2] if shift.real < trial.iterate_from]
+
     def _ladder(self, low: float, high: float) -> list[float]:
         lowest, highest = (math.log(max(size / self._base, 1)) for size in (low, high))
         if len(self.values) == 1:  # Later, the spacing stays, so that no factorization is wasted.
@@ -118,8 +132,7 @@ class AdaptiveShifts(Shifts):
         return complex(_DAMPING * frequency, frequency)
 
     def update(self, progress: Progress) -> None:
-        # A steady response needs all modes of its band whatever the shifts, so a further one gains half as much there.
-        price = progress.price * (1 if self._rate else 2)
+        price = 2 * progress.price  # A wave needs all its modes whatever the shifts, so a further one gains less.
         is_early = progress.solves < _LEAST_SOLVES * len(self.values)
         if is_early or len(self.values) == _MOST_SHIFTS or (frequency := progress.worst_frequency()) is None:
             return

@@ -87,9 +87,13 @@ def _transformed(projection: Projection, rom: SmallSystem, V: VectorArray, dual:
 def _orthonormal(projection: Projection) -> Projection:
     """Make V orthonormal. With pivoting, R is a scaling times a well-conditioned matrix, whatever the units."""
     V = projection.V()
-    _, pivots, rank, _ = spla.lapack.dpstrf(gram := V.gramian(), tol=CANCELLED * gram.max())
-    if rank == len(V) or not is_numpy_space(V.space):
-        pivots = pivots - 1
+    triangle, pivots, rank, _ = spla.lapack.dpstrf(gram := V.gramian(), tol=CANCELLED * gram.max())
+    pivots = pivots - 1
+    if rank == len(V):  # Cholesky's method is the fastest, and a second round restores the digits that it loses.
+        V = V.lincomb(np.linalg.inv(np.triu(triangle))[np.argsort(pivots)])
+        second = spla.cholesky(V.gramian())
+        V, R = V.lincomb(np.linalg.inv(second)), second @ np.triu(triangle)
+    elif not is_numpy_space(V.space):
         V, R = qr(V[pivots.tolist()].copy())
     else:
         X = V.to_numpy()

@@ -63,3 +63,29 @@ if os.fork():
 """
     run = subprocess.run([sys.executable, '-W', 'ignore', '-c', program], capture_output=True, text=True)
     assert (run.returncode, run.stderr) == (0, '')
+
+
+@pytest.mark.skipif(not hasattr(os, 'fork'), reason='this system has no fork')
+def test_factors_that_were_made_together_outlast_a_fork():
+    """The rod has so many states that its first two shifts are factorized at once. Its heat has a closed form."""
+    program = """
+import os, threading
+import numpy as np, scipy.sparse as sps
+from pymor.core.logger import set_log_levels
+from pymor_lqo import LQOModel
+set_log_levels({'pymor': 'ERROR'})
+n = 30_000
+A = sps.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n))
+fom = LQOModel.from_matrices(A, np.eye(n, 1, -n // 2), None, sps.eye(n))
+first = fom.simulate([1e4], 1.0)
+assert threading.active_count() > 1
+if not os.fork():
+    os._exit(0)
+assert os.wait()[1] == 0
+w = (np.arange(n) + 0.5) * np.pi / n
+rates = 2 - 2 * np.cos(w)
+for y in (first, fom.simulate([1e4], 1.0)):
+    assert abs(y.item() / np.mean((np.expm1(-1e4 * rates) / rates) ** 2) - 1) < 1e-6
+"""
+    run = subprocess.run([sys.executable, '-W', 'ignore', '-c', program], capture_output=True, text=True)
+    assert (run.returncode, run.stderr) == (0, '')

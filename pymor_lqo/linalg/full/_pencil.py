@@ -1,5 +1,7 @@
 """Full-order solves with sE − A and with E."""
 
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -116,6 +118,22 @@ class Pencil:
         operator = LincombOperator([self.E, self.A], [shift if shift.imag else shift.real, -1.0]).assemble()
         # An MPI operator inherits the solver of E, which may keep one factorization only. Let each rank use its own.
         return operator.with_(solver=MPISolver()) if isinstance(operator, MPIOperator) else operator
+
+    def factorize_together(self, shifts: list[complex]) -> None:
+        """Factorize for each shift in a thread of its own, if the pencil is large and plane.
+
+        SuperLU uses one core only. The factors of a solid take too much memory to be made before they are needed.
+        """
+        if len(shifts) < 2 or not self.has_matrices or self.own_solver or self.dimension < _LARGE:
+            return
+        operators, nothing = list(map(self._operator, shifts)), self.A.source.empty()
+        if not self._factorizer.pattern_of(matrix_of(operators[0], 'A').tocsc()).is_heavy:
+            with suppress(InversionError), ThreadPoolExecutor() as pool:
+                others = [pool.submit(self._solved, operator, nothing, False) for operator in operators[1:]]
+                self._solved(operators[0], nothing, False)
+                for other in others:
+                    other.result()
+                self._shifted.update(zip(shifts, operators, strict=True))
 
     def kept_shifts(self) -> list[complex]:
         """Return the shifts whose factorizations are at hand."""
