@@ -3,7 +3,6 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -61,12 +60,6 @@ class Shifts(ABC):
         """Return the first shifts that will need a factorization, as far as that can be told without any."""
         return [self.first]
 
-    def _buy(self, solves: int, price: int) -> bool:
-        """Grant one more factorization if the solves since the last one have cost as much."""
-        if is_due := solves >= self._paid + price:
-            self._paid = solves
-        return is_due
-
 
 class RealShifts(Shifts):
     """Shifts for diffusion and impulses, spaced geometrically over the time scales that the Ritz values show."""
@@ -80,7 +73,7 @@ class RealShifts(Shifts):
         self._spacing = self._widest
 
     def update(self, progress: Progress) -> None:
-        ritz, buy = progress.ritz_values(), partial(self._buy, progress.solves, progress.price)
+        ritz = progress.ritz_values()
         sizes = np.abs(ritz)
         if self._symmetric:
             self.iterate_from = sizes.max() / _NEAR_TOP
@@ -89,10 +82,10 @@ class RealShifts(Shifts):
         # Oscillations that outlast the horizon need about as many vectors as radians with a shift above their
         # frequency, and many times more with a lower one. Those that no basis could hold must be of little weight.
         frequency = lasting_frequency(ritz, self._horizon, _LASTING) if self.first else 0
-        if self._base < frequency < _MOST_RADIANS / self._horizon and buy():
+        if self._base < frequency < _MOST_RADIANS / self._horizon and self._buy(progress):
             self._base = self.values[0] = 2 * frequency
         ladder = self._ladder(sizes.min(), sizes.max() / _TOP_SHIFT)
-        self.values[1:] = [shift for shift in ladder if shift in self.values or buy()]
+        self.values[1:] = [shift for shift in ladder if shift in self.values or self._buy(progress)]
 
     def foreseen(self, system: System) -> list[complex]:
         """E⁻¹B is rough, so its Rayleigh quotient lies near the largest pole that the responses have."""
@@ -111,6 +104,12 @@ class RealShifts(Shifts):
         first = max(math.floor(lowest / self._spacing), 1)
         last = min(round(highest / self._spacing), _MOST_SHIFTS - 1)
         return [self._base * math.exp(rung * self._spacing) for rung in range(first, last + 1)]
+
+    def _buy(self, progress: Progress) -> bool:
+        """Grant one more factorization if the solves since the last one have cost as much."""
+        if is_due := progress.solves >= self._paid + progress.price:
+            self._paid = progress.solves
+        return is_due
 
 
 class AdaptiveShifts(Shifts):
@@ -132,16 +131,17 @@ class AdaptiveShifts(Shifts):
         return complex(_DAMPING * frequency, frequency)
 
     def update(self, progress: Progress) -> None:
-        price = 2 * progress.price  # A wave needs all its modes whatever the shifts, so a further one gains less.
-        is_early = progress.solves < _LEAST_SOLVES * len(self.values)
+        # Each further shift gains less. A steady response needs all modes of its band anyway, and gains half as much.
+        price = progress.price * len(self.values) * (1 if self._rate else 2)
+        is_early = progress.solves < max(self._paid + price, _LEAST_SOLVES * len(self.values))
         if is_early or len(self.values) == _MOST_SHIFTS or (frequency := progress.worst_frequency()) is None:
             return
         shift = self._at(frequency)
         # There are only so many modes below a shift, and it finds them soon. Those above it have no end.
         is_served = self._rate and price and any(1 < abs(known) / abs(shift) < _REACH for known in self.values)
-        is_new = not is_served and not any(are_near(shift, known) for known in self.values)
-        if is_new and self._buy(progress.solves, price):
+        if not is_served and not any(are_near(shift, known) for known in self.values):
             self.values.append(shift)
+            self._paid = progress.solves
 
 
 def shifts_for(system: System, content: Content) -> Shifts:
