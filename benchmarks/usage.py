@@ -109,9 +109,9 @@ def files() -> Iterator[Row]:
 
 def large_files() -> Iterator[Row]:
     rng, n = np.random.default_rng(0), 220_000
-    columns = np.repeat(np.arange(40, n + 40), 40)
+    columns = np.repeat(np.arange(1, n + 1), 40)
     triangle = np.c_[columns - np.tile(np.arange(39, -1, -1), n), columns, rng.normal(size=40 * n)]
-    for name, table, layout, delimiter in (('K.sti', triangle, '%d %d %20.13e', None),
+    for name, table, layout, delimiter in (('K.sti', triangle[triangle[:, 0] > 0], '%d %d %20.13e', None),
                                            ('B.csv', rng.normal(size=(1_200_000, 10)), '%.18e', ',')):
         with tempfile.TemporaryDirectory() as folder:
             np.savetxt(path := Path(folder) / name, table, layout, delimiter or ' ')

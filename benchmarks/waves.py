@@ -29,8 +29,8 @@ def bursts() -> Iterator[Row]:
     for shape, limit, order, reduction_limit in ((room, 30, 32, 60), (plate, 40, 46, 80)):
         (make, structure), name = _maker(shape), shape.__name__
         unit = one_complex_lu(structure)
-        yield ratio(f'{name}: `simulate` / one complex LU',
-                    seconds(lambda make=make: make().simulate(TIMES, burst(300)), 5), unit, limit)
+        yield against(f'{name}: `simulate` / one complex LU', lambda make=make: make().simulate(TIMES, burst(300)),
+                      partial(one_complex_lu, structure), limit)
         for method in (TLBTReductor, TLHNOIAReductor):
             def reduced(method: Any = method, make: Any = make) -> LQOModel:
                 return method(make(), 0.06, inputs=[burst(300)]).reduce(max_error=1e-3)

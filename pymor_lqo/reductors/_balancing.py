@@ -74,7 +74,7 @@ class BalancingReductor(Reductor):
             if r is not None and tol is None and max_error is None:
                 return self._publish(self._finished(attempt(r)))
             if max_error and not r:
-                self._grow_for(lambda gramians: max_error)
+                self._strategy.grow_for(lambda gramians: max_error)
             return self._publish(self._smallest(attempt, r, self._target(max_error, tol)))
 
     def _truncated(self, gramians: DenseGramians, r: int) -> tuple[Outcome, float]:

@@ -151,11 +151,6 @@ class Reductor(ReductorState):
                              f'independent input. Choose r of at least {self._least_order}.')
         return order
 
-    def _grow_for(self, error: Callable[[DenseGramians], float]) -> None:
-        """Grow a compression for the error that is expected, so that costly work is not repeated on each round."""
-        if self._strategy.name == 'compressed':
-            self._strategy.with_small(lambda gramians: (None, error(gramians)))
-
     def _target(self, max_error: float | None, tol: float | None = None) -> Target:
         return Target(max_error, tol, self._excitation.share)
 

@@ -80,7 +80,7 @@ class IterativeReductor(Reductor):
             if max_error is None:
                 return self._publish(self._finished(method(order or 0, start, settings)))
             if not order:
-                self._grow_for(lambda gramians: max_error)
+                self._strategy.grow_for(lambda gramians: max_error)
             first, target = self._first_order(order, max_error), self._target(max_error)
             return self._publish(self._smallest(lambda k: method(k, None, settings), order, target, first))
 
@@ -143,7 +143,7 @@ class IterativeReductor(Reductor):
             outcome = self._constrained(iterated, lambda: self._balanced(gramians, r))
             return outcome, outcome.distance.relative
 
-        self._grow_for(lambda gramians: self._balanced(gramians, r).distance.relative / 2)
+        self._strategy.grow_for(lambda gramians: self._balanced(gramians, r).distance.relative / 2)
         return self._run(task)
 
 

@@ -98,7 +98,7 @@ class TLH2OptimalReductor(IterativeReductor):
             outcome = self._constrained(outcome, *(partial(replace, other) for other in others))
             return outcome, outcome.distance.relative
 
-        self._grow_for(lambda gramians: self._balanced(gramians, r).distance.relative / 8)
+        self._strategy.grow_for(lambda gramians: self._balanced(gramians, r).distance.relative / 8)
         return self._strategy.with_small(task)
 
 

@@ -100,6 +100,12 @@ class Strategy:
             result, _ = task(self._dense)
             return result
 
+    def grow_for(self, error: Callable[[DenseGramians], float]) -> None:
+        """Grow a compression for the error that is expected, so that a costly task is not repeated on each round."""
+        if self.name == 'compressed':
+            with self._explained(), self._or_fall_back():
+                self._on_krylov(lambda gramians: (None, error(gramians)))
+
     def sketch(self, gramians: Gramians, order: int) -> DenseGramians:
         """The Gramians of a small model that is good enough to start an iteration at this order."""
         return gramians if isinstance(gramians, DenseGramians) else self._direct.sketch(order)

@@ -218,3 +218,11 @@ def test_the_bar_shows_on_a_terminal(monkeypatch):
     with log_levels({'pymor': 'INFO'}):
         TLHNOIAReductor(examples.paper_example()).reduce(3)
     assert 'Iteration' in terminal.getvalue()
+
+
+@pytest.mark.slow
+def test_an_iteration_that_falls_back_to_direct_asks_for_no_accurate_compression(monkeypatch):
+    monkeypatch.setattr('pymor_lqo.direct._strategy.Direct.with_small', None)
+    reductor = TLHNOIAReductor(oscillators(10_000), 10)
+    reductor.reduce(10)
+    assert (reductor.report.strategy, reductor.report.error) == ('direct', pytest.approx(1.122e-2, rel=1e-3))
