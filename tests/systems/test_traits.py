@@ -286,6 +286,16 @@ def test_a_penalty_beside_a_singular_mass_and_massless_nodes(penalty):
     assert Structure(M, K).model([b], [b], 30 * M).harmonic_resp(w, 1).first[0] == pytest.approx(right, rel=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize('beta', 10.0 ** np.arange(-20, -10))
+def test_a_faint_damping_of_the_motions_without_mass(beta):
+    M, K = engineering.underintegrated_cantilever((10, 2, 2))
+    b, D, w = np.eye(1, M.shape[0], M.shape[0] - 2)[0], 30 * M + beta * K, np.linspace(100, 3000, 12)
+    right = np.array([b @ spsla.spsolve(sps.csc_array(K + 1j * x * D - x**2 * M), b) for x in w])
+    rom = FLBTReductor(Structure(M, K).model([b], [b], D), (100, 3000), inputs=[1]).reduce(max_error=1e-4)
+    assert rom.harmonic_resp(w, 1).first[0] == pytest.approx(right, rel=1e-4, abs=1e-6 * np.abs(right).max())
+
+
 @pytest.mark.parametrize('alpha', [0, 30])
 def test_a_dashpot_that_damps_only_one_of_the_motions_without_mass(alpha):
     M, K = engineering.underintegrated_cantilever((10, 2, 2))

@@ -21,6 +21,9 @@ from pymor_lqo.systems.steps._substitutions import forces_with
 
 # Arithmetic: this multiple of the diagonal lies just above the rounding of an export with 14 digits.
 ADDED_MASS = 1e-11
+# Arithmetic: a motion in the null space is damped if it feels this share of the diagonal of D, which rounding cannot
+# give.
+_DAMPED = 1e-4
 
 
 def with_regular_mass(system: System) -> System | None:
@@ -64,9 +67,13 @@ def _of_structure(structure: SecondOrderForm, forces: Polynomial) -> tuple[Polyn
     M, D, n = structure.M, structure.D, len(structure.speeds)
     has_mass = M.diagonal() > 0
     decay = float(np.median(D.diagonal()[has_mass] / M.diagonal()[has_mass]))
-    inert = sps.csc_array(M + symmetric_part(D) / (decay or structure.typical_square**0.5))
-    undamped = NullSpaceSolver(inert, structure.K)
-    if not undamped.solve(np.random.default_rng(0).standard_normal((n, 1))).any():
-        damped = NullSpaceSolver(M, D)
-        return [np.vstack([0 * B[n:], damped.solve(B[n:])]) for B in forces], 0.0
-    return structure.motion([undamped.solve(B[n:]) for B in forces]), decay
+    static, force = NullSpaceSolver(M, structure.K), np.random.default_rng(0).standard_normal((n, 1))
+    probe = static.solve(force)
+    if np.linalg.norm(D @ probe) > _DAMPED * np.linalg.norm(D.diagonal()[:, None] * probe):
+        # A dashpot damps only few of these motions. The others, which neither M nor D sees, still follow statically.
+        inert = sps.csc_array(M + symmetric_part(D) / (decay or structure.typical_square**0.5))
+        static = NullSpaceSolver(inert, structure.K)
+        if np.linalg.norm(static.solve(force)) <= _DAMPED * np.linalg.norm(probe):
+            damped = NullSpaceSolver(M, D)
+            return [np.vstack([0 * B[n:], damped.solve(B[n:])]) for B in forces], 0.0
+    return structure.motion([static.solve(B[n:]) for B in forces]), decay
