@@ -225,6 +225,18 @@ def mounted_cantilever(cells):
     return M, 3 * M + 2e-5 * K, K, sps.diags(np.eye(1, n, n - 7)[0], format='csc'), np.eye(1, n, n - 4)[0]
 
 
+def displacements(M, D, K, b, w):
+    """The amplitude at the place of the force, by elimination at each frequency."""
+    return np.array([b @ spsla.spsolve(sps.csc_array(K + 1j * x * D - x**2 * M), b) for x in w])
+
+
+def test_an_undamped_plate_whose_slopes_have_no_mass():
+    """SciPy's matching of the equations with the states does not end on this pattern."""
+    (M, K, b), w = engineering.lumped_plate((32, 24)), [100.0, 700.0]
+    found = Structure(M, K).model([b], [b]).harmonic_resp(w, 1).first[0]
+    assert found == pytest.approx(displacements(M, 0 * M, K, b, w), rel=1e-6)
+
+
 @pytest.mark.parametrize('has_mount', [True, False])
 def test_a_projection_on_the_bases_of_a_model_with_an_added_mass(has_mount):
     """Each part of the mass is so large that its null space is not formed."""
@@ -257,7 +269,7 @@ def test_a_range_of_dampers_with_a_force_on_damped_motions_without_mass():
     b, D, w = np.eye(1, n, n - 2)[0], 2e-5 * K, np.linspace(100, 3000, 8)
     fom = s.model([b], [b], [D, THETA * NumpyMatrixOperator(M)])
     rom = FLParametricReductor(fom, [10, 100], (100, 3000), inputs=[1]).reduce(max_error=1e-3)
-    right = np.array([b @ spsla.spsolve(sps.csc_array(K + 1j * x * (D + 30 * M) - x**2 * M), b) for x in w])
+    right = displacements(M, D + 30 * M, K, b, w)
     assert rom.order <= 16
     assert rom.harmonic_resp(w, 1, mu=30).first[0] == pytest.approx(right, rel=2e-3)
 
@@ -282,27 +294,18 @@ def test_a_penalty_beside_a_singular_mass_and_massless_nodes(penalty):
     """Its removal leaves tiny entries in D, which must not pass for a damping of the motions without mass."""
     M, _, K, _, b = mounted_cantilever((10, 2, 2))
     K, w = K + sps.diags(penalty * np.eye(1, len(b), 225)[0]), np.linspace(100, 3000, 12)
-    right = np.array([b @ spsla.spsolve(sps.csc_array(K + (30j * x - x**2) * M), b) for x in w])
+    right = displacements(M, 30 * M, K, b, w)
     assert Structure(M, K).model([b], [b], 30 * M).harmonic_resp(w, 1).first[0] == pytest.approx(right, rel=1e-6)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize('beta', 10.0 ** np.arange(-20, -10))
-def test_a_faint_damping_of_the_motions_without_mass(beta):
-    M, K = engineering.underintegrated_cantilever((10, 2, 2))
-    b, D, w = np.eye(1, M.shape[0], M.shape[0] - 2)[0], 30 * M + beta * K, np.linspace(100, 3000, 12)
-    right = np.array([b @ spsla.spsolve(sps.csc_array(K + 1j * x * D - x**2 * M), b) for x in w])
-    rom = FLBTReductor(Structure(M, K).model([b], [b], D), (100, 3000), inputs=[1]).reduce(max_error=1e-4)
-    assert rom.harmonic_resp(w, 1).first[0] == pytest.approx(right, rel=1e-4, abs=1e-6 * np.abs(right).max())
-
-
-@pytest.mark.parametrize('alpha', [0, 30])
-def test_a_dashpot_that_damps_only_one_of_the_motions_without_mass(alpha):
+@pytest.mark.parametrize(('alpha', 'beta', 'dashpot'), [
+    (0, 0, 300), (30, 0, 300), *(pytest.param(30, 10.0**k, 0, marks=pytest.mark.slow) for k in range(-20, -10))])
+def test_motions_without_mass_that_are_damped_faintly_or_only_in_part(alpha, beta, dashpot):
     M, K = engineering.underintegrated_cantilever((10, 2, 2))
     n, s = M.shape[0], Structure(M, K)
-    b, D = np.eye(1, n, n - 2)[0], alpha * M + sps.diags(300 * np.eye(1, n, n - 5)[0])
+    b, D = np.eye(1, n, n - 2)[0], alpha * M + beta * K + sps.diags(dashpot * np.eye(1, n, n - 5)[0])
     fom, w = s.model([b], [b], D), np.linspace(100, 3000, 12)
-    right = np.array([b @ spsla.spsolve(sps.csc_array(K + 1j * x * D - x**2 * M), b) for x in w])
+    right = displacements(M, D, K, b, w)
     rom = FLBTReductor(fom, (100, 3000), inputs=[1]).reduce(max_error=1e-4)
     assert fom.harmonic_resp(w, 1).first[0] == pytest.approx(right, rel=1e-6)
     assert rom.harmonic_resp(w, 1).first[0] == pytest.approx(right, rel=1e-4, abs=1e-6 * np.abs(right).max())

@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sps
-from scipy.sparse.csgraph import breadth_first_order, connected_components
+from scipy.sparse.csgraph import breadth_first_order, connected_components, maximum_flow
 
 from pymor_lqo.core._checks import Matrix
 
@@ -31,3 +31,18 @@ def search_from(starts: np.ndarray, graph: Matrix, directed: bool) -> tuple[np.n
     reached, parents = breadth_first_order(with_root, n, directed)
     parents[starts] = starts
     return np.sort(reached[1:]), parents[:n]
+
+
+def matched_rows(matrix: Matrix) -> np.ndarray | None:
+    """Give each column of a square matrix a row of its own in which it has an entry, or return `None` if none can.
+
+    SciPy's `maximum_bipartite_matching` can take exponential time, as on a plate whose rotations have no mass. So this
+    is a maximum flow from a source through the columns and the rows to a sink, which Dinic's method finds.
+    """
+    columns, n = sps.csc_array(matrix), matrix.shape[0]
+    source, sink = 2 * n, 2 * n + 1
+    targets = np.r_[n + columns.indices, np.full(n, sink), np.arange(n)]
+    offsets = np.r_[columns.indptr, columns.nnz + 1 + np.arange(n), len(targets), len(targets)]
+    network = graph_of(sps.csr_array((np.ones(len(targets), np.int32), targets, offsets), (sink + 1, sink + 1)))
+    result = maximum_flow(network, source, sink, method='dinic')
+    return sps.csr_array(result.flow[:n] > 0).indices - n if result.flow_value == n else None

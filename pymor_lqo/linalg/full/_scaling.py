@@ -8,7 +8,7 @@ from scipy.sparse import csgraph
 
 from pymor_lqo.core._arithmetic import HUGE
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._graphs import graph_of, search_from, uncoupled_parts
+from pymor_lqo.linalg.full._graphs import graph_of, matched_rows, search_from, uncoupled_parts
 
 # Arithmetic: each sweep about halves the exponents that are left, so these span the whole range of numbers.
 _SWEEPS = 40
@@ -59,11 +59,12 @@ def pairing(matrix: Matrix) -> np.ndarray | None:
     rows[columns[shares == 1]] = sizes.indices[shares == 1]
     if np.bincount(rows).max() == 1:  # Each column can have its largest entry.
         return rows
-    costs = graph_of(sps.csr_array((np.round(1 - 1024 * np.log2(shares)), sizes.indices, sizes.indptr), (n, n)))
-    if csgraph.structural_rank(costs) < n:
+    if (first := matched_rows(sizes)) is None:
         return None
-    _, matched = csgraph.min_weight_full_bipartite_matching(costs)
-    return matched
+    # SciPy begins with its own search for any matching. With a full diagonal, that ends at once.
+    costs = sps.csc_array((np.round(1 - 1024 * np.log2(shares)), sizes.indices, sizes.indptr), (n, n))[first].T
+    _, matched = csgraph.min_weight_full_bipartite_matching(graph_of(costs.sorted_indices()))
+    return first[matched]
 
 
 def symmetrizing_weights(matrices: Sequence[Matrix]) -> np.ndarray | None:

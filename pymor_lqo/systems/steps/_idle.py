@@ -3,10 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from pymor_lqo.linalg.full._changes import Change
-from pymor_lqo.linalg.full._graphs import graph_of, search_from
+from pymor_lqo.linalg.full._graphs import matched_rows, search_from
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import substituted
 
@@ -17,9 +16,11 @@ def without_idle_states(system: System) -> System | None:
     (A, E), n = system.matrices, system.order
     pattern = abs(A) + abs(E)
     # Any pairing of the equations with the states gives the same ones.
-    rows = np.arange(n) if pattern.diagonal().all() else maximum_bipartite_matching(graph_of(pattern))
+    rows = np.arange(n) if pattern.diagonal().all() else matched_rows(pattern)
+    if rows is None:
+        return None
     driven = np.flatnonzero(np.hstack(system.forces)[rows].any(axis=1))
-    if rows.min() < 0 or len(driven) in (0, n):
+    if len(driven) in (0, n):
         return None
     reached, _ = search_from(driven, Change.picking(n, rows, np.arange(n))(pattern).T, directed=True)
     if len(reached) == n or not E[:, reached].nnz:
