@@ -21,6 +21,7 @@ from pymor_lqo.core._operators import has_matrix, matrix_of
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.linalg.full._changes import looks_symmetric
 from pymor_lqo.linalg.full._factorization import Factorization, Factorizer, Factors
+from pymor_lqo.linalg.full._graphs import matched_rows
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
 
 Solved = tuple[VectorArray, dict[str, object]]  # pyMOR's solvers return a solution with remarks on it.
@@ -83,7 +84,7 @@ def is_regular(matrix: Matrix) -> bool:
     if ConjugateGradients(matrix).solve(probe * np.sqrt(np.abs(matrix.diagonal())), 1e-6) is not None:
         return True
     sizes = abs(matrix)
-    if not (np.all(sizes.sum(axis=0)) and np.all(sizes.sum(axis=1))):
+    if not matrix.diagonal().all() and matched_rows(sizes > 0) is None:  # SuperLU misbehaves on such a pattern.
         return False
     try:
         factorization = Factorization(scaled(matrix, *equilibration(sizes)))
