@@ -23,7 +23,8 @@ def rounding_errors(system: SmallSystem) -> Noise:
     entries = [system.A, system.B, *system.outputs.arrays()]
     errors = [_LAST_DIGIT * np.abs(X) for X in entries]
     if noise := system.noise:
-        errors = [last + more for last, more in zip(errors, (noise.A, noise.B, *noise.outputs), strict=True)]
+        more_errors = noise.A + noise.cancellation, noise.B, *noise.outputs
+        errors = [last + more for last, more in zip(errors, more_errors, strict=True)]
     A, B, *outputs = errors
     return Noise(A, B, outputs)
 
@@ -39,14 +40,14 @@ def perturbed(system: SmallSystem, seed: int) -> SmallSystem:
     return replace(system, A=moved(system.A, errors.A), B=moved(system.B, errors.B), outputs=outputs)
 
 
-def projection_noise(small: SmallSystem, shift: float) -> Noise:
+def projection_noise(small: SmallSystem, shift: float, cancellation: np.ndarray | float) -> Noise:
     """A basis mixes slow modes with fast ones, and small states with large ones, and so do the rounding errors.
 
     `shift` is how far the last digits of the model's matrices move a pole.
     """
     spread = np.ones(small.order) / np.sqrt(small.order)
     return Noise(mixing_errors(small.A) + shift / 8 * np.eye(small.order),
-                 EPS * np.outer(spread, np.linalg.norm(small.B, axis=0)), small.outputs.mixing_errors())
+                 EPS * np.outer(spread, np.linalg.norm(small.B, axis=0)), small.outputs.mixing_errors(), cancellation)
 
 
 def has_rigid_body_mode(system: SmallSystem) -> bool:

@@ -88,7 +88,7 @@ class GalerkinSubspace(Subspace):
 
         lift = system.lift(spanned, lambda W: geometry.test_basis(spanned(W)), forces)
         fine = SmallSystem(galerkin.projected_matrix(), forces(system.B), self._outputs.on(galerkin.basis.U), lift)
-        fine = replace(fine, noise=projection_noise(fine, system.pencil.rounding))
+        fine = replace(fine, noise=projection_noise(fine, system.pencil.rounding, galerkin.cancellation()))
         return Projections(fine, fine.leading(k) if k else None, invariant, np.diag(np.arange(n) >= k))
 
     def growing_poles(self, projections: Projections, interval: Interval) -> GrowingPoles | None:

@@ -52,7 +52,7 @@ def accepted(compression: Compression[DenseGramians], task: Task[Result], budget
         if compressed.within(wanted) or compressed.is_complete:
             # A projection mixes states of unlike size, and so rounds where dense matrices would not.
             if may_be_dense and not gramians.rounds_in_data and (
-                    gramians.own_uncertainty(AMPLE) > max(ERROR_TOLERANCE * error, AMPLE)):
+                    gramians.without_data_noise().own_uncertainty(AMPLE) > max(ERROR_TOLERANCE * error, AMPLE)):
                 raise NotAcceptedError(compressed)
             return result
         if compressed.stop is not Stop.ACCURATE:

@@ -107,7 +107,9 @@ class DenseGramians(Gramians):
         return self.of(replace(self.system, lift=NO_LIFT)).rated(self.accuracy)
 
     def without_data_noise(self) -> 'DenseGramians':
-        return self.of(replace(self.system, noise=None))
+        """The same Gramians without the rounding errors that the model's own matrices cause in any method."""
+        noise = None if self.rounds_in_data else self.system.noise
+        return self.of(replace(self.system, noise=noise and noise._replace(cancellation=0.0))).rated(self.accuracy)
 
     def perturbed(self, seed: int) -> 'DenseGramians':
         return self._view(f'seed {seed}', lambda: self.of(perturbed(self.system, seed)))

@@ -57,7 +57,8 @@ class SmallSimulation:
 
     def drift(self, signal: Signal, run: Run) -> float:
         """A bound on how far rounding moves the state, if the flow is normal."""
-        errors = EPS * np.abs(self.system.A) + getattr(self.system.noise, 'A', 0)
+        noise = self.system.noise
+        errors = EPS * np.abs(self.system.A) + (noise.A + noise.cancellation if noise else 0)
         return float(EPS * np.linalg.norm(run.sizes) + signal.edges[-1] * np.linalg.norm(errors @ run.sizes))
 
     def doubt(self, signal: Signal, start: np.ndarray, run: Run) -> float:

@@ -32,7 +32,7 @@ def energy_on_model(system: System) -> Operator | None:
         return None
     states, *_ = system.substitution.states
     inverse = sps.csc_array(sps.diags(1 / np.ravel(states.power(2).sum(axis=0))) @ states.T)
-    return NumpyMatrixOperator(congruence(inverse, system.structure.energy(0.0), inverse))
+    return NumpyMatrixOperator(congruence(inverse, system.structure.energy, inverse))
 
 
 def sparse_geometry(system: System, known: Operator | None) -> Geometry:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.core._arithmetic import EPS, LEFT_OVER
+from pymor_lqo.core._arithmetic import CANCELLED, EPS, HALF_DIGITS
 from pymor_lqo.core._checks import Matrix, is_diagonal, is_symmetric, symmetric_part
 from pymor_lqo.linalg.full._changes import entry_counts, from_blocks
+from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._scaling import scaled, typical_square
 from pymor_lqo.linalg.small._least_squares import unexplained
 from pymor_lqo.systems._polynomials import Polynomial, derivative, plus
@@ -65,7 +66,10 @@ class SecondOrderForm:
         stiffness = (self.K if self.is_symmetric else symmetric_part(self.K)) + (rate**2 + 20 * self.rounding) * self.M
         return scaled(stiffness, 1 / self.speeds, 1 / self.speeds)
 
-    def energy(self, rate: float) -> Matrix:
+    @cached_property
+    def energy(self) -> Matrix:
+        """The form of the whole energy. That of a free structure has a term with M, which lies well above rounding."""
+        rate = 0.0 if is_regular(self.K) else (HALF_DIGITS * self.typical_square) ** 0.5
         return sps.csc_array(sps.block_diag([self.potential(rate), self.M], 'csc'))
 
     @cached_property
@@ -74,8 +78,9 @@ class SecondOrderForm:
         if all(map(is_diagonal, (self.M, self.D, self.K))):
             return True
         x = np.random.default_rng(0).standard_normal(len(self.speeds))
-        misfit = unexplained(np.column_stack([self.M @ x, self.K @ x]), self.D @ x)
-        return bool(np.linalg.norm(misfit) <= LEFT_OVER * np.linalg.norm(self.D @ x))
+        terms = abs(self.D) @ np.abs(x)  # Each row counts against its own, so that a stiff node hides no dashpot.
+        forces = np.column_stack([X @ x for X in (self.M, self.K, self.D)]) / np.where(terms > 0, terms, 1)[:, None]
+        return bool(np.abs(unexplained(forces[:, :2], forces[:, 2])).max() <= CANCELLED)
 
 
 def has_second_order_layout(A: Matrix, E: Matrix) -> bool:

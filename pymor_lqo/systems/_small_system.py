@@ -42,6 +42,7 @@ class Noise(NamedTuple):
     A: np.ndarray
     B: np.ndarray
     outputs: Sequence[np.ndarray]  # One for each of their `arrays`.
+    cancellation: np.ndarray | float = 0.0  # These further errors in A come from products with a stiff model.
 
 
 @dataclass(frozen=True, eq=False)

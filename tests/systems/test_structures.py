@@ -6,11 +6,12 @@ import oracle
 import pytest
 import scipy.linalg as spla
 import scipy.sparse as sps
+import scipy.sparse.linalg as spsla
 from pymor.core.exceptions import AccuracyError
 from pymor.models.iosys import PHLTIModel, SecondOrderModel
 from zoo import disguised
 
-from pymor_lqo import LQOModel, TLBTReductor, TLH2OptimalReductor, TLHNOIAReductor, energy_model
+from pymor_lqo import LQOModel, Structure, TLBTReductor, TLH2OptimalReductor, TLHNOIAReductor, energy_model
 from pymor_lqo.linalg.full._factorization import Factorization
 
 STRATEGIES = ('dense', 'compressed', 'direct')
@@ -151,3 +152,45 @@ def test_a_clamp_by_a_penalty_is_a_clamp():
     fom = energy(M, 1e-5 * K, K, np.eye(42, 1, -40))
     assert fom.h2_norm(interval=0.2) == pytest.approx(clamped.h2_norm(interval=0.2), rel=1e-9)
     assert fom.simulate([0.1], 10) == pytest.approx(clamped.simulate([0.1], 10), rel=1e-7)
+
+
+def lumped_cantilever(cells):
+    """A beam whose rotations have no mass, and the same in its lowest modes, which its exact flexibility gives."""
+    K, _ = engineering._hermite(cells, 1.0, 2800.0, 3.14)
+    M, b = sps.diags(np.tile([3.14 / cells, 0], cells)), np.eye(1, 2 * cells, 2 * cells - 2)[0]
+    x = np.arange(1, cells + 1) / cells
+    near, far = np.minimum.outer(x, x), np.maximum.outer(x, x)
+    flexibilities, shapes = spsla.eigsh(near**2 * (3 * far - near) / 6 / 2800 * 3.14 / cells, 30)
+    tip, squares = shapes[-1] * np.sqrt(cells / 3.14), 1 / flexibilities
+    modal = Structure(np.eye(30), np.diag(squares)).model([tip], [tip], np.diag(2 + 2e-5 * squares))
+    return Structure(M, K[2:, 2:]).model([b], [b], 2 * M + 2e-5 * K[2:, 2:]), modal
+
+
+def test_a_fine_beam_with_lumped_masses_warns_of_what_cancels_in_its_stiffness():
+    times, u = np.linspace(0, 0.3, 51), lambda t: np.sin(100 * t) ** 3
+    fom, modal = lumped_cantilever(80)
+    y = modal.simulate(times, u)
+    assert fom.simulate(times, u) == pytest.approx(y, abs=1e-6 * abs(y).max())
+
+    fom, modal = lumped_cantilever(1500)
+    y = modal.simulate(times, u)
+    with pytest.warns(match='may be off by'):
+        fom.simulate(times, u)
+    with pytest.warns(match='rounding limits .* the norm'):
+        fom.h2_norm(band=(50, 2000))
+    reductor = TLBTReductor(fom, 0.3, inputs=[u])
+    with pytest.warns(match='rounding limits .* the reported error'):
+        found = reductor.reduce(14).simulate(times, u)
+    assert abs(found - y).max() <= 10 * reductor.report.uncertainty * abs(y).max() < 0.5 * abs(y).max()
+
+
+def test_a_free_structure_with_lumped_masses_is_projected_in_its_energy():
+    """In any other product, its projections have spurious poles, and need several times the vectors."""
+    K, _ = engineering._hermite(200, 10.0, 2800.0, 3.14)
+    M, b, times = sps.diags(np.tile([0.157, 0], 201)), np.eye(1, 402)[0], np.linspace(0, 1, 51)
+    condensed = K[::2, ::2] - K[::2, 1::2] @ spsla.spsolve(K[1::2, 1::2], K[1::2, ::2].toarray())
+    s, plain, u = Structure(M, K), Structure(0.157 * np.eye(201), condensed), lambda t: np.sin(30 * t) ** 3
+    y = plain.model([b[::2]], [plain.energy()], 0.5 * plain.M).simulate(times, u)
+    reductor = TLBTReductor(s.model([b], [s.energy()], 0.5 * M), 1, inputs=[u], strategy='compressed')
+    assert reductor.reduce(max_error=1e-3).simulate(times, u) == pytest.approx(y, abs=1e-3 * y.max())
+    assert reductor.report.compressed_order < 150

@@ -225,6 +225,15 @@ def mounted_cantilever(cells):
     return M, 3 * M + 2e-5 * K, K, sps.diags(np.eye(1, n, n - 7)[0], format='csc'), np.eye(1, n, n - 4)[0]
 
 
+def test_a_node_with_a_dummy_mass_hides_no_dashpot():
+    """Its rows of D are by far the largest after scaling, and have a damping in proportion to K."""
+    (M, D, K, damper, b), times = mounted_cantilever((44, 2, 3)), np.linspace(0, 0.02, 101)
+    structures = Structure(M, K), Structure(M + sps.diags(1e-13 * (M.diagonal() == 0)), K)
+    y, found = (s.model([b], [s.energy()], D + 300 * damper).simulate(times, lambda t: np.sin(900 * t) ** 3)
+                for s in structures)
+    assert found == pytest.approx(y, abs=1e-6 * y.max())
+
+
 def displacements(M, D, K, b, w):
     """The amplitude at the place of the force, by elimination at each frequency."""
     return np.array([b @ spsla.spsolve(sps.csc_array(K + 1j * x * D - x**2 * M), b) for x in w])

@@ -27,6 +27,10 @@ class Galerkin:
         """Return the projection of E⁻¹A. Its leading blocks are the projections on the leading vectors."""
         return self._form.on(self.basis.U)
 
+    def cancellation(self) -> np.ndarray | float:
+        """Return the errors that rounding at full order leaves in that matrix. Those of a symmetric one are known."""
+        return 0.0 if self.geometry.symmetric else self._form.rounding_errors(self.basis.U)
+
     def projected_start(self) -> np.ndarray:
         return np.pad(self._start, ((0, len(self) - len(self._start)), (0, 0)))
 

@@ -11,6 +11,7 @@ from pymor_lqo.core._arithmetic import EPS
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._basis import blocks_of
 from pymor_lqo.linalg.full._products import ExactProduct
+from pymor_lqo.linalg.small._least_squares import least_squares
 
 _SOFT = 1e-9  # Trade-off: exact products cost three plain ones, and a mode gets them from this share of rounding on.
 
@@ -49,6 +50,17 @@ class Form:
                     new[k:, :k] = np.hstack([U[k:n].inner(apply(X)) for X in blocks_of(U[:k])])
             self._projected = new
         return self._projected[:n, :n]
+
+    def rounding_errors(self, U: VectorArray) -> np.ndarray:
+        """Measure the error in each row of the projection, which are large where the terms of M cancel.
+
+        M times a combination of the vectors rounds otherwise than the same combination of its products. The one that
+        is tried is rich in slow motions, for which the most cancels.
+        """
+        projected = self.on(U)
+        z = least_squares(projected, np.random.default_rng(0).standard_normal(len(U)))
+        found = U.inner(self._apply(U.lincomb(z)))[:, 0] if self._apply else 0 * z
+        return np.abs(found - projected @ z)[:, None] / (np.linalg.norm(z) or 1.0)
 
     def on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the projection on U X, and how far the last digits of M move its diagonal.

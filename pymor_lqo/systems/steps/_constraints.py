@@ -23,7 +23,7 @@ def with_implicit_constraints(system: System, known_energy: Operator | None) -> 
         return None
     pair, order = found
     dynamic = order.states[:, :pair.space.dim]
-    own = [] if system.structure is None else [system.structure.energy(0.0)]
+    own = [] if system.structure is None else [system.structure.energy]
     candidates = [congruence(dynamic, G, dynamic) for G in own + energies(system, known_energy)]
     system = rescaled(system, order, pair.A, pair.E)
     forces: list[np.ndarray] = []
