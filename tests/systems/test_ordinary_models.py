@@ -204,3 +204,13 @@ def test_the_states_that_follow_inputs_which_move_together(n=400):
 def test_a_state_out_of_reach_does_not_spoil_a_discrete_model():
     draw = questions.Draw(698)  # It has two penalties and a singular mass as well.
     assert draw.ask_discretize(draw.make()) < 1e-6
+
+
+def test_a_band_norm_of_a_flow_through_cells_with_next_to_no_capacity():
+    """The rounding of the fastest poles is as large as the slowest, so no Schur form can serve."""
+    n, (nodes, weights) = 80, np.polynomial.legendre.leggauss(6)
+    A = n * sps.diags([1.1, -2.1, 1.0], [-1, 0, 1], (n, n), format='csc')
+    E, b, c = sps.diags(np.where(abs(np.arange(n) - 40) < 12, 1e-12, 1.0) / n), np.eye(n)[10], np.eye(n)[70]
+    squares = [abs(c @ np.linalg.solve((1j * (5 + x) * E - A).toarray(), b)) ** 2 for x in nodes]
+    found = LQOModel.from_matrices(A, b, c, None, E=E).h2_norm(band=(4, 6))
+    assert found == pytest.approx(np.sqrt(squares @ weights / np.pi), rel=1e-7)

@@ -194,3 +194,15 @@ def test_a_free_structure_with_lumped_masses_is_projected_in_its_energy():
     reductor = TLBTReductor(s.model([b], [s.energy()], 0.5 * M), 1, inputs=[u], strategy='compressed')
     assert reductor.reduce(max_error=1e-3).simulate(times, u) == pytest.approx(y, abs=1e-3 * y.max())
     assert reductor.report.compressed_order < 150
+
+
+def test_a_light_oscillator_on_a_solid_with_a_rigid_link():
+    """Its mode does not move the link, but is made of vectors that do."""
+    M, _, K, _ = engineering.cantilever((12, 2, 2))
+    M, K, n = sps.block_diag([M, [[1e-8]]], 'csc'), sps.block_diag([K, [[0]]], 'csc'), M.shape[0] + 1
+    stretches = sps.csc_array(([1, -1, 1, -1], ([0, 0, 1, 1], [n - 5, n - 30, n - 12, n - 1])))
+    K = K + stretches.T @ sps.diags([3e15, 2.5e-3]) @ stretches
+    fom = Structure(M, K).model([np.eye(n)[n - 20]], [np.eye(n)[-1]], 5 * M)
+    nodes, weights = np.polynomial.legendre.leggauss(6)
+    right = np.sqrt(np.abs(fom.harmonic_resp(408 + nodes, 1).first[0]) ** 2 @ weights / np.pi)
+    assert fom.h2_norm(band=(407, 409)) == pytest.approx(right, rel=1e-6)

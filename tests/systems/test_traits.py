@@ -307,6 +307,19 @@ def test_a_penalty_beside_a_singular_mass_and_massless_nodes(penalty):
     assert Structure(M, K).model([b], [b], 30 * M).harmonic_resp(w, 1).first[0] == pytest.approx(right, rel=1e-6)
 
 
+@pytest.mark.parametrize('beta', [0, 1e-5])
+@pytest.mark.parametrize(('penalty', 'held'), [(1e22, [0, 200]), (1e36, [0, 200]), (1e36, [0, 1])])
+def test_penalties_on_a_beam_whose_rotations_have_no_mass(penalty, held, beta):
+    """It is simply supported or clamped, and has its weight and a moment at its end as the load."""
+    K, _ = engineering._hermite(100, 1.0, 2800.0, 3.14)
+    M, is_held = sps.diags(np.tile([0.0314, 0], 101), format='csc'), np.isin(range(202), held)
+    D, b, times = 3 * M + beta * K, M @ np.ones(202) + np.eye(202)[-1], np.linspace(0, 0.05, 21)
+    plain, s = Structure(*(X[~is_held][:, ~is_held] for X in (M, K))), Structure(M, K + sps.diags(penalty * is_held))
+    y, found = (model.simulate(times, lambda t: np.sin(300 * t) ** 5) for model in (
+        plain.model([b[~is_held]], [plain.energy()], D[~is_held][:, ~is_held]), s.model([b], [s.energy()], D)))
+    assert found == pytest.approx(y, abs=2e-6 * y.max())
+
+
 @pytest.mark.parametrize(('alpha', 'beta', 'dashpot'), [
     (0, 0, 300), (30, 0, 300), *(pytest.param(30, 10.0**k, 0, marks=pytest.mark.slow) for k in range(-20, -10))])
 def test_motions_without_mass_that_are_damped_faintly_or_only_in_part(alpha, beta, dashpot):

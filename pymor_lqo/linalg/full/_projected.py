@@ -91,8 +91,10 @@ class StiffForm(Form):
         return ExactProduct(self._matrix)
 
     def on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        plain, noise = self.on(U), EPS / 2 * np.einsum('ij,ij->j', X, self._sizes.on(U) @ X)
-        form, rounding = X.T @ plain @ X, noise + EPS * np.einsum('ij,ij->j', np.abs(X), np.abs(plain) @ np.abs(X))
+        plain, sizes = self.on(U), self._sizes.on(U)
+        form, noise = X.T @ plain @ X, EPS / 2 * np.einsum('ij,ij->j', X, sizes @ X)
+        # A mode has the errors of all vectors that it is made of, also where it does not move their stiff parts.
+        rounding = EPS * (sizes.diagonal() @ X**2 / 2 + np.einsum('ij,ij->j', np.abs(X), np.abs(plain) @ np.abs(X)))
         soft = np.flatnonzero(rounding > _SOFT * (np.abs(form.diagonal()) + least))
         for block in np.array_split(soft, len(soft) // 32 + 1) if len(soft) else ():
             columns = X.T @ (U.to_numpy().T @ (self._exact @ (U.to_numpy() @ X[:, block])))

@@ -10,6 +10,7 @@ import scipy.linalg as spla
 import scipy.sparse as sps
 from numpy.polynomial import legendre
 
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._checks import Matrix, real_product
 from pymor_lqo.core._limits import chunks
 from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
@@ -71,7 +72,11 @@ class Resolvent:
         return self._solved(self.points, F[:, :, None])[:, :, 0]
 
     def _solved(self, points: np.ndarray, sides: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """Solve with a right side for each point. One refinement undoes the harm of the Schur form to slow poles."""
+        """Solve with a right side for each point.
+
+        The Schur form moves slow poles by the rounding of the fast ones. One refinement undoes that if its correction
+        is small, and elimination on A itself if it is not.
+        """
         T, vectors, inverse = self._schur
         A = self._A
         if transpose:  # Reversing the states makes Tᵀ upper triangular again.
@@ -81,8 +86,13 @@ class Resolvent:
             return _product(vectors, _substituted(T, points, _product(inverse, F)))
 
         X = solve(sides)
-        residual = sides - points[:, None] * X + _product(A, X)
-        return X + solve(residual)
+        correction = solve(sides - points[:, None] * X + _product(A, X))
+        changes, sizes = (np.abs(Y).max(axis=(0, 2), initial=0) for Y in (correction, X))
+        X += correction
+        for k in np.flatnonzero(changes > math.sqrt(LEFT_OVER) * sizes):
+            *_, solution, is_singular = spla.lapack.zgesv(points[k] * np.eye(len(A)) - A, sides[:, k])
+            X[:, k] = np.inf if is_singular else solution
+        return X
 
     @cached_property
     def _entries(self) -> '_Entries':

@@ -27,32 +27,50 @@ def without_penalties(system: System) -> System | None:
     if system.structure is not None:
         return _of_structure(system, system.structure)
     A, E = system.matrices
-    if (held := _held(-A, E, Ports.of(system).linear, system.fastest)) is None:
+    if (held := _held(-A, E.diagonal(), Ports.of(system).linear, system.fastest)) is None:
         return None
     system = _holding(system, np.min(-A.diagonal()[held] / E.diagonal()[held]) / _GAP)
     change, flexibility = _condensation(-A, held)
     following = [flexibility @ _through_penalty(B, held) for B in system.forces]
-    return substituted(system, change, following, is_static=held)
+    return substituted(system.with_matrices(A, _without_block(E, held), system.forces), change, following,
+                       is_static=held)
 
 
 def _of_structure(system: System, structure: SecondOrderForm) -> System | None:
     M, D, K, speeds, n = structure.M, structure.D, structure.K, structure.speeds, len(structure.speeds)
-    if (held := _held(K, M, Ports.of(system).linear[:n] * speeds, system.fastest**2)) is None:
+    masses, springs = M.diagonal(), K.diagonal()
+    # A node without mass on a stiff spring relaxes at the rate K / D, so it counts like one with that frequency.
+    relaxes = (masses == 0) & (springs > _GAP * _pull(K))
+    masses[relaxes] = D.diagonal()[relaxes] ** 2 / springs[relaxes]
+    if (held := _held(K, masses, Ports.of(system).linear[:n] * speeds, system.fastest**2)) is None:
         return None
-    system = _holding(system, np.sqrt(np.min(K.diagonal()[held] / M.diagonal()[held]) / _GAP))
+    system = _holding(system, np.sqrt(np.min(springs[held] / masses[held]) / _GAP))
     forces = [_through_penalty(B[n:], held) for B in system.forces]
     is_damped = D.diagonal() > _GAP * np.maximum(_pull(D), speeds[~held].max() * M.diagonal())
+    A, E = system.matrices
     if len(lagging := n + np.flatnonzero(np.hstack(forces).any(axis=1) & is_damped)):
         # With the penalty in D too, the position lags behind the input. Its balance of forces gives its velocity.
-        A, E = system.matrices
         massless = sps.diags(~np.isin(np.arange(2 * n), lagging) * 1.0) @ E
         return eliminated(system.with_matrices(A, massless, system.forces), lagging, lagging)
     change, flexibility = _condensation(K, held)
-    tests = sps.block_diag([sps.eye(n, format='csc')[:, np.flatnonzero(~held)], change.tests], 'csc')
-    states = sps.block_diag([sps.diags(speeds) @ change.states @ sps.diags(1 / speeds[~held]), change.states], 'csc')
+    free = sps.eye(n, format='csc')[:, np.flatnonzero(~held)]
+    tests = sps.block_diag([free, change.tests], 'csc')
+    # The velocity of a node without mass or damping may need u', which must not reach the held ones.
+    velocities = change.states @ sps.diags(((M.diagonal() != 0) | (D.diagonal() != 0))[~held] * 1.0)
+    velocities = free + sps.diags(held * 1.0) @ velocities
+    states = sps.block_diag([sps.diags(speeds) @ change.states @ sps.diags(1 / speeds[~held]), velocities], 'csc')
     following = structure.motion([flexibility @ F for F in forces])
+    none = np.zeros(n, bool)
+    A, E = _without_block(A, np.r_[none, held & ~is_damped]), _without_block(E, np.r_[none, held])
+    system = system.with_matrices(A, E, system.forces)
     return substituted(system, Change(sps.csc_array(tests), sps.csc_array(states)), following,
                        is_static=np.r_[held, held])
+
+
+def _without_block(matrix: Matrix, held: np.ndarray) -> Matrix:
+    """Drop the inertia of held states. It is of second order, but would give a massless neighbour a tiny mass."""
+    picking = sps.diags(held * 1.0)
+    return sps.csc_array(matrix - picking @ matrix @ picking)
 
 
 def _holding(system: System, rate: float) -> System:
@@ -64,8 +82,8 @@ def _pull(stiffness: Matrix) -> np.ndarray:
     return np.maximum(np.ravel(coupling.sum(axis=0)), np.ravel(coupling.sum(axis=1)))
 
 
-def _held(stiffness: Matrix, mass: Matrix, seen: np.ndarray, rate: float) -> np.ndarray | None:
-    springs, masses = stiffness.diagonal(), mass.diagonal()
+def _held(stiffness: Matrix, masses: np.ndarray, seen: np.ndarray, rate: float) -> np.ndarray | None:
+    springs = stiffness.diagonal()
     rates = np.divide(springs, masses, out=np.zeros(len(masses)), where=masses > 0)
     if not rates.max() > _GAP * max(rates.min(), rate):
         return None
