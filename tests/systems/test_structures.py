@@ -199,10 +199,10 @@ def test_a_free_structure_with_lumped_masses_is_projected_in_its_energy():
 def test_a_light_oscillator_on_a_solid_with_a_rigid_link():
     """Its mode does not move the link, but is made of vectors that do."""
     M, _, K, _ = engineering.cantilever((12, 2, 2))
-    M, K, n = sps.block_diag([M, [[1e-8]]], 'csc'), sps.block_diag([K, [[0]]], 'csc'), M.shape[0] + 1
-    stretches = sps.csc_array(([1, -1, 1, -1], ([0, 0, 1, 1], [n - 5, n - 30, n - 12, n - 1])))
-    K = K + stretches.T @ sps.diags([3e15, 2.5e-3]) @ stretches
-    fom = Structure(M, K).model([np.eye(n)[n - 20]], [np.eye(n)[-1]], 5 * M)
+    M, K, n = sps.block_diag([M, [[1.2e-8]]], 'csc'), sps.block_diag([K, [[0]]], 'csc'), M.shape[0] + 1
+    stretches = sps.csc_array(([1, -1, 1, -1], ([0, 0, 1, 1], [295, 311, 306, n - 1])))
+    K = K + stretches.T @ sps.diags([1.3e16, 3e-3]) @ stretches
+    fom = Structure(M, K).model([np.eye(n)[288]], [np.eye(n)[-1]], 5 * M)
     nodes, weights = np.polynomial.legendre.leggauss(6)
     right = np.sqrt(np.abs(fom.harmonic_resp(408 + nodes, 1).first[0]) ** 2 @ weights / np.pi)
     assert fom.h2_norm(band=(407, 409)) == pytest.approx(right, rel=1e-6)

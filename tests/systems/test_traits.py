@@ -456,3 +456,19 @@ def test_bases_keep_their_motions_without_mass(seed):
     reductor, mu, plain = draw.for_range(TLParametricReductor, fom, interval=end, inputs=[u])
     y = reductor.reduce(max_error=1e-5).simulate(times, u, mu=mu)
     assert questions.off(y, plain.outputs(plain.states(times, **states.keywords))) < 1e-5
+
+
+def test_a_wall_temperature_by_a_penalty_beside_cells_without_capacity():
+    """The mass is consistent and the flow is not symmetric, so the penalty's removal couples those cells to a rate."""
+    n, times = 12, np.linspace(0, 0.2, 11)
+    step, (x, y) = sps.diags([-1.0, 1.0], [0, 1], (n - 1, n)), np.divmod(np.arange(n * n), n)
+    G, capacity = sps.vstack([sps.kron(step, sps.eye(n)), sps.kron(sps.eye(n), step)]), (abs(x - 6) > 2) | (y > 4)
+    E = (sps.diags(capacity * 1.0) - 0.1 * G.T @ sps.diags((abs(G) @ capacity == 2) * 1.0) @ G) / n**2
+    A, wall = sps.csc_array(5 * (sps.eye(n * n, k=-n) - sps.eye(n * n)) - G.T @ G), y == 0
+    plain = LQOModel.from_matrices(A[~wall][:, ~wall], np.ones(n * n - n), None, np.diag(capacity[~wall] * 1.0),
+                                   E=sps.csc_array(E)[~wall][:, ~wall])
+    for penalty in (1e13, 1e30):
+        fom = LQOModel.from_matrices(A - sps.diags(penalty * wall), 1.0 * ~wall, None, np.diag(capacity * 1.0), E=E)
+        y = plain.simulate(times, wave)
+        assert fom.simulate(times, wave) == pytest.approx(y, abs=2e-6 * y.max())
+        assert TLBTReductor(fom, 0.2)._strategy.system.order == capacity[~wall].sum()

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sps
 
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._changes import Change
+from pymor_lqo.linalg.full._changes import Change, occupied
+from pymor_lqo.systems._polynomials import Polynomial
 from pymor_lqo.systems._ports import Ports
 from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._system import System
@@ -32,8 +33,7 @@ def without_penalties(system: System) -> System | None:
     system = _holding(system, np.min(-A.diagonal()[held] / E.diagonal()[held]) / _GAP)
     change, flexibility = _condensation(-A, held)
     following = [flexibility @ _through_penalty(B, held) for B in system.forces]
-    return substituted(system.with_matrices(A, _without_block(E, held), system.forces), change, following,
-                       is_static=held)
+    return _without_held(system, change, following, held)
 
 
 def _of_structure(system: System, structure: SecondOrderForm) -> System | None:
@@ -47,9 +47,9 @@ def _of_structure(system: System, structure: SecondOrderForm) -> System | None:
     system = _holding(system, np.sqrt(np.min(springs[held] / masses[held]) / _GAP))
     forces = [_through_penalty(B[n:], held) for B in system.forces]
     is_damped = D.diagonal() > _GAP * np.maximum(_pull(D), speeds[~held].max() * M.diagonal())
-    A, E = system.matrices
     if len(lagging := n + np.flatnonzero(np.hstack(forces).any(axis=1) & is_damped)):
         # With the penalty in D too, the position lags behind the input. Its balance of forces gives its velocity.
+        A, E = system.matrices
         massless = sps.diags(~np.isin(np.arange(2 * n), lagging) * 1.0) @ E
         return eliminated(system.with_matrices(A, massless, system.forces), lagging, lagging)
     change, flexibility = _condensation(K, held)
@@ -60,17 +60,15 @@ def _of_structure(system: System, structure: SecondOrderForm) -> System | None:
     velocities = free + sps.diags(held * 1.0) @ velocities
     states = sps.block_diag([sps.diags(speeds) @ change.states @ sps.diags(1 / speeds[~held]), velocities], 'csc')
     following = structure.motion([flexibility @ F for F in forces])
-    none = np.zeros(n, bool)
-    A, E = _without_block(A, np.r_[none, held & ~is_damped]), _without_block(E, np.r_[none, held])
-    system = system.with_matrices(A, E, system.forces)
-    return substituted(system, Change(sps.csc_array(tests), sps.csc_array(states)), following,
-                       is_static=np.r_[held, held])
+    return _without_held(system, Change(sps.csc_array(tests), sps.csc_array(states)), following, np.r_[held, held])
 
 
-def _without_block(matrix: Matrix, held: np.ndarray) -> Matrix:
-    """Drop the inertia of held states. It is of second order, but would give a massless neighbour a tiny mass."""
-    picking = sps.diags(held * 1.0)
-    return sps.csc_array(matrix - picking @ matrix @ picking)
+def _without_held(system: System, change: Change, following: Polynomial, held: np.ndarray) -> System:
+    """Substitute for the held states. That would give a neighbour without mass a tiny one, which is left out."""
+    rows, columns = (sps.diags(is_occupied[~held] * 1.0) for is_occupied in occupied(system.matrices[1]))
+    system = substituted(system, change, following, is_static=held)
+    A, E = system.matrices
+    return system.with_matrices(A, sps.csc_array(rows @ E @ columns), system.forces)
 
 
 def _holding(system: System, rate: float) -> System:
