@@ -35,7 +35,7 @@ class RationalKrylov(Galerkin):
         self.shifts, self._full, self._cycles, self._solves = shifts, system.pencil, 0, 0
         self._used: set[complex] = set()
         if not self._full.kept_shifts():
-            self._full.factorize_together(shifts.foreseen(system))
+            self._full.factorize_together(lambda: shifts.foreseen(system))
         system.verify(self._factorized(shifts.first))
         super().__init__(geometry or system.geometry, self._vectors_of(self._first_states(system)))
         if not shifts.needs_start and shifts.first.imag:

@@ -13,8 +13,8 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._geometry import Geometry
-from pymor_lqo.linalg.full._implicit import Solve
-from pymor_lqo.linalg.full._pencil import DerivedPair, Pencil
+from pymor_lqo.linalg.full._implicit import ImplicitPair, Solve
+from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.systems._system import System
 
 
@@ -24,8 +24,10 @@ def apart(U: VectorArray) -> tuple[VectorArray, np.ndarray]:
     return X, F.to_numpy()
 
 
-class FilteredPair(DerivedPair):
+class FilteredPair(ImplicitPair):
     """E x' = A x + `coupling` f, f' = −diag(`rates`) f, on any backend."""
+
+    shifted: Pencil
 
     def __init__(self, pencil: Pencil, coupling: VectorArray, rates: np.ndarray) -> None:
         self.shifted, self._coupling, self._rates = pencil, coupling, rates[:, None]

@@ -1,6 +1,6 @@
 """The second moments under stationary random inputs: Σ Re ∫ psd(w) z(w) z(w)ᴴ dw, summed over independent inputs."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from pymor_lqo.compression._content import Content, Question
 from pymor_lqo.compression._rounding import poles_snapped_to_axis
 from pymor_lqo.core._arithmetic import HALF_DIGITS, RANK_TOL
 from pymor_lqo.core._limits import chunks
-from pymor_lqo.core._runtime import counting_factorizations, warn
+from pymor_lqo.core._runtime import counting_factorizations
 from pymor_lqo.frequency._checked import ACCEPTED, Driven
 from pymor_lqo.frequency._exact import NO_DIGIT, exact_response
 from pymor_lqo.frequency._harmonic import ADVICE
@@ -37,6 +37,14 @@ class Moments(NamedTuple):
     errors: np.ndarray  # Rounding may have moved the means and the variances by so much, relatively.
 
 
+class _Densities(NamedTuple):
+    """What each frequency adds to some integrals, with one column for each frequency."""
+
+    values: np.ndarray
+    noise: np.ndarray | float = 0.0  # It includes what the last digits of the matrices do to them.
+    errors: np.ndarray | float = 0.0  # These come from the computation alone.
+
+
 def _densities(harmonics: np.ndarray) -> np.ndarray:
     """What each frequency adds to the means and to the variances, for a unit density."""
     mean, first, _ = harmonics
@@ -56,8 +64,8 @@ def _weighted_nodes(rule: GaussRule, stretch: Stretch) -> tuple[np.ndarray, np.n
     return nodes, weights * stretch.at(nodes)
 
 
-def _resolved(rule: GaussRule, stretch: Stretch, densities: Callable[[np.ndarray], Sequence[np.ndarray]]) -> GaussRule:
-    """Halve the panels of a rule until it integrates the `densities`, which have one column for each frequency.
+def _resolved(rule: GaussRule, stretch: Stretch, densities: Callable[[np.ndarray], _Densities]) -> GaussRule:
+    """Halve the panels of a rule until it integrates the `densities`.
 
     A Gauss rule is exact for twice the degree that it resolves, so its error is about the square of the highest
     Legendre coefficients. The densities come with their noise, since no halving lowers what that puts into those.
@@ -65,7 +73,8 @@ def _resolved(rule: GaussRule, stretch: Stretch, densities: Callable[[np.ndarray
     edges = rule.edges  # An undamped pole is one of them.
     for _ in range(MOST_HALVINGS):
         nodes, weights = _weighted_nodes(rule, stretch)
-        values, noise = (X.reshape(-1, len(nodes)) for X in densities(nodes)[:2])
+        found = densities(nodes)
+        values, noise = (X.reshape(-1, len(nodes)) for X in np.broadcast_arrays(found.values, found.noise))
         sizes = np.abs(legendre_coefficients(values * stretch.at(nodes)))
         highest = sizes[..., -2:].max(axis=2)
         highest *= highest > (noise * stretch.at(nodes)).reshape(sizes.shape).sum(axis=2) / NO_DIGIT
@@ -93,11 +102,13 @@ class _Samples(NamedTuple):
         return cls(_driven(system, stretch, inputs, nodes), weights)
 
     def factor(self) -> np.ndarray:
-        """Return a factor of the second moments of z = (x, u)."""
-        w, roots = self.driven.w, np.sqrt(self.weights)
-        parts = [np.ascontiguousarray(np.vstack(self.driven.states(w[chunk])) * roots[chunk])
-                 for chunk in chunks(len(w), self.driven.system.order)]
-        return np.hstack([square_factor(part.view(float)) for part in parts])
+        """Return a factor of the second moments of x, of u, and of the derivatives of u that states follow."""
+        system, parts = self.driven.system, []
+        for chunk in chunks(len(self.weights), system.order):
+            X, U = self.driven.states(w := self.driven.w[chunk])
+            Z = np.vstack([X, U, *((1j * w) ** k * U for k in range(1, len(system.lift.following)))])
+            parts.append(square_factor(np.ascontiguousarray(Z * np.sqrt(self.weights[chunk])).view(float)))
+        return np.hstack(parts)
 
     def is_right(self, equations: Equations) -> bool:
         """Whether the errors at the nodes add up to a small share of each integral."""
@@ -144,7 +155,7 @@ def _integrals(samples: list[_Samples]) -> np.ndarray:
 
 
 def _factors(samples: list[_Samples]) -> list[np.ndarray]:
-    """Return the rows for x and those for u of a factor of all second moments."""
+    """Return the rows for x and those for the input of a factor of all second moments."""
     return np.split(square_factor(np.hstack([part.factor() for part in samples])), [samples[0].driven.system.order])
 
 
@@ -217,11 +228,10 @@ def _refined(samples: _Samples, stretch: Stretch, rule: GaussRule, inputs: int, 
     """Sample again on a rule that resolves the outputs. The poles alone do not show a steep slope or a delay."""
     system, is_counted = samples.driven.system, ~samples.driven.is_negligible[::-1]
 
-    def densities(w: np.ndarray) -> list[np.ndarray]:
+    def densities(w: np.ndarray) -> _Densities:
         driven = samples.driven if len(w) == len(samples.weights) else _driven(system, stretch, inputs, w)
         of_outputs = _densities(driven.harmonics)[is_counted]
-        values = np.vstack([of_outputs, driven.lengths**2]) if of_states else of_outputs
-        return [values, np.zeros_like(values)]
+        return _Densities(np.vstack([of_outputs, driven.lengths**2]) if of_states else of_outputs)
 
     finer = _resolved(rule, stretch, densities)
     return samples if finer is rule else _Samples.of(system, stretch, inputs, finer)
@@ -229,10 +239,9 @@ def _refined(samples: _Samples, stretch: Stretch, rule: GaussRule, inputs: int, 
 
 def _model_factor(system: SmallSystem, samples: list[_Samples]) -> np.ndarray:
     """A short factor of the second moments of the model's state and of the input."""
-    X, U = _factors(samples)
-    if len(system.lift.following) > 1:
-        warn("Some algebraic states follow the derivative u' of the input. The covariance leaves that part out.")
-    states = with_following(system.lift.states(X), system.lift.following, [U]).to_numpy()
+    (X, inputs), following = _factors(samples), system.lift.following
+    U, *rates = np.split(inputs, max(len(following), 1))
+    states = with_following(system.lift.states(X), following, [U, *rates]).to_numpy()
     return np.vstack([states, U]) @ _main_directions(states, U)
 
 
@@ -252,11 +261,8 @@ def _by_solves(equations: Equations, stretches: list[Stretch], rules: list[Gauss
     return totals[0], totals[1], Z if needs_factor else None
 
 
-def _exact_densities(equations: Equations, u: np.ndarray) -> Callable[[np.ndarray], list[np.ndarray]]:
-    """Return a function for the densities, their noise, which includes that of the matrices, and their errors.
-
-    Each frequency is solved for once, however often a rule is refined.
-    """
+def _exact_densities(equations: Equations, u: np.ndarray) -> Callable[[np.ndarray], _Densities]:
+    """Return a function for the densities. It solves for each frequency once, however often a rule is refined."""
     @cache
     def at(w: float) -> np.ndarray:
         exact = exact_response(equations, w, u)
@@ -265,7 +271,7 @@ def _exact_densities(equations: Equations, u: np.ndarray) -> Callable[[np.ndarra
                          for linear, quadratic in (exact.errors, exact.errors + exact.doubts))
         return np.array([_densities(exact.harmonics) * is_counted, noise, errors * is_counted])
 
-    return lambda nodes: list(np.concatenate(list(map(at, nodes.tolist())), axis=3))
+    return lambda nodes: _Densities(*np.concatenate(list(map(at, nodes.tolist())), axis=3))
 
 
 def _state_samples(equations: Equations, u: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> Iterator[np.ndarray]:

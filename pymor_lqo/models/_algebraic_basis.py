@@ -28,8 +28,9 @@ class AlgebraicBasis:
         self._rows, self._units = equilibration(abs(self._A) + self._shift * abs(self._E))
         has_rate, is_dynamic = occupied(self._E)
         # A penalty, or a mass that is singular beyond its zero columns, can make a part of any state algebraic.
-        is_hidden = has_rate.sum() == is_dynamic.sum() and not is_regular(self._E[has_rate][:, is_dynamic])
-        self._is_algebraic = ~is_dynamic | is_dynamic.all() | is_hidden
+        is_square = has_rate.sum() == is_dynamic.sum()
+        is_hidden = is_dynamic.all() or is_square and not is_regular(self._E[has_rate][:, is_dynamic])
+        self._is_algebraic = ~is_dynamic | is_hidden
         self._snapshots = np.zeros((E.source.dim, 0))
 
     def add(self, states: VectorArray, following: VectorArray | None) -> None:

@@ -88,7 +88,7 @@ def _orthonormal(projection: Projection) -> Projection:
     """Make V orthonormal. With pivoting, R is a scaling times a well-conditioned matrix, whatever the units."""
     V = projection.V()
     triangle, pivots, rank, _ = spla.lapack.dpstrf(gram := V.gramian(), tol=CANCELLED * gram.max())
-    pivots = pivots - 1
+    pivots -= 1  # LAPACK counts from 1.
     if rank == len(V):  # Cholesky's method is the fastest, and a second round restores the digits that it loses.
         V = V.lincomb(np.linalg.inv(np.triu(triangle))[np.argsort(pivots)])
         second = spla.cholesky(V.gramian())
@@ -96,17 +96,23 @@ def _orthonormal(projection: Projection) -> Projection:
     elif not is_numpy_space(V.space):
         V, R = qr(V[pivots.tolist()].copy())
     else:
-        X = V.to_numpy()
-        # Only tiny rows tell such vectors apart. With the largest on top, Householder's method is accurate in each.
-        _, exponents = np.frexp(np.einsum('ij,ij->i', X, X) + 1e-300)
-        rows = np.argsort(-(exponents // 8).astype(np.int16), kind='stable')
-        Q, R, pivots = spla.qr(X.T[:, rows].T, mode='economic', pivoting=True, check_finite=False)
-        signs, back = np.where(R.diagonal() < 0, -1.0, 1.0), np.empty_like(rows)
-        back[rows] = np.arange(len(rows))
-        V, R = V.space.from_numpy((Q * signs).T[:, back].T), signs[:, None] * R
+        Q, R, pivots = _graded_qr(V.to_numpy())
+        V = V.space.from_numpy(Q)
     order = np.argsort(pivots)
     dual, T = R.T[order], spla.solve_triangular(R, np.eye(len(R)))[order]
     return _transformed(projection, projection.rom.projected(dual, T), V, dual)
+
+
+def _graded_qr(X: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a pivoted QR factorization of vectors that only tiny rows tell apart.
+
+    With the largest rows on top, Householder's method is accurate in each.
+    """
+    _, exponents = np.frexp(np.einsum('ij,ij->i', X, X) + 1e-300)
+    rows = np.argsort(-(exponents // 8).astype(np.int16), kind='stable')
+    Q, R, pivots = spla.qr(X.T[:, rows].T, mode='economic', pivoting=True, check_finite=False)
+    signs = np.where(R.diagonal() < 0, -1.0, 1.0)
+    return (Q * signs).T[:, np.argsort(rows)].T, signs[:, None] * R, pivots
 
 
 def delayed(rom: SmallSystem, t: float) -> tuple[SmallSystem, np.ndarray]:

@@ -61,16 +61,9 @@ def prepare(given: System, rate: float, fastest: float = 0.0, keep_idle: bool = 
         outputs = given.outputs.through(flat.states, [identity])
         return replace(flat, geometry=geometry_as_given(given, flat, scaled), outputs=outputs)
     steps = [step for step in STEPS if not (keep_idle and step is without_idle_states)]
-    known = given.geometry.product
-    if not parts.right.size:
-        system = simplified(flat, steps)
-    else:  # Only a structure can bear an added mass, so a loop that ends the structure is closed without one.
-        opened = simplified(flat, [step for step in steps if step is not with_regular_mass])
-        if damped := with_dampers(with_regular_mass(opened) or opened, parts.right):
-            system = damped
-        else:
-            system, known = simplified(with_closed_loop(opened, parts.right), steps), known or energy_on_model(opened)
-    system = _ordinary(system, given, flat, known)
+    right = parts.right
+    system, energy = _with_low_rank_term(flat, steps, right) if right.size else (simplified(flat, steps), None)
+    system = _ordinary(system, given, flat, given.geometry.product or energy)
     return replace(system, verify=PreparationCheck(given, system))
 
 
@@ -83,6 +76,18 @@ def simplified(system: System, steps: Sequence[Step]) -> System:
                 break
         else:
             return system
+
+
+def _with_low_rank_term(flat: System, steps: Sequence[Step], right: np.ndarray) -> tuple[System, Operator | None]:
+    """Simplify with the loop open, and close it: as the dampers of a structure, or else by further states.
+
+    In the second case the structure is lost, so its energy is returned too.
+    """
+    # Only a structure can bear an added mass, so that step waits until the term is known to leave one.
+    opened = simplified(flat, [step for step in steps if step is not with_regular_mass])
+    if damped := with_dampers(with_regular_mass(opened) or opened, right):
+        return damped, None
+    return simplified(with_closed_loop(opened, right), steps), energy_on_model(opened)
 
 
 def _ordinary(system: System, given: System, flat: System, known: Operator | None) -> System:

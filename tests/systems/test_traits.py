@@ -472,3 +472,14 @@ def test_a_wall_temperature_by_a_penalty_beside_cells_without_capacity():
         y = plain.simulate(times, wave)
         assert fom.simulate(times, wave) == pytest.approx(y, abs=2e-6 * y.max())
         assert TLBTReductor(fom, 0.2)._strategy.system.order == capacity[~wall].sum()
+
+
+def test_a_covariance_with_velocities_that_follow_the_derivative_of_the_input():
+    """A moment turns a rotation without mass at once."""
+    (M, K, b), (nodes, weights) = engineering.lumped_plate((6, 4)), np.polynomial.legendre.leggauss(30)
+    moment, w = np.roll(b, 1), 200 + 5 * nodes
+    L = Structure(M, K).model([moment], [b], 20 * M).covariance([195, 205], 1).to_numpy()
+    Q = np.array([spsla.spsolve(sps.csc_array(K + (20j * x - x**2) * M), moment) for x in w]).T
+    Z = np.vstack([Q, 1j * w * Q]) * np.sqrt(5 * weights)
+    sizes = np.outer(*[np.linalg.norm(Z, axis=1)] * 2)
+    assert L @ L.T / sizes == pytest.approx((Z @ Z.conj().T).real / sizes, abs=1e-5)

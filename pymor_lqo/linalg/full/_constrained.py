@@ -24,15 +24,17 @@ from pymor_lqo.core._arithmetic import ROUNDOFF
 from pymor_lqo.core._checks import Matrix, is_diagonal
 from pymor_lqo.linalg.full._changes import Change, cleaned
 from pymor_lqo.linalg.full._factorization import EquilibratedFactors, Factorization
-from pymor_lqo.linalg.full._implicit import Solve
+from pymor_lqo.linalg.full._implicit import ImplicitPair, Solve
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._null_spaces import on_null_vectors, separated
-from pymor_lqo.linalg.full._pencil import DerivedPair, Pencil
+from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.linalg.full._scaling import typical_rate
 
 
-class ConstrainedPair(DerivedPair):
+class ConstrainedPair(ImplicitPair):
     """The pair (A, E₁₁) of the dynamic states. A may be applied only to states that meet the constraints."""
+
+    shifted: Pencil
 
     def __init__(self, A: Matrix, E11: Matrix, algebraic: int, solver: Solver | None) -> None:
         n, self._n = E11.shape[0], A.shape[0]

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
@@ -26,16 +26,22 @@ class Traits(NamedTuple):
     fill: float  # The latest factors have so many entries in a row.
 
 
+class Explicit(Protocol):
+    """What an implicit pair passes on from the pencil in matrices that does its solves."""
+
+    @property
+    def traits(self) -> Traits: ...
+
+    @property
+    def rounding(self) -> float: ...
+
+
 class ImplicitPair(ABC):
     """A real pair (A, E) that can be applied and solved with. Its states may be confined to a subspace."""
 
     space: VectorSpace
     dimension: int  # That subspace has this dimension.
-
-    @property
-    @abstractmethod
-    def traits(self) -> Traits:
-        """The traits of the explicit pencil that does the solves."""
+    shifted: Explicit
 
     @abstractmethod
     def apply_A(self, U: VectorArray, adjoint: bool) -> VectorArray: ...
@@ -53,11 +59,6 @@ class ImplicitPair(ABC):
     @abstractmethod
     def confine(self, U: VectorArray, adjoint: bool) -> VectorArray:
         """Project states back on the subspace, from which rounding lets them drift."""
-
-    @property
-    @abstractmethod
-    def rounding(self) -> float:
-        """About how far the rounding of the entries of A moves a pole, or 0 if that is not known."""
 
     def explicit(self) -> Matrix:
         """E⁻¹A where that is sparse, and else `None`."""

@@ -1,5 +1,6 @@
 """Full-order solves with sE − A and with E."""
 
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cached_property
@@ -23,7 +24,8 @@ from pymor_lqo.linalg.full._implicit import Combination, ImplicitPair, Solve, Tr
 from pymor_lqo.linalg.full._lu import ConjugateGradients, LUSolver
 from pymor_lqo.linalg.full._scaling import typical_square
 
-_LARGE = 20_000  # Trade-off: from so many states on, a few iterative solves are cheaper than a factorization.
+# Trade-off: from so many states on, a factorization costs more than a few iterative solves, or than starting a thread.
+_LARGE = 20_000
 _SINGULAR_E = 'E is singular, which is supported only where A and E are NumPy or SciPy matrices.'
 
 
@@ -55,7 +57,7 @@ class Pencil:
     @property
     def traits(self) -> Traits:
         if self.pair:
-            return self.pair.traits
+            return self.pair.shifted.traits
         factorizer, own = self._factorizer, self.own_solver
         name = type(own).__name__ if own else factorizer.name if self.has_matrices else "the operators' own"
         return Traits(self.has_matrices, self.has_matrices and not own, name, factorizer.is_heavy,
@@ -65,7 +67,7 @@ class Pencil:
     def rounding(self) -> float:
         """About how far the rounding of the entries of A moves a pole, or 0 if that is not known."""
         if not self.has_matrices:
-            return self.pair.rounding if self.pair else 0.0
+            return self.pair.shifted.rounding if self.pair else 0.0
         return 2 * EPS * typical_square(matrix_of(self.E, 'E'), matrix_of(self.A, 'A'))
 
     def explicit(self) -> Matrix:
@@ -119,12 +121,12 @@ class Pencil:
         # An MPI operator inherits the solver of E, which may keep one factorization only. Let each rank use its own.
         return operator.with_(solver=MPISolver()) if isinstance(operator, MPIOperator) else operator
 
-    def factorize_together(self, shifts: list[complex]) -> None:
-        """Factorize for each shift in a thread of its own, if the pencil is large and plane.
+    def factorize_together(self, foreseen: Callable[[], list[complex]]) -> None:
+        """Factorize for each foreseen shift in a thread of its own, if the pencil is large and plane.
 
         SuperLU uses one core only. The factors of a solid take too much memory to be made before they are needed.
         """
-        if len(shifts) < 2 or not self.has_matrices or self.own_solver or self.dimension < _LARGE:
+        if not self.has_matrices or self.own_solver or self.dimension < _LARGE or len(shifts := foreseen()) < 2:
             return
         operators, nothing = list(map(self._operator, shifts)), self.A.source.empty()
         if not self._factorizer.pattern_of(matrix_of(operators[0], 'A').tocsc()).is_heavy:
@@ -166,20 +168,6 @@ class Pencil:
         if not self._mass_solver and not (((E.H if adjoint else E).apply(X) - V).norm() <= 1e-4 * V.norm()).all():
             raise ValueError(f'Solving with E gave a wrong result. Either its solver is too coarse, or {_SINGULAR_E}')
         return X
-
-
-class DerivedPair(ImplicitPair):
-    """An implicit pair that solves through the explicit pencil `shifted`."""
-
-    shifted: Pencil
-
-    @property
-    def traits(self) -> Traits:
-        return self.shifted.traits
-
-    @property
-    def rounding(self) -> float:
-        return self.shifted.rounding
 
 
 class _MassInverse(Operator):

@@ -6,12 +6,14 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import real_product
 from pymor_lqo.linalg.full._factorization import UpdatedFactors
-from pymor_lqo.linalg.full._implicit import Solve
-from pymor_lqo.linalg.full._pencil import DerivedPair, Pencil
+from pymor_lqo.linalg.full._implicit import ImplicitPair, Solve
+from pymor_lqo.linalg.full._pencil import Pencil
 
 
-class UpdatedPair(DerivedPair):
+class UpdatedPair(ImplicitPair):
     """The pair (A + left · rightᵀ, E). Its solves take the factors of the sparse pencil, and the Woodbury identity."""
+
+    shifted: Pencil
 
     def __init__(self, pencil: Pencil, left: np.ndarray, right: np.ndarray) -> None:
         self.shifted, self._left, self._right = pencil, left, right

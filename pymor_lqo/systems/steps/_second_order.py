@@ -70,18 +70,18 @@ def _natural_units(M: Matrix, D: Matrix, K: Matrix) -> Change | None:
             if pairs is None:
                 return None
             rows[columns] = np.flatnonzero(these)[pairs]
-    paired = Change.picking(n, rows, np.arange(n))
-    masses, springs = paired(M).diagonal(), paired(K).diagonal()
     if not is_massive.any():
         return None
-    # A node without mass is scaled like one of the same stiffness with mass.
-    sizes = np.where(is_massive, masses, springs / (typical_square(paired(M), paired(K)) or 1.0))
-    paired = Change.picking(n, rows, np.arange(n), np.sign(sizes))
+    paired = Change.picking(n, rows, np.arange(n))
     M, D, K = map(paired, (M, D, K))
+    # A node without mass is scaled like one of the same stiffness with mass.
+    sizes = np.where(is_massive, M.diagonal(), K.diagonal() / (typical_square(M, K) or 1.0))
+    signed = Change.scaling(np.sign(sizes), np.ones(n))
+    M, D, K = map(signed, (M, D, K))
     weights = np.ones(n)
     if not (looks_symmetric(M) and looks_symmetric(K) and (is_diagonal(D) or not is_diagonal(K) or looks_symmetric(D))):
         found = symmetrizing_weights([M, K, D])
         if found is not None and (not looks_symmetric(M) or looks_symmetric(sps.diags(found) @ M)):
             weights = found
     scale = power_of_two(np.abs(weights * sizes) ** -0.5)
-    return paired.then(Change.scaling(weights * scale, scale))
+    return paired.then(signed).then(Change.scaling(weights * scale, scale))
