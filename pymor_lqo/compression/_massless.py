@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pymor_lqo.core._checks import symmetric_part
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
@@ -23,11 +24,19 @@ def without_added_inertia(small: SmallSystem, system: System) -> SmallSystem:
     if not system.has_added_mass or (structure := system.structure) is None:
         return small
     k = small.order // 2
-    omega, damping = small.A.diagonal(k), -small.A.diagonal()[k:]
-    is_fast = (omega**2 > _MASSLESS * structure.typical_square) & (damping > _OVERDAMPED * omega)
+    omega = small.A.diagonal(k)
+    massless = k + np.flatnonzero(omega**2 > _MASSLESS * structure.typical_square)
+    # A dashpot damps one combination of these modes only. So their velocities are turned until the damping is diagonal.
+    block, turn = np.ix_(massless, massless), np.eye(small.order)
+    damping, turn[block] = np.linalg.eigh(-symmetric_part(small.A[block]))
+    omega = np.linalg.norm(omega[massless - k, None] * turn[block], axis=0)
+    is_fast = damping > _OVERDAMPED * omega
     if not is_fast.any():
         return small
-    fast, A = k + np.flatnonzero(is_fast), small.A.copy()
+
+    fast, turned = massless[is_fast], turn.T @ small.A @ turn
+    turned[block] -= symmetric_part(turned[block]) + np.diag(np.abs(damping))  # Rounding must not make a mode grow.
+    A = turned.copy()
     own = A[np.ix_(fast, fast)]
     balance = np.linalg.solve(own, A[fast])  # Its product with the state is zero where the forces balance.
     decay = 2 * np.max(omega[is_fast] ** 2 / damping[is_fast])
@@ -35,11 +44,12 @@ def without_added_inertia(small: SmallSystem, system: System) -> SmallSystem:
     A[fast] = -balance @ A - decay * balance
     # A force on such a mode sets its velocity at once, and so acts on the others.
     passed_on = np.eye(small.order)
-    passed_on[:, fast] -= np.linalg.solve(own.T, small.A[:, fast].T).T
+    passed_on[:, fast] -= np.linalg.solve(own.T, turned[:, fast].T).T
     passed_on[fast] = 0
     passed_on[fast] = -balance @ passed_on
-    shares = np.ones((small.order, 1))
-    shares[fast, 0] = decay / damping[is_fast]
+    A, passed_on = (turn @ X @ turn.T for X in (A, passed_on))
+    shares, parts = np.ones((small.order, 1)), turn[block] ** 2
+    shares[massless, 0] = parts @ np.where(is_fast, decay, np.abs(damping)) / (parts @ np.abs(damping) + 1e-300)
     noise = small.noise and small.noise._replace(A=shares * small.noise.A, B=shares * small.noise.B)
     lift = small.lift._replace(tests=lambda W: small.lift.tests(passed_on.T @ W),
                                forces=lambda F: passed_on @ small.lift.forces(F))

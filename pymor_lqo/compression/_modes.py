@@ -60,8 +60,10 @@ class Modes:
     def _forces(self, U: VectorArray, X: np.ndarray, omega: np.ndarray, F: VectorArray) -> np.ndarray:
         """Right sides of the system, in the modes."""
         moving, forcing = np.split(F.to_numpy(), 2)
-        momenta = self.structure.M @ (moving / self.structure.speeds[:, None])
-        top, bottom = (X.T @ real_product(U.to_numpy()[:, :len(X)].T, half) for half in (momenta, forcing))
+        basis, moving = U.to_numpy()[:, :len(X)], moving / self.structure.speeds[:, None]
+        top, bottom = (X.T @ real_product(basis.T, half) for half in (self.structure.M @ moving, forcing))
+        if self.system.has_added_mass:  # A motion with only that mass has few digits in its momentum, so refine once.
+            top += X.T @ real_product(basis.T, self.structure.M @ (moving - real_product(basis, X @ top)))
         return np.vstack([omega[:, None] * top, bottom])
 
     def _lift(self, U: VectorArray, X: np.ndarray, omega: np.ndarray) -> Lift:

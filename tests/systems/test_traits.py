@@ -483,3 +483,26 @@ def test_a_covariance_with_velocities_that_follow_the_derivative_of_the_input():
     Z = np.vstack([Q, 1j * w * Q]) * np.sqrt(5 * weights)
     sizes = np.outer(*[np.linalg.norm(Z, axis=1)] * 2)
     assert L @ L.T / sizes == pytest.approx((Z @ Z.conj().T).real / sizes, abs=1e-5)
+
+
+@pytest.mark.parametrize(('cells', 'dashpot'), [((3, 2, 1), 3e3), ((8, 2, 1), 3e3), ((8, 2, 1), 300)])
+def test_a_force_beside_a_dashpot_on_a_singular_mass(cells, dashpot):
+    """In the reference, the undamped motions without mass are condensed, and the damped one has a velocity alone."""
+    M, K = (X.toarray() for X in engineering.underintegrated_cantilever(cells))
+    (masses, vectors), (b, _, tip) = spla.eigh(M), np.eye(len(M))[-3:]
+    D, has_mass = 5 * M + dashpot * np.outer(tip, tip), masses > 1e-10 * masses.max()
+    Z, masses, r = vectors[:, ~has_mass], masses[has_mass], has_mass.sum()
+    undamped = Z @ spla.null_space([tip @ Z])
+    V = np.column_stack([vectors[:, has_mass], Z @ (tip @ Z)])
+    V -= undamped @ np.linalg.solve(undamped.T @ K @ undamped, undamped.T @ K @ V)
+    damping = V.T @ D @ V
+    forces = np.column_stack([-V.T @ K @ V, -damping[:, :r], V.T @ b])
+    v = np.vstack([np.eye(r, 2 * r + 2, r + 1), forces[r] / damping[r, r]])
+    A, B = np.hsplit(np.vstack([v, (forces[:r] - np.outer(damping[:r, r], v[r])) / masses[:, None]]), [-1])
+
+    s, times, (C, feedthrough) = Structure(M, K), np.linspace(0, 0.01, 21), np.hsplit(tip @ V @ v, [-1])
+    y, found = (model.simulate(times, lambda t: np.sin(900 * t) ** 3) for model in (
+        LQOModel.from_matrices(A, B, C, None, D=feedthrough), s.model([b], [tip], D).with_(C=np.r_[0 * tip, tip])))
+    assert found == pytest.approx(y, abs=2e-6 * abs(y).max())
+    limit = LQOModel.from_matrices(A, B, None, spla.block_diag(V.T @ K @ V, np.diag(masses)) / 2)
+    assert s.model([b], [s.energy()], D).h2_norm(interval=1e-3) == pytest.approx(limit.h2_norm(interval=1e-3), rel=1e-5)

@@ -8,7 +8,9 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sps
+import scipy.sparse.linalg as spsla
 
+from pymor_lqo.core._arithmetic import HALF_DIGITS
 from pymor_lqo.core._checks import symmetric_part
 from pymor_lqo.linalg.full._changes import looks_definite
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
@@ -51,8 +53,9 @@ def with_regular_mass(system: System) -> System | None:
         forces = forces_with(system.forces, *replace(structure, M=0 * mass).first_order(), following)
         structure = replace(structure, M=regular, D=structure.D + decay * (regular - mass))
         A, E = structure.first_order()
-        if following[0][mass.shape[0]:].any():
-            system = replace(system, massless_velocities=system.substitution.states[0] @ following[0])
+        if (velocities := following[0][mass.shape[0]:]).any():
+            massless = system.substitution.states[0] @ np.vstack([0 * velocities, velocities])
+            system = replace(system, massless_velocities=massless)
     old = system.substitution
     substitution = old._replace(following=plus(old.following, times(old.states, following)))
     return replace(system.with_matrices(A, E, forces), substitution=substitution, structure=structure,
@@ -60,20 +63,43 @@ def with_regular_mass(system: System) -> System | None:
 
 
 def _of_structure(structure: SecondOrderForm, forces: Polynomial) -> tuple[Polynomial, float]:
-    """Return what follows the force at once: the velocities of a damped null space, or else its positions.
+    """Return what follows the force at once: the velocities of damped motions without mass, and the others' positions.
 
     Return also the damping that the added mass needs, which is then that of all other mass.
     """
-    M, D, n = structure.M, structure.D, len(structure.speeds)
+    M, D, K, n = structure.M, structure.D, structure.K, len(structure.speeds)
     has_mass = M.diagonal() > 0
     decay = float(np.median(D.diagonal()[has_mass] / M.diagonal()[has_mass]))
-    static, force = NullSpaceSolver(M, structure.K), np.random.default_rng(0).standard_normal((n, 1))
+    static, force = NullSpaceSolver(M, K), np.random.default_rng(0).standard_normal((n, 1))
     probe = static.solve(force)
-    if np.linalg.norm(D @ probe) > _DAMPED * np.linalg.norm(D.diagonal()[:, None] * probe):
-        # A dashpot damps only few of these motions. The others, which neither M nor D sees, still follow statically.
-        inert = sps.csc_array(M + symmetric_part(D) / (decay or structure.typical_square**0.5))
-        static = NullSpaceSolver(inert, structure.K)
-        if np.linalg.norm(static.solve(force)) <= _DAMPED * np.linalg.norm(probe):
-            damped = NullSpaceSolver(M, D)
-            return [np.vstack([0 * B[n:], damped.solve(B[n:])]) for B in forces], 0.0
-    return structure.motion([static.solve(B[n:]) for B in forces]), decay
+    if np.linalg.norm(D @ probe) <= _DAMPED * np.linalg.norm(D.diagonal()[:, None] * probe):
+        return structure.motion([static.solve(B[n:]) for B in forces]), decay
+    # A dashpot damps only few of these motions. The others, which neither M nor D sees, still follow statically.
+    static = NullSpaceSolver(sps.csc_array(M + symmetric_part(D) / (decay or structure.typical_square**0.5)), K)
+    if np.linalg.norm(static.solve(force)) <= _DAMPED * np.linalg.norm(probe):
+        damped = NullSpaceSolver(M, D)
+        return [np.vstack([0 * B[n:], damped.solve(B[n:])]) for B in forces], 0.0
+    positions = [static.solve(B[n:]) for B in forces]
+    lag = abs(np.vdot(probe, D @ probe) / np.vdot(probe, K @ probe))
+    velocities = _of_dashpots(structure, static, lag, [B[n:] - K @ q for B, q in zip(forces, positions, strict=True)])
+    return plus(structure.motion(positions), [np.vstack([0 * v, v]) for v in velocities]), decay
+
+
+def _of_dashpots(structure: SecondOrderForm, static: NullSpaceSolver, lag: float, forces: Polynomial) -> Polynomial:
+    """Solve D v = f for motions without mass, which take the undamped ones along as these follow `static`ally.
+
+    D is singular on them, so D + `lag` K serves as a preconditioner, with a typical ratio of the two.
+    """
+    D, K = structure.D, structure.K
+    stiffened = NullSpaceSolver(structure.M, sps.csc_array(D + lag * K))
+
+    def roughly(f: np.ndarray) -> np.ndarray:
+        v = stiffened.solve(f[:, None])
+        return np.ravel(v - static.solve(K @ v))
+
+    def solved(f: np.ndarray) -> np.ndarray:
+        operator = spsla.LinearOperator(D.shape, lambda v: roughly(D @ v), dtype=float)
+        v, _ = spsla.gmres(operator, roughly(f), rtol=HALF_DIGITS, maxiter=3)
+        return v
+
+    return [np.apply_along_axis(solved, 0, F) for F in forces]
