@@ -485,20 +485,23 @@ def test_a_covariance_with_velocities_that_follow_the_derivative_of_the_input():
     assert L @ L.T / sizes == pytest.approx((Z @ Z.conj().T).real / sizes, abs=1e-5)
 
 
-@pytest.mark.parametrize(('cells', 'dashpot'), [((3, 2, 1), 3e3), ((8, 2, 1), 3e3), ((8, 2, 1), 300)])
-def test_a_force_beside_a_dashpot_on_a_singular_mass(cells, dashpot):
-    """In the reference, the undamped motions without mass are condensed, and the damped one has a velocity alone."""
+@pytest.mark.parametrize(('cells', 'dashpots'), [
+    ((3, 2, 1), [3e3]), ((8, 2, 1), [3e3]), ((8, 2, 1), [300]),
+    pytest.param((12, 3, 2), np.geomspace(300, 3e4, 40), marks=pytest.mark.slow)])
+def test_a_force_beside_dashpots_on_a_singular_mass(cells, dashpots):
+    """In the reference, the undamped motions without mass are condensed, and each damped one has a velocity alone."""
     M, K = (X.toarray() for X in engineering.underintegrated_cantilever(cells))
     (masses, vectors), (b, _, tip) = spla.eigh(M), np.eye(len(M))[-3:]
-    D, has_mass = 5 * M + dashpot * np.outer(tip, tip), masses > 1e-10 * masses.max()
+    held = np.eye(len(M))[::-7][:len(dashpots)]
+    D, has_mass = 5 * M + held.T @ np.diag(dashpots) @ held, masses > 1e-10 * masses.max()
     Z, masses, r = vectors[:, ~has_mass], masses[has_mass], has_mass.sum()
-    undamped = Z @ spla.null_space([tip @ Z])
-    V = np.column_stack([vectors[:, has_mass], Z @ (tip @ Z)])
+    undamped = Z @ spla.null_space(held @ Z, 1e-8)
+    V = np.hstack([vectors[:, has_mass], Z @ spla.orth((held @ Z).T, 1e-8)])
     V -= undamped @ np.linalg.solve(undamped.T @ K @ undamped, undamped.T @ K @ V)
     damping = V.T @ D @ V
     forces = np.column_stack([-V.T @ K @ V, -damping[:, :r], V.T @ b])
-    v = np.vstack([np.eye(r, 2 * r + 2, r + 1), forces[r] / damping[r, r]])
-    A, B = np.hsplit(np.vstack([v, (forces[:r] - np.outer(damping[:r, r], v[r])) / masses[:, None]]), [-1])
+    v = np.vstack([np.eye(r, forces.shape[1], V.shape[1]), np.linalg.solve(damping[r:, r:], forces[r:])])
+    A, B = np.hsplit(np.vstack([v, (forces[:r] - damping[:r, r:] @ v[r:]) / masses[:, None]]), [-1])
 
     s, times, (C, feedthrough) = Structure(M, K), np.linspace(0, 0.01, 21), np.hsplit(tip @ V @ v, [-1])
     y, found = (model.simulate(times, lambda t: np.sin(900 * t) ** 3) for model in (

@@ -119,5 +119,6 @@ class NullSpaceSolver:
             for _ in range(_SWEEPS):
                 correction = self._factors.solve(K @ correction)
             moved += correction
+        moved[np.abs(moved) <= ROUNDOFF * np.abs(moved).max(axis=0)] = 0  # It is accurate against its length only.
         response[np.ix_(self._massive, acting)] = moved
         return response
