@@ -109,7 +109,14 @@ class DenseGramians(Gramians):
     def without_data_noise(self) -> 'DenseGramians':
         """The same Gramians without the rounding errors that the model's own matrices cause in any method."""
         noise = None if self.rounds_in_data else self.system.noise
-        return self.of(replace(self.system, noise=noise and noise._replace(cancellation=0.0))).rated(self.accuracy)
+        system = replace(self.system, noise=noise and noise._replace(cancellation=0.0))
+        return self._view('without data noise', lambda: self.of(system))
+
+    def is_limited_by_data(self, negligible: float) -> bool:
+        noise = self.system.noise
+        if noise is None or not np.any(noise.cancellation) or self.rounding_bound <= negligible:
+            return self.rounds_in_data
+        return self.without_data_noise().own_uncertainty(negligible) <= negligible
 
     def perturbed(self, seed: int) -> 'DenseGramians':
         return self._view(f'seed {seed}', lambda: self.of(perturbed(self.system, seed)))

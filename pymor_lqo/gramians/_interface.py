@@ -155,6 +155,10 @@ class Gramians(ABC):
     def uncertainty(self, measure: Callable[['Gramians'], float], negligible: float) -> float:
         """How far rounding may move `measure`, which is relative to ‖H‖. Below `negligible`, a bound will do."""
 
+    def is_limited_by_data(self, negligible: float) -> bool:
+        """Whether any uncertainty above `negligible` comes from the last digits of the model's matrices."""
+        return self.rounds_in_data
+
     def merit(self, rom: SmallSystem) -> float:
         """A number that grows with ‖H − Ĥ‖, and whose work a following `controllability` uses again."""
         return self.distance(rom).absolute

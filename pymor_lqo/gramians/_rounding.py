@@ -18,7 +18,8 @@ _DATA_FLOOR = 1e-6  # Trade-off: the last digits of most fine meshes move the no
 
 def negligible(error: float, gramians: Gramians) -> float:
     """The uncertainty, over the norm, below which a relative error is as good as known."""
-    return max(ERROR_TOLERANCE * error, _DATA_FLOOR if gramians.rounds_in_data else LEFT_OVER)
+    least = max(ERROR_TOLERANCE * error, LEFT_OVER)
+    return _DATA_FLOOR if least < _DATA_FLOOR and gramians.is_limited_by_data(least) else least
 
 
 def error_uncertainty(gramians: Gramians, rom: SmallSystem, error: float) -> float:
