@@ -148,7 +148,8 @@ class ParametricReductor(ReductorState):
             kind = AccuracyError if isinstance(error, AccuracyError) else ValueError
             raise kind(f'At {point.mu}: {error}') from None
         kept = sum(len(other.states or ()) for batch in self._points.drawn for other in batch) * self.fom.order
-        point.states = _main_states(gramians) if need_states or kept < _KEPT_ENTRIES else None
+        is_finer = need_states and level < point.level
+        point.states = _main_states(gramians, keep_all=is_finer) if need_states or kept < _KEPT_ENTRIES else None
         point.following = next(iter(reduction.system.following), None)
         point.level, point.gramians = level, gramians.detached()
 
@@ -238,11 +239,17 @@ class TLParametricReductor(ParametricReductor):
         super().__init__(fom, parameters, excitation, weights)
 
 
-def _main_states(gramians: DenseGramians) -> VectorArray:
-    """A factor of P without its negligible columns. A projection needs the response from t = 0 on."""
+def _main_states(gramians: DenseGramians, keep_all: bool) -> VectorArray:
+    """A factor of P without its negligible columns. A projection needs the response from t = 0 on.
+
+    Without an energy to project in, the span of the response alone can have spurious poles. So with `keep_all`, the
+    other states of the small system follow, each with a negligible weight.
+    """
     gramians = gramians.from_zero() if gramians.interval.t1 else gramians
-    _, sizes, Yt = np.linalg.svd(gramians.L, full_matrices=False)
-    return gramians.system.lift.states(gramians.L @ Yt[sizes > HALF_DIGITS * sizes[0]].T)
+    directions, sizes, Yt = np.linalg.svd(gramians.L, full_matrices=keep_all)
+    least = HALF_DIGITS * sizes[0]
+    main = gramians.L @ Yt[:np.count_nonzero(sizes > least)].T
+    return gramians.system.lift.states(np.hstack([main, least * directions[:, main.shape[1]:]]) if keep_all else main)
 
 
 class FLParametricReductor(ParametricReductor):

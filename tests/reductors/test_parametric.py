@@ -11,6 +11,7 @@ from pymor.models.iosys import LTIModel, PHLTIModel
 from pymor.operators.constructions import InverseOperator, VectorOperator
 from pymor.operators.numpy import NumpyMatrixOperator as Matrix
 from pymor.parameters.functionals import ExpressionParameterFunctional, ProjectionParameterFunctional
+from scipy.signal import lsim
 from zoo import heat, thermal_block
 
 from pymor_lqo import LQOModel, TLParametricReductor, Weights, energy_model, examples, quadratic_cost_model
@@ -156,3 +157,20 @@ def test_bad_requests():
             work()
     assert oracle.distance(fom.with_(A=fom.A.assemble(fom.parameters.parse(1))), LQOModel.from_matrices(
         *TLParametricReductor(fom, [1], 1).reduce(max_error=1e-5).to_matrices(mu=1)), 1) <= 1e-5
+
+
+def test_a_range_of_gains_for_a_motor_with_a_stiff_shaft():
+    """The loop has no energy, and its projection on the few directions of its response is violently unstable."""
+    n, times, step = 20, np.linspace(0, 0.5, 201), np.full(201, 100.0)
+    twist, A, gain = np.diff(np.eye(n), axis=0), np.zeros((2 * n + 2,) * 2), np.zeros((2 * n + 2,) * 2)
+    K = 4e4 * twist.T @ twist
+    A[:-2, :-2] = np.block([[0 * K, np.eye(n)], [-K, -2e-5 * K]])
+    A[n, -2], A[-2, [n, -2, -1]], A[-1, n], gain[-2, n] = 0.5, [-0.5, -1.2, 17], -1, -1
+    masses, B = np.r_[np.ones(n), np.full(n, 2e-4), 2e-3, 1], np.eye(2 * n + 2)[:, -1:]
+    current = np.eye(2 * n + 2)[[-2]]
+    fom = LQOModel.from_matrices(A, B, None, current.T @ current, E=np.diag(masses))
+    fom = fom.with_(A=fom.A + THETA * Matrix(gain))
+    rom = TLParametricReductor(fom, [0.3, 1, 4], 0.5, inputs=[100]).reduce(max_error=1e-3)
+    for p in (0.3, 1, 4):
+        _, i, _ = lsim(((A + p * gain) / masses[:, None], B, current, 0), step, times)
+        assert rom.simulate(times, step, mu=p)[0] == pytest.approx(i**2, abs=1e-3 * max(i**2))
