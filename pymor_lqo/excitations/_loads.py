@@ -57,7 +57,7 @@ class Loads(Excitation):
     advice = 'Choose a shorter interval or smoother loads, or raise max_error'
     measure, stopping, has_direct_terms = 'the largest output error for the load cases', AtLeastError, True
     # The times of a search miss up to 1.5% of a peak, and a largest error varies more between parameters than a norm.
-    dense_order, share, share_over_range = 400, 1 / 1.015, 0.7
+    share, share_over_range = 1 / 1.015, 0.7
 
     domain: Interval
     signals: list[Signal]
