@@ -56,7 +56,7 @@ class Excitation(Question[DenseGramians]):
 
     @property
     def needs(self) -> Needs:
-        return Needs(self.domain.rate)
+        return Needs.on(self.domain)
 
     @property
     def direct_interval(self) -> Interval | None:

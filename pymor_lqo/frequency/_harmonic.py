@@ -71,7 +71,7 @@ def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: floa
     """
     if not workspace.without_preparation and workspace.summands:
         return np.sum([sweep(part, w, amplitude, SUMMAND_GOAL) for part in workspace.summands], axis=0)
-    system, equations = workspace.for_responses(Needs(w.max(), initial_state=False)), workspace.equations
+    system, equations = workspace.for_responses(Needs.of_steady_response(w.max())), workspace.equations
     harmonics, errors = np.zeros((3, len(system.outputs), len(w)), complex), np.full(len(w), np.inf)
     if len(moving := np.flatnonzero(w)) and (answer := _projected(system, w[moving], amplitude, goal)):
         harmonics[..., moving], errors[moving] = answer.driven.harmonics, answer.errors
@@ -110,7 +110,7 @@ def _solved(workspace: Workspace, equations: Equations | None, w: float, u: np.n
         exact = exact_response(equations, w, u)
         sizes = np.array([equations.outputs.pooled(part) for part in parts(exact.harmonics)])
         return exact.harmonics, float((exact.errors / np.maximum(sizes, 1e-300))[~exact.is_noise].max(initial=0))
-    system = workspace.prepared(Needs(w, initial_state=False, matrix_equations=False))
+    system = workspace.prepared(Needs.of_steady_response(w))
     try:
         x = system.pencil.inverse(1j * w)(system.B.lincomb(u), False)
     except InversionError as error:

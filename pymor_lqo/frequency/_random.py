@@ -178,7 +178,7 @@ def moments(workspace: Workspace, spectrum: Spectrum, of_states: bool = False) -
 
     The checks look at a sample of the points of a field. All of them are then evaluated once, on a short factor.
     """
-    whole = workspace.for_responses(Needs(spectrum.w[-1], initial_state=False))
+    whole = workspace.for_responses(Needs.of_steady_response(spectrum.w[-1]))
     chosen, inputs, stretches = whole.outputs.sample(), len(spectrum.psd), list(spectrum.stretches())
     if not stretches:
         zeros = np.zeros((2, len(whole.outputs)))

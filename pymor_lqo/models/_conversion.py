@@ -53,7 +53,7 @@ def _weighted(lti: LTIModel, system: System, domain: Domain, weights: Weights | 
 def system_of(workspaces: Workspaces, mu: Mu, domain: Domain, weights: Weights | None = None,
               needs: Needs | None = None) -> System:
     """The prepared system of a model."""
-    return _weighted(workspaces.lti, workspaces.at(mu).prepared(needs or Needs(domain.rate)), domain, weights)
+    return _weighted(workspaces.lti, workspaces.at(mu).prepared(needs or Needs.on(domain)), domain, weights)
 
 
 def terms_of(workspaces: Workspaces, mu: Mu, domain: Domain, weights: Weights | None = None,
@@ -61,7 +61,7 @@ def terms_of(workspaces: Workspaces, mu: Mu, domain: Domain, weights: Weights | 
     """Return the prepared system of each summand of a sum of models, or that of the one model."""
     if with_initial_state is None:
         with_initial_state = initial_state(workspaces.lti, mu) is not None
-    needs = Needs(domain.rate, initial_state=with_initial_state)
+    needs = Needs.on(domain)._replace(initial_state=with_initial_state)
     return [_weighted(workspaces.lti, term.prepared(needs), domain, weights) for term in workspaces.at(mu).terms()]
 
 

@@ -236,7 +236,7 @@ class LQOModel(Model):
             check_dense_size(self.order, self.order, 'The Gramian', f"Use '{typ[0]}_lr' for a low-rank factor.")
         span, observability = as_domain(interval, band), typ.startswith('o')
         system = system_of(self._workspaces, parse_mu(self, mu), span, weights,
-                           Needs(span.rate, keep_idle=observability))
+                           Needs.on(span)._replace(keep_idle=observability))
         Z = Strategy(system, excitation_on(span), strategy).factor(observability)
         return Z if typ.endswith('lr') else Z.to_numpy() @ Z.to_numpy().T
 

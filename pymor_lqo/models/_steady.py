@@ -24,7 +24,7 @@ def _at_rest(model: Workspaces, mu: MuLike, highest: float) -> Workspace:
     """The workspace for frequencies up to `highest`. A small model gets a warning if the input makes it grow."""
     workspace = model.at(parse_mu(model, mu))
     if model.lti.order <= SMALL_ORDER:
-        small = workspace.for_responses(Needs(highest, initial_state=False))
+        small = workspace.for_responses(Needs.of_steady_response(highest))
         # The poles of the small system are at hand, but rounding may have moved them. So they only raise a suspicion.
         if isinstance(small, SmallSystem) and small.eigenbasis.poles.real.max() > 0:
             poles = workspace.driven_poles

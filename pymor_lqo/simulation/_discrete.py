@@ -127,7 +127,8 @@ def _first_outputs(transition: np.ndarray, outputs: SmallOutputs, x: np.ndarray)
 
 
 def _discretized(given: System, dt: float, keep_idle: bool) -> tuple[np.ndarray, SmallOutputs, np.ndarray]:
-    small = dense_form(prepare(replace(given, solvers=Solvers()), 1 / dt, keep_idle=keep_idle).checked(), 1 / dt)
+    system = prepare(replace(given, solvers=Solvers()), 1 / dt, keep_idle=keep_idle, is_endless=True)
+    small = dense_form(system.checked(), 1 / dt)
     outward, m = small.lift.states(np.eye(small.order)).to_numpy(), len(given.B) - 1
     inward = _left_inverse(outward, given.E)
     Phi, Gamma = np.hsplit(held_step(small.A, small.B[:, :m], dt), [small.order])

@@ -39,12 +39,14 @@ STEPS: tuple[Step, ...] = (without_idle_states, without_plain_algebraic_states, 
 _MOST_USES = 24
 
 
-def prepare(given: System, rate: float, fastest: float = 0.0, keep_idle: bool = False) -> System:
-    """Prepare a system for questions about times up to 1 / `rate`, and down to 1 / `fastest`.
+def prepare(given: System, rate: float, fastest: float = 0.0, keep_idle: bool = False,
+            is_endless: bool = False) -> System:
+    """Prepare a system for times up to 1 / `rate`, or beyond if a question `is_endless`, and down to 1 / `fastest`.
 
     States that no input reaches stay zero, but an observability Gramian and the poles must `keep_idle` ones.
     """
-    given = replace(given, rate=rate, fastest=max(rate, fastest), is_regular=has_regular_mass(given.E))
+    given = replace(given, rate=rate, fastest=max(rate, fastest), slowest=0.0 if is_endless else rate,
+                    is_regular=has_regular_mass(given.E))
     parts = sparse_plus_low_rank(given.A)
     if parts is None or not has_matrix(given.E) or parts.right.size and given.solvers.shifted is not None:
         if not given.is_regular:

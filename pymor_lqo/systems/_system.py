@@ -52,7 +52,8 @@ class System:
     following: tuple[VectorArray, ...] = ()  # These parts of the model's state follow u, u', … at once.
     bandwidth: np.ndarray | None = None  # Each input passes through a low-pass filter with this bandwidth.
     rate: float = 0.0  # Anything much slower than this is as good as at rest.
-    fastest: float = 0.0  # The response is looked at up to this rate.
+    slowest: float = 0.0  # The response is looked at from this rate on,
+    fastest: float = 0.0  # and up to this one.
     holds_up_to: float = math.inf  # Up to this rate, the states that it lacks follow the others without a lag.
     is_scaled: bool = False  # If so, the equations are paired with their states, and in natural units.
     is_regular: bool = False  # If so, E is known to be invertible.

@@ -15,6 +15,7 @@ from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu, Parameters
 
 from pymor_lqo.compression._dense import dense_form
+from pymor_lqo.core._intervals import Band, Domain
 from pymor_lqo.core._latest import Latest
 from pymor_lqo.core._limits import SMALL_ORDER
 from pymor_lqo.core._operators import is_numpy_space
@@ -33,11 +34,21 @@ _NO_PARAMETERS = Mu()
 class Needs(NamedTuple):
     """What a question needs of a prepared system."""
 
-    rate: float  # One over the longest time of interest.
+    rate: float  # One over the longest time of interest, or the highest frequency.
     fastest: float = 0.0  # One over the shortest, if that is known.
     initial_state: bool | None = None  # Whether B has the vector E x₀. By default it has, unless that is zero.
     keep_idle: bool = False  # Whether it has the states that no input reaches.
     matrix_equations: bool = True  # Whether the user's Lyapunov and Sylvester solvers are going to be used.
+    is_endless: bool = False  # Whether times far beyond 1 / `rate` count too, as they do in a steady response.
+
+    @classmethod
+    def on(cls, domain: Domain) -> 'Needs':
+        return cls(domain.rate, is_endless=isinstance(domain, Band))
+
+    @classmethod
+    def of_steady_response(cls, highest: float) -> 'Needs':
+        """The needs of a response to frequencies up to `highest`."""
+        return cls(highest, initial_state=False, matrix_equations=False, is_endless=True)
 
 
 def _rounded(rate: float) -> float:
@@ -96,7 +107,7 @@ class Workspace:
         has_solvers = given.solvers.lyapunov is not None or given.solvers.sylvester is not None
         key = Needs(_rounded(self._own_rate or 0.0 if is_own else needs.rate), 0.0,
                     has_initial_state and needs.initial_state is not False, needs.keep_idle,
-                    has_solvers and needs.matrix_equations)
+                    has_solvers and needs.matrix_equations, is_own or needs.is_endless)
         if key not in self._holds_up_to:
             self._holds_up_to[key] = self._prepared.get(key, self._prepare).holds_up_to
         if (fastest := max(needs.rate, needs.fastest)) > self._holds_up_to[key]:
@@ -112,7 +123,7 @@ class Workspace:
         given = self.given if needs.initial_state else without_initial_state(self.given)
         if not needs.matrix_equations:
             given = replace(given, solvers=Solvers(given.solvers.shifted))
-        return prepare(given, needs.rate, needs.fastest, needs.keep_idle)
+        return prepare(given, needs.rate, needs.fastest, needs.keep_idle, needs.is_endless)
 
     def for_responses(self, needs: Needs) -> SmallSystem | System:
         """The system in dense form if it is small. Else the prepared system, which a question has to compress."""

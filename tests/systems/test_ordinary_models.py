@@ -2,6 +2,7 @@
 
 import engineering
 import numpy as np
+import oracle
 import pytest
 import questions
 import scipy.linalg as spla
@@ -214,3 +215,16 @@ def test_a_band_norm_of_a_flow_through_cells_with_next_to_no_capacity():
     squares = [abs(c @ np.linalg.solve((1j * (5 + x) * E - A).toarray(), b)) ** 2 for x in nodes]
     found = LQOModel.from_matrices(A, b, c, None, E=E).h2_norm(band=(4, 6))
     assert found == pytest.approx(np.sqrt(squares @ weights / np.pi), rel=1e-7)
+
+
+@pytest.mark.parametrize('thickness', [0.1, 0.3])
+def test_a_band_whose_high_frequencies_do_not_get_through_a_controlled_wall(thickness):
+    wall, band = engineering.controlled_wall(thickness), (1e-4, 0.3)
+    (A, E, M), (nodes, weights) = (wall[name].toarray() for name in 'AEM'), oracle.rule(*np.log(band))
+    w = np.exp(nodes)
+    X = np.hstack([np.linalg.solve(1j * x * E - A, wall['B']) for x in w])
+    P = ((X * w * weights) @ X.conj().T).real / np.pi
+    fom = LQOModel.from_matrices(**wall)
+    assert fom.h2_norm(band=band, strategy='compressed') == pytest.approx(np.trace(P @ M @ P @ M) ** 0.5, rel=1e-6)
+    rom = lqo.FLHNOIAReductor(fom, band, inputs=[1]).reduce(max_error=1e-3)
+    assert rom.harmonic_resp(w, 1).mean[0] == pytest.approx(M.diagonal() @ abs(X) ** 2 / 2, rel=3e-3)

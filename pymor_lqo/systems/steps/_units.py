@@ -34,14 +34,14 @@ def in_natural_units(system: System) -> System | None:
     if system.is_scaled:
         return None
     ports = Ports.of(system)
-    change = _natural_units(*system.matrices, ports, system.rate)
+    change = _natural_units(*system.matrices, ports, system.rate, system.slowest)
     A, E = (symmetrized(change(X)) for X in system.matrices)
     if (scales := part_scales([A, E], ports.changed(change))) is not None:
         change = change.then(Change.scaling(1 / scales, scales))
     return rescaled(system, change, A, E)
 
 
-def _natural_units(A: Matrix, E: Matrix, ports: Ports, rate: float) -> Change:
+def _natural_units(A: Matrix, E: Matrix, ports: Ports, rate: float, slowest: float) -> Change:
     """A change after which E has a diagonal near 1, with the algebraic states and equations last."""
     n, (has_rate, is_dynamic) = A.shape[0], occupied(E)
     rows, columns = np.flatnonzero(has_rate), np.flatnonzero(is_dynamic)
@@ -53,7 +53,7 @@ def _natural_units(A: Matrix, E: Matrix, ports: Ports, rate: float) -> Change:
     signs = np.sign(Change.picking(n, rows, columns)(E).diagonal())
     dynamic = Change.picking(n, rows, columns, signs)
     A1, E1 = dynamic(A), dynamic(E)
-    scale = _weighting(E1, _weights(A1, E1, ports.changed(dynamic), rate))
+    scale = _weighting(E1, _weights(A1, E1, ports.changed(dynamic), rate, slowest))
     if len(rows) == n:
         return dynamic.then(scale)
     ones = np.ones(n - len(rows))
@@ -72,10 +72,10 @@ def _weighting(E: Matrix, weights: np.ndarray) -> Change:
     return Change.scaling(weights * scale, scale)
 
 
-def _weights(A: Matrix, E: Matrix, ports: Ports, rate: float) -> np.ndarray:
+def _weights(A: Matrix, E: Matrix, ports: Ports, rate: float, slowest: float) -> np.ndarray:
     """The first candidate that makes the system symmetric or dissipative; else any that makes E symmetric."""
     fallback = None
-    for weights in _candidates(A, E, ports, rate):
+    for weights in _candidates(A, E, ports, slowest):
         change = _weighting(E, weights)
         if looks_symmetric(mass := change(E)):
             if looks_symmetric(change(A)) or looks_dissipative(change(A) - rate * mass):
@@ -85,7 +85,7 @@ def _weights(A: Matrix, E: Matrix, ports: Ports, rate: float) -> np.ndarray:
     return _evened(A, E) if fallback is None else fallback
 
 
-def _candidates(A: Matrix, E: Matrix, ports: Ports, rate: float) -> Iterator[np.ndarray]:
+def _candidates(A: Matrix, E: Matrix, ports: Ports, slowest: float) -> Iterator[np.ndarray]:
     masses = E.diagonal()
     yield np.ones(len(masses))
     if is_diagonal(E) and ports.quadratic.all():  # An output may be the energy.
@@ -95,7 +95,7 @@ def _candidates(A: Matrix, E: Matrix, ports: Ports, rate: float) -> Iterator[np.
     if weights is not None and (not is_diagonal(E)
                                 or _gain(A, E, ports, weights) <= EVEN * _gain(A, E, ports, _evened(A, E))):
         yield weights
-    if is_diagonal(E) and (weights := _flow_weights(A, E, ports, rate)) is not None:
+    if is_diagonal(E) and (weights := _flow_weights(A, E, ports, slowest)) is not None:
         yield weights
 
 
@@ -112,7 +112,8 @@ def _evened(A: Matrix, E: Matrix) -> np.ndarray:
 def _flow_weights(A: Matrix, E: Matrix, ports: Ports, rate: float) -> np.ndarray | None:
     """How much of each state reaches the outputs, over how much the inputs bring there.
 
-    Wherever both are positive, as in transport, these weights make rate·E − A diagonally dominant.
+    Wherever both are positive, as in transport, these weights make rate·E − A diagonally dominant. They rise
+    exponentially where a response does not get within the time 1 / `rate`, so that must be the longest one of interest.
     """
     diagonal, coupling = rate * E.diagonal() - A.diagonal(), abs(A - sps.diags(A.diagonal()))
     loops = sps.coo_array(coupling.multiply(coupling.T))
