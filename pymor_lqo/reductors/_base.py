@@ -164,9 +164,18 @@ class Reductor(ReductorState):
             return self._finished(outcome) if excess(outcome) <= 1 else outcome
 
         search = lowest_order(tried, excess, range(self._least_order, (cap or self.fom.order) + 1), first)
-        if not search.is_met:
-            raise target.missed(search.outcome, cap if search.order == cap else None)
-        return search.outcome
+        if search.is_met:
+            return search.outcome
+        best, whole = search.outcome, target._replace(share=1.0)
+        # The search keeps a margin for peaks that it does not see. The final error has them, and needs none.
+        if whole.excess(best.distance) <= 1 and whole.excess((best := self._finished(best)).distance) <= 1:
+            return best
+        remedy = 'Rounding errors allow no less; raise the target.'
+        if search.order == cap:
+            remedy = f'Raise the cap r = {cap} or the target.'
+        elif self._stable:
+            remedy = 'Raise the target. If the model is unstable, give stable=False, since no stable one can follow it.'
+        raise target.missed(best, remedy)
 
     def _finished(self, outcome: Outcome) -> Outcome:
         if outcome.failure:

@@ -29,11 +29,9 @@ class Target(NamedTuple):
         absolute = distance.absolute / self.tol if self.tol else 0.0
         return max(relative, absolute) / self.share
 
-    def missed(self, best: Outcome, cap: int | None) -> AccuracyError:
+    def missed(self, best: Outcome, remedy: str) -> AccuracyError:
         named = {'max_error': self.max_error, 'tol': self.tol}
         targets = ' and '.join(f'{name}={value:g}' for name, value in named.items() if value)
-        remedy = f'Raise the cap r = {cap} or the target.' if cap else (
-            'Rounding errors allow no less; raise the target.')
         return AccuracyError(f'No reduced model meets {targets}. The best error reached is '
                              f'{best.distance.relative:.3e} relative ({best.distance.absolute:.3e} absolute), at order '
                              f'{best.projection.rom.order}. {remedy}')

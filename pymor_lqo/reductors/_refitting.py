@@ -40,8 +40,7 @@ def stabilized(gramians: DenseGramians, outcomes: list[Outcome]) -> Outcome:
 
 def with_steady_state(gramians: DenseGramians, outcomes: list[Outcome]) -> Outcome:
     """The best stable system with the exact steady state that can be made of the outcomes."""
-    steady, decays = gramians.system.steady, -gramians.system.eigenbasis.poles.real
-    decay = float(decays[decays > 0].min())
+    steady, decay = gramians.system.steady, _settling_rate(gramians.system)
 
     def settling(make: Callable[[], Projection]) -> Projection:
         projection = make()
@@ -77,6 +76,12 @@ def with_steady_state(gramians: DenseGramians, outcomes: list[Outcome]) -> Outco
     every = [partial(settles, make) for outcome in outcomes for make in candidates(outcome.projection)]
     first, *_ = outcomes
     return _best(gramians, first, every, 'stable and exact in the steady state')
+
+
+def _settling_rate(system: SmallSystem) -> float:
+    """The decay of the slowest pole, or one over the mean lag of a step response, which in a flow is far longer."""
+    decays, lagging = -system.eigenbasis.poles.real, np.linalg.solve(system.A, system.steady)
+    return float(min(decays[decays > 0].min(), np.linalg.norm(system.steady) / np.linalg.norm(lagging)))
 
 
 def _margin(rom: SmallSystem) -> float:

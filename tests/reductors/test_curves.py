@@ -105,7 +105,7 @@ def test_a_stable_model_of_an_unstable_one(reductor):
     report = reductor.report
     assert rom.poles().real.max() < 0
     assert report.error == pytest.approx((fom - rom).h2_norm(interval=3) / fom.h2_norm(interval=3), rel=1e-3)
-    with pytest.raises(AccuracyError, match='max_error'):
+    with pytest.raises(AccuracyError, match='max_error.*stable=False'):
         reductor.reduce(max_error=1e-9)
     assert reductor.report is report
 

@@ -7,6 +7,7 @@ import scipy.sparse as sps
 from backends import opaque
 from oracle import marched
 from pymor.core.exceptions import AccuracyError
+from scipy.special import gammainc
 from zoo import heat, random_matrices, random_model
 
 from pymor_lqo import (
@@ -211,6 +212,26 @@ def test_the_steady_state_with_the_other_keywords(make):
     rom = reductor.reduce(max_error=1e-3)
     assert reductor.report.error <= 1e-3
     assert rom.simulate([100], 2)[:, 0] == pytest.approx(steady_outputs(fom, np.array([2.0])), rel=1e-8)
+
+
+def test_the_steady_state_of_a_flow_takes_few_more_states():
+    """Its poles decay in a two-hundredth of the time that it takes to settle, which those of a reduced model cannot."""
+    n, times = 200, np.linspace(0, 3, 301)
+    A, outlet = sps.diags([n, -n], [-1, 0], (n, n), dtype=float), np.eye(n)[[-1]]
+    fom = LQOModel.from_matrices(A, n * np.eye(n, 1), None, outlet.T @ outlet)
+    plain, rom = (TLBTReductor(fom, 3, inputs=[1], steady_state=on).reduce(max_error=1e-3) for on in (False, True))
+    assert rom.order <= plain.order + 3
+    assert rom.simulate(times, 1)[0] == pytest.approx(gammainc(n, n * times) ** 2, abs=1e-3)
+    assert steady_outputs(rom, np.ones(1)) == pytest.approx([1], rel=1e-8)
+
+
+def test_a_target_that_the_highest_order_just_meets():
+    reductor = TLBTReductor(heat(), 0.1, inputs=[sine(20)])
+    reductor.reduce(4)
+    error = reductor.report.error
+    assert reductor.reduce(4, max_error=1.005 * error).order == 4
+    with pytest.raises(AccuracyError, match='Raise the cap'):
+        reductor.reduce(4, max_error=0.995 * error)
 
 
 def test_no_steady_state_and_too_low_an_order():
