@@ -23,11 +23,10 @@ from pymor_lqo.excitations._stopping import AtLeastError
 from pymor_lqo.gramians._dense import Cross, DenseGramians, Regression
 from pymor_lqo.gramians._interface import Distance, Gramians, log_growth
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
-from pymor_lqo.linalg.small._flow import speed
 from pymor_lqo.linalg.small._integrals import Doubling, square_factor
 from pymor_lqo.outputs._small import SmallOutputs, owners
+from pymor_lqo.simulation._check_times import MOST_GRADES, check_times, may_exceed, off_line, subdivided, time_weights
 from pymor_lqo.simulation._exact import propagator_for
-from pymor_lqo.simulation._loads import check_times, halved, time_weights
 from pymor_lqo.simulation._signals import Signal
 from pymor_lqo.simulation._small import SmallSimulation
 from pymor_lqo.simulation._spectrum import content_of
@@ -40,7 +39,7 @@ _SILENT_VECTORS = 60  # Trade-off: if so many vectors give no output, more seldo
 # Trade-off: times on which a straight line misses an output by this share of its peak find that peak to 1.5%.
 _RESOLVED = 0.03
 _UNRESOLVED_SHARE = 2e-3  # Trade-off: in this share of the time it may miss by more, since no times resolve a jump.
-_SETTLED = 5e-3  # Trade-off: an error that changes so little when the times are doubled is known to 1%.
+_SETTLED = 5e-3  # Trade-off: the search for a peak ends where no step may hide one that is higher by this share.
 _MOST_TIMES = 300_000  # Trade-off: with more times than this, each order of a search would take seconds.
 # Trade-off: P is summed from states with so many entries, since more hardly change its range.
 _SAMPLE_ENTRIES = 10_000_000
@@ -136,7 +135,6 @@ class LoadGramians(DenseGramians):
     def __init__(self, system: SmallSystem, loads: Loads) -> None:
         super().__init__(system)
         self._loads, self.interval = loads, Interval(0, loads.domain.t2)
-        self._known: dict[tuple[int, int], _Outputs] = {}
         self._latest: Latest[SmallSystem, list[np.ndarray]] = Latest()
 
     def of(self, system: SmallSystem) -> 'LoadGramians':
@@ -172,34 +170,29 @@ class LoadGramians(DenseGramians):
         return np.concatenate([X, signal.values], axis=2)
 
     @cached_property
-    def _times(self) -> list[np.ndarray]:
-        """The times from 0 that resolve the outputs of each case."""
+    def _resolved(self) -> list[tuple[np.ndarray, _Outputs]]:
+        """For each case, the times from 0 that resolve its outputs, and these outputs on the interval."""
         found = []
-        for case, signal in enumerate(self._loads.signals):
-            times = check_times(signal, self._loads.domain, speed(self.system.A))
+        for signal in self._loads.signals:
+            times = check_times(signal, self._loads.domain, self.system.A)
             while True:
-                outputs = self._known[case, 0] = self._at(signal, times)
+                outputs = self._run(self._watching, signal.with_times(times[times >= self._loads.domain.t1]))
                 if len(times) > _MOST_TIMES / 4 or _is_resolved(outputs, self._watching.outputs):
                     break
-                times = halved(times, 1)
-            found.append(times)
+                times = subdivided(times, 2)
+            found.append((times, outputs))
         return found
 
-    def _at(self, signal: Signal, times: np.ndarray) -> _Outputs:
-        return self._run(self._watching, signal.with_times(times[times >= self._loads.domain.t1]))
+    @property
+    def _cases(self) -> list[_Outputs]:
+        return [outputs for _, outputs in self._resolved]
 
-    def _outputs(self, halvings: int = 0) -> list[_Outputs]:
-        for case, times in enumerate(self._times):
-            if (case, halvings) not in self._known:
-                self._known[case, halvings] = self._at(self._loads.signals[case], halved(times, halvings))
-        return [self._known[case, halvings] for case in range(len(self._times))]
-
-    def _peaks(self, halvings: int = 0) -> np.ndarray:
+    def _peaks(self, cases: list[_Outputs]) -> np.ndarray:
         """Return what errors are measured against, by case and output. An output that is always zero has no error.
 
         The peaks of the other cases count as if those had states of the same size, so a large case hides no small one.
         """
-        cases, outputs = self._outputs(halvings), self._watching.outputs
+        outputs = self._watching.outputs
         peaks = np.array([outputs.pooled(case.peaks) for case in cases])
         is_zero = (peaks <= CANCELLED * np.array([outputs.pooled(case.terms) for case in cases])).all(axis=0)
         sizes = np.array([[case.size or 1.0] for case in cases])
@@ -208,8 +201,7 @@ class LoadGramians(DenseGramians):
         return np.where(is_zero, np.inf, np.maximum(peaks, _QUIET * others))
 
     def _silent_cases(self) -> list[int]:
-        return [number for number, case in enumerate(self._outputs())
-                if (case.peaks <= CANCELLED * case.terms).all()]
+        return [number for number, case in enumerate(self._cases) if (case.peaks <= CANCELLED * case.terms).all()]
 
     def _check_not_silent(self) -> None:
         if silent := self._silent_cases():
@@ -219,37 +211,54 @@ class LoadGramians(DenseGramians):
         """Errors are relative already."""
         return 0.0 if self._silent_cases() else 1.0
 
-    def distance(self, rom: SmallSystem, halvings: int = 0) -> Distance:
+    def distance(self, rom: SmallSystem) -> Distance:
         rom = rom.with_outputs(self._watched)
-        differences = np.array([np.abs(case.values - self._run(rom, case.signal).values).max(axis=0)
-                                for case in self._outputs(halvings)])
-        return Distance.of_largest(differences, differences / self._peaks(halvings))
+        return self._largest(self._cases, [self._errors(rom, case) for case in self._cases])
+
+    def _errors(self, rom: SmallSystem, case: _Outputs) -> np.ndarray:
+        return case.values - self._run(rom, case.signal).values
+
+    def _largest(self, cases: list[_Outputs], errors: list[np.ndarray]) -> Distance:
+        differences = np.array([np.abs(error).max(axis=0) for error in errors])
+        return Distance.of_largest(differences, differences / self._peaks(cases))
 
     def final_distance(self, rom: SmallSystem, known: Distance) -> Distance:
-        """The times are doubled until the error of each case no longer depends on them."""
         self._check_not_silent()
-        halvings, latest = 0, known
-        while max(map(len, self._times)) * 2**halvings <= _MOST_TIMES and (before := latest.of_cases) is not None:
-            halvings += 1
-            latest = self.distance(rom, halvings)
-            changes = np.abs(latest.of_cases - before) if latest.of_cases is not None else before
-            if halvings > 1 and (changes <= _SETTLED * before + self.rounding_bound).all():
-                break
-        return latest if len(self._watched) == len(rom.outputs) else self._at_all_points(rom, latest, halvings)
+        watched = rom.with_outputs(self._watched)
+        found = [self._searched(watched, case) for case in self._cases]
+        cases = [case for case, _ in found]
+        distance = self._largest(cases, [errors for _, errors in found])
+        if len(self._watched) == len(rom.outputs):
+            return distance
+        # Each time costs much for a whole field, so the further ones are taken only if they have found more.
+        return self._at_all_points(rom, self._cases if known.relative >= 0.99 * distance.relative else cases)
 
-    def _at_all_points(self, rom: SmallSystem, watched: Distance, halvings: int) -> Distance:
-        """The distance of a field, on times at which that of the `watched` points is within a hundredth of its own."""
-        halvings = next((k for k in range(halvings) if self.distance(rom, k).relative >= 0.99 * watched.relative),
-                        halvings)
-        differences, peaks = np.zeros((2, len(self._times), len(rom.outputs)))
-        for case, outputs in enumerate(self._outputs(halvings)):
+    def _searched(self, rom: SmallSystem, case: _Outputs) -> tuple[_Outputs, np.ndarray]:
+        """Add times wherever an output or its error may have a higher peak. Return the outputs and their errors."""
+        pooled, errors = self._watching.outputs.pooled, self._errors(rom, case)
+        for _ in range(MOST_GRADES):
+            times, is_open = case.signal.times, np.zeros(len(errors) - 1, bool)
+            for values in (case.values, errors):
+                limits = pooled((1 + _SETTLED) * np.abs(values).max(axis=0) + CANCELLED * case.terms)
+                is_open |= may_exceed(times, values, limits)
+            finer = subdivided(times, 4, is_open)
+            if not len(times) < len(finer) <= _MOST_TIMES:
+                break
+            case = self._run(self._watching, case.signal.with_times(finer))
+            errors = self._errors(rom, case)
+        return case, errors
+
+    def _at_all_points(self, rom: SmallSystem, cases: list[_Outputs]) -> Distance:
+        """The distance of a field, at the times of these cases."""
+        differences, peaks = np.zeros((2, len(cases), len(rom.outputs)))
+        for case, outputs in enumerate(cases):
             both = [self._states(system, outputs.signal, self._loads.start)[:, 0] for system in (self.system, rom)]
             for chunk in chunks(len(both[0]), len(rom.outputs)):
                 y, reduced = (system.outputs.values(*np.hsplit(Z[chunk], [system.order]))
                               for system, Z in zip((self.system, rom), both, strict=True))
                 peaks[case] = np.maximum(peaks[case], np.abs(y).max(axis=0, initial=0))
                 differences[case] = np.maximum(differences[case], np.abs(y - reduced).max(axis=0, initial=0))
-        peaks = np.maximum(rom.outputs.pooled(peaks.T).T, self._of_all(self._peaks(halvings)))
+        peaks = np.maximum(rom.outputs.pooled(peaks.T).T, self._of_all(self._peaks(cases)))
         return Distance.of_largest(differences, differences / peaks)
 
     def _of_all(self, values: np.ndarray) -> np.ndarray:
@@ -259,7 +268,7 @@ class LoadGramians(DenseGramians):
     @cached_property
     def rounding_bound(self) -> float:
         return max(float((case.rounding * case.terms / peaks).max())
-                   for case, peaks in zip(self._outputs(), self._peaks(), strict=True))
+                   for case, peaks in zip(self._cases, self._peaks(self._cases), strict=True))
 
     @cached_property
     def _quadrature(self) -> list[tuple[Signal, np.ndarray]]:
@@ -267,7 +276,7 @@ class LoadGramians(DenseGramians):
         runs = sum(_count_runs(signal) for signal in self._loads.signals)
         count = np.clip(_SAMPLE_ENTRIES // (runs * self.system.order), _FEWEST_SAMPLES, _MOST_SAMPLES)
         rules = []
-        for signal, times in zip(self._loads.signals, self._times, strict=True):
+        for signal, (times, _) in zip(self._loads.signals, self._resolved, strict=True):
             if len(times) > count:  # Even strides could lock on to a period.
                 chosen = np.random.default_rng(0).choice(len(times) - 2, count - 2, replace=False)
                 times = times[np.r_[0, 1 + np.sort(chosen), -1]]
@@ -309,7 +318,7 @@ class LoadGramians(DenseGramians):
 
     @cached_property
     def _output_scales(self) -> np.ndarray:
-        return np.array(self._sizes)[:, None] / self._of_all(self._peaks())
+        return np.array(self._sizes)[:, None] / self._of_all(self._peaks(self._cases))
 
     def _sources(self) -> np.ndarray:
         cases = zip(self._factors, self._output_scales, strict=True)
@@ -342,10 +351,9 @@ class LoadGramians(DenseGramians):
 
 def _is_resolved(outputs: _Outputs, kinds: SmallOutputs) -> bool:
     """Whether each output is near the line between its neighbours, nearly everywhere."""
-    y, steps = outputs.values, np.diff(outputs.signal.times)[:, None]
-    line = (y[:-2] * steps[1:] + y[2:] * steps[:-1]) / (steps[:-1] + steps[1:])
+    steps = np.diff(outputs.signal.times)[:, None]
     sizes = kinds.pooled(outputs.peaks + CANCELLED / _RESOLVED * outputs.terms + 1e-300)
-    misses = np.abs(y[1:-1] - line) / sizes
+    misses = off_line(outputs.signal.times, outputs.values) / sizes
     is_even = np.abs(np.log(steps[1:] / steps[:-1]))[:, 0] < 0.5
     missed = (misses.max(axis=1) > 4 * _RESOLVED) & is_even  # The line spans two steps.
     return bool(steps[1:, 0] @ missed <= _UNRESOLVED_SHARE * steps.sum())

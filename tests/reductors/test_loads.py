@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sps
 from backends import opaque
-from oracle import marched
+from oracle import marched, modal_outputs
 from pymor.core.exceptions import AccuracyError
 from scipy.special import gammainc
 from zoo import heat, random_matrices, random_model
@@ -243,3 +243,21 @@ def test_no_steady_state_and_too_low_an_order():
             TLBTReductor(LQOModel.from_matrices(**parts), 0.01, steady_state=True).reduce(1)
     with pytest.raises(ValueError, match='too low .* at least 2'):
         TLBTReductor(random_model(0), 1, steady_state=True).reduce(1)
+
+
+@pytest.mark.parametrize(('rise', 'target'), [(0, 0.1), (0, 0.01), (5e-3, 0.01)])
+def test_a_bar_that_rings_for_a_thousandth_of_the_interval(rise, target):
+    """A force of 1 N is switched on, or rises within a time. The bar has 40 modes up to 64 kHz."""
+    n, times = 40, np.r_[np.linspace(0, 0.02, 100_001), np.linspace(0.02, 10, 1000)]
+    stretch, tip = np.eye(n) - np.eye(n, k=-1), np.eye(2 * n)[n - 1]
+    K = 4e10 * stretch.T @ stretch
+    A = np.block([[0 * K, np.eye(n)], [-K, -300 * np.eye(n) - 2e-9 * K]])
+    fom = LQOModel.from_matrices(A, 50 * np.roll(tip, n), None, np.outer(tip, tip))
+
+    def forced(poles, t):
+        started, ended = (np.expm1(poles * s) / poles - s for s in (t, np.maximum(t - rise, 0)))
+        return (started - ended) / (poles * rise) if rise else started + t
+
+    reductor = TLBTReductor(fom, 10, inputs=[([0, rise, 10], [0, 1, 1]) if rise else 1])
+    y, found = (modal_outputs(model, times, forced) for model in (fom, reductor.reduce(max_error=target)))
+    assert target >= reductor.report.error == pytest.approx(abs(found - y).max() / y.max(), rel=0.02)
