@@ -170,12 +170,14 @@ class Reductor(ReductorState):
         # The search keeps a margin for peaks that it does not see. The final error has them, and needs none.
         if whole.excess(best.distance) <= 1 and whole.excess((best := self._finished(best)).distance) <= 1:
             return best
-        remedy = 'Rounding errors allow no less; raise the target.'
-        if search.order == cap:
-            remedy = f'Raise the cap r = {cap} or the target.'
-        elif self._stable:
-            remedy = 'Raise the target. If the model is unstable, give stable=False, since no stable one can follow it.'
-        raise target.missed(best, remedy)
+        raise target.missed(best, self._remedy(best, cap if search.order == cap else None))
+
+    def _remedy(self, best: Outcome, cap: int | None) -> str:
+        if cap:
+            return f'Raise the cap r = {cap} or the target.'
+        if self._stable and isinstance(best.gramians, DenseGramians) and not is_stable(best.gramians.system.A):
+            return 'The model does not decay, which a stable one cannot follow. Raise the target, or give stable=False.'
+        return 'Rounding errors allow no less; raise the target, or leave out where the outputs are tiny.'
 
     def _finished(self, outcome: Outcome) -> Outcome:
         if outcome.failure:
