@@ -9,16 +9,20 @@ from dataclasses import replace
 
 import numpy as np
 import scipy.linalg as spla
+import scipy.sparse as sps
 from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 from scipy.sparse.csgraph import connected_components
 
 from pymor_lqo.compression._dense import unit_basis
-from pymor_lqo.core._arithmetic import LEFT_OVER
+from pymor_lqo.core._arithmetic import EPS, HALF_DIGITS, LEFT_OVER
+from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._operators import as_sparse
+from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._constrained import ConstrainedPair
 from pymor_lqo.linalg.full._graphs import graph_of
+from pymor_lqo.linalg.full._scaling import symmetrizing_weights, typical_rate
 from pymor_lqo.systems._preparation import prepare
 from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._system import Solvers, System
@@ -26,20 +30,64 @@ from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
 
 _REACH = 1e3  # Arithmetic: within this factor of a shift, even the nearly double poles of a structure keep ten digits.
 _MOST_SHIFTS = 12  # Arithmetic: so many shifts span more time scales than any penalty, and leave only poles at zero.
+_CERTAIN = 1e-3  # The manual promises a warning if rounding moves a pole by a larger share of its size.
 
 
-def poles_of(given: System, keep_idle: bool = True) -> np.ndarray:
-    """Return all poles. One that rounding alone has moved into the right half-plane is put on the imaginary axis."""
-    system = prepare(replace(given, solvers=Solvers()), 0.0, math.inf, keep_idle)
+def poles_of(given: System, is_asked_for: bool = True) -> np.ndarray:
+    """Return all poles. One that rounding alone has moved into the right half-plane is put on the imaginary axis.
+
+    Poles that only serve a check lack those of the states that no input reaches, and come without a warning.
+    """
+    system = prepare(replace(given, solvers=Solvers()), 0.0, math.inf, keep_idle=is_asked_for)
+    floor, parts = 8 * _rounding(system), _irreducible_parts(system)
+    may_scatter = system.structure is None and not system.geometry.symmetric
     with threads_for(system.order**3), np.errstate(all='ignore'):
-        poles = _of_all_scales(system)
-    floor = 8 * (np.sqrt(system.structure.rounding) if system.structure else system.pencil.rounding)
+        if may_scatter and system.pencil.has_matrices and not system.has_added_mass:
+            system = _symmetrized(system, parts)
+        poles = _of_all_scales(system, parts)
+        if may_scatter and is_asked_for:
+            _warn_of_scatter(poles, _of_all_scales(system, [part[::-1] for part in parts]))
     is_doubtful = (poles.real > 0) & ((poles.real <= LEFT_OVER * np.abs(poles)) | (np.abs(poles) <= floor))
     return np.where(is_doubtful, 1j * poles.imag, poles)
 
 
-def _of_all_scales(system: System) -> np.ndarray:
-    basis, parts, shift = unit_basis(system.pencil), _irreducible_parts(system), math.inf
+def _warn_of_scatter(poles: np.ndarray, others: np.ndarray) -> None:
+    """Compare with the poles of the states in reverse order. A double pole at zero splits, and so is left out."""
+    away_from_zero = poles[np.abs(poles) > _REACH * HALF_DIGITS * np.median(np.abs(poles))]
+    changes = [np.abs(others - pole).min() / abs(pole) for pole in away_from_zero]
+    if count := np.count_nonzero(np.greater(changes, _CERTAIN)):
+        warn(f'{count} of the poles are so sensitive that rounding moves them, by up to {max(changes):.0e} of their '
+             'size, as it does in a strong flow. Responses do not suffer from that, so judge the model by those.')
+
+
+def _rounding(system: System) -> float:
+    """About how far the last digits of the matrices move a pole at zero."""
+    if system.structure:
+        return math.sqrt(system.structure.rounding)
+    return 2 * EPS * typical_rate(*system.matrices) if system.pencil.has_matrices else system.pencil.rounding
+
+
+def _symmetrized(system: System, parts: list[np.ndarray]) -> System:
+    """Scale the states of a flow so that A is as symmetric as it can be. Else rounding scatters its poles widely.
+
+    These scales rise exponentially along the flow. Only their logarithms are formed, since they would overflow.
+    """
+    labels = np.repeat(np.arange(len(parts)), list(map(len, parts)))[np.argsort(np.concatenate(parts))]
+    if (roots := symmetrizing_weights([abs(system.matrices[0]).power(1 / 64)])) is None:
+        return system
+
+    def scaled(matrix: Matrix, logs: np.ndarray) -> Matrix:
+        X = sps.coo_array(matrix)
+        factors = np.where(labels[X.row] == labels[X.col], np.exp(logs[X.row] - logs[X.col]), 0)
+        return sps.csc_array((X.data * factors, (X.row, X.col)), X.shape)
+
+    A, E = (scaled(X, 32 * np.log(roots)) for X in system.matrices)
+    is_better = np.linalg.norm(A.data) < np.linalg.norm(scaled(system.matrices[0], 0 * roots).data)
+    return system.with_matrices(A, E, system.forces) if is_better and np.isfinite(E.data).all() else system
+
+
+def _of_all_scales(system: System, parts: list[np.ndarray]) -> np.ndarray:
+    basis, shift = unit_basis(system.pencil), math.inf
     found: list[np.ndarray] = []
     count = 0
     for attempt in range(_MOST_SHIFTS):

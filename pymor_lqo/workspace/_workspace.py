@@ -98,7 +98,7 @@ class Workspace:
     @cached_property
     def driven_poles(self) -> np.ndarray:
         """The poles of the states that an input reaches."""
-        return poles_of(without_initial_state(self.given), keep_idle=False)
+        return poles_of(without_initial_state(self.given), is_asked_for=False)
 
     def prepared(self, needs: Needs) -> System:
         given = self.given

@@ -47,6 +47,24 @@ def test_one_scaled_equation():
     assert fom.simulate([5.0], 1.0).item() == pytest.approx(x[0] + x[2] + x @ x)
 
 
+@pytest.mark.parametrize('diffusion', [1e-2, 1e-4])
+def test_the_poles_of_a_strong_flow(diffusion):
+    """Its eigenvectors fall exponentially, by 1e-20 along the pipe or by 1e-170."""
+    n = 200
+    down, up = n + diffusion * n**2, diffusion * n**2
+    A = sps.diags([down, -down - up, up], [-1, 0, 1], (n, n))
+    exact = 2 * np.sqrt(down * up) * np.cos(np.pi * np.arange(n, 0, -1) / (n + 1)) - down - up
+    assert np.sort(LQOModel.from_matrices(A, np.eye(n, 1), None, np.eye(n)).poles()) == pytest.approx(exact, rel=1e-9)
+
+
+def test_poles_that_rounding_scatters_come_with_a_warning():
+    """A chain of 30 equal lags has one pole, but in a turned basis, rounding spreads it over a circle."""
+    Q, _ = np.linalg.qr(np.random.default_rng(0).standard_normal((30, 30)))
+    fom = LQOModel.from_matrices(Q @ (np.eye(30, k=-1) - np.eye(30)) @ Q.T, Q[:, 0], None, np.eye(30))
+    with pytest.warns(match='rounding moves them'):
+        fom.poles()
+
+
 def test_the_poles_of_a_singular_mass():
     (M, K), b = singular_mass(), np.ones((3, 1))
     poles = lqo.energy_model(second_order(M, 0.01 * K, K, b, b.T)).poles()
