@@ -12,6 +12,7 @@ from pymor_lqo.simulation._signals import Signal
 STEPS = 1024  # Trade-off: so many steps are cheap to simulate, and few loads need them doubled.
 _JUMP = 0.05  # Trade-off: a sudden change of an input by this share of its size sets off a transient worth looking at.
 _SUDDEN = 8.0  # Trade-off: a change is sudden if its piece is so much shorter than the next one.
+_MOMENT = 1e-3  # Trade-off: within this share of a step, an input shows its sudden changes and little else.
 _KINK = 1e-4  # Arithmetic: the slopes of a smooth input's polynomials differ by far less than this share in a step.
 _MOST_KINKS = 8  # Trade-off: samples have a kink at each time, and so many of the sharpest stand for the others.
 _GRADING = 3.0  # Trade-off: with this ratio between the times after a jump, the peak of a decay is missed by little.
@@ -37,29 +38,31 @@ def _jumps(signal: Signal, interval: Interval) -> np.ndarray:
 
 
 def _kinks(signal: Signal, step: float) -> np.ndarray:
-    """The times at which the slope of an input changes the most."""
-    widths, powers = np.diff(signal.edges)[:, None], signal.powers[:, 0]
-    slopes = powers[:, 1:] * np.arange(1, powers.shape[1])[:, None] / widths[:, None]
-    changes = np.abs(slopes[1:, :1].sum(axis=1) - slopes[:-1].sum(axis=1))
-    sizes, lengths = np.abs(powers).sum(axis=1).max(axis=0), np.minimum(widths[1:], widths[:-1]).clip(0, step)
-    shares = (changes * lengths / (sizes + 1e-300)).max(axis=1)
-    sharpest = np.argsort(-shares.astype(np.float32), kind='stable')[:_MOST_KINKS]  # Rounding must not break ties.
-    return signal.edges[1 + sharpest[shares[sharpest] > _KINK]]
+    """The times at which an input or its slope changes the most within a moment."""
+    times, moment = signal.edges[1:-1], _MOMENT * step
+    before, at, after = (signal.at((times + shift).clip(0, signal.edges[-1]))[:, 0] for shift in (-moment, 0, moment))
+    sizes = np.abs(signal.powers[:, 0]).sum(axis=1).max(axis=0) + 1e-300
+    shares = (np.abs(before - 2 * at + after) / sizes).max(axis=1) / _MOMENT
+    order = np.argsort(-shares.astype(np.float32), kind='stable')  # Single precision keeps rounding from breaking ties.
+    sharpest = times[order[shares[order] > _KINK]]
+    _, first = np.unique(sharpest // (_SUDDEN * moment), return_index=True)  # The pieces crowd around each kink.
+    return sharpest[np.sort(first)[:_MOST_KINKS]]
 
 
 def check_times(signal: Signal, interval: Interval, A: np.ndarray) -> np.ndarray:
     """Times from 0 that follow the input, and after each of its jumps and kinks a transient of the system.
 
-    A system may ring faster than the steps, and be quiet again after a few of them. That takes as many further times as
-    it has states, or the samples would not span its response.
+    A system may ring faster than the steps, and be quiet again after a few of them. Each state that can do so takes two
+    further times, or the samples would not span the response.
     """
     step = interval.t2 / STEPS
     starts = np.union1d(_jumps(signal, interval), _kinks(signal, step))
     grades = min(math.ceil(math.log(max(speed(A) * step, 1), _GRADING)), MOST_GRADES) + 1
-    offsets = np.r_[-1e-3, _GRADING ** -np.arange(1.0, grades + 1)]
-    if (turn := np.linalg.norm(A - A.T, 1) / 2 * step) > 1:  # This bounds the angle that a mode turns by in a step.
-        offsets = np.r_[offsets, np.geomspace(max(1 / turn, offsets[-1]), STEPS**0.5, 2 * len(A) // len(starts))]
-    return _distinct(np.r_[_steps(signal, interval), np.ravel(starts[:, None] + step * offsets)], interval)
+    offsets = np.r_[-_MOMENT, _GRADING ** -np.arange(1.0, grades + 1)]
+    turns = np.abs(A - A.T).sum(axis=0) * (step / 2)  # They bound the angles that the modes turn by in a step.
+    delays = np.geomspace(1 / turns.max().clip(1, 1 / offsets[-1]), STEPS**0.5, 2 * np.count_nonzero(turns > 1))
+    decaying, ringing = np.ravel(starts[:, None] + step * offsets), np.resize(starts, len(delays)) + step * delays
+    return _distinct(np.r_[_steps(signal, interval), decaying, ringing], interval)
 
 
 def time_weights(signal: Signal, interval: Interval, times: np.ndarray) -> np.ndarray:
