@@ -177,7 +177,7 @@ class Reductor(ReductorState):
             return f'Raise the cap r = {cap} or the target.'
         if self._stable and isinstance(best.gramians, DenseGramians) and not is_stable(best.gramians.system.A):
             return 'The model does not decay, which a stable one cannot follow. Raise the target, or give stable=False.'
-        return 'Rounding errors allow no less; raise the target, or leave out where the outputs are tiny.'
+        return 'Rounding errors allow no less; raise the target, or omit frequencies or times with tiny outputs.'
 
     def _finished(self, outcome: Outcome) -> Outcome:
         if outcome.failure:
