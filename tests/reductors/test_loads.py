@@ -245,8 +245,10 @@ def test_no_steady_state_and_too_low_an_order():
         TLBTReductor(random_model(0), 1, steady_state=True).reduce(1)
 
 
-@pytest.mark.parametrize(('rise', 'target'), [(0, 0.1), (0, 0.01), (5e-3, 0.01)])
-def test_a_bar_that_rings_for_a_thousandth_of_the_interval(rise, target):
+@pytest.mark.parametrize(('load', 'rise', 'target'), [
+    (1, 0, 0.1), (([0, 5e-3, 10], [0, 1, 1]), 5e-3, 0.01), pytest.param(1, 0, 0.01, marks=pytest.mark.slow),
+    pytest.param(lambda t: min(t / 5e-3, 1), 5e-3, 1e-3, marks=pytest.mark.slow)])
+def test_a_bar_that_rings_for_a_thousandth_of_the_interval(load, rise, target):
     """A force of 1 N is switched on, or rises within a time. The bar has 40 modes up to 64 kHz."""
     n, times = 40, np.r_[np.linspace(0, 0.02, 100_001), np.linspace(0.02, 10, 1000)]
     stretch, tip = np.eye(n) - np.eye(n, k=-1), np.eye(2 * n)[n - 1]
@@ -258,6 +260,6 @@ def test_a_bar_that_rings_for_a_thousandth_of_the_interval(rise, target):
         started, ended = (np.expm1(poles * s) / poles - s for s in (t, np.maximum(t - rise, 0)))
         return (started - ended) / (poles * rise) if rise else started + t
 
-    reductor = TLBTReductor(fom, 10, inputs=[([0, rise, 10], [0, 1, 1]) if rise else 1])
+    reductor = TLBTReductor(fom, 10, inputs=[load])
     y, found = (modal_outputs(model, times, forced) for model in (fom, reductor.reduce(max_error=target)))
     assert target >= reductor.report.error == pytest.approx(abs(found - y).max() / y.max(), rel=0.02)
