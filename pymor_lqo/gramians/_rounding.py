@@ -22,11 +22,11 @@ def negligible(error: float, gramians: Gramians) -> float:
     return _DATA_FLOOR if least < _DATA_FLOOR and gramians.is_limited_by_data(least) else least
 
 
-def error_uncertainty(gramians: Gramians, rom: SmallSystem, error: float) -> float:
-    """How far rounding may move the relative error of a reduced system."""
+def error_uncertainty(gramians: Gramians, rom: SmallSystem, error: float, harmless: float) -> float:
+    """How far rounding may move the relative error of a reduced system. Below `harmless`, a bound will do."""
     if not math.isfinite(error):
         return 0.0
-    return gramians.uncertainty(lambda other: other.distance(rom).relative, negligible(error, gramians))
+    return gramians.uncertainty(lambda other: other.distance(rom).relative, harmless)
 
 
 def rounding_bound(system: SmallSystem, response: Kernels) -> float:

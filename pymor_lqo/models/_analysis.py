@@ -73,7 +73,7 @@ def optimality_residuals(fom: LQOModel, rom: LQOModel, interval: IntervalLike = 
     small = small_of(rom._workspaces.at(mu), with_initial_state)
     if not span.finite:
         check_stable(small.A)
-    system = system_of(fom._workspaces, mu, span, weights, Needs(span.rate, initial_state=with_initial_state))
+    system = system_of(fom._workspaces, mu, span, weights, Needs.on(span)._replace(initial_state=with_initial_state))
     return _norms.residuals(system, weighting.weighted(small), span, weighting)
 
 

@@ -77,9 +77,10 @@ class ReductorState(BasicObject):
         """
         error, domain, measure = float(distance.relative), self._excitation.domain, self._excitation.measure
         with np.errstate(all='ignore'):
-            rounding = error_uncertainty(gramians, rom, error)
+            harmless = negligible(error, gramians)
+            rounding = error_uncertainty(gramians, rom, error, harmless)
         logger.info(f'{type(self).__name__}: order {rom.order}, relative error {error:.4e} on {domain}{where}')
-        if rounding > negligible(error, gramians):
+        if rounding > harmless:
             warn_of_rounding('the reported error', rounding / max(error, LEFT_OVER), gramians)
         if not error < 1:
             warn(f'The reduced model has relative error {error:.3g} on {domain}{where}, so it is no better than the '

@@ -39,11 +39,13 @@ def poles_of(given: System, is_asked_for: bool = True) -> np.ndarray:
     Poles that only serve a check lack those of the states that no input reaches, and come without a warning.
     """
     system = prepare(replace(given, solvers=Solvers()), 0.0, math.inf, keep_idle=is_asked_for)
-    floor, parts = 8 * _rounding(system), _irreducible_parts(system)
+    floor, labels = 8 * _rounding(system), _irreducible_parts(system)
+    order = np.argsort(labels, kind='stable')
+    parts = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
     may_scatter = system.structure is None and not system.geometry.symmetric
     with threads_for(system.order**3), np.errstate(all='ignore'):
         if may_scatter and system.pencil.has_matrices and not system.has_added_mass:
-            system = _symmetrized(system, parts)
+            system = _symmetrized(system, labels)
         poles = _of_all_scales(system, parts)
         if may_scatter and is_asked_for:
             _warn_of_scatter(poles, _of_all_scales(system, [part[::-1] for part in parts]))
@@ -67,12 +69,12 @@ def _rounding(system: System) -> float:
     return 2 * EPS * typical_rate(*system.matrices) if system.pencil.has_matrices else system.pencil.rounding
 
 
-def _symmetrized(system: System, parts: list[np.ndarray]) -> System:
+def _symmetrized(system: System, labels: np.ndarray) -> System:
     """Scale the states of a flow so that A is as symmetric as it can be. Else rounding scatters its poles widely.
 
     These scales rise exponentially along the flow. Only their logarithms are formed, since they would overflow.
+    Couplings between parts with different `labels` move no pole and might overflow too, so they are dropped.
     """
-    labels = np.repeat(np.arange(len(parts)), list(map(len, parts)))[np.argsort(np.concatenate(parts))]
     if (roots := symmetrizing_weights([abs(system.matrices[0]).power(1 / 64)])) is None:
         return system
 
@@ -115,17 +117,16 @@ def _resolved(sizes: np.ndarray, shift: float) -> int:
     return int(candidates[np.argmax(sizes[candidates] / sizes[candidates + 1])]) + 1 if len(candidates) else 0
 
 
-def _irreducible_parts(system: System) -> list[np.ndarray]:
-    """The diagonal blocks of the block triangular form.
+def _irreducible_parts(system: System) -> np.ndarray:
+    """Label each state with its diagonal block of the block triangular form.
 
     Equal parts in series have a multiple pole, which rounding would split widely if they were taken together.
     """
     if not system.pencil.has_matrices:
-        return [np.arange(system.pencil.dimension)]
+        return np.zeros(system.pencil.dimension, int)
     A, E = system.matrices
     _, labels = connected_components(graph_of(abs(A) + abs(E)), connection='strong')
-    order = np.argsort(labels, kind='stable')
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    return labels
 
 
 def _near(system: System, basis: VectorArray, parts: list[np.ndarray], shift: float) -> tuple[np.ndarray, np.ndarray]:

@@ -52,7 +52,7 @@ class Form:
         return self._projected[:n, :n]
 
     def rounding_errors(self, U: VectorArray) -> np.ndarray:
-        """Measure the error in each row of the projection, which are large where the terms of M cancel.
+        """Measure the errors in each row of the projection, which are large where the terms of M cancel.
 
         M times a combination of the vectors rounds otherwise than the same combination of its products. The one that
         is tried is rich in slow motions, for which the most cancels.
