@@ -10,7 +10,7 @@ import scipy.sparse as sps
 import scipy.sparse.linalg as spsla
 from pymor.core.exceptions import InversionError
 
-from pymor_lqo.core._arithmetic import CANCELLED
+from pymor_lqo.core._arithmetic import CANCELLED, RANK_TOL
 from pymor_lqo.core._checks import Matrix, dense, is_symmetric
 from pymor_lqo.core._runtime import count_factorization
 from pymor_lqo.core._thread_bound import ThreadBound
@@ -40,6 +40,7 @@ class _DirectFactors(Protocol):
 class _Pattern:
     """What the first factorization finds out for the later ones."""
 
+    entries: Matrix  # An ordering suits only matrices that have no other entries. With others, it may fill in wholly.
     is_heavy: bool  # If so, it fills in as the matrix of a solid does.
     ordering: np.ndarray | None = None  # This one is for SuperLU.
     is_from_metis: bool = False
@@ -47,7 +48,7 @@ class _Pattern:
 
 
 class Factorizer:
-    """Factorizes matrices of one pattern, such as the shifts of a pencil, and shares the ordering between them.
+    """Factorizes matrices of like patterns, such as the shifts of a pencil, and shares the ordering between them.
 
     `name` tells the solver of the latest one, and `entries_per_row` how full its factors are. Matrices that have not
     been scaled yet need one that `equilibrates` them, or else the units would choose the pivots.
@@ -64,10 +65,12 @@ class Factorizer:
         return any(pattern.is_heavy for pattern in self._patterns.values())
 
     def pattern_of(self, matrix: Matrix) -> _Pattern:
-        n = matrix.shape[0]
-        if n not in self._patterns:
-            self._patterns[n] = _Pattern(fills_heavily(matrix))
-        return self._patterns[n]
+        """Return the known pattern if it has all entries of this CSC matrix, and else that of both together."""
+        entries, known = _entries_of(matrix), self._patterns.get(matrix.shape[0])
+        if known is not None and (entries := entries + known.entries).nnz == known.entries.nnz:
+            return known
+        pattern = self._patterns[matrix.shape[0]] = _Pattern(entries, fills_heavily(entries))
+        return pattern
 
     def __call__(self, matrix: Matrix) -> Factors:
         return EquilibratedFactors(matrix, self) if self.equilibrates else Factorization(matrix, self)
@@ -114,11 +117,11 @@ class Factorization:
         if not (has_row.all() and has_column.all()):
             raise InversionError(_SINGULAR)
         if self._may_be_definite(matrix):
-            with suppress(_pardiso.PardisoError):
-                cholesky = _pardiso.Pardiso(matrix, _pardiso.CHOLESKY, self._pattern.pardiso_ordering)
-                self._pattern.pardiso_ordering = cholesky.ordering
+            if cholesky := self._pardiso_cholesky(matrix):
                 self._use('PARDISO', cholesky)
                 return True
+            if self._pardiso_cholesky(_above_rounding(matrix)):
+                raise InversionError(_SINGULAR)
         with suppress(_pardiso.PardisoError):
             as_half = self._symmetric and matrix.diagonal().all()  # PARDISO needs its whole diagonal then.
             kind = _pardiso.REAL if self._real else _pardiso.COMPLEX_SYMMETRIC if as_half else _pardiso.COMPLEX
@@ -127,25 +130,47 @@ class Factorization:
             return True
         return False
 
+    def _pardiso_cholesky(self, matrix: Matrix) -> _DirectFactors | None:
+        with suppress(_pardiso.PardisoError):
+            cholesky = _pardiso.Pardiso(matrix, _pardiso.CHOLESKY, self._pattern.pardiso_ordering)
+            if matrix.nnz == self._pattern.entries.nnz:
+                self._pattern.pardiso_ordering = cholesky.ordering
+            return cholesky
+        return None
+
     def _by_superlu(self, matrix: Matrix) -> None:
+        if _has_symmetric_pattern(matrix, self._symmetric) and (factors := self._with_diagonal_pivots(matrix)):
+            self._use('SuperLU with METIS' if self._pattern.is_from_metis else 'SuperLU', factors)
+        elif self._may_be_definite(matrix) and self._is_semidefinite(matrix):
+            raise InversionError(_SINGULAR)
+        else:
+            self._use('SuperLU', _SuperLU(matrix, self._symmetric, False, None, self._pattern.is_heavy))
+
+    def _with_diagonal_pivots(self, matrix: Matrix) -> _DirectFactors | None:
         """Pivots on the diagonal keep a symmetric ordering, which fills in far less than SuperLU's default.
 
-        They can be inaccurate, as near a resonance. One solve tells, and then the work is repeated with full pivoting.
+        They can be inaccurate, as near a resonance. One solve tells, and then each solve is refined. The result is
+        `None` if that does not help either. Pivoting within the symmetric ordering is no remedy: it may fill in wholly.
         """
         pattern = self._pattern
-        if _has_symmetric_pattern(matrix, self._symmetric):
-            if pattern.is_heavy and pattern.ordering is None:
-                pattern.ordering = nested_dissection(matrix)
-                pattern.is_from_metis = pattern.ordering is not None
-            with suppress(InversionError):
-                factors = _SuperLU(matrix, self._symmetric, True, pattern.ordering, pattern.is_heavy)
-                if pattern.ordering is None:
-                    pattern.ordering = np.argsort(factors.lu.perm_c)
+        if pattern.is_heavy and pattern.ordering is None:
+            pattern.ordering = nested_dissection(pattern.entries)
+            pattern.is_from_metis = pattern.ordering is not None
+        with suppress(InversionError):
+            plain = _SuperLU(matrix, self._symmetric, True, pattern.ordering, pattern.is_heavy)
+            if pattern.ordering is None and matrix.nnz == pattern.entries.nnz:
+                pattern.ordering = np.argsort(plain.lu.perm_c)
+            for factors in (plain, _Refined(matrix, plain)):
                 if _is_accurate(matrix, factors):
-                    self._use('SuperLU with METIS' if pattern.is_from_metis else 'SuperLU', factors)
-                    return
-                del factors
-        self._use('SuperLU', _SuperLU(matrix, self._symmetric, False, None, pattern.is_heavy))
+                    return factors
+        return None
+
+    def _is_semidefinite(self, matrix: Matrix) -> bool:
+        pattern = self._pattern
+        with suppress(InversionError):
+            lu = _SuperLU(_above_rounding(matrix), True, True, pattern.ordering, pattern.is_heavy)
+            return lu.has_positive_pivots()
+        return False
 
     def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
         if self._real and np.iscomplexobj(X):
@@ -210,11 +235,21 @@ class _DenseLU:
         return spla.lu_solve((self._lu, self._pivots), X, 2 if adjoint else 0, check_finite=False)
 
 
+def _entries_of(matrix: Matrix) -> Matrix:
+    """Mark the stored entries of a CSC matrix."""
+    return sps.csc_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
+
+
+def _above_rounding(matrix: Matrix) -> Matrix:
+    """If Cholesky's method fails on a matrix but not on this one, that matrix is singular, and no pivoting helps."""
+    return sps.csc_array(matrix + RANK_TOL * sps.diags(matrix.diagonal()))
+
+
 def _has_symmetric_pattern(matrix: Matrix, symmetric: bool) -> bool:
     """Whether it has a full diagonal, and nearly each entry has a mirror image."""
     if not matrix.diagonal().all():
         return False
-    pattern = sps.csc_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
+    pattern = _entries_of(matrix)
     return symmetric or bool((pattern + pattern.T).nnz <= 1.1 * matrix.nnz)
 
 
@@ -224,6 +259,18 @@ def _is_accurate(matrix: Matrix, factors: _DirectFactors) -> bool:
     with np.errstate(all='ignore'):
         x = factors.solve(b, False)
         return bool((np.abs(b - matrix @ x) <= CANCELLED * (abs(matrix) @ np.abs(x))).all())
+
+
+class _Refined:
+    """Inaccurate factors, with one step of iterative refinement in each solve."""
+
+    def __init__(self, matrix: Matrix, factors: _DirectFactors) -> None:
+        self._matrix, self._factors, self.entries = matrix, factors, factors.entries
+
+    def solve(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
+        Y = self._factors.solve(X, adjoint)
+        image = (self._matrix.T @ Y.conj()).conj() if adjoint else self._matrix @ Y
+        return Y + self._factors.solve(X - image, adjoint)
 
 
 class _SuperLU:
@@ -248,6 +295,9 @@ class _SuperLU:
     @property
     def lu(self) -> spsla.SuperLU:
         return self._lu.value
+
+    def has_positive_pivots(self) -> bool:
+        return bool(np.array_equal(self.lu.perm_r, self.lu.perm_c) and self.lu.U.diagonal().min() > 0)
 
     def solve(self, X: np.ndarray, adjoint: bool) -> np.ndarray:
         trans = 'H' if adjoint else 'N'
