@@ -14,8 +14,6 @@ from pymor_lqo.linalg.small._poles import lasting_frequency
 from pymor_lqo.systems._system import System
 
 FIRST_SHIFT = 11.3  # Trade-off: this multiple of 1 / t₂ serves both the end of the interval and the decade before it.
-# Trade-off: this multiple lies among the modes that last. A lower shift would find them one by one.
-_FIRST_MODAL_SHIFT = 1000.0
 _MOST_SHIFTS = 10  # Trade-off: so many span any spectrum, and the factors of each take memory.
 _RATIO = 60.0  # Trade-off: a real shift serves this range of time scales. One more costs as much as 25 solves.
 _SYMMETRIC_RATIO = 150.0  # Trade-off: the same where all poles are real, so that a projection converges steadily.
@@ -151,9 +149,8 @@ def shifts_for(system: System, content: Content) -> Shifts:
             # Modal damping puts the lowest modes into the basis. A real shift, at a third of the cost, gives the rest.
             has_modes = system.structure is not None and system.structure.dampers is not None
             return AdaptiveShifts(content, is_complex=has_waves, starts_real=has_modes)
-    is_modal = system.structure is not None and system.structure.is_modal
-    first = (_FIRST_MODAL_SHIFT if is_modal else FIRST_SHIFT) * content.rate
-    return RealShifts(first, 1 / content.rate if content.rate else np.inf, system.geometry.symmetric)
+    horizon = 1 / content.rate if content.rate else np.inf
+    return RealShifts(FIRST_SHIFT * content.rate, horizon, system.geometry.symmetric)
 
 
 def _may_oscillate(system: System) -> bool:

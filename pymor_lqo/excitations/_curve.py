@@ -14,7 +14,8 @@ from pymor_lqo.core._intervals import Band
 from pymor_lqo.core._limits import chunks
 from pymor_lqo.excitations._band import BandExcitation, BandGramians, BandResponse
 from pymor_lqo.excitations._stopping import AtLeastError
-from pymor_lqo.frequency._checked import Driven
+from pymor_lqo.frequency._driven import Driven
+from pymor_lqo.frequency._exact import Tones
 from pymor_lqo.gramians._dense import Cross
 from pymor_lqo.gramians._interface import Distance, Gramians, padded
 from pymor_lqo.gramians._rounding import rounding_bound
@@ -80,7 +81,7 @@ class CurveGramians(BandGramians):
         return CurveGramians(system, self._band, self._amplitudes)
 
     def _driven(self, system: SmallSystem, w: np.ndarray) -> list[Driven]:
-        return [Driven(system, system.B[:, :len(u)] @ u, u, w) for u in self._amplitudes.T]
+        return [Driven(system, system.B[:, :len(u)] @ u[:, None], Tones.of(w, u)) for u in self._amplitudes.T]
 
     def _near_poles(self, system: SmallSystem) -> np.ndarray:
         poles, (low, high) = system.eigenbasis.poles, self._band

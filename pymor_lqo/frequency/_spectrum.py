@@ -1,42 +1,79 @@
 """The spectral densities of random inputs."""
 
 import math
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from pymor_lqo.core._checks import as_array
-from pymor_lqo.linalg.small._resolvent import GaussRule
+from pymor_lqo.frequency._exact import Tones
+from pymor_lqo.linalg.small._resolvent import CLEARANCE, GaussRule
+from pymor_lqo.linalg.small._weighted_rules import gauss_rules
 
 _STEEPEST = 4.0  # Arithmetic: the change of log(psd) across one panel, for which a Gauss rule has all digits.
 
 
-class Stretch(NamedTuple):
-    """A part of the spectrum of one input that is not zero. Its `psd` is zero at most at its two ends."""
+class SpectralRule(NamedTuple):
+    """Gauss rules for the measures psd(w) dw. The first axis of each array counts the panels of all inputs.
 
-    input: int
-    w: np.ndarray
-    psd: np.ndarray
+    The response sets the panels, and the spectrum only their nodes and weights. So its lines cost next to nothing.
+    """
 
-    def _is_straight(self) -> np.ndarray:
-        """Mark the segments that log-log axes cannot show, and that therefore run straight on linear ones."""
-        return (self.w[:-1] == 0) | (self.psd[:-1] == 0) | (self.psd[1:] == 0)
+    inputs: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    nodes: np.ndarray
+    weights: np.ndarray
+    to_coefficients: np.ndarray  # It takes the values at the nodes to those of the orthonormal polynomials.
 
-    def rule(self) -> GaussRule:
-        """Panels on which the density is smooth."""
-        edges = [self.w]
-        for k in np.flatnonzero(~self._is_straight() & (self.psd[:-1] != self.psd[1:])):
-            low, high = self.w[k:k + 2]
-            panels = math.ceil(max(abs(math.log(self.psd[k + 1] / self.psd[k])) / _STEEPEST, math.log2(high / low)))
-            if panels > 1:
-                edges.append(np.geomspace(low, high, panels + 1)[1:-1])
-        return GaussRule(np.unique(np.concatenate(edges)))
 
-    def at(self, w: np.ndarray) -> np.ndarray:
-        logarithms = np.log(np.maximum([self.w, self.psd], 1e-300))
-        is_straight = self._is_straight()[np.searchsorted(self.w[1:-1], w)]
-        return np.where(is_straight, np.interp(w, self.w, self.psd), np.exp(np.interp(np.log(w), *logarithms)))
+class _Density:
+    """The density of one input. It is not zero everywhere."""
+
+    def __init__(self, w: np.ndarray, psd: np.ndarray) -> None:
+        self._w, self._psd = w, psd
+        self._is_gap = (psd[:-1] == 0) & (psd[1:] == 0)
+        # Log-log axes cannot show these segments, so they run straight on linear ones.
+        self._is_straight = (w[:-1] == 0) | (psd[:-1] == 0) | (psd[1:] == 0)
+
+    def _segments(self, w: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._w[1:-1], w)
+
+    def _at(self, w: np.ndarray) -> np.ndarray:
+        logarithms = np.log(np.maximum([self._w, self._psd], 1e-300))
+        return np.where(self._is_straight[self._segments(w)], np.interp(w, self._w, self._psd),
+                        np.exp(np.interp(np.log(w), *logarithms)))
+
+    def _smooth_pieces(self) -> np.ndarray:
+        """Return the edges of panels on which the density is smooth."""
+        curved = np.flatnonzero(~self._is_straight & (self._psd[:-1] != self._psd[1:]))
+        low, high, changes = self._w[curved], self._w[curved + 1], np.log(self._psd[curved + 1] / self._psd[curved])
+        counts = np.ceil(np.maximum(np.abs(changes) / _STEEPEST, np.log2(high / low))).astype(int)
+        cuts = [np.geomspace(low[k], high[k], counts[k] + 1)[1:-1] for k in np.flatnonzero(counts > 1)]
+        return np.concatenate([self._w, *cuts])
+
+    def edges(self, poles: np.ndarray) -> np.ndarray:
+        """Panels that are clear of the poles. They end at an undamped one with a density, which no output may see."""
+        starts, stops = self._w[:-1][~self._is_gap], self._w[1:][~self._is_gap]
+        is_undamped = (poles.real == 0) & (starts[0] <= np.abs(poles.imag)) & (np.abs(poles.imag) <= stops[-1])
+        w = np.abs(poles.imag[is_undamped])
+        after = np.searchsorted(stops, w)
+        is_in_gap = w < starts[after]
+        below, above, idle = stops[after - 1][is_in_gap], starts[after][is_in_gap], w[is_in_gap]
+        # A gap with such a pole is a panel of its own. Those beside it keep clear of the pole as of a damped one.
+        rule = GaussRule(np.unique(np.r_[starts[0], stops[-1], w[~is_in_gap], below, above]))
+        damped = 1j * idle - np.minimum(idle - below, above - idle) / 2
+        return rule.refined(np.r_[poles[~is_undamped], damped], CLEARANCE).edges
+
+    def rules(self, low: np.ndarray, high: np.ndarray) -> list[np.ndarray]:
+        """Return the arrays of a `SpectralRule` after the first, for those of these sorted panels that have a mass."""
+        edges = np.unique(np.r_[self._smooth_pieces(), low, high])
+        points, weights = (X.reshape(len(edges) - 1, -1) for X in GaussRule(edges).nodes_and_weights())
+        panels, masses = np.searchsorted(low, edges[:-1], 'right') - 1, weights * self._at(points)
+        is_kept = (panels >= 0) & (edges[1:] <= high[panels]) & masses.any(axis=1)
+        used, firsts = np.unique(panels[is_kept], return_index=True)
+        return [low[used], high[used], *gauss_rules(points[is_kept].ravel(), masses[is_kept].ravel(),
+                                                    firsts * points.shape[1])]
 
 
 class Spectrum(NamedTuple):
@@ -64,10 +101,22 @@ class Spectrum(NamedTuple):
         unit = 2 * math.pi if Hz else 1.0
         return cls(unit * points, values / unit)
 
-    def stretches(self) -> Iterator[Stretch]:
-        """A segment with a zero at one end is a gap. But a single line between two gaps is a triangle."""
-        for j, row in enumerate(self.psd):
-            starts, stops = np.flatnonzero(np.diff(np.r_[0, row > 0, 0])).reshape(-1, 2).T
-            for start, stop in zip(starts, stops, strict=True):
-                points = slice(start, stop) if stop - start > 1 else slice(max(start - 1, 0), stop + 1)
-                yield Stretch(j, self.w[points], row[points])
+    def rule(self, poles: np.ndarray) -> SpectralRule:
+        """Return the rule for a response with these poles."""
+        edges = {j: _Density(self.w, row).edges(poles) for j, row in enumerate(self.psd) if row.any()}
+        return self._on({j: (ends[:-1], ends[1:]) for j, ends in edges.items()})
+
+    def tones(self, rule: SpectralRule) -> Tones:
+        """Each node is a tone with the amplitude 1 on its input."""
+        return Tones(rule.nodes.ravel(), np.repeat(rule.inputs, rule.nodes.shape[1]), np.eye(len(self.psd)))
+
+    def halved(self, rule: SpectralRule) -> SpectralRule:
+        """Return the rule on the halves of these panels."""
+        middle, inputs = (rule.low + rule.high) / 2, np.tile(rule.inputs, 2)
+        low, high = np.r_[rule.low, middle], np.r_[middle, rule.high]
+        return self._on({j: (np.sort(low[inputs == j]), np.sort(high[inputs == j])) for j in np.unique(inputs)})
+
+    def _on(self, panels: dict[int, tuple[np.ndarray, np.ndarray]]) -> SpectralRule:
+        rules = [_Density(self.w, self.psd[j]).rules(low, high) for j, (low, high) in panels.items()]
+        inputs = np.repeat(list(panels), [len(low) for low, *_ in rules])
+        return SpectralRule(inputs, *map(np.concatenate, zip(*rules, strict=True)))

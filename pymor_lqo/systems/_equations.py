@@ -4,14 +4,14 @@ Elimination on these very matrices keeps the tiny components of a chain, which a
 ones. So where a check fails, their LU factorization gives the answer.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
-from pymor.core.exceptions import InversionError
 
-from pymor_lqo.core._arithmetic import EPS
+from pymor_lqo.core._arithmetic import EPS, HALF_DIGITS
 from pymor_lqo.core._checks import Matrix, dense, real_product
 from pymor_lqo.core._limits import SMALL_ORDER
 from pymor_lqo.core._operators import SparsePlusLowRank, as_sparse, has_matrix, sparse_plus_low_rank, unit_vectors
@@ -38,7 +38,7 @@ class Equations:
     """The equations of a model in matrices. States and inputs are complex, with a column for each value of s."""
 
     def __init__(self, A: SparsePlusLowRank, E: Matrix, B: np.ndarray, outputs: Outputs | SmallOutputs) -> None:
-        self._A, self._E, self._B, self.outputs = A, E, B, outputs
+        self._A, self._E, self.B, self.outputs = A, E, B, outputs
 
     @classmethod
     def of(cls, given: System) -> 'Equations | None':
@@ -54,15 +54,15 @@ class Equations:
     def with_outputs(self, chosen: np.ndarray) -> 'Equations':
         if len(chosen) == len(self.outputs):
             return self
-        return Equations(self._A, self._E, self._B, self.outputs.taken(chosen))
+        return Equations(self._A, self._E, self.B, self.outputs.taken(chosen))
 
     @property
     def order(self) -> int:
-        return len(self._B)
+        return len(self.B)
 
     @property
     def inputs(self) -> int:
-        return int(self._B.shape[1])
+        return int(self.B.shape[1])
 
     @cached_property
     def typical_rate(self) -> float:
@@ -83,32 +83,63 @@ class Equations:
             return self.outputs.harmonics(Z, U)
         return self.outputs.harmonics(self.outputs.space.from_numpy(Z), U)
 
-    def residual(self, s: complex | np.ndarray, Z: np.ndarray, U: np.ndarray, exact: bool = True) -> np.ndarray:
-        """B u − (sE − A) z. The terms of a stiffness matrix cancel, so a correction needs the `exact` product."""
+    def outputs_on(self, Z: np.ndarray) -> SmallOutputs:
+        """Return the outputs as functions of the coefficients of these real states."""
+        if isinstance(self.outputs, SmallOutputs):
+            return self.outputs.projected(Z)
+        return self.outputs.on(self.outputs.space.from_numpy(Z))
+
+    def apply_A(self, Z: np.ndarray, exact: bool = True) -> np.ndarray:
+        """The terms of a stiffness matrix cancel, so a correction needs the `exact` product."""
         matrix, left, right = self._A
-        forces = real_product(self._exact if exact else matrix, Z) + real_product(left, real_product(right.T, Z))
-        return self._B @ U + forces - s * real_product(self._E, Z)
+        return real_product(self._exact if exact else matrix, Z) + real_product(left, real_product(right.T, Z))
+
+    def apply_E(self, Z: np.ndarray) -> np.ndarray:
+        return real_product(self._E, Z)
+
+    def residual(self, s: complex, Z: np.ndarray, F: np.ndarray, exact: bool = True) -> np.ndarray:
+        """F − (sE − A) Z."""
+        return F + self.apply_A(Z, exact) - s * self.apply_E(Z)
 
     def terms(self, s: complex, Z: np.ndarray, U: np.ndarray) -> np.ndarray:
         """Return the sum of the sizes of the terms in each equation."""
         (matrix, left, right), sizes = self._A, np.abs(Z)
-        return (np.abs(self._B) @ np.abs(U) + abs(matrix) @ sizes + np.abs(left) @ (np.abs(right).T @ sizes)
+        return (np.abs(self.B) @ np.abs(U) + abs(matrix) @ sizes + np.abs(left) @ (np.abs(right).T @ sizes)
                 + abs(s) * (abs(self._E) @ sizes))
 
-    def solve(self, s: complex, u: np.ndarray) -> Solution | None:
-        """Solve by elimination and iterative refinement. Return `None` if the matrix is singular."""
-        (matrix, left, right), U = self._A, u[:, None]
-        try:
-            factors = UpdatedFactors(self._factorizer((s if s.imag else s.real) * self._E - matrix), -left, right)
-            Z = factors.solve(self._B @ U)
-            # The errors in a model's entries may all have one sign, as on a uniform mesh, or any.
-            signs = np.column_stack([np.ones(len(Z)), np.random.default_rng(0).choice([-1.0, 1.0], len(Z))])
-            doubt = factors.solve(EPS / 2 * signs * self.terms(s, Z, U))
-            for _ in range(_REFINEMENTS):
-                correction = factors.solve(self.residual(s, Z, U))
-                Z = Z + correction
-                if (np.abs(correction) <= np.sqrt(EPS) * np.abs(Z) + EPS * np.abs(doubt).max(axis=1)[:, None]).all():
-                    break
-        except InversionError:
-            return None
-        return Solution(Z, correction, doubt)
+    def eliminated(self, s: complex) -> 'Elimination':
+        """Factorize sE − A. Raises `InversionError` if it is singular."""
+        matrix, left, right = self._A
+        factors = UpdatedFactors(self._factorizer((s if s.imag else s.real) * self._E - matrix), -left, right)
+        return Elimination(self, s, factors.solve)
+
+
+class Elimination:
+    """Solves the equations at one s, by iterative refinement on a function that solves them roughly."""
+
+    def __init__(self, equations: Equations, s: complex, roughly: Callable[[np.ndarray], np.ndarray]) -> None:
+        self.equations, self.s, self._roughly = equations, s, roughly
+
+    def solve(self, F: np.ndarray) -> np.ndarray:
+        """(sE − A)⁻¹ F. The errors of a solve are smooth, so a tiny entry is as accurate as a large one."""
+        Z = self._roughly(F)
+        return self._refined(F, Z, HALF_DIGITS * np.abs(Z).max(axis=0))[0]
+
+    def _refined(self, F: np.ndarray, Z: np.ndarray, noise: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the solution and the last correction to it. Corrections within the `noise` count as none."""
+        for _ in range(_REFINEMENTS):
+            correction = self._roughly(self.equations.residual(self.s, Z, F))
+            Z = Z + correction
+            if (np.abs(correction) <= HALF_DIGITS * np.abs(Z) + noise).all():
+                break
+        return Z, correction
+
+    def solution(self, u: np.ndarray, guess: np.ndarray | None = None) -> Solution:
+        """Return the response to the input u. A `guess` must have what the rough solves lack."""
+        equations, U = self.equations, u[:, None]
+        F = equations.B @ U
+        Z = self._roughly(F) if guess is None else guess + self._roughly(equations.residual(self.s, guess, F))
+        # The errors in a model's entries may all have one sign, as on a uniform mesh, or any.
+        signs = np.column_stack([np.ones(len(Z)), np.random.default_rng(0).choice([-1.0, 1.0], len(Z))])
+        doubt = self._roughly(EPS / 2 * signs * equations.terms(self.s, Z, U))
+        return Solution(*self._refined(F, Z, EPS * np.abs(doubt).max(axis=1)[:, None]), doubt)

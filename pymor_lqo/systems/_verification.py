@@ -37,7 +37,7 @@ class PreparationCheck:
         units = np.abs(system.to_model(x.space.from_numpy(rng.standard_normal((x.dim, 2)))).to_numpy()).sum(axis=1)
         sizes = np.abs(Z) + x.sup_norm() * units[:, None]
         tolerance = _AGREEMENT * max(abs(shift) / system.holds_up_to, 1) ** 2
-        residual = np.abs(equations.residual(shift, Z, U, exact=False))
+        residual = np.abs(equations.residual(shift, Z, equations.B @ U, exact=False))
         is_wrong = residual > equations.terms(shift, tolerance * np.abs(Z) + CANCELLED * sizes, tolerance * U)
         if is_wrong.any() and _harms_outputs(equations, shift, Z, u, tolerance, sizes):
             raise AccuracyError(f'The algebraic states or the penalties of this model could not be eliminated '
@@ -53,7 +53,9 @@ def _harms_outputs(equations: Equations, shift: complex, Z: np.ndarray, u: np.nd
 
     A residual alone does not: a force on a support, for one, is left out on purpose, and moves nothing that counts.
     """
-    if (solution := equations.solve(shift, u)) is None:
+    try:
+        solution = equations.eliminated(shift).solution(u)
+    except InversionError:
         return False
     exact, doubt = solution.state, solution.correction + solution.doubt.sum(axis=1)[:, None]
     found, right, moved = (equations.harmonics(X, u[:, None]) for X in (Z, exact, exact + doubt))

@@ -191,9 +191,10 @@ def test_a_spectrum_with_slopes_and_gaps(make):
     def density(frequency, j, i):
         x = sps.linalg.spsolve((1j * frequency * E - A).tocsc(), B[:, [j]].toarray())
         level = np.exp(np.interp(np.log(frequency), np.log(w), np.log(psd[j] + 1e-300)))
+        level = np.interp(frequency, w, psd[j]) if j and frequency < 2.5 else level  # straight next to a zero
         return level * (x.conj() @ (M[i] @ x)).real
 
     expected = [sum(quad(density, *ends, (j, i), points=[p for p in (*w, 1, 2, 3, 4) if ends[0] < p < ends[1]],
-                         epsrel=1e-9, limit=200)[0] for j, ends in enumerate([(0.5, 4.4), (2.5, 4.4)]))
+                         epsrel=1e-9, limit=200)[0] for j, ends in enumerate([(0.5, 4.4), (1.7, 4.4)]))
                 for i in range(fom.dim_output)]
     assert fom.random_resp(w, psd) == pytest.approx(expected, rel=1e-7)

@@ -16,7 +16,8 @@ from pymor_lqo.core._limits import chunks
 from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
 from pymor_lqo.linalg.small._flow import balanced
 
-_POINTS, _WEIGHTS = legendre.leggauss(12)
+PANEL_NODES = 12
+_POINTS, _WEIGHTS = legendre.leggauss(PANEL_NODES)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_POINTS, len(_POINTS) - 1))
 # Arithmetic: the rule has 9 digits if the distances of a pole from the two ends of a panel add up to so many widths.
 CLEARANCE = 1.5
@@ -64,12 +65,12 @@ class Resolvent:
         sides = np.broadcast_to(B[:, None], (len(B), len(self.points), B.shape[1]))
         return self._solved(self.points, sides)
 
-    def apply_each(self, F: np.ndarray) -> np.ndarray:
-        """(s − A)⁻¹ F, where F has one column for each point."""
+    def apply_each(self, F: np.ndarray, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """(s − A)⁻¹ F[:, columns], which has one column for each point."""
         basis = self._eigenbasis
         if basis.is_accurate(self._distances):
-            return basis.vectors @ (basis.inverse @ F / self._gaps)
-        return self._solved(self.points, F[:, :, None])[:, :, 0]
+            return _product(basis.vectors, (basis.inverse @ F)[:, columns] / self._gaps)
+        return self._solved(self.points, F[:, columns, None])[:, :, 0]
 
     def _solved(self, points: np.ndarray, sides: np.ndarray, transpose: bool = False) -> np.ndarray:
         """Solve with a right side for each point.
@@ -140,7 +141,7 @@ def _substituted(T: np.ndarray, points: np.ndarray, X: np.ndarray) -> np.ndarray
     return X
 
 
-def legendre_coefficients(values: np.ndarray) -> np.ndarray:
+def _legendre_coefficients(values: np.ndarray) -> np.ndarray:
     """Turn values at the nodes of a rule into Legendre coefficients, indexed by function, panel and degree."""
     return values.reshape(len(values), values.shape[1] // len(_POINTS), len(_POINTS)) @ _TO_LEGENDRE.T
 
@@ -181,7 +182,7 @@ class GaussRule(NamedTuple):
         rule, smooth = self, 3 * (clearance + math.sqrt(clearance**2 - 1)) ** (2 - len(_POINTS))
         for _ in range(MOST_HALVINGS):
             nodes, _ = rule.nodes_and_weights()
-            coefficients = np.linalg.norm(legendre_coefficients(function(nodes)), axis=0)
+            coefficients = np.linalg.norm(_legendre_coefficients(function(nodes)), axis=0)
             rough = np.flatnonzero(coefficients[:, -2:].max(axis=1) > smooth * coefficients.max(axis=1))
             if not len(rough):
                 break

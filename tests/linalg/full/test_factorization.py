@@ -99,11 +99,11 @@ def test_a_singular_matrix_in_another_thread():
         pool.submit(Factorizer(), singular).result()
 
 
-def test_pivots_on_the_diagonal_near_a_resonance_are_repeated_in_full(monkeypatch):
+def test_pivots_on_the_diagonal_near_a_resonance_are_refined_or_repeated_in_full(monkeypatch):
     """Without damping, and at the frequency of one mass between fixed neighbours, each first pivot nearly vanishes."""
     n, attempts, original = 400, [], _factorization._SuperLU
     monkeypatch.setattr(_factorization, '_SuperLU', lambda *given: attempts.append(given[2]) or original(*given))
-    for square, expected in ((-1.0, [True]), (2 + 1e-13, [True, False])):
+    for square, expected in ((-1.0, [True]), (2 + 1e-7, [True]), (2 + 1e-15, [True, False])):
         attempts.clear()
         matrix = sps.diags([-1.0, 2 - square, -1.0], [-1, 0, 1], (n, n), 'csc')
         x = np.cos(np.arange(n))
