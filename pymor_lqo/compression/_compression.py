@@ -43,10 +43,14 @@ class Stop(Enum):
 
 
 class Budget(NamedTuple):
-    """Past `patience` vectors, a compression goes on only if its goal is in sight within `limit` vectors."""
+    """Past `patience` vectors, a compression goes on only if its goal is in sight within `limit` vectors.
+
+    An error below the `plateau` counts as rounding if half as many vectors had nearly reached it.
+    """
 
     patience: int = BASIS_VECTORS
     limit: int = BASIS_VECTORS
+    plateau: float = 0.0
 
 
 UNLIMITED = Budget()
@@ -99,7 +103,7 @@ class Compression(Generic[Answer]):
         goal, before = max(goal, CANCELLED), self._size
         limit = min(budget.limit, BASIS_VECTORS, FACTOR_ENTRIES // self._system.order)
         with progress('Compression', 'vectors') as bar:
-            while (stop := self._stop(goal, budget.patience, limit)) is None:
+            while (stop := self._stop(goal, budget._replace(limit=limit))) is None:
                 try:
                     self._grow(self._next_size(goal, limit), goal)
                 except IndefiniteProductError:  # What looked like an energy is none.
@@ -110,11 +114,14 @@ class Compression(Generic[Answer]):
             logger.info(f'Compressed {self._system.order} states to {self._size}, estimated error {self._error:.1e}')
         return Compressed(self._answer, Accuracy(self._error, self._size, stop is Stop.ROUNDING), stop)
 
-    def _stop(self, goal: float, patience: int, limit: int) -> Stop | None:
+    def _stop(self, goal: float, budget: Budget) -> Stop | None:
         if self._end is not None or self._error <= goal:
             return self._end or Stop.ACCURATE
-        out_of_sight = self._size >= patience and self._forecast(goal) > limit
-        return Stop.TOO_SLOW if self._size >= limit or out_of_sight else None
+        if self._error <= budget.plateau and any(2 * (size or 0) <= self._size and _STALL * earlier < self._error
+                                                 for earlier, size, _ in self._history):
+            return Stop.ROUNDING
+        out_of_sight = self._size >= budget.patience and self._forecast(goal) > budget.limit
+        return Stop.TOO_SLOW if self._size >= budget.limit or out_of_sight else None
 
     def _next_size(self, goal: float, limit: int) -> int:
         wanted = np.clip(self._forecast(goal), _LEAST_GROWTH * self._size, _MOST_GROWTH * self._size)

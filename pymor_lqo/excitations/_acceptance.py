@@ -36,7 +36,7 @@ class LostInRoundingError(Exception):
 def accepted(compression: Compression[DenseGramians], task: Task[Result], budget: Budget,
              may_be_dense: bool = False) -> Result:
     """Run a task on ever better projections, and return its result on the first that is accurate enough for it."""
-    cheap = min(_CHEAP_ENTRIES // compression.order, PATIENCE // 2, *budget)
+    cheap = min(_CHEAP_ENTRIES // compression.order, PATIENCE // 2, budget.patience, budget.limit)
     compression.refine(AMPLE, Budget(cheap, cheap))
     goal, tried = FIRST_ACCURACY, None
     while True:

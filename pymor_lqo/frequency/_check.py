@@ -18,6 +18,8 @@ from pymor_lqo.systems._system import System
 
 # Trade-off: an estimated error below this leaves room for the error of the estimate, and needs no solve.
 ACCEPTED = 0.3 * TOLERANCE
+# Trade-off: where a compression stagnates below this error, elimination is cheaper than further vectors.
+PLATEAU = 1e-3
 _CANCELLATION = 100.0  # Trade-off: the terms of an output cancel if it is so many times less certain than the state.
 _SHIFT_RANGE = 4.0  # Trade-off: a shift within this factor of the highest frequency stands for the band.
 

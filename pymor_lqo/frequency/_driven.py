@@ -39,7 +39,7 @@ class Driven:
     """The response to the tones, each case of which exerts one column of the `forces`."""
 
     def __init__(self, system: SmallSystem, forces: np.ndarray, tones: Tones, check: Check | None = None) -> None:
-        self.system, self._forces, self.tones, self.check = system, forces, tones, check
+        self.system, self.forces, self.tones, self.check = system, forces, tones, check
         pieces = [self._at(tones.where(chunk)) for chunk in self._chunks(len(tones.w))]
         self.harmonics, self._terms, self.lengths = (np.concatenate(X, axis=-1) for X in zip(*pieces, strict=True))
 
@@ -47,7 +47,7 @@ class Driven:
         return chunks(count, max(self.system.order, len(self.system.outputs)))
 
     def _at(self, tones: Tones) -> tuple[np.ndarray, ...]:
-        X, outputs = steady_states(self.system, self._forces, tones), self.system.outputs
+        X, outputs = steady_states(self.system, self.forces, tones), self.system.outputs
         harmonics, lengths = outputs.harmonics(X, tones.inputs), np.sqrt(np.sum(X.real**2 + X.imag**2, axis=0))
         return harmonics, outputs.harmonic_terms(lengths, harmonics[0]), lengths
 
@@ -96,17 +96,16 @@ class Driven:
         The first checks are at the sharpest resonances, at the smallest outputs, and across the range. Only if one of
         them comes near to failing are all frequencies checked.
         """
-        sizes, count = np.maximum(self.sizes, floors), len(self.lengths)
-        errors, is_open = np.zeros(count), np.broadcast_to(is_open, count)
-        if (self.is_lost & self._terms.any(axis=2)).any():
-            return errors + np.inf
+        sizes = np.maximum(self.sizes, floors)
+        errors = (_NEGLIGIBLE * self.terms / (sizes + 1e-300))[self.is_lost].max(axis=0, initial=0)
+        is_open = is_open & (errors <= ACCEPTED)
         smallness, sharpness = self.relative(self.terms, sizes), self._sharpness()
         is_at_pole = ~(sharpness < 1e-3 / EPS) | ~np.isfinite(smallness)
         if len(chosen := np.flatnonzero(is_open & ~is_at_pole)):
             spread = np.linspace(0, len(chosen) - 1, _FIRST_CHECKS).astype(int)
             first = chosen[np.unique([*_largest(sharpness[chosen]), *_largest(smallness[chosen]), *spread])]
             errors[first] = self._measured(equations, first, sizes)
-            if len(first) < len(chosen) and (errors > 0.1 * ACCEPTED).any():
+            if len(first) < len(chosen) and (errors[first] > 0.1 * ACCEPTED).any():
                 errors[chosen] = self._measured(equations, chosen, sizes)
         return np.where(is_at_pole, np.inf, errors)
 
@@ -124,9 +123,9 @@ class Driven:
         For many, they are singular vectors: rough states, whose rounding would swamp the response, then weigh little.
         """
         if 2 * len(tones.w) <= self.system.order:
-            X = steady_states(self.system, self._forces, tones)
+            X = steady_states(self.system, self.forces, tones)
             return np.hstack([X.real, X.imag]), np.kron([[1], [1j]], np.eye(len(tones.w)))
-        states = (steady_states(self.system, self._forces, tones.where(part)) for part in self._chunks(len(tones.w)))
+        states = (steady_states(self.system, self.forces, tones.where(part)) for part in self._chunks(len(tones.w)))
         evened = (np.ascontiguousarray(X / (np.linalg.norm(X, axis=0) + 1e-300), complex) for X in states)
         factors = [square_factor(np.nan_to_num(X).view(float)) for X in evened]
         return np.linalg.svd(np.hstack(factors), full_matrices=False)[0], None
@@ -137,14 +136,14 @@ class Driven:
         states = lift.states(span)
         Z = np.hstack([X.to_numpy() for X in (states, *lift.following)])
         B, A, E = (lift.forces(states.space.from_numpy(F))
-                   for F in (equations.B, equations.apply_A(Z), equations.apply_E(Z)))
+                   for F in (equations.B @ self.tones.amplitudes, equations.apply_A(Z), equations.apply_E(Z)))
         outputs, errors = equations.outputs_on(Z), np.zeros(len(chosen))
         for part in self._chunks(len(chosen)):
             tones, found = self.tones.where(chosen[part]), self.harmonics[..., chosen[part]]
-            X, U, s = steady_states(system, self._forces, tones), tones.inputs, 1j * tones.w
+            X, U, s = steady_states(system, self.forces, tones), tones.inputs, 1j * tones.w
             Y = real_product(span.T, X) if coefficients is None else coefficients[:, part]
             Y = np.vstack([Y, with_derivatives(system, tones)]) if lift.following else Y
-            residual = B @ U + real_product(A, Y) - s * real_product(E, Y)
+            residual = B[:, tones.cases] + real_product(A, Y) - s * real_product(E, Y)
             X += Resolvent(system.A, system.eigenbasis, s).apply_each(residual)
             # The first change is that of the evaluation on the model's own outputs, and the second that of the state.
             changes = (outputs.harmonics(Y, U) - found) + (system.outputs.harmonics(X, U) - found)
@@ -155,7 +154,7 @@ class Driven:
 
     def _is_solved(self, tones: Tones, X: np.ndarray) -> np.ndarray:
         """Whether the small system's own equations hold roughly. If not, its corrections tell nothing either."""
-        A, s, forces = self.system.A, 1j * tones.w, self._forces[:, tones.cases]
+        A, s, forces = self.system.A, 1j * tones.w, self.forces[:, tones.cases]
         sizes = np.abs(X) + _BLURRED * np.abs(X).max(axis=0)
         terms = np.abs(forces) + np.abs(A) @ sizes + np.abs(s) * sizes
         return (np.abs(forces + real_product(A, X) - s * X) <= np.sqrt(TOLERANCE) * terms).all(axis=0)

@@ -9,7 +9,7 @@ from pymor.core.exceptions import InversionError
 from pymor_lqo.compression._compression import Budget, Compression
 from pymor_lqo.compression._content import Content, Question
 from pymor_lqo.core._runtime import counting_factorizations, progress, warn
-from pymor_lqo.frequency._check import ACCEPTED, Check
+from pymor_lqo.frequency._check import ACCEPTED, PLATEAU, Check
 from pymor_lqo.frequency._driven import Driven
 from pymor_lqo.frequency._eliminated import ADVICE, eliminated
 from pymor_lqo.frequency._exact import Tones, parts
@@ -105,7 +105,7 @@ def _projected(system: System | SmallSystem, tones: Tones, check: Check | None, 
     if not system.B.norm().any() or count <= _FEW and system.pencil.traits.are_ours:
         return None
     limit = min(_VECTORS_PER_FREQUENCY * max(count, 5 * _FEW), _MOST_VECTORS)
-    compressed = Compression(system, _Sweep(tones, check)).refine(goal, Budget(limit, limit))
+    compressed = Compression(system, _Sweep(tones, check)).refine(goal, Budget(limit, limit, PLATEAU))
     if (answer := compressed.answer) is None or np.ndim(answer.errors):
         return answer
     return replace(answer, errors=compressed.accuracy.error)  # No coarse projection was compared with it.

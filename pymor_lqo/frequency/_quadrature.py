@@ -1,5 +1,6 @@
 """The integrands of a random response at the nodes of a rule: checked, and on panels that resolve them."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -29,18 +30,28 @@ def _density_errors(harmonics: np.ndarray, errors: np.ndarray) -> np.ndarray:
 class Response(NamedTuple):
     """The response of a small system at the nodes of a rule."""
 
+    spectrum: Spectrum
     rule: SpectralRule
     driven: Driven
 
     @classmethod
-    def of(cls, system: SmallSystem, spectrum: Spectrum, check: Check | None,
-           rule: SpectralRule | None = None) -> 'Response':
-        """By default, the rule is that for the poles of the system."""
-        rule = rule or spectrum.rule(poles_snapped_to_axis(system))
-        return cls(rule, Driven(system, system.B, spectrum.tones(rule), check))
+    def of(cls, system: SmallSystem, forces: np.ndarray, spectrum: Spectrum, check: Check | None) -> 'Response':
+        """Each signal of the spectrum exerts one column of the `forces`."""
+        rule = spectrum.rule(poles_snapped_to_axis(system))
+        return cls(spectrum, rule, Driven(system, forces, spectrum.tones(rule), check))
+
+    def on(self, rule: SpectralRule) -> 'Response':
+        spectrum, _, driven = self
+        return Response(spectrum, rule, Driven(driven.system, driven.forces, spectrum.tones(rule), driven.check))
 
     def integrals(self) -> np.ndarray:
         return _densities(self.driven.harmonics) @ self.rule.weights.ravel()
+
+
+def mean_shares(responses: Sequence[Response]) -> np.ndarray:
+    """Return what a node adds to the integrals on average, with the sizes of the `parts` in place of their values."""
+    totals = [np.array([driven.sizes[1], driven.sizes[0] ** 2]) @ rule.weights.ravel() for _, rule, driven in responses]
+    return np.nan_to_num(np.sum(totals, axis=0)) / sum(response.rule.nodes.size for response in responses)
 
 
 class Samples(NamedTuple):
@@ -65,16 +76,15 @@ class Samples(NamedTuple):
         return Samples(rule, *(np.concatenate(pair, axis=-2) for pair in zip(self[1:], other[1:], strict=True)))
 
 
-def resolved(response: Response, spectrum: Spectrum, is_accurate: bool, of_states: bool) -> Samples:
+def resolved(response: Response, shares: np.ndarray, is_accurate: bool, of_states: bool) -> Samples:
     """Halve the panels until the rule integrates the outputs. The poles alone do not show a steep slope or a delay."""
-    system, samples = response.driven.system, _checked(response, is_accurate)
+    system, samples = response.driven.system, _checked(response, shares, is_accurate)
     for _ in range(MOST_HALVINGS):
         if not (is_rough := _quadrature_errors(samples, system, of_states) > ACCEPTED / 10).any():
             return samples
-        kept, halves = samples.where(~is_rough), spectrum.halved(samples.where(is_rough).rule)
-        finer = Response.of(system, spectrum, response.driven.check, halves)
-        samples = kept.joined(_checked(finer, is_accurate, kept))
-    worst, edges = halves.nodes.flat[finer.driven.lengths.argmax()], np.r_[response.rule.low, response.rule.high]
+        finer = response.on(response.spectrum.halved(samples.where(is_rough).rule))
+        samples = samples.where(~is_rough).joined(_checked(finer, shares, is_accurate))
+    worst, edges = finer.rule.nodes.flat[finer.driven.lengths.argmax()], np.r_[response.rule.low, response.rule.high]
     raise UndampedError(edges[np.abs(edges - worst).argmin()])  # An undamped pole is one of the first edges.
 
 
@@ -98,14 +108,19 @@ def _quadrature_errors(samples: Samples, system: SmallSystem, of_states: bool) -
     return np.nan_to_num(errors / (totals + 1e-300), nan=np.inf).max(axis=1, initial=0)
 
 
-def _checked(response: Response, is_accurate: bool, others: Samples | None = None) -> Samples:
-    """Take the densities of the small system where they pass the check, and those of an elimination elsewhere."""
-    rule, driven = response
+def _checked(response: Response, shares: np.ndarray, is_accurate: bool) -> Samples:
+    """Take the densities of the small system where they pass the check, and those of an elimination elsewhere.
+
+    An error counts against at least the size at which a node would add the mean of the `shares`. It is then small
+    against what the user gets, also where one input hardly moves an output that another one does.
+    """
+    _, rule, driven = response
     values, is_eliminated = _densities(driven.harmonics), np.zeros(rule.nodes.size, bool)
-    shares = np.where(driven.is_negligible, 1, np.minimum(ACCEPTED * (driven.tolerances - 1), 1))
-    errors, noise = 0 * values, _density_errors(driven.harmonics, shares[..., None] * driven.sizes)
+    uncertainty = np.where(driven.is_negligible, 1, np.minimum(ACCEPTED * (driven.tolerances - 1), 1))
+    errors, noise = 0 * values, _density_errors(driven.harmonics, uncertainty[..., None] * driven.sizes)
     if check := driven.check:
-        is_right = driven.errors(check.equations, is_accurate, _floors(response, others)) <= ACCEPTED
+        quadratic, linear = shares[..., None] / (rule.weights.ravel() + 1e-300)
+        is_right = driven.errors(check.equations, is_accurate, np.array([np.sqrt(linear), quadratic]) / 2) <= ACCEPTED
         is_eliminated = ~(is_right & is_accurate)
         for solved, exact, _, _ in eliminated(check, driven.tones, np.flatnonzero(is_eliminated)):
             is_counted = ~exact.is_noise[::-1]
@@ -114,18 +129,3 @@ def _checked(response: Response, is_accurate: bool, others: Samples | None = Non
             noise[..., solved] = _density_errors(exact.harmonics, exact.errors + exact.doubts)
     arrays = values, errors, noise, driven.lengths**2, is_eliminated
     return Samples(rule, *(X.reshape(*X.shape[:-1], *rule.nodes.shape) for X in arrays))
-
-
-def _floors(response: Response, others: Samples | None) -> np.ndarray:
-    """Return the sizes of the parts at which each node would add the same share to the integrals.
-
-    An error that is small against these is small against what the user gets, also where one input hardly moves an
-    output that another one does.
-    """
-    (linear, quadratic), weights = response.driven.sizes, response.rule.weights.ravel()
-    totals, count = np.array([quadratic, linear**2]) @ weights, len(weights)
-    if others is not None:
-        known = response.driven.system.outputs.pooled(others.integrals(np.abs(others.values)).T).T
-        totals, count = totals + known, count + others.rule.nodes.size
-    quadratic, linear = np.nan_to_num(totals)[..., None] / (count * weights + 1e-300)
-    return np.array([np.sqrt(linear), quadratic]) / 2

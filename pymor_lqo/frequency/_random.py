@@ -1,25 +1,27 @@
 """The second moments under stationary random inputs: Σ Re ∫ psd(w) z(w) z(w)ᴴ dw, summed over independent inputs."""
 
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from pymor.core.exceptions import AccuracyError
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.compression._compression import Compression, Stop
+from pymor_lqo.compression._compression import Budget, Compression, Stop
 from pymor_lqo.compression._content import Content, Question
 from pymor_lqo.core._arithmetic import HALF_DIGITS, RANK_TOL
 from pymor_lqo.core._limits import chunks
-from pymor_lqo.frequency._check import Check
-from pymor_lqo.frequency._driven import steady_states, with_derivatives
+from pymor_lqo.frequency._check import ACCEPTED, PLATEAU, Check
+from pymor_lqo.frequency._driven import Driven, steady_states, with_derivatives
 from pymor_lqo.frequency._eliminated import eliminated
 from pymor_lqo.frequency._exact import Tones
-from pymor_lqo.frequency._quadrature import Response, Samples, resolved
+from pymor_lqo.frequency._quadrature import Response, Samples, mean_shares, resolved
 from pymor_lqo.frequency._spectrum import Spectrum
 from pymor_lqo.linalg.small._integrals import square_factor
 from pymor_lqo.linalg.small._resolvent import UndampedError
 from pymor_lqo.simulation._signals import GOAL, TOLERANCE
+from pymor_lqo.systems._equations import Equations
 from pymor_lqo.systems._small_system import SmallSystem, with_following
 from pymor_lqo.systems._system import System
 from pymor_lqo.workspace._workspace import Needs, Workspace
@@ -45,7 +47,7 @@ class _Random(Question[Response]):
         return Content.of_band(self._spectrum.w[0], self._spectrum.w[-1])
 
     def answer(self, system: SmallSystem) -> Response:
-        return Response.of(system, self._spectrum, self._check)
+        return Response.of(system, system.B, self._spectrum, self._check)
 
     def difference(self, answer: Response, coarse: SmallSystem, goal: float) -> float:
         other, driven, weights = self.answer(coarse), answer.driven, answer.rule.weights.ravel()
@@ -56,21 +58,21 @@ class _Random(Question[Response]):
         error = float((np.abs(fine - rough) / sizes / driven.tolerances[::-1]).max())
         if not self._of_states or error > 10 * goal:
             return error
-        X, Y = (_moment_factor(part.system, part.tones, rule.weights.ravel())[:part.system.order]
-                for rule, part in (answer, other))
+        X, Y = (_moment_factor(part, part.tones, rule.weights.ravel())[:part.system.order]
+                for _, rule, part in (answer, other))
         fine, rough = (np.sum(driven.system.lift.states(L).to_numpy() ** 2, axis=1) for L in (X, coarse.embedding @ Y))
         return max(error, float((np.abs(fine - rough) / (fine + HALF_DIGITS * fine.max() + 1e-300)).max()) / 10)
 
     def is_rounding(self, answer: Response, error: float, stalled: bool) -> bool:
-        return stalled and error <= 0.1 * TOLERANCE
+        return stalled and error <= ACCEPTED
 
 
-def _moment_factor(system: SmallSystem, tones: Tones, weights: np.ndarray) -> np.ndarray:
+def _moment_factor(driven: Driven, tones: Tones, weights: np.ndarray) -> np.ndarray:
     """Return a factor of the second moments of x, of u, and of the derivatives of u that states follow."""
-    factors = []
+    system, factors = driven.system, []
     for chunk in chunks(len(weights), system.order):
         some = tones.where(chunk)
-        Z = np.vstack([steady_states(system, system.B, some), with_derivatives(system, some)])
+        Z = np.vstack([steady_states(system, driven.forces, some), with_derivatives(system, some)])
         factors.append(_real_factor(Z, weights[chunk]))
     return square_factor(np.hstack(factors))
 
@@ -79,18 +81,18 @@ def _real_factor(Z: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return square_factor(np.ascontiguousarray(Z * np.sqrt(weights), complex).view(float))
 
 
-def _main_directions(*blocks: np.ndarray, floor: float = HALF_DIGITS) -> np.ndarray:
-    """Few orthonormal combinations of the columns of a factor, which come in blocks of rows, that leave it as it is.
+def _shortened(Z: np.ndarray, inputs: int, is_exact: bool) -> np.ndarray:
+    """Return few orthonormal combinations of the columns of a factor that leave it as it is. Its inputs come last.
 
-    Each row keeps its own accuracy, unless it is shorter than `floor` times the longest of its block.
+    Each row keeps its own accuracy. Unless they are exact, rows far shorter than the longest of their kind are noise.
     """
-    gramian = np.zeros((blocks[0].shape[1],) * 2)
-    for Z in blocks:
-        lengths = np.linalg.norm(Z, axis=1)
-        even = Z / np.maximum(lengths, floor * lengths.max() + 1e-300)[:, None]
+    gramian = np.zeros((Z.shape[1],) * 2)
+    for block in np.split(Z, [-inputs]):
+        lengths = np.linalg.norm(block, axis=1)
+        even = block / np.maximum(lengths, (0 if is_exact else HALF_DIGITS) * lengths.max() + 1e-300)[:, None]
         gramian += even.T @ even
     values, vectors = np.linalg.eigh(gramian)
-    return vectors[:, values > RANK_TOL * values[-1]][:, ::-1]
+    return Z @ vectors[:, values > RANK_TOL * values[-1]][:, ::-1]
 
 
 def moments(workspace: Workspace, spectrum: Spectrum, of_states: bool = False) -> Moments:
@@ -99,64 +101,63 @@ def moments(workspace: Workspace, spectrum: Spectrum, of_states: bool = False) -
     The checks look at a sample of the points of a field. All of them are then evaluated once, on a short factor.
     """
     whole = workspace.for_responses(Needs.of_steady_response(spectrum.w[-1]))
-    chosen, inputs = whole.outputs.sample(), len(spectrum.psd)
-    if not spectrum.psd.any():
-        zeros = np.zeros((2, len(whole.outputs)))
-        return Moments(zeros[0], zeros[1], workspace.given.A.source.empty(), zeros)
-    equations = workspace.equations
-    check = None if equations is None else Check(equations.with_outputs(chosen), whole, np.eye(inputs), spectrum.w[-1])
-    response, is_accurate = _projected(whole, chosen, spectrum, check, of_states)
-    small, samples = response.driven.system, resolved(response, spectrum, is_accurate, of_states)
-    sampled, moved = samples.integrals(samples.values), samples.integrals(samples.errors)
-    needs_factor = of_states or len(chosen) < len(whole.outputs)
-    Z = _model_factor(small, samples, spectrum.tones(samples.rule), check) if needs_factor else None
+    chosen, inputs, space = whole.outputs.sample(), len(spectrum.amplitudes), workspace.given.A.source
     found, errors = np.zeros((2, 2, len(whole.outputs)))
-    if Z is not None and not of_states:
+    if not spectrum.psd.any():
+        return Moments(found[0], found[1], space.empty(), errors)
+    equations = None if workspace.equations is None else workspace.equations.with_outputs(chosen)
+    system = whole.with_outputs(chosen)
+    projections = [_projected(system, equations, group, of_states) for group in spectrum.groups()]
+    shares = mean_shares([response for response, _ in projections])
+    Z, sampled, moved = np.zeros((space.dim + inputs, 0)), 0 * shares, 0 * shares
+    for response, error in projections:
+        samples = resolved(response, shares, error <= TOLERANCE, of_states)
+        sampled += samples.integrals(samples.values)
+        moved += samples.integrals(samples.errors if equations else error * np.abs(samples.values))
+        for columns in _factors(response, samples) if of_states or len(chosen) < len(whole.outputs) else ():
+            Z = _shortened(np.hstack([Z, columns]), inputs, is_exact=bool(samples.is_eliminated.any()))
+    if Z.size and not of_states:
         found += workspace.given.outputs.moments(*np.split(Z, [-inputs]))
     found[:, chosen] = sampled
-    errors[:, chosen] = moved / (small.outputs.pooled(np.abs(sampled).T).T + 1e-300)
-    means, variances = found
-    return Moments(means, variances, None if Z is None else workspace.given.A.source.from_numpy(Z[:-inputs]), errors)
+    errors[:, chosen] = moved / (system.outputs.pooled(np.abs(sampled).T).T + 1e-300)
+    return Moments(found[0], found[1], space.from_numpy(Z[:-inputs]) if of_states else None, errors)
 
 
-def _projected(system: System | SmallSystem, chosen: np.ndarray, spectrum: Spectrum, check: Check | None,
-               of_states: bool) -> tuple[Response, bool]:
-    """The response of a small system with the chosen outputs, and whether it is accurate, or has the right poles."""
-    question = _Random(spectrum, check, of_states)
+def _projected(system: System | SmallSystem, equations: Equations | None, spectrum: Spectrum,
+               of_states: bool) -> tuple[Response, float]:
+    """Return the response of a small system or of a compression, and the estimated error of that."""
+    w, _, amplitudes = spectrum
+    check = None if equations is None else Check(equations, system, amplitudes, w[-1])
     if isinstance(system, SmallSystem):
-        return question.answer(system.with_outputs(chosen)), True
-    B, outputs = system.B.copy(), system.outputs.taken(chosen)
-    B.scal(spectrum.psd.any(axis=1).astype(float))
+        return Response.of(system, system.B[:, :len(amplitudes)] @ amplitudes, spectrum, check), 0.0
+    question, B = _Random(spectrum, check, of_states), system.B.lincomb(amplitudes)
     if not B.norm().any():  # Then only the terms with the input itself are left.
         at_rest = B.zeros()
         lift = system.lift(at_rest.lincomb, at_rest.lincomb, at_rest.inner)
-        return question.answer(SmallSystem(-np.eye(1), np.zeros((1, len(B))), outputs.direct.resized(1), lift)), True
+        small = SmallSystem(-np.eye(1), np.zeros((1, len(B))), system.outputs.direct.resized(1), lift)
+        return question.answer(small), 0.0
     # Two integrals can agree by chance where their integrands do not, so this asks for more than a sweep does.
-    compressed = Compression(replace(system, B=B, outputs=outputs), question).refine(GOAL / 10)
+    compressed = Compression(replace(system, B=B), question).refine(GOAL / 10, Budget(plateau=PLATEAU))
     if compressed.answer is None or compressed.stop is Stop.TOO_SLOW:
         raise AccuracyError(f'The model does not compress on the band of the spectrum: {compressed.accuracy.size} '
                             f'vectors leave an error of {compressed.accuracy.error:.1e}. Split the spectrum into '
                             'parts, whose means add up.')
-    return compressed.answer, compressed.accuracy.error <= TOLERANCE
+    return compressed.answer, compressed.accuracy.error
 
 
-def _model_factor(system: SmallSystem, samples: Samples, tones: Tones, check: Check | None) -> np.ndarray:
-    """A short factor of the second moments of the model's state and of the input."""
-    weights, is_eliminated = samples.rule.weights.ravel(), samples.is_eliminated.ravel()
-    Z, following = None, system.lift.following
+def _factors(response: Response, samples: Samples) -> Iterator[np.ndarray]:
+    """Yield the columns of a factor of the second moments of the model's state and of the input, a few at a time."""
+    driven, tones, weights = response.driven, response.spectrum.tones(samples.rule), samples.rule.weights.ravel()
+    lift, is_eliminated = driven.system.lift, samples.is_eliminated.ravel()
     if len(kept := np.flatnonzero(~is_eliminated)):
-        X, inputs = np.split(_moment_factor(system, tones.where(kept), weights[kept]), [system.order])
-        U, *rates = np.split(inputs, max(len(following), 1))
-        states = with_following(system.lift.states(X), following, [U, *rates]).to_numpy()
-        Z = np.vstack([states, U]) @ _main_directions(states, U)
+        X, inputs = np.split(_moment_factor(driven, tones.where(kept), weights[kept]), [driven.system.order])
+        U, *rates = np.split(inputs, max(len(lift.following), 1))
+        yield np.vstack([with_following(lift.states(X), lift.following, [U, *rates]).to_numpy(), U])
     # The states of an elimination would take too much memory to be kept, so it is repeated.
-    groups = eliminated(check, tones, np.flatnonzero(is_eliminated)) if check else ()
+    groups = eliminated(driven.check, tones, np.flatnonzero(is_eliminated)) if driven.check else ()
     for solved, _, vectors, coefficients in groups:
         if vectors is None:
             raise UndampedError(tones.w[solved[0]])
         Y = np.vstack([coefficients, 1j * coefficients, tones.where(solved).inputs])
         X, U = np.split(_real_factor(Y, weights[solved]), [2 * len(coefficients)])
-        columns = np.vstack([np.hstack([vectors.real, vectors.imag]) @ X, U])
-        Z = columns if Z is None else np.hstack([Z, columns])
-        Z = Z @ _main_directions(Z, floor=0.0)
-    return cast(np.ndarray, Z)
+        yield np.vstack([np.hstack([vectors.real, vectors.imag]) @ X, U])

@@ -11,15 +11,17 @@ from pymor_lqo.linalg.small._resolvent import CLEARANCE, GaussRule
 from pymor_lqo.linalg.small._weighted_rules import gauss_rules
 
 _STEEPEST = 4.0  # Arithmetic: the change of log(psd) across one panel, for which a Gauss rule has all digits.
+# Trade-off: more signals would share the modes of one basis, but the work at the nodes grows with their cube.
+_SIGNALS_PER_BASIS = 6
 
 
 class SpectralRule(NamedTuple):
-    """Gauss rules for the measures psd(w) dw. The first axis of each array counts the panels of all inputs.
+    """Gauss rules for the measures psd(w) dw. The first axis of each array counts the panels of all signals.
 
     The response sets the panels, and the spectrum only their nodes and weights. So its lines cost next to nothing.
     """
 
-    inputs: np.ndarray
+    signals: np.ndarray
     low: np.ndarray
     high: np.ndarray
     nodes: np.ndarray
@@ -28,7 +30,7 @@ class SpectralRule(NamedTuple):
 
 
 class _Density:
-    """The density of one input. It is not zero everywhere."""
+    """The density of one signal. It is not zero everywhere."""
 
     def __init__(self, w: np.ndarray, psd: np.ndarray) -> None:
         self._w, self._psd = w, psd
@@ -77,10 +79,14 @@ class _Density:
 
 
 class Spectrum(NamedTuple):
-    """One-sided spectral densities per rad/s at the break points `w`, with a row for each input."""
+    """One-sided spectral densities per rad/s at the break points `w`, with a row for each independent signal.
+
+    Each signal drives the inputs of the model by its column of the `amplitudes`.
+    """
 
     w: np.ndarray
     psd: np.ndarray
+    amplitudes: np.ndarray
 
     @classmethod
     def parse(cls, w: object, psd: object, inputs: int, Hz: bool) -> 'Spectrum':
@@ -99,24 +105,29 @@ class Spectrum(NamedTuple):
         if values.min() < 0:
             raise ValueError('psd has a negative value, which no spectral density has. Convert it if it is in dB.')
         unit = 2 * math.pi if Hz else 1.0
-        return cls(unit * points, values / unit)
+        return cls(unit * points, values / unit, np.eye(inputs))
+
+    def groups(self) -> list['Spectrum']:
+        """Split the signals that are not zero into groups, whose moments add up."""
+        used = np.flatnonzero(self.psd.any(axis=1))
+        groups = np.array_split(used, math.ceil(len(used) / _SIGNALS_PER_BASIS)) if len(used) else []
+        return [Spectrum(self.w, self.psd[group], self.amplitudes[:, group]) for group in groups]
 
     def rule(self, poles: np.ndarray) -> SpectralRule:
         """Return the rule for a response with these poles."""
-        edges = {j: _Density(self.w, row).edges(poles) for j, row in enumerate(self.psd) if row.any()}
+        edges = {j: _Density(self.w, row).edges(poles) for j, row in enumerate(self.psd)}
         return self._on({j: (ends[:-1], ends[1:]) for j, ends in edges.items()})
 
     def tones(self, rule: SpectralRule) -> Tones:
-        """Each node is a tone with the amplitude 1 on its input."""
-        return Tones(rule.nodes.ravel(), np.repeat(rule.inputs, rule.nodes.shape[1]), np.eye(len(self.psd)))
+        return Tones(rule.nodes.ravel(), np.repeat(rule.signals, rule.nodes.shape[1]), self.amplitudes)
 
     def halved(self, rule: SpectralRule) -> SpectralRule:
         """Return the rule on the halves of these panels."""
-        middle, inputs = (rule.low + rule.high) / 2, np.tile(rule.inputs, 2)
+        middle, signals = (rule.low + rule.high) / 2, np.tile(rule.signals, 2)
         low, high = np.r_[rule.low, middle], np.r_[middle, rule.high]
-        return self._on({j: (np.sort(low[inputs == j]), np.sort(high[inputs == j])) for j in np.unique(inputs)})
+        return self._on({j: (np.sort(low[signals == j]), np.sort(high[signals == j])) for j in np.unique(signals)})
 
     def _on(self, panels: dict[int, tuple[np.ndarray, np.ndarray]]) -> SpectralRule:
         rules = [_Density(self.w, self.psd[j]).rules(low, high) for j, (low, high) in panels.items()]
-        inputs = np.repeat(list(panels), [len(low) for low, *_ in rules])
-        return SpectralRule(inputs, *map(np.concatenate, zip(*rules, strict=True)))
+        signals = np.repeat(list(panels), [len(low) for low, *_ in rules])
+        return SpectralRule(signals, *map(np.concatenate, zip(*rules, strict=True)))

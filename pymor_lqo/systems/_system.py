@@ -139,6 +139,10 @@ class System:
         massless = first.space.from_numpy(self.massless_velocities[:, :len(first)])
         return replace(self, following=(first - massless, *rates))
 
+    def with_outputs(self, chosen: np.ndarray) -> 'System':
+        """Keep only the chosen outputs, as `SmallOutputs.taken` does."""
+        return replace(self, outputs=self.outputs.taken(chosen))
+
     def of_last_input(self) -> 'System':
         """The response to the initial state alone, which passes through no filter."""
         return replace(self, B=self.B[-1].copy(), bandwidth=None)
