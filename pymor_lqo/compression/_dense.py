@@ -18,8 +18,8 @@ from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import Solvers, System
 
 
-def may_be_dense(system: System) -> bool:
-    return system.order <= DENSE_FALLBACK and system.solvers == Solvers() and is_numpy_space(system.A.source)
+def may_be_dense(system: System, limit: int = DENSE_FALLBACK) -> bool:
+    return system.order <= limit and system.solvers == Solvers() and is_numpy_space(system.A.source)
 
 
 def dense_form(system: System, rate: float) -> SmallSystem:

@@ -17,19 +17,17 @@ from pymor_lqo.excitations._acceptance import (
     AMPLE,
     FIRST_ACCURACY,
     PATIENCE,
-    VECTORS_PER_INPUT,
     NotAcceptedError,
     Result,
     Task,
     accepted,
+    costly_budget,
 )
 from pymor_lqo.excitations._excitation import Excitation
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.systems._system import System
 
-_LAST_TRY = 650  # Trade-off: after so many vectors `auto` gives up, unless factorizations cost next to nothing.
-_NARROW = 50  # Trade-off: factors with fewer entries in a row cost about as much as a few solves.
 _PROBE = Budget(40, 40)  # Trade-off: so many vectors tell how fast the model grows, and how sensitive it is.
 _MORE_ROUNDING = 10.0  # Arithmetic: `direct` rounds in each full-order product, where a compression rounds once.
 
@@ -53,12 +51,12 @@ class Direct:
 
         ADI takes a factorization for each few vectors, so one that the user has not asked for gets a limit.
         """
-        limit = max(_LAST_TRY, 3 * VECTORS_PER_INPUT * len(self._system.B))
-        budget = Budget(limit, limit) if is_last_resort and self._system.pencil.traits.fill > _NARROW else UNLIMITED
+        if is_last_resort and (budget := costly_budget(self._system)):  # A Krylov basis has spent the same already.
+            return accepted(self._lyapunov_compression, task, budget)
         first, second = self._compressions()
         with suppress(NotAcceptedError):
-            return accepted(first, task, budget)
-        return accepted(second, task, budget)
+            return accepted(first, task, UNLIMITED)
+        return accepted(second, task, UNLIMITED)
 
     def sketch(self, order: int) -> DenseGramians:
         """A compression of bounded size, good enough to start the iteration at this order."""

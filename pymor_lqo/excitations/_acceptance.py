@@ -8,6 +8,7 @@ from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._limits import DENSE_FALLBACK
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._rounding import ERROR_TOLERANCE
+from pymor_lqo.systems._system import System
 
 Result = TypeVar('Result')
 Task = Callable[[DenseGramians], tuple[Result, float]]  # It returns its result and that result's relative error.
@@ -17,6 +18,8 @@ FIRST_ACCURACY = 1e-3  # Trade-off: this is enough to learn the size of the erro
 AMPLE = 1e-8
 PATIENCE = 300  # Trade-off: after so many vectors, `auto` asks whether a compression is getting anywhere.
 VECTORS_PER_INPUT = 30  # Trade-off: a compression that goes well needs no more.
+_LAST_TRY = 650  # Trade-off: so many vectors cost a fraction of the hundreds of factorizations that `direct` takes,
+_NARROW = 50  # unless these have fewer entries in a row, and so cost about as much as a few solves.
 # Trade-off: after such a gain a task runs again, since its error may have been that of the compression.
 _LARGEST_LEAP = 1e-4
 _CHEAP_ENTRIES = 800_000  # Trade-off: a basis with so many entries costs less than a second run of a task.
@@ -31,6 +34,12 @@ class NotAcceptedError(Exception):
 
 class LostInRoundingError(Exception):
     """Rounding leaves no digit of the outputs of any compression."""
+
+
+def costly_budget(system: System) -> Budget | None:
+    """Return how far `auto` lets a compression go with no end in sight, or `None` if factorizations are cheap."""
+    limit = max(_LAST_TRY, 3 * VECTORS_PER_INPUT * len(system.B))
+    return Budget(limit, limit) if system.pencil.traits.fill > _NARROW else None
 
 
 def accepted(compression: Compression[DenseGramians], task: Task[Result], budget: Budget,

@@ -55,7 +55,7 @@ class Propagator:
             self._parts = [(slice(None), ModalFlow(A.diagonal(), B, grid.span))]
             return
         with threads_for(len(A) ** 3):
-            parts = _parts(A, grid.span)
+            parts = _parts(system, grid.span)
             if len(parts) == 1:
                 self._parts = [(slice(None), _flow(A, B, grid, lambda: system.eigenbasis))]
             else:
@@ -94,11 +94,15 @@ def _flow(A: np.ndarray, B: np.ndarray, grid: Grid, eigenbasis: Callable[[], Eig
     return _Part(A, B, grid.degree, grid.step, grid.span)
 
 
-def _parts(A: np.ndarray, span: float) -> list[Index]:
-    """Indices of groups of states between which the coupling is too weak to matter."""
-    if len(A) <= SMALL_ORDER:
+def _parts(system: SmallSystem, span: float) -> list[Index]:
+    """Indices of groups of states between which the coupling is too weak to matter.
+
+    A coupling acts for the whole span. But a stiff mode only follows a softer one, over the gap of their frequencies.
+    """
+    if system.order <= SMALL_ORDER:
         return [slice(None)]
-    labels = uncoupled_parts(np.abs(A) * span > _WEAK)
+    omega = np.tile(system.A.diagonal(system.order // 2), 2) if system.is_modal else np.zeros(1)
+    labels = uncoupled_parts(np.abs(system.A) > _WEAK * np.maximum(omega[:, None] - omega, 1 / span))
     groups = (np.cumsum(np.bincount(labels)) // _GROUP)[labels]
     return [np.flatnonzero(groups == group) for group in np.unique(groups)]
 

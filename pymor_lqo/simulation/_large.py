@@ -13,7 +13,8 @@ from pymor_lqo.compression._dense import dense_form, may_be_dense
 from pymor_lqo.core._arithmetic import ROUNDOFF
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._intervals import Interval
-from pymor_lqo.core._runtime import counting_factorizations, logger
+from pymor_lqo.core._limits import DENSE_FALLBACK
+from pymor_lqo.core._runtime import counting_factorizations, logger, warn
 from pymor_lqo.linalg.full._scaling import largest_row_sum
 from pymor_lqo.linalg.full._taylor import TaylorStepper
 from pymor_lqo.simulation._signals import GOAL, TOLERANCE, Signal
@@ -27,6 +28,10 @@ from pymor_lqo.systems._system import System
 _MOST_VECTORS = 2000  # Trade-off: beyond so many vectors, time stepping is faster.
 # Trade-off: where Taylor steps take no more products than this, they beat a basis of more vectors than that.
 _MOST_PRODUCTS, _FEW_VECTORS = 300_000, 150
+_MODAL_SHARE = 6  # Trade-off: a basis of one in so many states costs a fraction of what all modes do.
+# Trade-off: a smaller error is the ringing of the highest modes, which time steps would take hours to follow.
+_WEAK_RINGING = 1e-3
+_ESTIMATE_MARGIN = 3.0  # Trade-off: where projections converge so slowly, their difference may be that much too small.
 # Trade-off: the states must agree so well in any case, since two outputs are both zero until the response arrives.
 _STATES_AGREE = 1e-2
 _COMPARED_STATES = 6  # Trade-off: the states at so many times stand for those at all times.
@@ -100,19 +105,26 @@ def _trace(system: System, signal: Signal, start: np.ndarray, keep_states: bool,
         return _at_full_order(system, signal, keep_states, lambda run: system.B.zeros(len(run.marks)))
     A = system.pencil.explicit()
     is_mild = A is not None and _products(A, signal) <= _MOST_PRODUCTS
-    limit = system.order // 2 if may_be_dense(system) else _MOST_VECTORS
+    # Modes that do not couple take one symmetric eigenproblem of half the order, and next to nothing after that.
+    is_modal = system.structure is not None and system.structure.is_modal
+    is_small = may_be_dense(system, 2 * DENSE_FALLBACK if is_modal else DENSE_FALLBACK)
+    limit = system.order // (_MODAL_SHARE if is_modal else 2) if is_small else _MOST_VECTORS
     limit = _FEW_VECTORS if is_mild else limit
-
     # An initial state acts like an impulse, which has content everywhere.
     content = Content(interval) if sizes[-1] else content_of([signal], interval)
     question = _Response(content, signal, start, keep_states)
-    if answer := Compression(system, question).refine(goal, Budget(limit, limit)).within(GOAL):
+    compressed = Compression(system, question).refine(goal, Budget(limit, limit))
+    if answer := compressed.within(GOAL):
         return question.trace(answer)
-
+    if not is_mild and not is_small and (answer := compressed.within(_WEAK_RINGING)):
+        warn(f'The simulated outputs may be off by {_ESTIMATE_MARGIN * compressed.accuracy.error:.0e} of the largest: '
+             'the input rings more lightly damped modes than a projection holds. Let the input rise over a short time, '
+             'or damp the high modes, as a damping in step with the stiffness does.')
+        return replace(question.trace(answer), doubt=0.0)
     logger.info('The projections converge too slowly for this simulation; it runs at full order')
     if is_mild:
         return _at_full_order(system, signal, keep_states, partial(_by_taylor, A, system.start))
-    if may_be_dense(system):
+    if is_small:
         return SmallSimulation(dense_form(system, interval.rate)).trace(signal, start, keep_states)
     with counting_factorizations(_ADVICE):
         return _at_full_order(system, signal, keep_states, partial(Stepping, _rate(system), system.start[-1].copy()))

@@ -29,6 +29,7 @@ from pymor_lqo.excitations._acceptance import (
     Result,
     Task,
     accepted,
+    costly_budget,
 )
 from pymor_lqo.excitations._band import BandExcitation
 from pymor_lqo.excitations._band_factors import band_factor
@@ -125,7 +126,13 @@ class Strategy:
     def _on_krylov(self, task: Task[Result]) -> Result:
         if not self._is_auto:
             return accepted(self._krylov, task, UNLIMITED)
-        return accepted(self._krylov, task, self._budget(), may_be_dense(self.system))
+        try:
+            return accepted(self._krylov, task, self._budget(), may_be_dense(self.system))
+        except NotAcceptedError:
+            # The error of a basis for waves stays large until it has all their modes, so a forecast may be wrong.
+            if may_be_dense(self.system) or not self._may_be_direct or not (budget := costly_budget(self.system)):
+                raise
+        return accepted(self._krylov, task, budget)
 
     def _budget(self) -> Budget:
         """Return how many vectors a compression may take before another strategy would be cheaper."""
