@@ -48,7 +48,7 @@ class BandExcitation(Excitation):
 
     def difference(self, answer: DenseGramians, coarse: SmallSystem, goal: float) -> float:
         try:
-            return answer.distance(coarse).relative
+            return answer.sampled.distance(coarse.with_outputs(coarse.outputs.sample())).relative
         except UndampedError:
             check_undamped(answer.system, coarse, *self.domain)
             return math.inf

@@ -14,7 +14,7 @@ from pymor_lqo.core._intervals import Band
 from pymor_lqo.core._limits import chunks
 from pymor_lqo.excitations._band import BandExcitation, BandGramians, BandResponse
 from pymor_lqo.excitations._stopping import AtLeastError
-from pymor_lqo.frequency._driven import Driven
+from pymor_lqo.frequency._driven import Driven, steady_states
 from pymor_lqo.frequency._exact import Tones
 from pymor_lqo.gramians._dense import Cross
 from pymor_lqo.gramians._interface import Distance, Gramians, padded
@@ -150,14 +150,20 @@ class CurveGramians(BandGramians):
         """
         outputs, scales = rom.outputs, rom.outputs.sample(1)
         sizes, errors = np.zeros((2, self._amplitudes.shape[1], len(scales), len(w)))
-        for chunk in chunks(len(w), len(outputs)):
-            pairs = zip(self._driven(self.system, w[chunk]), self._driven(rom, w[chunk]), strict=True)
-            for case, (full, reduced) in enumerate(pairs):
-                for table, X in ((sizes, full.harmonics), (errors, full.harmonics - reduced.harmonics)):
-                    table[case][:, chunk] = outputs.pooled(np.abs(X).sum(axis=0))[scales]
+        each = owners(scales, len(outputs))
+        for case, u in enumerate(self._amplitudes.T):
+            tones = Tones.of(w, u)
+            states = [steady_states(system, system.B[:, :len(u)] @ u[:, None], tones) for system in (self.system, rom)]
+            for points in chunks(len(outputs), 8 * len(w)):
+                piece = np.arange(points.start, points.stop)
+                full, reduced = (system.outputs.taken(piece).harmonics(X, tones.inputs)
+                                 for system, X in zip((self.system, rom), states, strict=True))
+                rows, starts = np.unique(each[piece], return_index=True)
+                for table, X in ((sizes, full), (errors, full - reduced)):
+                    largest = np.maximum.reduceat(np.abs(X).sum(axis=0), starts)
+                    table[case, rows] = np.maximum(table[case, rows], largest)
         is_zero = np.isinf(self._grid.divisors[:, np.searchsorted(self._watched, scales), :1])
         divisors = np.where(is_zero, np.inf, np.maximum(sizes, _NOTCH * _largest_around(w, sizes)) + 1e-300)
-        each = owners(scales, len(outputs))
         return Distance.of_largest(errors.max(axis=2)[:, each], (errors / divisors).max(axis=2)[:, each])
 
     def norm(self) -> float:
@@ -166,6 +172,8 @@ class CurveGramians(BandGramians):
 
     @cached_property
     def rounding_bound(self) -> float:
+        if self.sampled is not self:
+            return self.sampled.rounding_bound
         return rounding_bound(self.system, self.response) * max(self._grid.magnification, 1)
 
     @cached_property

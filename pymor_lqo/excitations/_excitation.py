@@ -78,6 +78,7 @@ class Excitation(Question[DenseGramians]):
     def is_rounding(self, answer: DenseGramians, error: float, stalled: bool) -> bool:
         if not math.isfinite(error):
             return False
+        answer = answer.sampled
         if answer.rounds_in_data:
             if error <= _BELOW_DATA and _is_within(error, _BELOW_DATA, answer):
                 return True

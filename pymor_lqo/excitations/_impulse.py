@@ -56,6 +56,7 @@ class Impulse(Excitation):
         return ImpulseGramians(system, self.domain, self.bandwidth)
 
     def difference(self, answer: DenseGramians, coarse: SmallSystem, goal: float) -> float:
+        answer, coarse = answer.sampled, coarse.with_outputs(coarse.outputs.sample())
         error = answer.distance(coarse).relative
         if error > goal or not self.domain.finite:
             return error

@@ -102,6 +102,11 @@ class DenseGramians(Gramians):
             self._views[name] = make().rated(self.accuracy)
         return cast(View, self._views[name])
 
+    @property
+    def sampled(self) -> 'DenseGramians':
+        """The Gramians with the outputs that stand for all in a test of convergence or of rounding."""
+        return self
+
     def detached(self) -> 'DenseGramians':
         """The same Gramians without the way back to the model, so that its basis and factorizations are freed."""
         return self.of(replace(self.system, lift=NO_LIFT)).rated(self.accuracy)
@@ -182,7 +187,8 @@ class DenseGramians(Gramians):
 
     def own_uncertainty(self, negligible: float) -> float:
         """How far rounding may move the responses themselves, relatively."""
-        return self.uncertainty(lambda other: other.distance(self.system).relative, negligible)
+        sampled = self.sampled
+        return sampled.uncertainty(lambda other: other.distance(sampled.system).relative, negligible)
 
 
 class Expansion(NamedTuple):
@@ -229,6 +235,12 @@ class KernelGramians(DenseGramians):
         response, X = self.expansion(rom)
         return response.distance(rom.outputs, X)
 
+    @property
+    def sampled(self) -> DenseGramians:
+        if len(chosen := self.system.outputs.sample()) == len(self.system.outputs):
+            return self
+        return self._view('sampled', lambda: self.of(self.system.with_outputs(chosen)))
+
     @cached_property
     def rounding_bound(self) -> float:
-        return rounding_bound(self.system, self.response)
+        return rounding_bound(self.system, self.response) if self.sampled is self else self.sampled.rounding_bound

@@ -2,6 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -21,11 +23,20 @@ class Kernels(ABC):
     """
 
     def __init__(self, system: SmallSystem, L: np.ndarray) -> None:
-        self.L, self.outputs = L, system.outputs.projected(L)
-        self.shares = self.outputs.squared_norms()
+        self.L, self._of_states = L, system.outputs
+        self.shares = np.concatenate([kernels.squared_norms() for _, kernels in self._in_pieces()])
         self.norm = math.sqrt(self.shares.sum())
         if not math.isfinite(self.norm):
             raise OverflowError('The response overflows.')
+
+    @cached_property
+    def outputs(self) -> SmallOutputs:
+        return self._of_states.projected(self.L)
+
+    def _in_pieces(self) -> Iterator[tuple[np.ndarray, SmallOutputs]]:
+        """Yield the numbers of some outputs, and their kernels. Those of a large field are never kept whole."""
+        for piece in (pieces := self._of_states.pieces()):
+            yield piece, self.outputs if len(pieces) == 1 else self._of_states.taken(piece).projected(self.L)
 
     @abstractmethod
     def persistence(self) -> np.ndarray:
@@ -33,8 +44,9 @@ class Kernels(ABC):
 
     def distance(self, outputs: SmallOutputs, X: np.ndarray) -> Distance:
         """The distance to the outputs of a state whose response is X, in the same basis and beyond."""
-        distances = self.outputs.resized(X.shape[1]).squared_distances(outputs.projected(X))
-        return Distance.of_squares(distances, self.shares, self.outputs)
+        distances = [kernels.resized(X.shape[1]).squared_distances(outputs.taken(piece).projected(X))
+                     for piece, kernels in self._in_pieces()]
+        return Distance.of_squares(np.concatenate(distances), self.shares, self._of_states)
 
     def inner(self, outputs: SmallOutputs, X: np.ndarray) -> float:
         product = float(self.outputs.inner_products(outputs.projected(X[:, :self.L.shape[1]])).sum())

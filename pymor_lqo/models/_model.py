@@ -12,6 +12,7 @@ from pymor.operators.constructions import IdentityOperator, ZeroOperator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.compression._input_count import check_model_inputs
 from pymor_lqo.core import _pickling
 from pymor_lqo.core._checks import Matrix, MatrixLike, check_choice, dense, symmetric_part
 from pymor_lqo.core._intervals import BandLike, IntervalLike, as_domain
@@ -199,6 +200,11 @@ class LQOModel(Model):
         """Drop the factorizations that the model keeps from its latest simulation or reduction for the next one."""
         self._workspaces.free()
 
+    def _mu_for(self, mu: MuLike, strategy: str) -> Mu:
+        """Parse `mu`, and refuse too many inputs for the Gramians at once."""
+        check_model_inputs(self.lti, parsed := parse_mu(self, mu), strategy)
+        return parsed
+
     def h2_norm(self, mu: MuLike = None, *, interval: IntervalLike = None, strategy: str = 'auto',
                 weights: Weights | None = None, band: BandLike = None) -> float:
         """Return the H2 norm on an interval, by default [0, ∞), with the given :class:`Weights`. D does not count.
@@ -210,7 +216,7 @@ class LQOModel(Model):
         The norm of `fom - rom` is accurate down to about 1e-11 of that of `fom`. See Zulfiqar et al., Definition 3.1.
         With `band=(w1, w2)` in rad/s in place of the interval, it is the norm of :class:`FLBTReductor`.
         """
-        mu, span = parse_mu(self, mu), as_domain(interval, band)
+        mu, span = self._mu_for(mu, strategy), as_domain(interval, band)
         terms = terms_of(self._workspaces, mu, span, weights)
         result = _norms.norm(terms, span, strategy)
         if has_linear_feedthrough(terms):
@@ -221,8 +227,8 @@ class LQOModel(Model):
     def hsv(self, mu: MuLike = None, *, interval: IntervalLike = None, strategy: str = 'auto',
             weights: Weights | None = None, band: BandLike = None) -> np.ndarray:
         """Return the Hankel singular values √λ(P Eᵀ Q E) on an interval or a band, but for those lost in rounding."""
-        span = as_domain(interval, band)
-        return _norms.singular_values(system_of(self._workspaces, parse_mu(self, mu), span, weights), span, strategy)
+        mu, span = self._mu_for(mu, strategy), as_domain(interval, band)
+        return _norms.singular_values(system_of(self._workspaces, mu, span, weights), span, strategy)
 
     def gramian(self, typ: str, mu: MuLike = None, *, interval: IntervalLike = None, strategy: str = 'auto',
                 weights: Weights | None = None, band: BandLike = None) -> VectorArray | np.ndarray:
@@ -235,7 +241,7 @@ class LQOModel(Model):
         if typ.endswith('dense'):
             check_dense_size(self.order, self.order, 'The Gramian', f"Use '{typ[0]}_lr' for a low-rank factor.")
         span, observability = as_domain(interval, band), typ.startswith('o')
-        system = system_of(self._workspaces, parse_mu(self, mu), span, weights,
+        system = system_of(self._workspaces, self._mu_for(mu, strategy), span, weights,
                            Needs.on(span)._replace(keep_idle=observability))
         Z = Strategy(system, excitation_on(span), strategy).factor(observability)
         return Z if typ.endswith('lr') else Z.to_numpy() @ Z.to_numpy().T

@@ -1,5 +1,6 @@
 """The outputs of a small system, in NumPy arrays."""
 
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,6 +11,7 @@ import scipy.linalg as spla
 from pymor_lqo.core._arithmetic import EPS
 from pymor_lqo.core._checks import real_product, symmetric_part
 from pymor_lqo.core._limits import CHUNK_ENTRIES
+from pymor_lqo.linalg.small._integrals import square_factor
 from pymor_lqo.outputs._squares import Squares, side_by_side
 
 FEW_ROWS = 32  # Trade-off: up to so many squares cost next to nothing beside a matrix, and keep more digits.
@@ -113,12 +115,17 @@ class SmallOutputs:
         return self._expanded(self.squares.counts > max(self.linear.shape[1], FEW_ROWS))
 
     def taken(self, chosen: np.ndarray) -> 'SmallOutputs':
-        """Keep only the outputs with these increasing numbers. Only points of a field may be left out."""
+        """Keep only the outputs with these increasing numbers."""
         if len(chosen) == len(self):
             return self
         squares, used = self.squares.taken(chosen)
-        matrices = {int(np.searchsorted(chosen, i)): M for i, M in self.matrices.items()}
+        matrices = {int(np.searchsorted(chosen, i)): M for i, M in self.matrices.items() if i in chosen}
         return SmallOutputs(self.linear[chosen], matrices, self.rows[used], squares, self.inputs)
+
+    def pieces(self) -> list[np.ndarray]:
+        """Split the numbers of the outputs, so that the rows of a large field are worked on a few at a time."""
+        count = math.ceil(self.rows.size / CHUNK_ENTRIES) if self.squares.fields else 1
+        return np.array_split(np.arange(len(self)), min(max(count, 1), len(self)))
 
     def sample(self, points: int = SAMPLE_POINTS) -> np.ndarray:
         """The numbers of the outputs that stand for all in a test of convergence, with so many of each field."""
@@ -190,7 +197,8 @@ class SmallOutputs:
             image = real_product(M, Z) / 2
             mean[i], second[i] = (Z.conj() * image).sum(axis=0).real, (Z * image).sum(axis=0)
         if self.squares:
-            G = real_product(self.rows, Z)
+            columns, rows = self._seen_by_rows
+            G = real_product(rows, Z[columns])
             mean += self.squares.weights @ (G.real**2 + G.imag**2) / 2
             second += self.squares.weights @ (G * G) / 2
         return harmonics
@@ -305,8 +313,10 @@ class SmallOutputs:
     def _with_images(self, C: np.ndarray, Z: np.ndarray) -> np.ndarray:
         n, k = self.order, len(Z)
         images = [M[:n, :k] @ Z for M in self.matrices.values()]
-        if self.squares and Z.size:
-            images.append((self.squares.image_factor(self.rows[:, :k] @ Z).T @ self.rows[:, :n]).T)
+        for piece in (pieces := self.pieces()) if self.squares and Z.size else ():
+            part = self.taken(piece)
+            image = (part.squares.image_factor(part.rows[:, :k] @ Z).T @ part.rows[:, :n]).T
+            images.append(image if len(pieces) == 1 else square_factor(image))
         return np.hstack([C[C.any(axis=1)].T, *images])
 
     def cross_sources(self, P: np.ndarray, other: 'SmallOutputs') -> np.ndarray:

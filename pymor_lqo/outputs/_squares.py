@@ -67,7 +67,9 @@ class Squares:
         weights = self.weights[outputs]
         used = np.unique(weights.indices)
         fields = [range(*np.searchsorted(outputs, [field.start, field.stop])) for field in self.fields]
-        return Squares(weights[:, used], fields), used
+        places = np.searchsorted(used, weights.indices).astype(weights.indices.dtype)
+        kept = sps.csr_array((weights.data, places, weights.indptr), (len(outputs), len(used)))
+        return Squares(kept, [field for field in fields if field]), used
 
     def has_pattern_of(self, other: 'Squares') -> bool:
         mine, theirs = self.weights, other.weights

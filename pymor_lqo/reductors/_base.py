@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
+from pymor_lqo.compression._input_count import check_model_inputs
 from pymor_lqo.core._checks import MatrixLike, as_count, as_positive
 from pymor_lqo.core._intervals import ALL_TIME, Band, Interval, IntervalLike, as_interval
 from pymor_lqo.core._parameters import MuLike, parse_mu
@@ -76,6 +77,7 @@ class Reductor(ReductorState):
 
     @cached_property
     def _strategy(self) -> Strategy:
+        check_model_inputs(self.fom.lti, self.mu, self.strategy)
         return Strategy(self._reduction.system, self._excitation, self.strategy)
 
     @property
