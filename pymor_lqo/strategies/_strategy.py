@@ -141,7 +141,8 @@ class Strategy:
         if not system.pencil.traits.are_ours:  # Other backends may lack the complex shifts that `direct` needs.
             patience *= 3
         if may_be_dense(system):
-            limit = min(3 * patience, system.order // 3)  # Up to there, it costs a small share of the dense strategy.
+            # A third of the states costs a small share of the dense strategy. Loads and bands nearly always compress.
+            limit = min(3 * patience, system.order // 3) if self._may_be_direct else 2 * system.order // 3
             return Budget(limit, limit)
         return Budget(patience, 3 * patience) if self._may_be_direct else Budget(3 * patience)
 

@@ -64,11 +64,25 @@ def _of_structure(system: System, structure: SecondOrderForm) -> System | None:
 
 
 def _without_held(system: System, change: Change, following: Polynomial, held: np.ndarray) -> System:
-    """Substitute for the held states. That would give a neighbour without mass a tiny one, which is left out."""
-    rows, columns = (sps.diags(is_occupied[~held] * 1.0) for is_occupied in occupied(system.matrices[1]))
+    """Substitute for the held states.
+
+    That would give a neighbour without mass a tiny one, and a constraint, such as that of a flow, a tiny compliance.
+    Both are left out, since they would bring back the fast poles.
+    """
+    A, E = system.matrices
+    has_rate, is_dynamic = occupied(E)
+    constraints, multipliers = (
+        (~own & (X @ ~other == 0) & (X @ ~held > 0))[~held]
+        for X, own, other in ((abs(A), has_rate, is_dynamic), (abs(A).T, is_dynamic, has_rate)))
     system = substituted(system, change, following, is_static=held)
     A, E = system.matrices
-    return system.with_matrices(A, sps.csc_array(rows @ E @ columns), system.forces)
+    A = sps.csc_array(A - _block(A, constraints, multipliers))
+    return system.with_matrices(A, _block(E, has_rate[~held], is_dynamic[~held]), system.forces)
+
+
+def _block(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
+    """Return the matrix with zeros outside the marked rows and columns."""
+    return sps.csc_array(sps.diags(rows * 1.0) @ matrix @ sps.diags(columns * 1.0))
 
 
 def _holding(system: System, rate: float) -> System:
