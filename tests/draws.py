@@ -76,7 +76,7 @@ def _basis(draw):
     element = getattr(fem, f'Element{draw.element}')()
     element = fem.ElementVector(element) if draw.physics in ('solid', 'flow') else element
     cells = 3
-    while fem.Dofs(_mesh(draw, cells), element).N < draw.rows:
+    while draw.rows > fem.Dofs(_mesh(draw, cells), element).N:
         cells += 1 + cells // 10
     return fem.Basis(_mesh(draw, cells), element)
 
@@ -126,7 +126,9 @@ class Case:
         else:
             is_kept = np.isin(np.arange(len(b)), free) | (draw.supports == 'penalize')
             given = *getattr(fem, draw.supports)(K, M, D=fixed), b, G if G is None else G @ sps.diags(1.0 * is_kept)
-        self.parts = self._disguised(self._first_order(*given))
+        parts = self._first_order(*given)
+        pencil = given[0] + given[1] / self.T**2 if self.is_structure else parts['E'] / self.T - parts['A']
+        self.parts, self.plain_entries = self._disguised(parts), spsla.splu(sps.csc_matrix(pencil)).nnz
 
     def _first_order(self, K, M, b, G):
         if self.is_structure:
@@ -140,27 +142,28 @@ class Case:
 
     def _disguised(self, parts):
         pattern = sps.coo_array(abs(parts['A']) + abs(parts['E']))
-        order = {'given': np.arange, 'shuffled': np.random.default_rng(0).permutation,
-                 'banded': lambda _: reverse_cuthill_mckee(sps.csr_matrix(pattern))}[self.draw.numbering](len(parts['B']))
+        numberings = {'given': np.arange, 'shuffled': np.random.default_rng(0).permutation,
+                      'banded': lambda _: reverse_cuthill_mckee(sps.csr_matrix(pattern))}
+        order = numberings[self.draw.numbering](len(parts['B']))
         changed = {'B': parts['B'][order], 'C': None}
         for name in 'AEM':
             X = sps.coo_array(parts[name])
             if self.draw.zeros == 'more':
-                X = sps.coo_array((np.r_[X.data, 0 * pattern.data], (np.r_[X.row, pattern.row], np.r_[X.col, pattern.col])))
+                places = np.r_[X.row, pattern.row], np.r_[X.col, pattern.col]
+                X = sps.coo_array((np.r_[X.data, 0 * pattern.data], places))
             changed[name] = sps.csr_array(X, shape=pattern.shape)[order][:, order]
             if self.draw.zeros == 'none':
                 changed[name].eliminate_zeros()
         return changed
 
-    def factors(self, s):
-        return spsla.splu(sps.csc_matrix(s * self.plain['E'] - self.plain['A']))
-
     def mean(self, w):
         """The mean of the output under cos(wt), by one plain solve. At rest, eddy currents are taken just beside it."""
         s = 1j * w if w or self.draw.physics != 'eddy' else 1e-6j
-        lu, b = self.factors(s), self.plain['B'] + 0j
-        x = lu.solve(b)
-        x += lu.solve(b + self.plain['A'] @ x - s * (self.plain['E'] @ x))
+        if self.is_structure:
+            q = _solved((1 + s * self.beta) * self.K + s * (s + self.alpha) * self.M, self.b)
+            x = np.r_[q, s * q]
+        else:
+            x = _solved(s * self.plain['E'] - self.plain['A'], self.plain['B'])
         return (x.conj() @ (self.plain['M'] @ x)).real / (2 if w else 1)
 
     def modes(self):
@@ -182,6 +185,12 @@ class Case:
         blocks = [[np.diag((-1) ** (i + j) * weights * (squares + poles[i] * poles[j]) / 2 / (poles[0] - poles[1]) ** 2)
                    for j in range(2)] for i in range(2)]
         return poles.ravel(), np.block(blocks)
+
+
+def _solved(matrix, b):
+    lu = spsla.splu(sps.csc_matrix(matrix, dtype=complex))
+    x = lu.solve(b + 0j)
+    return x + lu.solve(b - matrix @ x)
 
 
 def _modal(A, b, M):
@@ -229,15 +238,10 @@ def _misses(case, modes, name, result):
         yield abs(result[0].harmonic_resp(0, 1).mean.item() / case.mean(0) - 1) / 1e-6
 
 
-def _plain_entries(case):
-    """Those of SuperLU's factors with its defaults."""
-    return spsla.splu(sps.csc_matrix(case.parts['E'] / case.T - case.parts['A'])).nnz
-
-
 def faults_of(draw, log=None):
     """Ask the seven calls, each of a fresh model, and return what is wrong or too costly."""
     case, faults = Case(draw), []
-    modes, plain_entries = case.modes() if len(case.b) <= MODAL_ROWS else None, _plain_entries(case)
+    modes = case.modes() if len(case.b) <= MODAL_ROWS else None
     # A structure needs states for each mode that rings, or lies in the band. A short time has a wide band.
     most_vectors = max(500, 150 / draw.duration) if case.is_structure else 70
     for name, call in calls.CALLS.items():
@@ -256,7 +260,7 @@ def faults_of(draw, log=None):
         if result is not None and not (miss := max(_misses(case, modes, name, result), default=0)) <= 1:
             faults.append(f'{name} is {miss:.3g} times as far off as it may be')
         counts = {'factorizations': (work.factorizations, 12), 'vectors': (work.vectors, most_vectors),
-                  'entries in one factorization': (max(work.entries, default=0), 2 * plain_entries)}
+                  'entries in one factorization': (max(work.entries, default=0), 2 * case.plain_entries)}
         faults += [f'{name} takes {count} {what}' for what, (count, most) in counts.items() if count > most]
     return faults
 

@@ -5,12 +5,15 @@ do. A small output at the end of a chain looks the same in a projection, but eli
 solve at any s off the imaginary axis tells the two apart.
 """
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 from pymor.core.exceptions import InversionError
+from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.frequency._exact import NO_DIGIT, Tones, evaluated, parts, state_uncertainty
+from pymor_lqo.linalg.full._implicit import Solve
 from pymor_lqo.simulation._signals import TOLERANCE
 from pymor_lqo.systems._equations import Elimination, Equations
 from pymor_lqo.systems._small_system import SmallSystem
@@ -30,6 +33,8 @@ class Check:
     def __init__(self, equations: Equations, system: System | SmallSystem, amplitudes: np.ndarray,
                  highest: float) -> None:
         self.equations, self._system, self._amplitudes, self._highest = equations, system, amplitudes, highest
+        # The solves of a system with constraints lack the multipliers that a force brings.
+        self._tries_prepared = isinstance(system, System) and not system.pencil.is_constrained
 
     def tolerances(self, tones: Tones) -> np.ndarray:
         """Return the tolerances in multiples of `ACCEPTED`, by part, output and each case that the tones have."""
@@ -44,9 +49,9 @@ class Check:
         shape = 2, len(self.equations.outputs), self._amplitudes.shape[1]
         factors, is_zero, pooled = np.ones(shape), np.zeros(shape, bool), self.equations.outputs.pooled
         try:
-            elimination, following = self._elimination()
+            elimination = self._at_hand()
             for case, u in enumerate(self._amplitudes.T):
-                solution = elimination.solution(u, None if following is None else following @ u[:, None])
+                solution = elimination.solution(u)
                 exact = evaluated(self.equations, solution, u)
                 sizes, doubts = (pooled(X[..., 0].T).T for X in (parts(exact.harmonics), exact.doubts))
                 cancels = doubts > _CANCELLATION * state_uncertainty(elimination, solution) * sizes
@@ -57,17 +62,29 @@ class Check:
             pass
         return factors, is_zero
 
-    def _elimination(self) -> tuple[Elimination, np.ndarray | None]:
-        """Take the factors of a compression where there are any. They lack the states that follow the input."""
-        system, equations, highest = self._system, self.equations, self._highest
-        kept = system.pencil.kept_shifts() if isinstance(system, System) else []
-        shift = next((s for s in kept if highest / _SHIFT_RANGE <= abs(s) <= highest * _SHIFT_RANGE), None)
-        if shift is None or not isinstance(system, System):
-            return equations.eliminated(highest * (0.0731 + 0.5j)), None
+    def _at_hand(self) -> Elimination:
+        """Take the factors of a compression where there are any."""
+        system, highest = self._system, self._highest
+        if isinstance(system, System):
+            for shift in system.pencil.kept_shifts():
+                if highest / _SHIFT_RANGE <= abs(shift) <= highest * _SHIFT_RANGE:
+                    return Elimination.through(system, self.equations, shift, partial(system.pencil.solve, shift))
+        return self.eliminated(highest * (0.0731 + 0.5j))
 
-        def roughly(F: np.ndarray) -> np.ndarray:
-            forces = system.tests.apply_adjoint(system.outputs.space.from_numpy(F))
-            return system.to_model(system.pencil.solve(shift, forces)).to_numpy()
+    def eliminated(self, s: complex) -> Elimination:
+        """Factorize at s. Raises `InversionError` if the equations are singular there.
 
-        following = [shift**k * U.to_numpy() for k, U in enumerate(system.following)]
-        return Elimination(equations, shift, roughly), np.sum(following, axis=0) if following else None
+        The prepared system has its ordering already, and half the order if it is a structure. So it is tried first,
+        until its solves turn out to lack something that the preparation has removed.
+        """
+        if isinstance(system := self._system, System) and self._tries_prepared:
+            elimination = Elimination.through(system, self.equations, s, _forward(system.pencil.inverse(s)))
+            if elimination.is_complete(self._amplitudes.sum(axis=1)):
+                return elimination
+            self._tries_prepared = False
+            del elimination
+        return self.equations.eliminated(s)
+
+
+def _forward(solve: Solve) -> Callable[[VectorArray], VectorArray]:
+    return lambda V: solve(V, False)

@@ -64,7 +64,7 @@ def _around(check: Check, tones: Tones, wanted: np.ndarray, centre: float) -> It
     """Yield the responses to the wanted tones at the `centre`, and to those that its factorization serves too."""
     equations, elimination = check.equations, None
     with suppress(InversionError):
-        elimination = equations.eliminated(1j * centre)
+        elimination = check.eliminated(1j * centre)
     for case in np.unique(tones.cases[wanted]):
         u, own, solution = tones.amplitudes[:, case], wanted[tones.cases[wanted] == case], None
         with suppress(InversionError):
@@ -72,7 +72,8 @@ def _around(check: Check, tones: Tones, wanted: np.ndarray, centre: float) -> It
         if not elimination or not solution or state_uncertainty(elimination, solution) > NO_DIGIT:
             solution = None
         if len(here := own[tones.w[own] == centre]):
-            exact = limit_at_pole(equations, centre, u) if solution is None else evaluated(equations, solution, u)
+            exact = (limit_at_pole(equations, check.eliminated, centre, u) if solution is None
+                     else evaluated(equations, solution, u))
             yield Group(here, Exact(*(np.repeat(X, len(here), axis=2) for X in exact)), solution and solution.state,
                         np.ones((1, len(here))))
         if elimination and solution and len(here) < len(own):

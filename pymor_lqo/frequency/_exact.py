@@ -1,5 +1,6 @@
 """The harmonic response at one frequency, by elimination on the equations as the user gave them."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -79,7 +80,7 @@ def state_uncertainty(elimination: Elimination, solution: Solution) -> float:
     return float(np.median(moved[sizes > 0] / sizes[sizes > 0])) if sizes.any() else 0.0
 
 
-def limit_at_pole(equations: Equations, w: float, u: np.ndarray) -> Exact:
+def limit_at_pole(equations: Equations, eliminated: Callable[[complex], Elimination], w: float, u: np.ndarray) -> Exact:
     """Return the limit of the outputs as s nears a pole from the right. It exists if they do not see that pole.
 
     A free rotor, for one, has a steady speed, although its angle grows without end. The limit is taken from as near as
@@ -89,7 +90,7 @@ def limit_at_pole(equations: Equations, w: float, u: np.ndarray) -> Exact:
     for _ in range(_MOST_DISTANCES):
         near, uncertainty = None, 1.0
         with suppress(InversionError):
-            elimination = equations.eliminated(max(distance, EPS * w) + 1j * w)
+            elimination = eliminated(max(distance, EPS * w) + 1j * w)
             solution = elimination.solution(u)
             near, uncertainty = evaluated(equations, solution, u), state_uncertainty(elimination, solution)
         # The uncertainty grows as the distance falls, at most by its square. So this step does not overshoot.

@@ -7,7 +7,7 @@ poles can be moved first, and the outputs fitted again. The steady state is exac
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -52,6 +52,7 @@ def with_steady_state(gramians: DenseGramians, outcomes: list[Outcome]) -> Outco
     def candidates(given: Projection) -> Iterator[Callable[[], Projection]]:
         V, W = given.spans
 
+        @cache
         def petrov_galerkin() -> Projection:
             return gramians.projection(W, _through(V, W.T @ steady, steady, _whitening(gramians, given.rom)))
 

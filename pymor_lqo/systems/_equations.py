@@ -10,8 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
+from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._arithmetic import EPS, HALF_DIGITS
+from pymor_lqo.core._arithmetic import CANCELLED, EPS, HALF_DIGITS, LEFT_OVER
 from pymor_lqo.core._checks import Matrix, dense, real_product
 from pymor_lqo.core._limits import SMALL_ORDER
 from pymor_lqo.core._operators import SparsePlusLowRank, as_sparse, has_matrix, sparse_plus_low_rank, unit_vectors
@@ -115,10 +116,41 @@ class Equations:
 
 
 class Elimination:
-    """Solves the equations at one s, by iterative refinement on a function that solves them roughly."""
+    """Solves the equations at one s, by iterative refinement on a function that solves them roughly.
 
-    def __init__(self, equations: Equations, s: complex, roughly: Callable[[np.ndarray], np.ndarray]) -> None:
-        self.equations, self.s, self._roughly = equations, s, roughly
+    That function may lack the part of the state that is `following` times the input.
+    """
+
+    def __init__(self, equations: Equations, s: complex, roughly: Callable[[np.ndarray], np.ndarray],
+                 following: np.ndarray | None = None) -> None:
+        self.equations, self.s, self._roughly, self._following = equations, s, roughly, following
+
+    @classmethod
+    def through(cls, system: System, equations: Equations, s: complex,
+                solve: Callable[[VectorArray], VectorArray]) -> 'Elimination':
+        """Solve the equations by a function that solves those of the prepared system at s."""
+        def roughly(F: np.ndarray) -> np.ndarray:
+            return system.to_model(solve(system.tests.apply_adjoint(system.outputs.space.from_numpy(F)))).to_numpy()
+
+        following = [s**k * U.to_numpy() for k, U in enumerate(system.following)]
+        return cls(equations, s, roughly, np.sum(following, axis=0) if following else None)
+
+    def is_complete(self, u: np.ndarray) -> bool:
+        """Whether it satisfies each equation, for this input and for the inertia of the response as a force."""
+        equations, U = self.equations, u[:, None]
+        z = self._first_guess(U)
+        inertia = equations.apply_E(z)
+        Z, F = np.hstack([z, self._roughly(inertia)]), np.hstack([equations.B @ U, inertia])
+        # A state that a penalty holds, or that should be zero, is accurate against the largest one only.
+        errors = LEFT_OVER * np.abs(Z) + CANCELLED * np.abs(Z).max(axis=0)
+        allowed = equations.terms(self.s, errors, 0 * U) + LEFT_OVER * np.abs(F)
+        return bool((np.abs(equations.residual(self.s, Z, F, exact=False)) <= allowed).all())
+
+    def _first_guess(self, U: np.ndarray) -> np.ndarray:
+        F = self.equations.B @ U
+        if self._following is None:
+            return self._roughly(F)
+        return self._following @ U + self._roughly(self.equations.residual(self.s, self._following @ U, F))
 
     def solve(self, F: np.ndarray) -> np.ndarray:
         """(sE − A)⁻¹ F. The errors of a solve are smooth, so a tiny entry is as accurate as a large one."""
@@ -134,11 +166,10 @@ class Elimination:
                 break
         return Z, correction
 
-    def solution(self, u: np.ndarray, guess: np.ndarray | None = None) -> Solution:
-        """Return the response to the input u. A `guess` must have what the rough solves lack."""
+    def solution(self, u: np.ndarray) -> Solution:
+        """Return the response to the input u."""
         equations, U = self.equations, u[:, None]
-        F = equations.B @ U
-        Z = self._roughly(F) if guess is None else guess + self._roughly(equations.residual(self.s, guess, F))
+        F, Z = equations.B @ U, self._first_guess(U)
         # The errors in a model's entries may all have one sign, as on a uniform mesh, or any.
         signs = np.column_stack([np.ones(len(Z)), np.random.default_rng(0).choice([-1.0, 1.0], len(Z))])
         doubt = self._roughly(EPS / 2 * signs * equations.terms(self.s, Z, U))

@@ -6,7 +6,7 @@ It knows nothing of the steps, so it also catches a wrong step that is added lat
 import numpy as np
 from pymor.core.exceptions import AccuracyError, InversionError
 
-from pymor_lqo.core._arithmetic import CANCELLED
+from pymor_lqo.core._arithmetic import CANCELLED, RANK_TOL
 from pymor_lqo.systems._equations import Equations
 from pymor_lqo.systems._small_system import with_following
 from pymor_lqo.systems._system import System
@@ -38,7 +38,9 @@ class PreparationCheck:
         sizes = np.abs(Z) + x.sup_norm() * units[:, None]
         tolerance = _AGREEMENT * max(abs(shift) / system.holds_up_to, 1) ** 2
         residual = np.abs(equations.residual(shift, Z, equations.B @ U, exact=False))
-        is_wrong = residual > equations.terms(shift, tolerance * np.abs(Z) + CANCELLED * sizes, tolerance * U)
+        # One that a penalty holds has no unit that shows, and is accurate against the largest state only.
+        errors = tolerance * np.abs(Z) + CANCELLED * sizes + RANK_TOL * np.abs(Z).max()
+        is_wrong = residual > equations.terms(shift, errors, tolerance * U)
         if is_wrong.any() and _harms_outputs(equations, shift, Z, u, tolerance, sizes):
             raise AccuracyError(f'The algebraic states or the penalties of this model could not be eliminated '
                                 f'accurately: the result breaks the equation in row {int(is_wrong.argmax())}, counted '

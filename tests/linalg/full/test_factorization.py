@@ -101,14 +101,26 @@ def test_a_singular_matrix_in_another_thread():
 
 def test_pivots_on_the_diagonal_near_a_resonance_are_refined_or_repeated_in_full(monkeypatch):
     """Without damping, and at the frequency of one mass between fixed neighbours, each first pivot nearly vanishes."""
-    n, attempts, original = 400, [], _factorization._SuperLU
+    attempts, original = [], _factorization._SuperLU
     monkeypatch.setattr(_factorization, '_SuperLU', lambda *given: attempts.append(given[2]) or original(*given))
-    for square, expected in ((-1.0, [True]), (2 + 1e-7, [True]), (2 + 1e-15, [True, False])):
+    for pivot, expected in ((5, [True]), (-1e-6, [True]), (-1e-30, [True, False])):
         attempts.clear()
-        matrix = sps.diags([-1.0, 2 - square, -1.0], [-1, 0, 1], (n, n), 'csc')
-        x = np.cos(np.arange(n))
-        assert Factorizer()(matrix).solve(matrix @ x) == pytest.approx(x, abs=1e-10)
+        links = (sps.diags([-1.0, -1.0], [-1, 1], (n, n)) for n in (20, 18))
+        matrix, x = sps.csc_array(sps.kronsum(*links) + pivot * sps.eye(360)), np.cos(np.arange(360))
+        factors = Factorizer()(matrix)
+        assert all(factors.solve(matrix @ x, adjoint) == pytest.approx(x, abs=1e-9) for adjoint in (False, True))
         assert attempts == expected
+
+
+def test_an_ordering_is_not_passed_on_to_a_matrix_with_other_entries():
+    """The stiffness of right triangles has exact zeros across their long sides, and their mass has none."""
+    line, shift = sps.diags([-1.0, 2, -1], [-1, 0, 1], (50, 50)), sps.eye(50, k=1)
+    K, factorizer, alone = sps.csc_array(sps.kronsum(line, line)), Factorizer(), Factorizer()
+    shifted = sps.csc_array(K + 0.1 * (sps.kron(shift, shift) + sps.kron(shift, shift).T + 4 * sps.eye(2500)))
+    for matrix in (K, shifted):
+        assert_solves(factorizer(matrix), matrix)
+    alone(shifted)
+    assert factorizer.entries_per_row == alone.entries_per_row
 
 
 @pytest.mark.skipif(not FAST, reason='PARDISO is not installed')
