@@ -63,13 +63,12 @@ def _by_dense_matrices(M: Matrix, K: Matrix, count: int, typical: float) -> np.n
 def _by_lanczos(M: Matrix, K: Matrix, count: int, typical: float) -> np.ndarray:
     """Take the modes from (K + σM)⁻¹ M. A shift σ well above the rounding of K makes a free structure regular."""
     factors, block = Factorization(sps.csc_array(K + LEFT_OVER * typical * M)), _BLOCK
-    while (found := dominant_eigenpairs(factors, M, count, block)) is not None:
-        flexibilities, shapes = found
+    while True:
+        flexibilities, shapes = dominant_eigenpairs(factors, M, count, block)
         # A block finds no more copies of one frequency than it has vectors, and a part with many blades has more.
         if block >= count or (flexibilities[block - 1:] < _COPIES * flexibilities[:1 - block]).all():
-            return shapes
+            return shapes[:, flexibilities * _MASSLESS * typical > 1]
         block *= 2
-    return _by_dense_matrices(M, K, count, typical)  # The masses span too few motions.
 
 
 def _is_rigid(squares: np.ndarray, diagonals: np.ndarray) -> np.ndarray:

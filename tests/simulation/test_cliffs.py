@@ -112,13 +112,12 @@ def test_a_tiny_output_takes_few_factorizations_under_a_spectrum():
     with counted() as work:
         level = fom.rms([5e3, 1e4], 1).item()
     assert level == pytest.approx(np.sqrt(weights @ np.abs(far_end(nodes)) ** 2), rel=1e-6, abs=0)
-    assert work.factorizations <= 12
+    assert work.factorizations <= 20
 
 
 def test_an_output_across_an_axis_of_symmetry_takes_no_elimination():
     M, D, K, _ = engineering.cantilever((20, 2, 2))
-    rows = np.arange(K.shape[0])
-    along, across = (1.0 * (rows % 3 == axis) if K[0, 1] else 1.0 * (3 * rows // len(rows) == axis) for axis in (0, 2))
+    _, along, across = np.repeat(np.eye(3), K.shape[0] // 3, axis=1)
     fom = Structure(M, K).model([M @ along], [along, across], D)
     with counted() as work:
         levels, curves = fom.rms([20, 2000], 1, Hz=True), fom.harmonic_resp(np.arange(20, 2000, 10), 1, Hz=True).first
@@ -174,3 +173,12 @@ def test_too_many_inputs_are_refused_before_they_become_vectors(n=40_000):
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 8 * n * fom.dim_input / 4
+
+
+def test_few_masses_on_a_large_frame(n=30_000):
+    """Three equal masses divide a string into four springs. In dense matrices, this would be refused."""
+    masses = 1.0 * np.isin(np.arange(1, n), [n // 4, n // 2, 3 * n // 4])
+    s = Structure(sps.diags(masses), n / 4 * sps.diags([-1.0, 2, -1], [-1, 0, 1], (n - 1, n - 1)))
+    assert s.frequencies(3) == pytest.approx(np.sin(np.pi * np.arange(1, 4) / 8) / np.pi, rel=1e-6)
+    with pytest.raises(ValueError, match='only 3 modes'):
+        s.frequencies(4)

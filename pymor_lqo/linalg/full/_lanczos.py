@@ -17,10 +17,10 @@ _RESIDUAL = 1e-5  # Arithmetic: this leaves an eigenvalue ten digits, and one mo
 _LONGEST = 8  # Trade-off: a basis of more times the wanted vectors costs more in orthogonalization than a restart.
 
 
-def dominant_eigenpairs(factors: Factors, M: Matrix, count: int, block: int) -> tuple[np.ndarray, np.ndarray] | None:
+def dominant_eigenpairs(factors: Factors, M: Matrix, count: int, block: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the largest eigenvalues of K⁻¹ M and their vectors, for a definite K and a semidefinite M.
 
-    The result is `None` if the Krylov space of a random block has fewer dimensions than that.
+    There are fewer if the Krylov space of a random block has fewer dimensions than that.
     """
     space, mass = NumpyVectorSpace(M.shape[0]), NumpyMatrixOperator(M.T)
 
@@ -31,18 +31,17 @@ def dominant_eigenpairs(factors: Factors, M: Matrix, count: int, block: int) -> 
     basis = Basis(space, mass, longest)
     basis.extend(image(space.from_numpy(np.random.default_rng(0).standard_normal((space.dim, block)))))
     T = np.zeros((len(basis), 0))  # The images of the leading vectors have these coordinates.
-    while T.shape[1] < len(basis):
+    while True:
         coordinates = basis.absorb(image(basis.U[T.shape[1]:]))
         T = np.hstack([np.pad(T, ((0, len(basis) - len(T)), (0, 0))), coordinates])
         k = T.shape[1]
         values, Y = np.linalg.eigh(T[:k])
         values, Y = values[::-1][:longest // 3], Y[:, ::-1][:, :longest // 3]
         residuals = T[k:] @ Y
-        if k >= count and (np.linalg.norm(residuals, axis=0) <= _RESIDUAL * values)[:count].all():
+        if k == len(basis) or k >= count and (np.linalg.norm(residuals, axis=0) <= _RESIDUAL * values)[:count].all():
             return values[:count], image(basis.U[:k].lincomb(Y[:, :count] / values[:count])).to_numpy()
         if len(basis) + block > longest:
             old, basis = basis.U, Basis(space, mass, longest)
             basis.U.append(old[:k].lincomb(Y))
             basis.U.append(old[k:])
             T = np.vstack([np.diag(values), residuals])
-    return None
