@@ -21,7 +21,7 @@ from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._lu import ConjugateGradients
 from pymor_lqo.simulation import _large
 from pymor_lqo.strategies import _strategy
-from pymor_lqo.systems import _verification
+from pymor_lqo.systems._equations import Equations
 
 Job = Callable[[], object]
 
@@ -81,8 +81,11 @@ def _of_reductions(heat: dict, plate: dict, T: float) -> Iterator[Row]:
         if self._system.geometry.product is not None:
             raise IndefiniteProductError
 
+    def without_terms(self: Equations, s: complex, Z: np.ndarray, U: np.ndarray) -> np.ndarray:
+        return np.zeros(Z.shape)
+
     yield _forced('Slow iteration with E: its factors', of_heat, ConjugateGradients, 'solve', lambda *_: None)
-    yield _forced('Residual after the preparation: elimination', of_heat, _verification, 'RANK_TOL', -1.0)
+    yield _forced('Residual after the preparation: elimination', of_heat, Equations, 'terms', without_terms)
     yield _forced('Energy that is none: a basis without it', of_heat, _compression.Compression, '_grow', without_energy)
     yield _forced('No end in sight: a longer compression', of_plate, _strategy, 'PATIENCE', 10)
     with patch.object(_strategy, 'PATIENCE', 10):

@@ -12,6 +12,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from pymor_lqo.compression._content import Accuracy, Answer, Content, Question
+from pymor_lqo.compression._modes import uncoupled_responses
 from pymor_lqo.compression._subspaces import Projections, Subspace, krylov_subspace
 from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._intervals import ALL_TIME
@@ -190,7 +191,10 @@ class Compression(Generic[Answer]):
             return None
         fine, w = self._projections.fine, content.frequencies
         damping = np.maximum(_BLUR * w, content.rate if content.interval else 0.0)
-        states = Resolvent(fine.A, fine.eigenbasis, damping + 1j * w).apply(fine.B)
+        if (structure := self._system.second_order) and structure.is_modal:
+            states = uncoupled_responses(fine, damping + 1j * w)
+        else:
+            states = Resolvent(fine.A, fine.eigenbasis, damping + 1j * w).apply(fine.B)
         parts = np.tensordot(self._projections.newest, states, 1)
         errors, sizes = _seen(fine, parts), _seen(fine, states)
         if content.amplitudes is not None:

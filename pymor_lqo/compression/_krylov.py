@@ -6,18 +6,16 @@ from collections.abc import Callable
 import numpy as np
 from pymor.core.exceptions import InversionError
 from pymor.operators.constructions import IdentityOperator
-from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.compression._modes import Modes
 from pymor_lqo.compression._shifts import Progress, Shifts, are_near
 from pymor_lqo.linalg.full._basis import Basis, nonzero_vectors
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._krylov import Galerkin
 from pymor_lqo.linalg.full._pencil import Pencil
+from pymor_lqo.linalg.full._second_order import SecondOrder
 from pymor_lqo.linalg.small._poles import UnstableError
-from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
 
@@ -115,11 +113,10 @@ class RationalKrylov(Galerkin):
 class ModalKrylov(RationalKrylov):
     """Displacements from (s²M + sD + K)⁻¹ M, which span the response if the modes decouple D."""
 
-    def __init__(self, system: System, structure: SecondOrderForm, shifts: Shifts) -> None:
+    def __init__(self, system: System, structure: SecondOrder, shifts: Shifts) -> None:
         self.structure = structure
-        self.K, self.D = Modes.forms_of(structure)
-        # The transposes are the same matrices by rows, in which form products are faster.
-        pencil = Pencil(-NumpyMatrixOperator(structure.K.T), NumpyMatrixOperator(structure.M.T))
+        self.K, self.D = structure.forms()
+        pencil = Pencil(-structure.stiffness, structure.mass)
         of_mass = Geometry(pencil, pencil.E, IdentityOperator(pencil.A.source), symmetric=True)
         super().__init__(system, shifts, of_mass)
         # An input may displace, as a shaken support does. That displacement starts a sequence of its own.
@@ -133,15 +130,14 @@ class ModalKrylov(RationalKrylov):
         if self.shifts.needs_start:
             return system.start
         # The velocities of a solve are combinations of its displacements and of those in B.
-        states = super()._first_states(system).to_numpy()
-        return NumpyVectorSpace.from_numpy(states * (np.arange(len(states)) < len(states) // 2)[:, None])
+        q = _displacements(self.structure, super()._first_states(system))
+        return self.structure.joined(q, q.zeros(len(q)))
 
     def _vectors_of(self, states: VectorArray) -> VectorArray:
         return _both_halves(self.structure, states)
 
     def _solve(self, shift: complex, V: VectorArray) -> VectorArray:
-        forces = NumpyVectorSpace.from_numpy(np.pad(V.to_numpy(), ((V.dim, 0), (0, 0))))
-        return _displacements(self.structure, self.solved(shift, forces))
+        return _displacements(self.structure, self.solved(shift, self.structure.joined(V.zeros(len(V)), V)))
 
     def _price(self) -> int:
         return 2 * _PRICE  # Further shifts gain little here: the stiff modes carry their energy only briefly.
@@ -160,17 +156,15 @@ class DisplacementKrylov(ModalKrylov):
     the two-level orthogonal Arnoldi method of Lu, Su and Bai (2016).
     """
 
-    def __init__(self, system: System, structure: SecondOrderForm, shifts: Shifts) -> None:
+    def __init__(self, system: System, structure: SecondOrder, shifts: Shifts) -> None:
         super().__init__(system, structure, shifts)
         self._rate = abs(shifts.first) or math.sqrt(structure.typical_square)  # It weighs displacements as velocities.
         self._states, self._newest = np.zeros((2, 0, 0)), np.zeros((2, 0, 0))  # Axes: half, displacement, state.
-        q, v = np.split(self._starts.to_numpy(), 2)
-        halves = self._rate * q / structure.speeds[:, None], v
-        starts = np.array([self.basis.coordinates(NumpyVectorSpace.from_numpy(half)) for half in halves])
+        q, v = structure.halves(self._starts)
+        starts = np.array([self._rate * self.basis.coordinates(q), self.basis.coordinates(v)])
         self._take(starts, is_complex=bool(shifts.first.imag) and not shifts.needs_start)
         if structure.dampers is not None:  # For modal damping, the responses to its forces are the modes.
-            forces = NumpyVectorSpace.from_numpy(np.vstack([0 * structure.dampers[0], structure.dampers[0]]))
-            self.basis.extend(_displacements(structure, self.solved(shifts.first, forces)))
+            self.basis.extend(self._solve(shifts.first, NumpyVectorSpace.from_numpy(structure.dampers[0])))
 
     def _first_states(self, system: System) -> VectorArray:
         self._starts = RationalKrylov._first_states(self, system)
@@ -198,10 +192,10 @@ class DisplacementKrylov(ModalKrylov):
 
     def step(self, shift: complex) -> bool:
         shift, (a, b) = self._factorized(shift), self._padded(self._newest)
-        q, v = np.hsplit(self.basis.combined(np.hstack([a / self._rate, b])).to_numpy(), 2)
-        forces = NumpyVectorSpace.from_numpy(np.vstack([self.structure.speeds[:, None] * q, self.structure.M.T @ v]))
+        both, count = self.basis.combined(np.hstack([a / self._rate, b])), a.shape[1]
+        forces = self.structure.joined(both[:count], self.structure.mass.apply(both[count:]))
         X = self.basis.absorb(_displacements(self.structure, self.solved(shift, forces)))
-        X = X[:, :a.shape[1]] + 1j * X[:, a.shape[1]:] if shift.imag else X
+        X = X[:, :count] + 1j * X[:, count:] if shift.imag else X
         states = np.array([self._rate * X, shift * X - self._padded(self._newest)[0] / self._rate])
         return self._take(np.dstack([states.real, states.imag]) if shift.imag else states.real, bool(shift.imag))
 
@@ -215,12 +209,12 @@ def real_parts(X: VectorArray, shift: complex) -> VectorArray:
     return parts
 
 
-def _displacements(structure: SecondOrderForm, states: VectorArray) -> VectorArray:
-    return NumpyVectorSpace.from_numpy(states.to_numpy()[:len(structure.speeds)] / structure.speeds[:, None])
+def _displacements(structure: SecondOrder, states: VectorArray) -> VectorArray:
+    return structure.halves(states)[0]
 
 
-def _both_halves(structure: SecondOrderForm, states: VectorArray) -> VectorArray:
+def _both_halves(structure: SecondOrder, states: VectorArray) -> VectorArray:
     """The displacements and the velocities, but for those that are zero."""
-    halves = _displacements(structure, states)
-    halves.append(NumpyVectorSpace.from_numpy(states.to_numpy()[halves.dim:]))
-    return nonzero_vectors(halves)
+    both, v = structure.halves(states)
+    both.append(v)
+    return nonzero_vectors(both)

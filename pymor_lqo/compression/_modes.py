@@ -13,9 +13,10 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.compression._massless import without_added_inertia
 from pymor_lqo.core._arithmetic import EPS
-from pymor_lqo.core._checks import dense, is_symmetric, real_product, symmetric_part
+from pymor_lqo.core._checks import dense, real_product, symmetric_part
 from pymor_lqo.core._threads import threads_for
-from pymor_lqo.linalg.full._projected import StiffForm
+from pymor_lqo.linalg.full._projected import Form
+from pymor_lqo.linalg.full._second_order import SecondOrder
 from pymor_lqo.outputs._projections import ModalOutputProjection
 from pymor_lqo.systems._second_order import SecondOrderForm
 from pymor_lqo.systems._small_system import Lift, Noise, SmallSystem
@@ -31,14 +32,9 @@ def softest_last(K: np.ndarray, M: np.ndarray | None = None) -> np.ndarray:
 class Modes:
     """Projects a system with a symmetric structure on M-orthonormal vectors U, which may grow between calls."""
 
-    def __init__(self, system: System, structure: SecondOrderForm, rate: float, K: StiffForm, D: StiffForm) -> None:
+    def __init__(self, system: System, structure: SecondOrder, rate: float, K: Form, D: Form) -> None:
         self.system, self.structure, self._rate, self.K, self.D = system, structure, rate, K, D
-        self._outputs = ModalOutputProjection(system.outputs, structure.speeds)
-
-    @staticmethod
-    def forms_of(structure: SecondOrderForm) -> tuple[StiffForm, StiffForm]:
-        """K and D, which depend on the basis only."""
-        return StiffForm(structure.K), StiffForm(structure.D, is_symmetric(structure.D))
+        self._outputs = ModalOutputProjection(system.outputs, structure)
 
     def projected(self, U: VectorArray, X: np.ndarray) -> SmallSystem:
         """Project on U X, which must be near the modes in the span of U. The state is (ω q, v), where no ω is zero."""
@@ -59,37 +55,53 @@ class Modes:
 
     def _forces(self, U: VectorArray, X: np.ndarray, omega: np.ndarray, F: VectorArray) -> np.ndarray:
         """Right sides of the system, in the modes."""
-        moving, forcing = np.split(F.to_numpy(), 2)
-        basis, moving = U.to_numpy()[:, :len(X)], moving / self.structure.speeds[:, None]
-        top, bottom = (X.T @ real_product(basis.T, half) for half in (self.structure.M @ moving, forcing))
+        (moving, forcing), mass = self.structure.halves(F), self.structure.mass
+        top, bottom = (X.T @ _inner(U[:len(X)], half) for half in (mass.apply(moving), forcing))
         if self.system.has_added_mass:  # A motion with only that mass has few digits in its momentum, so refine once.
-            top += X.T @ real_product(basis.T, self.structure.M @ (moving - real_product(basis, X @ top)))
+            top += X.T @ _inner(U[:len(X)], mass.apply(moving - _spanned(U, X @ top)))
         return np.vstack([omega[:, None] * top, bottom])
 
     def _lift(self, U: VectorArray, X: np.ndarray, omega: np.ndarray) -> Lift:
-        system, mass, speeds, k = self.system, self.structure.M, self.structure.speeds[:, None], len(X)
-
-        def spanned(Y: np.ndarray) -> np.ndarray:
-            return real_product(U.to_numpy()[:, :k], X @ Y)
+        structure, k = self.structure, len(X)
 
         def states(V: np.ndarray) -> VectorArray:
-            halves = speeds * spanned(V[:k] / omega[:, None]), spanned(V[k:])
-            return NumpyVectorSpace.from_numpy(np.vstack(halves))
+            return structure.joined(_spanned(U, X @ (V[:k] / omega[:, None])), _spanned(U, X @ V[k:]))
 
         def tests(W: np.ndarray) -> VectorArray:
-            halves = mass @ spanned(omega[:, None] * W[:k]) / speeds, spanned(W[k:])
-            return NumpyVectorSpace.from_numpy(np.vstack(halves))
+            momenta = structure.mass.apply(_spanned(U, X @ (omega[:, None] * W[:k])))
+            return structure.joined(momenta, _spanned(U, X @ W[k:]), -1)
 
-        return system.lift(states, tests, lambda F: self._forces(U, X, omega, F))
+        return self.system.lift(states, tests, lambda F: self._forces(U, X, omega, F))
+
+
+def _inner(U: VectorArray, F: VectorArray) -> np.ndarray:
+    """Uᵀ F. For a complex F, NumPy would first copy U into a complex array."""
+    return real_product(U.to_numpy().T, F.to_numpy()) if isinstance(U.space, NumpyVectorSpace) else U.inner(F)
+
+
+def _spanned(U: VectorArray, Y: np.ndarray) -> VectorArray:
+    if isinstance(U.space, NumpyVectorSpace):
+        return U.space.from_numpy(real_product(U.to_numpy()[:, :len(Y)], Y))
+    return U[:len(Y)].lincomb(Y)
 
 
 def in_modes(system: System, structure: SecondOrderForm, rate: float) -> SmallSystem:
     """The whole system. Raises `LinAlgError` if M is not positive definite."""
     with threads_for(structure.M.shape[0] ** 3):
         U = softest_last(dense(structure.K), dense(structure.M))
-        modes = Modes(system, structure, rate, *Modes.forms_of(structure))
+        modes = Modes(system, structure, rate, *structure.forms())
         small = modes.projected(NumpyVectorSpace.from_numpy(np.asfortranarray(U)), np.eye(len(U)))
     return without_added_inertia(small, system)
+
+
+def uncoupled_responses(small: SmallSystem, s: np.ndarray) -> np.ndarray:
+    """Return (s − A)⁻¹ B by state, point and input, for a modal system without what couples its modes."""
+    k, s = small.order // 2, s[:, None]
+    omega, springs, dampers = (X[:, None, None] for X in (small.A.diagonal(k), -small.A.diagonal(-k),
+                                                          -small.A.diagonal()[k:]))
+    f, g = small.B[:k, None], small.B[k:, None]
+    determinants = s * (s + dampers) + omega * springs
+    return np.vstack([((s + dampers) * f + omega * g) / determinants, (s * g - springs * f) / determinants])
 
 
 def on_fewer_modes(small: SmallSystem, Y: np.ndarray) -> SmallSystem:

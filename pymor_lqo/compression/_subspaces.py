@@ -46,7 +46,7 @@ class Subspace(ABC):
 
 
 def krylov_subspace(system: System, content: Content) -> Subspace:
-    shifts, structure = shifts_for(system, content), system.structure
+    shifts, structure = shifts_for(system, content), system.second_order
     krylov: RationalKrylov
     subspace: Subspace
     if structure is None:

@@ -1,9 +1,7 @@
 """One basis for the responses of a model at many parameter values."""
 
 import numpy as np
-from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
-from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.linalg.full._basis import Basis
 from pymor_lqo.models._reduction import Reduction
@@ -17,10 +15,10 @@ class CommonBasis:
     """
 
     def __init__(self, reference: Reduction) -> None:
-        self._reference, self._system, self._structure = reference, reference.system, reference.system.structure
+        self._reference, self._system, self._structure = reference, reference.system, reference.system.second_order
         self.states_per_vector = 2 if self._structure else 1
         if self._structure:
-            self._basis = Basis(NumpyVectorSpace(len(self._structure.speeds)), NumpyMatrixOperator(self._structure.M))
+            self._basis = Basis(self._structure.mass.source, self._structure.mass)
         else:
             self._basis = self._system.geometry.empty_basis()
         self._groups: dict[int, np.ndarray] = {}
@@ -30,11 +28,9 @@ class CommonBasis:
         X = self._reference.inward(states)
         parts = [X]
         if structure := self._structure:
-            q, v = np.split(X.to_numpy(), 2)
-            q = q / structure.speeds[:, None]
+            q, v = structure.halves(X)
             # Velocities that lack their massless part would spoil the displacements, and the mass would not show it.
-            halves = [v, q] if self._system.massless_velocities is None else [q]
-            parts = list(map(NumpyVectorSpace.from_numpy, halves))
+            parts = [v, q] if self._system.massless_velocities is None else [q]
         for part in parts:
             self._basis.extend(part, tol=1e-7)
         coordinates = [self._basis.coordinates(part) for part in parts]
@@ -50,9 +46,10 @@ class CommonBasis:
         U = self._basis.U.lincomb(np.ascontiguousarray(directions[:, :min(most, rank)]))
         if not (structure := self._structure):
             return system.to_model(system.geometry.test_basis(U), dual=True), system.to_model(U)
-        X, speeds = U.to_numpy(), structure.speeds[:, None]
-        W, V = (NumpyVectorSpace.from_numpy(np.block([[positions, 0 * X], [0 * X, X]]))
-                for positions in (structure.M @ X / speeds, speeds * X))
+        zeros = U.zeros(len(U))
+        W, V = structure.joined(structure.mass.apply(U), zeros, -1), structure.joined(U, zeros)
+        for X in (W, V):
+            X.append(structure.joined(zeros, U))
         return system.to_model(W, dual=True), system.to_model(V)
 
     def leading(self, count: int, available: int) -> np.ndarray:

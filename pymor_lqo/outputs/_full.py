@@ -174,7 +174,7 @@ class Outputs:
     @cached_property
     def has_functionals(self) -> bool:
         """Whether anything in the outputs is linear in x."""
-        return bool(self.forms.rows.shape[0] or self._products or self._linear_sizes.sum())
+        return bool(self.forms.rows.shape[0] or self._products or not has_matrix(self.C) or self._linear_sizes.sum())
 
     def functionals(self, X: VectorArray) -> np.ndarray:
         """Stack all that is linear in x: C z, the rows of the squares times z, and the products with u."""

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sps
 from pymor.vectorarrays.interface import VectorArray
-from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.linalg.full._projected import Form, Images, StiffForm, form_of
 from pymor_lqo.linalg.full._scaling import scaled
+from pymor_lqo.linalg.full._second_order import SecondOrder
 from pymor_lqo.outputs._full import Outputs
 from pymor_lqo.outputs._small import SmallOutputs
 
@@ -36,17 +36,16 @@ class _Blocks(NamedTuple):
 
 
 class ModalOutputProjection:
-    """The same for a structure with the state (`speeds` · q, v), whose q and v share one basis."""
+    """The same for a structure, whose q and v share one basis."""
 
-    def __init__(self, outputs: Outputs, speeds: np.ndarray) -> None:
-        self._outputs, self._speeds = outputs, speeds
+    def __init__(self, outputs: Outputs, structure: SecondOrder) -> None:
+        self._outputs, self._structure = outputs, structure
         self._functionals = [Images(partial(self._of_half, half)) for half in (_POSITIONS, _VELOCITIES)]
         self._forms = {i: self._blocks(i) for i in outputs.operators}
 
     def _first_order(self, half: int, U: VectorArray) -> VectorArray:
-        X = U.to_numpy()
-        halves = [0 * X, X] if half == _VELOCITIES else [self._speeds[:, None] * X, 0 * X]
-        return NumpyVectorSpace.from_numpy(np.vstack(halves))
+        zeros = U.zeros(len(U))
+        return self._structure.joined(zeros, U) if half == _VELOCITIES else self._structure.joined(U, zeros)
 
     def _of_half(self, half: int, U: VectorArray) -> np.ndarray:
         if not self._outputs.has_functionals:
@@ -54,16 +53,16 @@ class ModalOutputProjection:
         return self._outputs.functionals(self._first_order(half, U))
 
     def _blocks(self, i: int) -> _Blocks:
-        speeds, n = self._speeds, len(self._speeds)
+        structure = self._structure
         if i in self._outputs.symmetric:
-            M = sps.csc_array(self._outputs.operators[i].matrix)
+            M, n = sps.csc_array(self._outputs.operators[i].matrix), structure.mass.source.dim
+            speeds = self._first_order(_POSITIONS, structure.mass.source.ones()).to_numpy()[:n, 0]
             mixed = scaled(M[:n, n:], speeds, np.ones(n))
             return _Blocks(StiffForm(scaled(M[:n, :n], speeds, speeds)), form_of(mixed, False), form_of(M[n:, n:]))
 
         def block(rows: int, columns: int) -> Form:
             def apply(U: VectorArray) -> VectorArray:
-                image = self._outputs.apply_form(i, self._first_order(columns, U)).to_numpy()
-                return U.space.from_numpy(image[n:] if rows == _VELOCITIES else speeds[:, None] * image[:n])
+                return structure.halves(self._outputs.apply_form(i, self._first_order(columns, U)), 1)[rows]
 
             return Form(apply, rows == columns)
 

@@ -6,18 +6,24 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
+from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._arithmetic import CANCELLED, EPS, HALF_DIGITS
 from pymor_lqo.core._checks import Matrix, is_diagonal, is_symmetric, symmetric_part
 from pymor_lqo.linalg.full._changes import entry_counts, from_blocks
 from pymor_lqo.linalg.full._lu import is_regular
+from pymor_lqo.linalg.full._projected import Form, StiffForm
 from pymor_lqo.linalg.full._scaling import scaled, typical_square
+from pymor_lqo.linalg.full._second_order import SecondOrder
 from pymor_lqo.linalg.small._least_squares import unexplained
 from pymor_lqo.systems._polynomials import Polynomial, derivative, plus
 
 
 @dataclass(frozen=True, eq=False)
-class SecondOrderForm:
+class SecondOrderForm(SecondOrder):
     """M v' = −K q − D v with q' = v. The first-order state is (`speeds` · q, v), whose halves are alike in size.
 
     `dampers` has the factors of a further term left · rightᵀ in the damping, as modal damping gives it.
@@ -34,6 +40,25 @@ class SecondOrderForm:
         to_q = sps.diags(1 / self.speeds)
         return (from_blocks([[None, sps.diags(self.speeds)], [-self.K @ to_q, -self.D]]),
                 from_blocks([[sps.eye(len(self.speeds)), None], [None, self.M]]))
+
+    @cached_property
+    def mass(self) -> Operator:
+        return NumpyMatrixOperator(self.M.T)  # That is the same matrix by rows, with which products are faster.
+
+    @cached_property
+    def stiffness(self) -> Operator:
+        return NumpyMatrixOperator(self.K.T)
+
+    def forms(self) -> tuple[Form, Form]:
+        return StiffForm(self.K), StiffForm(self.D, is_symmetric(self.D))
+
+    def joined(self, first: VectorArray, second: VectorArray, power: int = 1) -> VectorArray:
+        halves = self.speeds[:, None] ** power * first.to_numpy(), second.to_numpy()
+        return NumpyVectorSpace.from_numpy(np.vstack(halves))
+
+    def halves(self, X: VectorArray, power: int = -1) -> tuple[VectorArray, VectorArray]:
+        first, second = np.split(X.to_numpy(), 2)
+        return NumpyVectorSpace.from_numpy(self.speeds[:, None] ** power * first), NumpyVectorSpace.from_numpy(second)
 
     def damping(self, v: np.ndarray) -> np.ndarray:
         """The forces D v."""

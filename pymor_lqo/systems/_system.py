@@ -18,6 +18,7 @@ from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._operators import MapOperator, as_sparse
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._pencil import Pencil
+from pymor_lqo.linalg.full._second_order import SecondOrder
 from pymor_lqo.outputs._full import Outputs
 from pymor_lqo.systems._polynomials import Polynomial, Substitution
 from pymor_lqo.systems._second_order import SecondOrderForm
@@ -79,6 +80,11 @@ class System:
     @property
     def E(self) -> Operator:
         return self.pencil.E
+
+    @property
+    def second_order(self) -> SecondOrder | None:
+        """The structure that it is projected as, with matrices or without."""
+        return self.structure or self.geometry.second_order
 
     @property
     def order(self) -> int:

@@ -16,12 +16,18 @@ from pymor_lqo.linalg.full._constrained import ConstrainedPair
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._pencil import Pencil
+from pymor_lqo.linalg.full._second_order import SecondOrderOperators, SecondOrderPencil
 
 _PROBES = 4  # Trade-off: with their rates, so many random states show nearly any growth, at the cost of as many solves.
 
 
 def opaque_geometry(pencil: Pencil, B: VectorArray) -> Geometry:
-    """Give operators without matrices the product of E, if a few vectors find it symmetric and positive."""
+    """Give operators without matrices the product of E, if a few vectors find it symmetric and positive.
+
+    Blocks that are those of a structure are handed over as they are.
+    """
+    if pencil.own_solver is None and (structure := SecondOrderOperators.of(pencil.A, pencil.E, B)):
+        return Geometry(SecondOrderPencil(pencil.A, pencil.E, structure), second_order=structure)
     probes = B[:3].copy()
     probes.append(pencil.A.apply(probes))
     probes.scal(1 / np.maximum(probes.norm(), 1e-300))

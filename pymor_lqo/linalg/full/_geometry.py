@@ -14,6 +14,7 @@ from pymor_lqo.core._operators import has_matrix
 from pymor_lqo.linalg.full._basis import Basis
 from pymor_lqo.linalg.full._lu import LUSolver
 from pymor_lqo.linalg.full._pencil import Pencil
+from pymor_lqo.linalg.full._second_order import SecondOrder
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,7 @@ class Geometry:
     weight: Operator | None = None
     symmetric: bool = False  # If so, T A is symmetric.
     dissipative: bool = False  # If so, T A looks negative semidefinite.
+    second_order: SecondOrder | None = None  # Operators without matrices have their structure here, if they are one.
 
     def empty_basis(self) -> Basis:
         """Return an empty basis that will be orthonormal in the product, and will stay on the constraints."""

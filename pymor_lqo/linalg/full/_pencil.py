@@ -29,6 +29,14 @@ _LARGE = 20_000
 _SINGULAR_E = 'E is singular, which is supported only where A and E are NumPy or SciPy matrices.'
 
 
+def assembled_sum(operators: list[Operator], coefficients: list[complex]) -> Operator:
+    """Assemble a linear combination that is going to be solved with."""
+    operator = LincombOperator(operators, coefficients).assemble()
+    # An MPI operator inherits the solver of its first term, which may keep one factorization only. Let each rank use
+    # its own.
+    return operator.with_(solver=MPISolver()) if isinstance(operator, MPIOperator) else operator
+
+
 class Pencil:
     """The pair (A, E). Each shifted operator is assembled once and kept, and its factorization with it."""
 
@@ -117,9 +125,7 @@ class Pencil:
         return (operator.apply_inverse_adjoint if adjoint else operator.apply_inverse)(V, solver=self.solver)
 
     def _operator(self, shift: complex) -> Operator:
-        operator = LincombOperator([self.E, self.A], [shift if shift.imag else shift.real, -1.0]).assemble()
-        # An MPI operator inherits the solver of E, which may keep one factorization only. Let each rank use its own.
-        return operator.with_(solver=MPISolver()) if isinstance(operator, MPIOperator) else operator
+        return assembled_sum([self.E, self.A], [shift if shift.imag else shift.real, -1.0])
 
     def factorize_together(self, foreseen: Callable[[], list[complex]]) -> None:
         """Factorize for each foreseen shift in a thread of its own, if the pencil is large and plane.
