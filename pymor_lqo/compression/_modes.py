@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.compression._massless import without_added_inertia
-from pymor_lqo.core._arithmetic import EPS
+from pymor_lqo.core._arithmetic import EPS, HALF_DIGITS
 from pymor_lqo.core._checks import dense, real_product, symmetric_part
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._projected import Form
@@ -34,7 +34,7 @@ class Modes:
 
     def __init__(self, system: System, structure: SecondOrder, rate: float, K: Form, D: Form) -> None:
         self.system, self.structure, self._rate, self.K, self.D = system, structure, rate, K, D
-        self._outputs = ModalOutputProjection(system.outputs, structure)
+        self._outputs = ModalOutputProjection(system.outputs.without_accelerations, structure, K)
 
     def projected(self, U: VectorArray, X: np.ndarray) -> SmallSystem:
         """Project on U X, which must be near the modes in the span of U. The state is (ω q, v), where no ω is zero."""
@@ -52,6 +52,16 @@ class Modes:
         B_noise = EPS / np.sqrt(k) * np.repeat([np.linalg.norm(half, axis=0) for half in np.split(B, 2)], k, axis=0)
         outputs, output_noise = self._outputs.on_modes(U, X, omega)
         return SmallSystem(A, B, outputs, self._lift(U, X, omega), Noise(A_noise, B_noise, output_noise), is_modal=True)
+
+    def with_accelerations(self, small: SmallSystem, U: VectorArray, X: np.ndarray) -> SmallSystem:
+        """Add the accelerations to the outputs of the projection on the modes U X, from its own equations for v'."""
+        if (sensors := self.system.outputs.accelerations) is None:
+            return small
+        rows, forces = sensors.rows @ U.to_numpy() @ X, X.T @ (U.to_numpy().T @ sensors.forces)
+        direct = rows @ forces + sensors.direct
+        direct *= np.abs(direct) > HALF_DIGITS * (np.abs(rows) @ np.abs(forces))  # A base passes nothing on at once.
+        linear = small.outputs.linear + np.hstack([rows @ small.A[X.shape[1]:], direct])
+        return replace(small, outputs=replace(small.outputs, linear=linear))
 
     def _forces(self, U: VectorArray, X: np.ndarray, omega: np.ndarray, F: VectorArray) -> np.ndarray:
         """Right sides of the system, in the modes."""

@@ -113,11 +113,12 @@ class RealShifts(Shifts):
 class AdaptiveShifts(Shifts):
     """Shifts for waves and bands. The first lies in the middle of the content, and later ones at the largest error."""
 
-    def __init__(self, content: Content, is_complex: bool, starts_real: bool = False) -> None:
+    def __init__(self, content: Content, is_complex: bool, starts_real: bool = False,
+                 at_hand: float | None = None) -> None:
         self._is_complex, self._rate = is_complex, content.rate if content.interval else 0.0
         first = self._at(_middle(content))
-        self.values, self.needs_start = [abs(first) if starts_real else first], False
-        if starts_real:
+        self.values, self.needs_start = [at_hand or (abs(first) if starts_real else first)], False
+        if starts_real or at_hand:
             return
         # What a load leaves behind is slow. Projections that all lack it would agree with each other, and be wrong.
         if content.interval and abs(self.first) > _REACH * abs(slow := self._at(0)):
@@ -147,15 +148,16 @@ def shifts_for(system: System, content: Content) -> Shifts:
         has_waves = system.pencil.traits.take_complex_shifts and _may_oscillate(system)
         if has_waves or content.interval is None:
             # Modal damping puts the lowest modes into the basis. A real shift, at a third of the cost, gives the rest.
-            has_modes = system.structure is not None and system.structure.dampers is not None
-            return AdaptiveShifts(content, is_complex=has_waves, starts_real=has_modes)
+            structure = system.second_order
+            has_modes = structure is not None and structure.dampers is not None
+            return AdaptiveShifts(content, has_waves, has_modes, structure.shift_at_hand if structure else None)
     horizon = 1 / content.rate if content.rate else np.inf
     return RealShifts(FIRST_SHIFT * content.rate, horizon, system.geometry.symmetric)
 
 
 def _may_oscillate(system: System) -> bool:
     """Whether it may have complex poles. It has none if A is symmetric in the product of the geometry."""
-    if system.geometry.symmetric or system.structure is not None:
+    if system.geometry.symmetric or system.second_order is not None:
         return not system.geometry.symmetric
     probes = system.A.source.from_numpy(np.random.default_rng(0).standard_normal((system.order, 3)))
     probes = system.pencil.confine(probes)

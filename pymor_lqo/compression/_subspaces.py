@@ -17,6 +17,7 @@ from pymor_lqo.compression._rounding import check_decay, projection_noise
 from pymor_lqo.compression._shifts import shifts_for
 from pymor_lqo.compression._spurious import GrowingPoles
 from pymor_lqo.core._intervals import Interval
+from pymor_lqo.linalg.full._basis import nonzero_vectors
 from pymor_lqo.linalg.full._krylov import Galerkin
 from pymor_lqo.linalg.small._poles import UnstableError
 from pymor_lqo.outputs._projections import OutputProjection
@@ -56,6 +57,8 @@ def krylov_subspace(system: System, content: Content) -> Subspace:
         kind = ModalKrylov if structure.is_modal and structure.dampers is None else DisplacementKrylov
         krylov = kind(system, structure, shifts)
         subspace = _StructuralSubspace(krylov, Modes(system, structure, content.rate, krylov.K, krylov.D))
+        if content.interval and (sensors := system.outputs.accelerations):  # These make its first instant exact.
+            krylov.basis.extend(nonzero_vectors(structure.mass.source.from_numpy(sensors.motions)))
     if content.steady_inputs:
         try:
             krylov.include(system.pencil.inverse(0.0)(system.B[:content.steady_inputs], False))
@@ -122,7 +125,10 @@ class _StructuralSubspace(Subspace):
         part, omega = modes[k:].T @ modes[k:], fine.A.diagonal(len(modes))
         newest = spla.block_diag(omega[:, None] * part / omega, part)
         coarse = without_added_inertia(on_fewer_modes(fine, modes[:k].T), system) if k else None
-        return Projections(without_added_inertia(fine, system), coarse, krylov.invariant, newest)
+        if coarse:
+            coarse = self._modes.with_accelerations(coarse, U, modes @ coarse.embedding[len(modes):, k:])
+        fine = self._modes.with_accelerations(without_added_inertia(fine, system), U, modes)
+        return Projections(fine, coarse, krylov.invariant, newest)
 
     def growing_poles(self, projections: Projections, interval: Interval) -> None:
         if not interval.finite:

@@ -28,6 +28,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import Matrix, as_matrix, dense, is_standard
+from pymor_lqo.core._deferred import DeferredMatrixOperator
 from pymor_lqo.core._limits import check_basis_size, check_dense_size
 
 _LEAVES = (NumpyMatrixOperator, IdentityOperator, ZeroOperator, VectorArrayOperator, ComponentProjectionOperator)
@@ -255,6 +256,8 @@ def assembled(op: Operator, mu: Mu, name: str) -> Operator:
 
 def standardized(owner: ParametricObject, name: str | None = None) -> ParametricObject:
     """Check every matrix inside an operator or a model, and cast it to float64. What is in order is returned as is."""
+    if isinstance(owner, DeferredMatrixOperator):
+        return owner
     if isinstance(owner, NumpyMatrixOperator):
         return owner if is_standard(owner.matrix) else owner.with_(matrix=as_matrix(owner.matrix, name or owner.name))
     if isinstance(owner, LowRankUpdatedOperator):  # That class has no adjoint.

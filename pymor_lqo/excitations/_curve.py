@@ -22,6 +22,7 @@ from pymor_lqo.gramians._rounding import rounding_bound
 from pymor_lqo.linalg.small._resolvent import MOST_HALVINGS, GaussRule
 from pymor_lqo.outputs._small import owners
 from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.workspace._workspace import Needs, Roughness
 
 # By definition, the divisor is at least this share of its largest value within this ratio.
 _NOTCH, _AROUND = 0.01, 2 ** (1 / 3)
@@ -39,6 +40,10 @@ class Curve(BandExcitation):
     share, share_over_range = 0.97, 0.7  # The frequencies of a search miss up to 3% of a peak.
 
     amplitudes: np.ndarray
+
+    @property
+    def needs(self) -> Needs:
+        return super().needs._replace(roughness=Roughness.CONTINUOUS)
 
     def answer(self, system: SmallSystem) -> 'CurveGramians':
         return CurveGramians(system, self.domain, self.amplitudes)

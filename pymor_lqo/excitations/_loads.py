@@ -29,7 +29,7 @@ from pymor_lqo.simulation._check_times import MOST_GRADES, check_times, may_exce
 from pymor_lqo.simulation._exact import propagator_for
 from pymor_lqo.simulation._signals import Signal
 from pymor_lqo.simulation._small import SmallSimulation
-from pymor_lqo.simulation._spectrum import content_of
+from pymor_lqo.simulation._spectrum import content_of, roughness_of
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 from pymor_lqo.workspace._workspace import Needs
@@ -72,7 +72,8 @@ class Loads(Excitation):
 
     @property
     def needs(self) -> Needs:
-        return Needs(self.domain.rate, max(len(signal.edges) for signal in self.signals) * self.domain.rate)
+        fastest = max(len(signal.edges) for signal in self.signals) * self.domain.rate
+        return Needs(self.domain.rate, fastest, roughness=max(map(roughness_of, self.signals)))
 
     @property
     def start(self) -> np.ndarray:
@@ -84,9 +85,8 @@ class Loads(Excitation):
         loads = replace(self, has_initial_state=system.initial is not None)
         for number, signal in enumerate(self.signals):
             used = _used(signal)
-            is_direct = np.isin(system.outputs.direct.inputs_seen(), np.flatnonzero(used)).any()
             columns = np.flatnonzero(np.r_[used, loads.start[len(used):]])
-            if not is_direct and not _reaches_outputs(system, columns):
+            if not _reaches_outputs(system, columns) and not used[system.outputs.direct.inputs_seen()].any():
                 raise _silent(number)
         return loads
 

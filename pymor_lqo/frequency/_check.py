@@ -5,15 +5,12 @@ do. A small output at the end of a chain looks the same in a projection, but eli
 solve at any s off the imaginary axis tells the two apart.
 """
 
-from collections.abc import Callable
 from functools import cached_property, partial
 
 import numpy as np
 from pymor.core.exceptions import InversionError
-from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.frequency._exact import NO_DIGIT, Tones, evaluated, parts, state_uncertainty
-from pymor_lqo.linalg.full._implicit import Solve
 from pymor_lqo.simulation._signals import TOLERANCE
 from pymor_lqo.systems._equations import Elimination, Equations
 from pymor_lqo.systems._small_system import SmallSystem
@@ -52,7 +49,7 @@ class Check:
             elimination = self._at_hand()
             for case, u in enumerate(self._amplitudes.T):
                 solution = elimination.solution(u)
-                exact = evaluated(self.equations, solution, u)
+                exact = evaluated(elimination, solution, u)
                 sizes, doubts = (pooled(X[..., 0].T).T for X in (parts(exact.harmonics), exact.doubts))
                 cancels = doubts > _CANCELLATION * state_uncertainty(elimination, solution) * sizes
                 is_zero[..., case] = cancels & (doubts >= NO_DIGIT * sizes) | (sizes == 0)
@@ -66,8 +63,10 @@ class Check:
         """Take the factors of a compression where there are any."""
         system, highest = self._system, self._highest
         if isinstance(system, System):
+            at_hand = system.second_order and system.second_order.shift_at_hand
             for shift in system.pencil.kept_shifts():
-                if highest / _SHIFT_RANGE <= abs(shift) <= highest * _SHIFT_RANGE:
+                # An acceleration that is written in the state cancels at a low shift. That of a `Structure` is not.
+                if shift == at_hand or highest / _SHIFT_RANGE <= abs(shift) <= highest * _SHIFT_RANGE:
                     return Elimination.through(system, self.equations, shift, partial(system.pencil.solve, shift))
         return self.eliminated(highest * (0.0731 + 0.5j))
 
@@ -78,13 +77,9 @@ class Check:
         until its solves turn out to lack something that the preparation has removed.
         """
         if isinstance(system := self._system, System) and self._tries_prepared:
-            elimination = Elimination.through(system, self.equations, s, _forward(system.pencil.inverse(s)))
+            elimination = Elimination.through(system, self.equations, s, system.pencil.inverse(s))
             if elimination.is_complete(self._amplitudes.sum(axis=1)):
                 return elimination
             self._tries_prepared = False
             del elimination
         return self.equations.eliminated(s)
-
-
-def _forward(solve: Solve) -> Callable[[VectorArray], VectorArray]:
-    return lambda V: solve(V, False)

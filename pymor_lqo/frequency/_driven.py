@@ -137,7 +137,7 @@ class Driven:
         Z = np.hstack([X.to_numpy() for X in (states, *lift.following)])
         B, A, E = (lift.forces(states.space.from_numpy(F))
                    for F in (equations.B @ self.tones.amplitudes, equations.apply_A(Z), equations.apply_E(Z)))
-        outputs, errors = equations.outputs_on(Z), np.zeros(len(chosen))
+        of_states, errors = equations.harmonics_on(Z), np.zeros(len(chosen))
         for part in self._chunks(len(chosen)):
             tones, found = self.tones.where(chosen[part]), self.harmonics[..., chosen[part]]
             X, U, s = steady_states(system, self.forces, tones), tones.inputs, 1j * tones.w
@@ -146,7 +146,7 @@ class Driven:
             residual = B[:, tones.cases] + real_product(A, Y) - s * real_product(E, Y)
             X += Resolvent(system.A, system.eigenbasis, s).apply_each(residual)
             # The first change is that of the evaluation on the model's own outputs, and the second that of the state.
-            changes = (outputs.harmonics(Y, U) - found) + (system.outputs.harmonics(X, U) - found)
+            changes = (of_states(Y, U, s) - found) + (system.outputs.harmonics(X, U) - found)
             differences = parts(changes) + EPS * self.terms[..., chosen[part]] * self.is_negligible[..., None]
             errors[part] = np.where(self._is_solved(tones, X), self.relative(differences, sizes[..., chosen[part]]),
                                     np.inf)

@@ -72,8 +72,8 @@ def _around(check: Check, tones: Tones, wanted: np.ndarray, centre: float) -> It
         if not elimination or not solution or state_uncertainty(elimination, solution) > NO_DIGIT:
             solution = None
         if len(here := own[tones.w[own] == centre]):
-            exact = (limit_at_pole(equations, check.eliminated, centre, u) if solution is None
-                     else evaluated(equations, solution, u))
+            exact = (limit_at_pole(equations, check.eliminated, centre, u) if not elimination or not solution
+                     else evaluated(elimination, solution, u))
             yield Group(here, Exact(*(np.repeat(X, len(here), axis=2) for X in exact)), solution and solution.state,
                         np.ones((1, len(here))))
         if elimination and solution and len(here) < len(own):
@@ -130,11 +130,11 @@ def _accurate(basis: _Arnoldi, tones: Tones, wanted: np.ndarray, check: Check) -
     if not has_state.any():
         return None
     wanted, Y, coarse = wanted[has_state], Y[:, has_state], coarse[:, has_state]
-    outputs, near = equations.outputs_on(np.vstack([basis.V.real, basis.V.imag]).T), tones.where(wanted)
-    harmonics, *others = (outputs.harmonics(np.vstack([X, 1j * X]), near.inputs)
+    of_basis, near = equations.harmonics_on(np.vstack([basis.V.real, basis.V.imag]).T), tones.where(wanted)
+    harmonics, *others = (of_basis(np.vstack([X, 1j * X]), near.inputs, 1j * near.w)
                           for X in (Y, coarse, nudged(Y, RANK_TOL)))
     errors = np.sum([parts(other - harmonics) for other in others], axis=0)
-    shares = errors / (np.array([outputs.pooled(part) for part in parts(harmonics)]) + 1e-300)
+    shares = errors / (np.array([equations.outputs.pooled(part) for part in parts(harmonics)]) + 1e-300)
     tolerances = np.ones(1) if (shares <= _GOAL).all() else check.tolerances(near)
     is_accurate = (shares <= _GOAL * tolerances).all(axis=(0, 1))
     # A wider tolerance allows for what the last digits of the matrices do, which is no reason to warn.

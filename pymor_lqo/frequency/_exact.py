@@ -64,10 +64,10 @@ def nudged(X: np.ndarray, share: float = EPS) -> np.ndarray:
     return X * (1 + share * np.random.default_rng(0).choice([-1.0, 1.0], X.shape))
 
 
-def evaluated(equations: Equations, solution: Solution, u: np.ndarray) -> Exact:
+def evaluated(elimination: Elimination, solution: Solution, u: np.ndarray) -> Exact:
     z = solution.state
     states = np.hstack([z, z + solution.correction, z + solution.doubt, nudged(z)])
-    harmonics = equations.harmonics(states, np.tile(u[:, None], states.shape[1]))
+    harmonics = elimination.equations.harmonics(states, np.tile(u[:, None], states.shape[1]), elimination.s)
     changes = parts(harmonics[..., 1:] - harmonics[..., :1])
     return Exact(harmonics[..., :1], changes[..., :1], changes[..., 1:].max(axis=-1, keepdims=True))
 
@@ -92,7 +92,7 @@ def limit_at_pole(equations: Equations, eliminated: Callable[[complex], Eliminat
         with suppress(InversionError):
             elimination = eliminated(max(distance, EPS * w) + 1j * w)
             solution = elimination.solution(u)
-            near, uncertainty = evaluated(equations, solution, u), state_uncertainty(elimination, solution)
+            near, uncertainty = evaluated(elimination, solution, u), state_uncertainty(elimination, solution)
         # The uncertainty grows as the distance falls, at most by its square. So this step does not overshoot.
         step = np.sqrt(max(uncertainty, EPS) / HALF_DIGITS)
         if was_rough is None and (near is None or uncertainty > TOLERANCE and distance < equations.typical_rate):
@@ -120,7 +120,7 @@ def _by_series(elimination: Elimination, z: np.ndarray, u: np.ndarray, near: Exa
     while len(terms) < _LIMIT_TERMS:
         terms.append(elimination.s.real * elimination.solve(equations.apply_E(terms[-1])))
     sums = np.cumsum(np.hstack(terms), axis=1)[:, -2:]
-    earlier, limit = np.split(equations.harmonics(sums, np.tile(u[:, None], 2)), 2, axis=2)
+    earlier, limit = np.split(equations.harmonics(sums, np.tile(u[:, None], 2), 1j * elimination.s.imag), 2, axis=2)
     errors = parts(limit - earlier) * ~is_noise
     if (errors > _CONVERGED_TERM * parts(near.harmonics)).any():
         return None

@@ -71,7 +71,8 @@ def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: floa
     """
     if not workspace.without_preparation and workspace.summands:
         return np.sum([sweep(part, w, amplitude, SUMMAND_GOAL) for part in workspace.summands], axis=0)
-    system, equations = workspace.for_responses(Needs.of_steady_response(w.max())), workspace.equations
+    system = workspace.for_responses(Needs.of_steady_response(w.max()))
+    equations = workspace.equations_of(system)
     tones = Tones(w, (w == 0).astype(int), np.column_stack([amplitude, amplitude.real]))
     check = None if equations is None else Check(equations, system, tones.amplitudes, w.max())
     harmonics, errors = np.zeros((3, len(system.outputs), len(w)), complex), np.full(len(w), np.inf)

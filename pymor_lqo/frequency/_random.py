@@ -105,7 +105,8 @@ def moments(workspace: Workspace, spectrum: Spectrum, of_states: bool = False) -
     found, errors = np.zeros((2, 2, len(whole.outputs)))
     if not spectrum.psd.any():
         return Moments(found[0], found[1], space.empty(), errors)
-    equations = None if workspace.equations is None else workspace.equations.with_outputs(chosen)
+    if equations := workspace.equations_of(whole):
+        equations = equations.with_outputs(chosen)
     system = whole.with_outputs(chosen)
     projections = [_projected(system, equations, group, of_states) for group in spectrum.groups()]
     shares = mean_shares([response for response, _ in projections])
@@ -117,7 +118,7 @@ def moments(workspace: Workspace, spectrum: Spectrum, of_states: bool = False) -
         for columns in _factors(response, samples) if of_states or len(chosen) < len(whole.outputs) else ():
             Z = _shortened(np.hstack([Z, columns]), inputs, is_exact=bool(samples.is_eliminated.any()))
     if Z.size and not of_states:
-        found += workspace.given.outputs.moments(*np.split(Z, [-inputs]))
+        found += workspace.given.outputs.without_accelerations.moments(*np.split(Z, [-inputs]))
     found[:, chosen] = sampled
     errors[:, chosen] = moved / (system.outputs.pooled(np.abs(sampled).T).T + 1e-300)
     return Moments(found[0], found[1], space.from_numpy(Z[:-inputs]) if of_states else None, errors)

@@ -21,6 +21,7 @@ from pymor_lqo.outputs._forms import Forms
 from pymor_lqo.systems._given import initial_state, without_initial_state
 from pymor_lqo.systems._preparation import prepare
 from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._structural import StructuralModel
 from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.systems._weighting import Weighting
 from pymor_lqo.workspace._workspace import Needs, Workspace, Workspaces
@@ -95,7 +96,7 @@ def _remains(parts: list[np.ndarray]) -> bool:
 def checked_workspaces(lti: LTIModel, forms: Forms) -> Workspaces:
     """Make the workspaces of a new model. A singular E is eliminated at once, to refuse early what cannot be."""
     A, E = lti.A, lti.E
-    if E.parametric or A.parametric or has_regular_mass(E):
+    if E.parametric or A.parametric or StructuralModel.of(lti) or has_regular_mass(E):
         return Workspaces(lti, forms)
     workspaces = checked = Workspaces(lti, forms, own_rate=1 / (lti.T or np.inf))
     if E not in _checked or _checked[E]() is not A:

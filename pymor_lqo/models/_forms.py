@@ -11,6 +11,7 @@ from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorSpace
 
 from pymor_lqo.core._checks import Matrix, MatrixLike, as_matrix, check_shape, is_symmetric, symmetric_part
+from pymor_lqo.core._deferred import DeferredMatrixOperator
 from pymor_lqo.core._operators import has_matrix, is_numpy_space, matrix_of, operator_on, shape_of, standardized
 from pymor_lqo.core._parameters import NotAffineError, affine_terms
 from pymor_lqo.core._runtime import warn
@@ -105,7 +106,7 @@ def warn_of_dirichlet_rows(lti: LTIModel, M: Sequence[Operator]) -> None:
             return [matrix_of(term, 'A matrix') for _, term in affine_terms(op) if has_matrix(term)]
         return []
 
-    if isinstance(lti.E, IdentityOperator) or lti.E.parametric or not matrices(lti.E):
+    if isinstance(lti.E, IdentityOperator | DeferredMatrixOperator) or lti.E.parametric or not matrices(lti.E):
         return
     E, *_ = matrices(lti.E)
     masses = E.diagonal()

@@ -14,6 +14,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
 from pymor_lqo.core._arithmetic import EPS
 from pymor_lqo.core._checks import Matrix, dense
+from pymor_lqo.core._deferred import DeferredMatrixOperator
 from pymor_lqo.core._limits import CHUNK_ENTRIES
 from pymor_lqo.core._operators import LowRankOperator, assembled, has_matrix, low_rank_form, matrix_of, operator_on
 from pymor_lqo.core._parameters import Coefficient, affine_terms
@@ -196,7 +197,7 @@ def _as_squares(op: Operator) -> tuple[Matrix, np.ndarray] | None:
         weights = form.core.diagonal()
         is_plain = np.array_equal(form.left, form.right) and np.array_equal(form.core, np.diag(weights))
         return (form.left.T, weights) if is_plain else None
-    if not has_matrix(op):
+    if not has_matrix(op) or isinstance(op, DeferredMatrixOperator):
         return None
     matrix = matrix_of(op, 'M')
     seen = np.flatnonzero(matrix.diagonal())

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
@@ -16,6 +17,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._checks import Matrix, dense, symmetric_part
+from pymor_lqo.core._deferred import DeferredMatrixOperator
 from pymor_lqo.core._limits import check_basis_size
 from pymor_lqo.core._operators import (
     columns_of,
@@ -40,6 +42,16 @@ def _inner(U: VectorArray, Z: VectorArray) -> np.ndarray:
     return products * (np.abs(products) > LEFT_OVER * (np.abs(left) @ np.abs(right)))
 
 
+class Accelerations(NamedTuple):
+    """The linear outputs of a structure with the state (q, v), as `others` (q, v) + `rows` v' + `direct` u."""
+
+    others: Matrix
+    rows: Matrix
+    direct: np.ndarray
+    forces: np.ndarray  # The inputs exert these.
+    motions: np.ndarray  # An input that shakes the base sets v' to the negative of such a column at once.
+
+
 @dataclass(frozen=True, eq=False)
 class Outputs:
     """The outputs yᵢ = (C z + D u)ᵢ + zᵀ Mᵢ z of a model, as functions of the state x of a system and of the input.
@@ -49,7 +61,7 @@ class Outputs:
     """
 
     C: Operator
-    D: Matrix | None
+    D: Operator | None
     forms: Forms
     states: Operator
     operators: dict[int, Operator]
@@ -57,9 +69,10 @@ class Outputs:
     following: VectorArray | None = None
     factors: np.ndarray | None = None
     input_factors: np.ndarray | None = None
+    accelerations: Accelerations | None = None  # They are the same as C and D, whose matrices take solves with M.
 
     @classmethod
-    def of(cls, C: Operator, D: Matrix | None, forms: Forms) -> 'Outputs':
+    def of(cls, C: Operator, D: Operator | None, forms: Forms) -> 'Outputs':
         """Make the outputs as functions of the state of the model itself."""
         return cls(C, D, forms, IdentityOperator(C.source), forms.operators)
 
@@ -74,6 +87,13 @@ class Outputs:
     def space(self) -> VectorSpace:
         """The space of the model's state."""
         return self.C.source
+
+    @cached_property
+    def without_accelerations(self) -> 'Outputs':
+        if (sensors := self.accelerations) is None:
+            return self
+        return replace(self, C=NumpyMatrixOperator(sensors.others), D=NumpyMatrixOperator(0 * sensors.direct),
+                       accelerations=None)
 
     def blocks(self) -> list['Outputs'] | None:
         """Return the outputs of each summand if these belong to a sum of models. The first one gets D."""
@@ -132,7 +152,7 @@ class Outputs:
                     operators[i] = NumpyMatrixOperator(symmetric_part(congruence(first, M, first)))
                     symmetric.add(i)
         whole = states if isinstance(self.states, IdentityOperator) else self.states @ states
-        return replace(self, states=whole, operators=operators, symmetric=frozenset(symmetric),
+        return replace(self, states=whole, operators=operators, symmetric=frozenset(symmetric), accelerations=None,
                        following=self.following if following is None else following)
 
     def scaled(self, factors: np.ndarray, input_factors: np.ndarray) -> 'Outputs':
@@ -155,13 +175,14 @@ class Outputs:
     def _of_input(self) -> SmallOutputs:
         """The terms with u alone, without the factors."""
         forms, U = self.forms, self.following
-        inputs = len(U) if U is not None else 0 if self.D is None else self.D.shape[1]
+        inputs = len(U) if U is not None else 0 if self.D is None else self.D.source.dim
         linear, rows = np.zeros((len(self), inputs)), np.zeros((forms.rows.shape[0], inputs))
         matrices = {i: np.zeros((inputs, inputs)) for i in forms.operators}
         if U is not None:
             linear, rows = self._of_model_states(U)
             matrices = {i: symmetric_part(_inner(U, X)) for i, X in self._products.items()}
-        return SmallOutputs(linear if self.D is None else linear + dense(self.D), matrices, rows, forms.squares, inputs)
+        linear = linear if self.D is None else linear + dense(matrix_of(self.D, 'D'))
+        return SmallOutputs(linear, matrices, rows, forms.squares, inputs)
 
     @property
     def direct(self) -> SmallOutputs:
@@ -190,8 +211,8 @@ class Outputs:
         for number, i in enumerate(self.operators):
             mixed = products[number * direct.inputs:][:direct.inputs] if len(products) else np.zeros((direct.inputs, k))
             matrices[i] = np.block([[symmetric_part(forms[i]), mixed.T], [mixed, direct.matrices[i]]])
-        outputs = SmallOutputs(np.hstack([linear, direct.linear]), matrices, np.hstack([rows, direct.rows]),
-                               direct.squares, direct.inputs)
+        rows = np.hstack([rows, direct.rows]) if direct.inputs else rows
+        outputs = SmallOutputs(np.hstack([linear, direct.linear]), matrices, rows, direct.squares, direct.inputs)
         return self._with_factors(outputs).compacted()
 
     def on(self, V: VectorArray) -> SmallOutputs:
@@ -310,7 +331,15 @@ class Outputs:
 
         squares, used = self.forms.squares.taken(chosen)
         forms = Forms(self.space, renumbered(self.forms.operators), self.forms.rows[used], squares)
-        C = operator_on(NumpyVectorSpace(len(chosen)), matrix_of(self.C, 'C')[chosen], self.space)
-        return replace(self, C=C, D=None if self.D is None else self.D[chosen], forms=forms,
+
+        def rows_of(op: Operator) -> Operator:
+            if isinstance(op, DeferredMatrixOperator):
+                return DeferredMatrixOperator((len(chosen), op.source.dim), lambda: op.matrix[chosen], op.sparse)
+            return operator_on(NumpyVectorSpace(len(chosen)), matrix_of(op, 'C')[chosen], op.source)
+
+        if sensors := self.accelerations:
+            others, rows, direct = (X[chosen] for X in sensors[:3])
+            sensors = sensors._replace(others=others, rows=rows, direct=direct)
+        return replace(self, C=rows_of(self.C), D=self.D and rows_of(self.D), forms=forms, accelerations=sensors,
                        operators=renumbered(self.operators),
                        symmetric=frozenset(np.searchsorted(chosen, list(self.symmetric)).tolist()))

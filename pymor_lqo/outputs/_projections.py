@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.linalg.full._projected import Form, Images, StiffForm, form_of
+from pymor_lqo.linalg.full._projected import Form, Images, ProportionalForm, StiffForm, form_of
 from pymor_lqo.linalg.full._scaling import scaled
 from pymor_lqo.linalg.full._second_order import SecondOrder
 from pymor_lqo.outputs._full import Outputs
@@ -38,8 +38,8 @@ class _Blocks(NamedTuple):
 class ModalOutputProjection:
     """The same for a structure, whose q and v share one basis."""
 
-    def __init__(self, outputs: Outputs, structure: SecondOrder) -> None:
-        self._outputs, self._structure = outputs, structure
+    def __init__(self, outputs: Outputs, structure: SecondOrder, K: Form) -> None:
+        self._outputs, self._structure, self._K = outputs, structure, K
         self._functionals = [Images(partial(self._of_half, half)) for half in (_POSITIONS, _VELOCITIES)]
         self._forms = {i: self._blocks(i) for i in outputs.operators}
 
@@ -54,6 +54,8 @@ class ModalOutputProjection:
 
     def _blocks(self, i: int) -> _Blocks:
         structure = self._structure
+        if structure.is_energy(self._outputs.operators[i]):
+            return _Blocks(ProportionalForm(self._K, 0.0, 0.5), Form(None), ProportionalForm(self._K, 0.5, 0.0))
         if i in self._outputs.symmetric:
             M, n = sps.csc_array(self._outputs.operators[i].matrix), structure.mass.source.dim
             speeds = self._first_order(_POSITIONS, structure.mass.source.ones()).to_numpy()[:n, 0]
@@ -80,7 +82,10 @@ class ModalOutputProjection:
             kinetic = X.T @ blocks.kinetic.on(U) @ X
             forms[i] = np.block([[potential / omega / omega[:, None], mixed], [mixed.T, kinetic]])
             errors[i] = noise / omega**2 * (1 if self._outputs.factors is None else abs(self._outputs.factors[i]))
-        of_positions, of_velocities = (images.on(U) @ X for images in self._functionals)
-        outputs = self._outputs.assembled(np.hstack([of_positions / omega, of_velocities]), forms)
+        of_positions, of_velocities = (images.on(U) for images in self._functionals)
+        functionals = np.empty((len(of_positions), 2 * k))  # Those of a field are too large to be copied.
+        np.matmul(of_positions, X / omega, out=functionals[:, :k])
+        np.matmul(of_velocities, X, out=functionals[:, k:])
+        outputs = self._outputs.assembled(functionals, forms)
         diagonals = [np.pad(errors.get(i, np.zeros(k)), (0, k + outputs.inputs)) for i in outputs.matrices]
         return outputs, [np.zeros(()), np.zeros(()), *map(np.diag, diagonals)]

@@ -23,11 +23,12 @@ from pymor_lqo.simulation._inputs import Input, InputFunction
 from pymor_lqo.simulation._large import large_trace
 from pymor_lqo.simulation._signals import GOAL, SUMMAND_GOAL, TOLERANCE, Signal, from_input, from_samples
 from pymor_lqo.simulation._small import SmallSimulation
+from pymor_lqo.simulation._spectrum import roughness_of
 from pymor_lqo.simulation._trace import Trace, model_states
 from pymor_lqo.simulation._varying import observed, parameter_edges, varying_trace
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
-from pymor_lqo.workspace._workspace import Needs, Workspace, Workspaces
+from pymor_lqo.workspace._workspace import Needs, Roughness, Workspace, Workspaces
 
 
 class Case(NamedTuple):
@@ -164,7 +165,8 @@ def _trace(workspace: Workspace, signal: Signal, start: np.ndarray, keep_states:
         states = workspace.given.A.source.make_array([trace.states for trace in traces]) if keep_states else None
         doubts = [trace.doubt for trace in traces if trace.doubt > TOLERANCE * np.abs(trace.outputs).max()]
         return Trace(np.sum([trace.outputs for trace in traces], axis=0), states, max(doubts, default=0.0))
-    system = workspace.for_responses(Needs(1 / (signal.edges[-1] or 1.0), signal.fastest, initial_state=True))
+    roughness = Roughness.IMPULSE if start[:-1].any() else roughness_of(signal)
+    system = workspace.for_responses(Needs(1 / (signal.edges[-1] or 1.0), signal.fastest, True, roughness=roughness))
     if isinstance(system, SmallSystem):
         return SmallSimulation(system).trace(signal, start, keep_states)
     return large_trace(system, signal, start, keep_states, goal)

@@ -6,7 +6,8 @@ import numpy as np
 
 from pymor_lqo.compression._content import Content
 from pymor_lqo.core._intervals import Interval
-from pymor_lqo.simulation._signals import Signal
+from pymor_lqo.simulation._signals import TOLERANCE, Signal
+from pymor_lqo.workspace._workspace import Roughness
 
 # Trade-off: so many samples resolve the pieces of an input, and transform in milliseconds.
 _FEWEST, _MOST = 2**12, 2**17
@@ -29,3 +30,11 @@ def content_of(signals: Sequence[Signal], interval: Interval) -> Content:
     starts = np.unique(np.geomspace(1, count, int(np.log(count) / np.log(_RATIO))).astype(int)) - 1
     middles = (starts + np.r_[starts[1:], count + 1]) / 2
     return Content(interval, np.pi * middles / interval.t2, np.sqrt(np.add.reduceat(power, starts)))
+
+
+def roughness_of(signal: Signal) -> Roughness:
+    """Tell whether an input jumps, as one does that begins with a value other than zero."""
+    starts, ends = signal.powers[:, :, 0], signal.powers.sum(axis=2)
+    jumps = np.abs(starts - np.concatenate([0 * ends[:1], ends[:-1]]))
+    is_continuous = starts.size and (jumps <= TOLERANCE * np.abs(signal.values).max(axis=(0, 1))).all()
+    return Roughness.CONTINUOUS if is_continuous else Roughness.JUMP

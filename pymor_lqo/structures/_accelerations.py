@@ -5,7 +5,6 @@ the modes that have a mass, which are all that move unless a force or a damper a
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
@@ -18,38 +17,47 @@ from pymor_lqo.structures._numbering import held_rows
 
 _SHIFT = 1e6  # Arithmetic: times a typical squared frequency, it lies far above all modes and far below rounding's.
 _SWEEPS = 3  # Arithmetic: each sweep gains about as many digits as that factor has.
-
-
-class Sensor(NamedTuple):
-    """The vector c, and the displacement of the motions without mass under the force e."""
-
-    of_forces: np.ndarray
-    massless: np.ndarray
+_IN_RANGE = 1e-5  # Arithmetic: so small a residual for a random vector shows that M has no null space.
 
 
 class InverseMass:
     def __init__(self, M: Matrix, K: Matrix) -> None:
         self._M, self._K, self._shift = M, K, _SHIFT * (typical_square(M, K) or 1.0)
 
+    def __reduce__(self) -> tuple[type, tuple[Matrix, Matrix]]:
+        return InverseMass, (self._M, self._K)
+
     @cached_property
     def _iteration(self) -> ConjugateGradients | None:
-        """The inertia of a support that a penalty holds must not count, so then it takes the factors."""
-        return None if held_rows(self._K).any() else ConjugateGradients(self._M)
+        """It exists if it shows M to be regular. The inertia of a support that a penalty holds must not count."""
+        iteration, masses = ConjugateGradients(self._M), self._M.diagonal()
+        probe = np.sqrt(masses) * np.random.default_rng(0).standard_normal(len(masses))
+        return None if iteration.solve(probe, _IN_RANGE) is None or held_rows(self._K).any() else iteration
 
     @cached_property
     def _factors(self) -> EquilibratedFactors:
+        """With S = K + σM, the matrix σ S⁻¹ M keeps what has a mass, and S⁻¹ K keeps what has none."""
         return EquilibratedFactors(sps.csc_array(self._K + self._shift * self._M))
 
-    def sensor(self, e: np.ndarray) -> Sensor:
-        if self._iteration and (c := self._iteration.solve(e)) is not None:
-            return Sensor(c, 0 * c)
-        # With S = K + σM, the matrix σ S⁻¹ M keeps what has a mass, and S⁻¹ K keeps what has none.
-        M, solve, force = self._M, self._factors.solve, e[:, None]
-        massless, c = solve(force), 0 * force
+    def massless(self, E: np.ndarray) -> np.ndarray:
+        """Return the displacements of the motions without mass under the forces E, or zeros if they are negligible."""
+        if self._iteration:
+            return 0 * E
+        Z = self._massless(E)
+        return Z * (np.abs(self._K @ Z).max(axis=0) > np.abs(E).max(axis=0) / _SHIFT)
+
+    def _massless(self, E: np.ndarray) -> np.ndarray:
+        Z = self._factors.solve(E)
         for _ in range(_SWEEPS):
-            massless = solve(self._K @ massless)
-        force = force - self._K @ massless
+            Z = self._factors.solve(self._K @ Z)
+        return Z
+
+    def solve(self, E: np.ndarray) -> np.ndarray:
+        """Return a vector c for each column e."""
+        found = [self._iteration.solve(e) if self._iteration else None for e in E.T]
+        if all(c is not None for c in found):
+            return np.array(found).T
+        M, solve, forces, C = self._M, self._factors.solve, E - self._K @ self._massless(E), 0 * E
         for _ in range(_SWEEPS):
-            c = c + self._shift**2 * solve(M @ solve(force - M @ c))
-        is_noticeable = np.abs(self._K @ massless).max() > np.abs(e).max() / _SHIFT
-        return Sensor(c[:, 0], massless[:, 0] * is_noticeable)
+            C = C + self._shift**2 * solve(M @ solve(forces - M @ C))
+        return C

@@ -4,17 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as spla
-import scipy.sparse as sps
 from pymor.core.exceptions import InversionError
 
-from pymor_lqo.core._arithmetic import EPS, LEFT_OVER
-from pymor_lqo.core._checks import Matrix, dense, symmetric_part
+from pymor_lqo.core._arithmetic import EPS
+from pymor_lqo.core._checks import dense, symmetric_part
 from pymor_lqo.core._limits import SMALL_ORDER, check_dense_size
 from pymor_lqo.linalg.full._basis import IndefiniteProductError
-from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._lanczos import dominant_eigenpairs
-from pymor_lqo.linalg.full._products import ExactProduct
-from pymor_lqo.linalg.full._scaling import power_of_two, scaled, typical_square
+from pymor_lqo.linalg.full._stiffness import Stiffness
 
 _BLOCK = 8  # Trade-off: so many right sides take twice the time of one, and exceed the six modes of a rigid body.
 _COPIES = 0.99  # Trade-off: a block finds squared frequencies with a ratio above this as slowly as if they were equal.
@@ -32,16 +29,13 @@ class Modes(NamedTuple):
     shapes: np.ndarray
 
 
-def lowest_modes(M: Matrix, K: Matrix, count: int) -> Modes:
+def lowest_modes(structure: Stiffness, count: int) -> Modes:
     """Find at least so many modes, unless the structure has fewer."""
-    typical, count = typical_square(M, K) or 1.0, max(count, _BLOCK)
-    units = power_of_two((K.diagonal() + typical * M.diagonal() + 1e-300) ** -0.5)
-    M, K = (scaled(X, units, units) for X in (M, K))
+    M, K, count = structure.M, structure.K, max(count, _BLOCK)
     try:
-        is_dense = M.shape[0] <= max(SMALL_ORDER, 4 * count)
-        shapes = (_by_dense_matrices if is_dense else _by_lanczos)(M, K, count, typical)
+        shapes = (_by_dense_matrices if M.shape[0] <= max(SMALL_ORDER, 4 * count) else _by_lanczos)(structure, count)
         # The stiffness of a smooth mode is a tiny difference of large entries, so it takes an exact product.
-        stiffness, mass = (symmetric_part(shapes.T @ forces) for forces in (ExactProduct(K) @ shapes, M @ shapes))
+        stiffness, mass = (symmetric_part(shapes.T @ forces) for forces in (structure @ shapes, M.T @ shapes))
         _, rotation = spla.eigh(stiffness, mass)
     except (InversionError, IndefiniteProductError, np.linalg.LinAlgError):
         raise ValueError(_NOT_DEFINITE) from None
@@ -49,25 +43,26 @@ def lowest_modes(M: Matrix, K: Matrix, count: int) -> Modes:
     is_rigid = _is_rigid(squares, K.diagonal() @ shapes**2)
     if squares[~is_rigid].min(initial=0) < 0:
         raise ValueError(_NOT_DEFINITE)
-    return Modes(np.sqrt(np.where(is_rigid, 0, squares)), units[:, None] * shapes)
+    return Modes(np.sqrt(np.where(is_rigid, 0, squares)), shapes)
 
 
-def _by_dense_matrices(M: Matrix, K: Matrix, count: int, typical: float) -> np.ndarray:
+def _by_dense_matrices(structure: Stiffness, count: int) -> np.ndarray:
     """The inverse problem gives the lowest modes best, and allows a singular mass."""
+    M, K, typical = structure.M, structure.K, structure.typical_square
     check_dense_size(M.shape[0], M.shape[0], 'For so many modes, K', 'Ask for fewer.')
     flexibilities, shapes = spla.eigh(dense(M), dense(K + 1e-4 * typical * M))
     kept = np.flatnonzero(flexibilities * _MASSLESS * typical > 1)[::-1][:count]
     return shapes[:, kept] / np.sqrt(flexibilities[kept])
 
 
-def _by_lanczos(M: Matrix, K: Matrix, count: int, typical: float) -> np.ndarray:
-    """Take the modes from (K + σM)⁻¹ M. A shift σ well above the rounding of K makes a free structure regular."""
-    factors, block = Factorization(sps.csc_array(K + LEFT_OVER * typical * M)), _BLOCK
+def _by_lanczos(structure: Stiffness, count: int) -> np.ndarray:
+    """Take the modes from (K + σM)⁻¹ M."""
+    block = _BLOCK
     while True:
-        flexibilities, shapes = dominant_eigenpairs(factors, M, count, block)
+        flexibilities, shapes = dominant_eigenpairs(structure.factors, structure.M, count, block)
         # A block finds no more copies of one frequency than it has vectors, and a part with many blades has more.
         if block >= count or (flexibilities[block - 1:] < _COPIES * flexibilities[:1 - block]).all():
-            return shapes[:, flexibilities * _MASSLESS * typical > 1]
+            return shapes[:, flexibilities * _MASSLESS * structure.typical_square > 1]
         block *= 2
 
 

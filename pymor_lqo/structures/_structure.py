@@ -36,12 +36,14 @@ from pymor_lqo.files._guards import FileError
 from pymor_lqo.files._matrices import read_numbered, with_numbering
 from pymor_lqo.files._saving import FilePath
 from pymor_lqo.linalg.full._changes import from_blocks, symmetrized
+from pymor_lqo.linalg.full._stiffness import Stiffness
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.outputs._forms import Forms
 from pymor_lqo.structures._accelerations import InverseMass
+from pymor_lqo.structures._model import energy_form, model_of
 from pymor_lqo.structures._modes import Modes, lowest_modes
 from pymor_lqo.structures._numbering import Direction, Numbering
-from pymor_lqo.structures._ports import Input, LinearOutput, Output, QuadraticOutput, damping_terms, model_of
+from pymor_lqo.structures._ports import Input, LinearOutput, Output, QuadraticOutput, damping_terms
 
 _DEFAULT_MODES = 20
 # The squared von Mises stress is the sum of the squares of these rows times (xx, yy, zz, xy, yz, zx).
@@ -74,6 +76,7 @@ class Structure:
             raise ValueError('M is zero, so the structure has no dynamics. Check that its materials have a density.')
         self._size = n = self.K.shape[0]
         self._space, self._inverse_mass = NumpyVectorSpace(2 * n), InverseMass(self.M, self.K)
+        self._stiffness = Stiffness(self.M, self.K)
         self._numbering = dofs if dofs is None or isinstance(dofs, Numbering) else Numbering.parse(dofs, n)
         self._modes: Latest[int, Modes] = Latest()
 
@@ -127,7 +130,7 @@ class Structure:
 
     @one_blas_thread()
     def _solved(self, count: int) -> Modes:
-        return lowest_modes(self.M, self.K, count)
+        return lowest_modes(self._stiffness, count)
 
     def frequencies(self, count: int) -> np.ndarray:
         """Return the lowest natural frequencies in Hz. Those of the rigid-body modes of a free structure are 0."""
@@ -211,7 +214,7 @@ class Structure:
 
     def energy(self) -> QuadraticOutput:
         """Return the output ½ qᵀ K q + ½ q'ᵀ M q'."""
-        return self._form('energy', self.K / 2, self.M / 2)
+        return QuadraticOutput('energy', Forms.of([energy_form(self._stiffness)], self._space))
 
     def mean_square(self, Q: MatrixLike, velocity: bool = False) -> QuadraticOutput:
         """Return the output qᵀ Q q, or with `velocity` q'ᵀ Q q'."""
@@ -267,7 +270,7 @@ class Structure:
             len(item.row) if isinstance(item, LinearOutput) else item.forms.space.dim // 2 for item in wanted}
         if sizes != {self._size}:
             raise ValueError('An input or an output belongs to another structure. Make them all with this one.')
-        return model_of(self.M, self.K, self._inverse_mass, loads, wanted, damping_terms(damping, self._size))
+        return model_of(self._stiffness, self._inverse_mass, loads, wanted, damping_terms(damping, self._size))
 
     def displacements(self, states: VectorArray | ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Return the node numbers, and the displacements in states of a model, indexed by node, direction and state.

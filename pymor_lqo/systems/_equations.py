@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
-from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._arithmetic import CANCELLED, EPS, HALF_DIGITS, LEFT_OVER
 from pymor_lqo.core._checks import Matrix, dense, real_product
 from pymor_lqo.core._limits import SMALL_ORDER
 from pymor_lqo.core._operators import SparsePlusLowRank, as_sparse, has_matrix, sparse_plus_low_rank, unit_vectors
 from pymor_lqo.linalg.full._factorization import Factorizer, SecondOrderFactorizer, UpdatedFactors
+from pymor_lqo.linalg.full._implicit import Solve
 from pymor_lqo.linalg.full._products import ExactProduct
 from pymor_lqo.linalg.full._scaling import typical_rate
 from pymor_lqo.outputs._full import Outputs
@@ -25,6 +25,8 @@ from pymor_lqo.systems._second_order import has_second_order_layout
 from pymor_lqo.systems._system import System
 
 _REFINEMENTS = 4  # Arithmetic: each gains as many digits as the first solve had, so more would mend nothing.
+# From the coefficients of some states, the inputs and the values of s, it gives the harmonics of the outputs.
+Harmonics = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class Solution(NamedTuple):
@@ -78,17 +80,17 @@ class Equations:
         is_structure = sps.issparse(self._E) and has_second_order_layout(self._A.sparse, self._E)
         return SecondOrderFactorizer(equilibrates=True) if is_structure else Factorizer(equilibrates=True)
 
-    def harmonics(self, Z: np.ndarray, U: np.ndarray) -> np.ndarray:
+    def harmonics(self, Z: np.ndarray, U: np.ndarray, s: complex) -> np.ndarray:
         """Return the mean and the two harmonics of the outputs, as `SmallOutputs.harmonics` does."""
         if isinstance(self.outputs, SmallOutputs):
             return self.outputs.harmonics(Z, U)
         return self.outputs.harmonics(self.outputs.space.from_numpy(Z), U)
 
-    def outputs_on(self, Z: np.ndarray) -> SmallOutputs:
-        """Return the outputs as functions of the coefficients of these real states."""
-        if isinstance(self.outputs, SmallOutputs):
-            return self.outputs.projected(Z)
-        return self.outputs.on(self.outputs.space.from_numpy(Z))
+    def harmonics_on(self, Z: np.ndarray) -> Harmonics:
+        """Return the harmonics as a function of the coefficients of these real states."""
+        given = self.outputs
+        outputs = given.projected(Z) if isinstance(given, SmallOutputs) else given.on(given.space.from_numpy(Z))
+        return lambda Y, U, s: outputs.harmonics(Y, U)
 
     def apply_A(self, Z: np.ndarray, exact: bool = True) -> np.ndarray:
         """The terms of a stiffness matrix cancel, so a correction needs the `exact` product."""
@@ -126,11 +128,11 @@ class Elimination:
         self.equations, self.s, self._roughly, self._following = equations, s, roughly, following
 
     @classmethod
-    def through(cls, system: System, equations: Equations, s: complex,
-                solve: Callable[[VectorArray], VectorArray]) -> 'Elimination':
+    def through(cls, system: System, equations: Equations, s: complex, solve: Solve) -> 'Elimination':
         """Solve the equations by a function that solves those of the prepared system at s."""
         def roughly(F: np.ndarray) -> np.ndarray:
-            return system.to_model(solve(system.tests.apply_adjoint(system.outputs.space.from_numpy(F)))).to_numpy()
+            forces = system.tests.apply_adjoint(system.outputs.space.from_numpy(F))
+            return system.to_model(solve(forces, False)).to_numpy()
 
         following = [s**k * U.to_numpy() for k, U in enumerate(system.following)]
         return cls(equations, s, roughly, np.sum(following, axis=0) if following else None)

@@ -6,6 +6,8 @@ from dataclasses import replace
 from pymor.models.iosys import LTIModel
 from pymor.operators.block import BlockDiagonalOperator
 from pymor.operators.constructions import IdentityOperator, ZeroOperator
+from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
 from pymor.solvers.matrix_equations.default import DefaultLyapunovSolverLR, DefaultSylvesterSolver
 from pymor.vectorarrays.interface import VectorArray
@@ -15,6 +17,7 @@ from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.outputs._forms import Forms
 from pymor_lqo.outputs._full import Outputs
+from pymor_lqo.systems._structural import StructuralModel
 from pymor_lqo.systems._system import Solvers, System
 
 
@@ -26,15 +29,21 @@ def initial_state(lti: LTIModel, mu: Mu | None) -> VectorArray | None:
 
 def given_system(lti: LTIModel, forms: Forms, mu: Mu) -> System:
     """The last vector of B is E x₀, also if that is zero. A port-Hamiltonian model has its energy as the product."""
-    A, B, C, E = (assembled(getattr(lti, name), mu, name) for name in 'ABCE')
+    known = StructuralModel.of(lti)
+    A, B, C, E = (getattr(lti, name) if known else assembled(getattr(lti, name), mu, name) for name in 'ABCE')
     B, x0 = columns_of(B), initial_state(lti, mu) or A.source.zeros()
     B.append(E.apply(x0))
-    D = None if isinstance(lti.D, ZeroOperator) else matrix_of(lti.D.assemble(mu), 'D')
+    D = None if isinstance(lti.D, ZeroOperator) else lti.D if known else _matrix_operator(lti.D, mu)
     lyapunov, sylvester = lti.matrix_equation_solvers.lyapunov_lr, lti.matrix_equation_solvers.sylvester
     solvers = Solvers(lti.shifted_system_solver, None if type(lyapunov) is DefaultLyapunovSolverLR else lyapunov,
                       None if type(sylvester) is DefaultSylvesterSolver else sylvester)
     energy = lti.Q.assemble(mu).H @ E if hasattr(lti, 'Q') else None
-    return System(Geometry(Pencil(A, E), energy), B, Outputs.of(C, D, forms.assembled(mu)), solvers, x0)
+    outputs = replace(Outputs.of(C, D, forms.assembled(mu)), accelerations=known.accelerations if known else None)
+    return System(Geometry(Pencil(A, E), energy), B, outputs, solvers, x0)
+
+
+def _matrix_operator(D: Operator, mu: Mu) -> Operator:
+    return NumpyMatrixOperator(matrix_of(D.assemble(mu), 'D'))
 
 
 def without_initial_state(given: System) -> System:

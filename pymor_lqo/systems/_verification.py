@@ -60,6 +60,6 @@ def _harms_outputs(equations: Equations, shift: complex, Z: np.ndarray, u: np.nd
     except InversionError:
         return False
     exact, doubt = solution.state, solution.correction + solution.doubt.sum(axis=1)[:, None]
-    found, right, moved = (equations.harmonics(X, u[:, None]) for X in (Z, exact, exact + doubt))
+    found, right, moved = (equations.harmonics(X, u[:, None], shift) for X in (Z, exact, exact + doubt))
     return bool(np.any(np.abs(Z - exact) > tolerance * sizes)
                 and np.any(np.abs(found - right) > tolerance * np.abs(right).max(axis=0) + 10 * np.abs(moved - right)))

@@ -7,8 +7,9 @@ the question, so it is kept under those scales. No answer depends on what was as
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from enum import IntEnum
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from pymor.models.iosys import LTIModel
@@ -24,11 +25,18 @@ from pymor_lqo.systems._equations import Equations
 from pymor_lqo.systems._given import given_system, summands, without_initial_state
 from pymor_lqo.systems._preparation import prepare
 from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._structural import StructuralEquations, StructuralMatrices, StructuralModel
 from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.workspace._arrays import Arrays
 from pymor_lqo.workspace._poles import poles_of
 
 _NO_PARAMETERS = Mu()
+
+
+class Roughness(IntEnum):
+    """The least smooth input that a question has. A norm, and an initial state, count as an impulse."""
+
+    CONTINUOUS, JUMP, IMPULSE = range(3)
 
 
 class Needs(NamedTuple):
@@ -40,6 +48,7 @@ class Needs(NamedTuple):
     keep_idle: bool = False  # Whether it has the states that no input reaches.
     matrix_equations: bool = True  # Whether the user's Lyapunov and Sylvester solvers are going to be used.
     is_endless: bool = False  # Whether times far beyond 1 / `rate` count too, as they do in a steady response.
+    roughness: Roughness = Roughness.IMPULSE
 
     @classmethod
     def on(cls, domain: Domain) -> 'Needs':
@@ -48,7 +57,8 @@ class Needs(NamedTuple):
     @classmethod
     def of_steady_response(cls, highest: float) -> 'Needs':
         """The needs of a response to frequencies up to `highest`."""
-        return cls(highest, initial_state=False, matrix_equations=False, is_endless=True)
+        return cls(highest, initial_state=False, matrix_equations=False, is_endless=True,
+                   roughness=Roughness.CONTINUOUS)
 
 
 def _rounded(rate: float) -> float:
@@ -64,8 +74,9 @@ class Workspace:
     """
 
     def __init__(self, make_given: Callable[[], System], arrays: Arrays | None = None, mu: Mu | None = None,
-                 own_rate: float | None = None) -> None:
+                 own_rate: float | None = None, structural: StructuralModel | None = None) -> None:
         self._make_given, self._arrays, self._mu, self._own_rate = make_given, arrays, mu, own_rate
+        self._structural = structural
         self._prepared: Latest[Needs, System] = Latest()
         self._small: Latest[Needs, SmallSystem] = Latest()
         self._holds_up_to: dict[Needs, float] = {}
@@ -84,8 +95,14 @@ class Workspace:
         """Return the workspaces of all terms that are no sums themselves."""
         return [term for part in self.summands for term in part.terms()] or [self]
 
+    def equations_of(self, system: System | SmallSystem) -> Equations | None:
+        """Return the equations to check the steady responses of a system of this model against."""
+        if isinstance(system, System) and isinstance(matrices := system.second_order, StructuralMatrices):
+            return StructuralEquations(system, matrices)
+        return self._equations
+
     @cached_property
-    def equations(self) -> Equations | None:
+    def _equations(self) -> Equations | None:
         if self._arrays and self.without_preparation:
             return self._arrays.equations(self._mu)
         return Equations.of(self.given)
@@ -103,6 +120,9 @@ class Workspace:
     def prepared(self, needs: Needs) -> System:
         given = self.given
         has_initial_state = bool(given.initial is not None and given.initial.norm().any())
+        if (known := self._structural) and not has_initial_state and (
+                needs.roughness <= (Roughness.JUMP if known.is_shaken else Roughness.CONTINUOUS)):
+            return self._fitted(self._as_structure, needs)
         is_own = self._own_rate is not None and _rounded(needs.rate) >= self._own_rate / 4
         has_solvers = given.solvers.lyapunov is not None or given.solvers.sylvester is not None
         key = Needs(_rounded(self._own_rate or 0.0 if is_own else needs.rate), 0.0,
@@ -112,12 +132,19 @@ class Workspace:
             self._holds_up_to[key] = self._prepared.get(key, self._prepare).holds_up_to
         if (fastest := max(needs.rate, needs.fastest)) > self._holds_up_to[key]:
             key = key._replace(fastest=_rounded(fastest))
-        system = self._prepared.get(key, self._prepare)
-        if needs.initial_state and not key.initial_state:
+        return self._fitted(self._prepared.get(key, self._prepare), needs)
+
+    def _fitted(self, system: System, needs: Needs) -> System:
+        """Add an initial state that is zero, if the question needs one."""
+        if needs.initial_state and system.initial is None:
             B = system.B.copy()
             B.append(B.zeros())
-            return replace(system, B=B, initial=given.initial)
+            return replace(system, B=B, initial=self.given.initial)
         return system
+
+    @cached_property
+    def _as_structure(self) -> System:
+        return cast(StructuralModel, self._structural).system(without_initial_state(self.given))
 
     def _prepare(self, needs: Needs) -> System:
         given = self.given if needs.initial_state else without_initial_state(self.given)
@@ -150,7 +177,8 @@ class Workspaces:
 
     def at(self, mu: Mu) -> Workspace:
         def make(mu: Mu) -> Workspace:
-            return Workspace(partial(given_system, self.lti, self.forms, mu), self.arrays, mu, self._own_rate)
+            return Workspace(partial(given_system, self.lti, self.forms, mu), self.arrays, mu, self._own_rate,
+                             StructuralModel.of(self.lti))
 
         return self._latest.get(mu if self.parameters else _NO_PARAMETERS, make)
 

@@ -189,17 +189,23 @@ class Factorization:
         return Y
 
 
-class EquilibratedFactors:
-    """The factors of a matrix whose rows and columns are first scaled to like sizes."""
+class ScaledFactors:
+    """Solves with a matrix, from the factors of diag(rows) · matrix · diag(columns)."""
 
-    def __init__(self, matrix: Matrix, factorizer: Factorizer | None = None) -> None:
-        rows, columns = equilibration(abs(matrix))
-        self._factors = Factorization(scaled(matrix, rows, columns), factorizer)
-        self._rows, self._columns = rows[:, None], columns[:, None]
+    def __init__(self, factors: Factors, rows: np.ndarray, columns: np.ndarray) -> None:
+        self._factors, self._rows, self._columns = factors, rows[:, None], columns[:, None]
 
     def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
         first, last = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
         return last * self._factors.solve(first * X, adjoint)
+
+
+class EquilibratedFactors(ScaledFactors):
+    """The factors of a matrix whose rows and columns are first scaled to like sizes."""
+
+    def __init__(self, matrix: Matrix, factorizer: Factorizer | None = None) -> None:
+        rows, columns = equilibration(abs(matrix))
+        super().__init__(Factorization(scaled(matrix, rows, columns), factorizer), rows, columns)
 
 
 class UpdatedFactors:

@@ -11,6 +11,7 @@ from pymor_lqo.core._arithmetic import EPS
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._basis import blocks_of
 from pymor_lqo.linalg.full._products import ExactProduct
+from pymor_lqo.linalg.full._stiffness import Stiffness
 from pymor_lqo.linalg.small._least_squares import least_squares
 
 _SOFT = 1e-9  # Trade-off: exact products cost three plain ones, and a mode gets them from this share of rounding on.
@@ -26,7 +27,8 @@ class Images:
     def on(self, U: VectorArray) -> np.ndarray:
         known = sum(block.shape[1] for block in self._blocks)
         self._blocks += map(self._functionals, blocks_of(U[min(known, len(U)):len(U)]))
-        self._blocks = [np.hstack(self._blocks or [self._functionals(U)])]
+        if len(self._blocks) != 1:
+            self._blocks = [np.hstack(self._blocks or [self._functionals(U)])]
         return self._blocks[0][:, :len(U)]
 
 
@@ -36,6 +38,7 @@ class Form:
     def __init__(self, apply: Callable[[VectorArray], VectorArray] | None, symmetric: bool = True) -> None:
         self._apply, self._symmetric = apply, symmetric
         self._projected = np.zeros((0, 0))
+        self.latest = (self._projected,) * 3  # These are the latest modes of a costly `on_modes`, and its results.
 
     def on(self, U: VectorArray) -> np.ndarray:
         """Extend the known leading block. That takes no adjoint, and few vectors at a time."""
@@ -82,13 +85,14 @@ def _product_with(matrix: Matrix, symmetric: bool) -> Callable[[VectorArray], Ve
 class StiffForm(Form):
     """The projection of a stiffness matrix. Its products with smooth vectors cancel, so soft modes get exact ones."""
 
-    def __init__(self, matrix: Matrix, symmetric: bool = True) -> None:
+    def __init__(self, matrix: Matrix, symmetric: bool = True, exact: Stiffness | None = None) -> None:
         super().__init__(_product_with(matrix, symmetric), symmetric)
+        self._shared = exact
         self._matrix, self._sizes = matrix, form_of(sps.diags(np.abs(matrix.diagonal()), format='csr'))
 
     @cached_property
-    def _exact(self) -> ExactProduct:
-        return ExactProduct(self._matrix)
+    def _exact(self) -> ExactProduct | Stiffness:
+        return self._shared or ExactProduct(self._matrix.T if self._symmetric else self._matrix)
 
     def on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         plain, sizes = self.on(U), self._sizes.on(U)
@@ -101,4 +105,21 @@ class StiffForm(Form):
             if self._symmetric:
                 form[block] = columns.T
             form[:, block] = columns
+        self.latest = X, form, noise
         return form, noise
+
+
+class ProportionalForm(Form):
+    """The projection of αM + βK on M-orthonormal vectors, from that of K."""
+
+    def __init__(self, K: Form, alpha: float, beta: float) -> None:
+        super().__init__(None)
+        self._K, self._alpha, self._beta = K, alpha, beta
+
+    def on(self, U: VectorArray) -> np.ndarray:
+        return self._alpha * np.eye(len(U)) + self._beta * self._K.on(U)
+
+    def on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        known, K, noise = self._K.latest
+        K, noise = (K, noise) if known is X else self._K.on_modes(U, X, 0 * least)
+        return self._alpha * np.eye(len(K)) + self._beta * K, abs(self._beta) * noise

@@ -10,10 +10,11 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.solvers.interface import Solver
 from pymor.vectorarrays.block import BlockVectorSpace
-from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
 from pymor_lqo.core._arithmetic import EPS, HALF_DIGITS, LEFT_OVER
 from pymor_lqo.linalg.full._basis import Basis, IndefiniteProductError, nonzero_vectors
+from pymor_lqo.linalg.full._implicit import Solve, Traits
 from pymor_lqo.linalg.full._lu import Solved
 from pymor_lqo.linalg.full._pencil import Pencil, assembled_sum
 from pymor_lqo.linalg.full._projected import Form
@@ -47,6 +48,15 @@ class SecondOrder(ABC):
     def is_modal(self) -> bool:
         """Whether the undamped modes decouple D."""
 
+    @property
+    def shift_at_hand(self) -> float | None:
+        """A shift whose factors cost nothing."""
+        return None
+
+    def is_energy(self, form: Operator) -> bool:
+        """Whether a quadratic form of the state is known to be ½ qᵀ K q + ½ vᵀ M v."""
+        return False
+
     @abstractmethod
     def forms(self) -> tuple[Form, Form]:
         """Return new projections of K and of D."""
@@ -60,7 +70,22 @@ class SecondOrder(ABC):
         """Return Sᵖ times the first half, and the second half. With the power −1, these are the q and v of states."""
 
 
-class SecondOrderOperators(SecondOrder):
+class SolvableSecondOrder(SecondOrder):
+    """One with S = I that solves by itself, since no first-order matrices do."""
+
+    @property
+    @abstractmethod
+    def traits(self) -> Traits: ...
+
+    @abstractmethod
+    def apply_damping(self, V: VectorArray, adjoint: bool = False) -> VectorArray: ...
+
+    @abstractmethod
+    def inverse(self, s: complex) -> Solve:
+        """Return a function that solves with s²M + sD + K. The factorization lives as long as that does."""
+
+
+class SecondOrderOperators(SolvableSecondOrder):
     """The operators of pyMOR's `SecondOrderModel` on any backend. It needs only `apply`, and real shifted solves."""
 
     def __init__(self, M: Operator, D: Operator, K: Operator, loads: VectorArray) -> None:
@@ -115,6 +140,17 @@ class SecondOrderOperators(SecondOrder):
             forces.extend(op.apply(x))
         return not len(forces.extend(self.D.apply(x), LEFT_OVER))
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(False, False, "the operators' own", False, 0.0)
+
+    def apply_damping(self, V: VectorArray, adjoint: bool = False) -> VectorArray:
+        return self.D.apply_adjoint(V) if adjoint else self.D.apply(V)
+
+    def inverse(self, s: complex) -> Solve:
+        matrix = assembled_sum([self.K, self.D, self.M], [1.0, s, s**2])
+        return lambda F, adjoint: matrix.apply_inverse_adjoint(F) if adjoint else matrix.apply_inverse(F)
+
     def forms(self) -> tuple[Form, Form]:
         return _CheckedStiffness(self), Form(self.D.apply, symmetric=False)
 
@@ -154,12 +190,16 @@ class _CheckedStiffness(Form):
 class SecondOrderPencil(Pencil):
     """Solves through s²M + sD + K, which it keeps. pyMOR's block operator would assemble that anew for each solve."""
 
-    def __init__(self, A: Operator, E: Operator, structure: SecondOrderOperators) -> None:
+    def __init__(self, A: Operator, E: Operator, structure: SolvableSecondOrder) -> None:
         super().__init__(A, E)
-        self._structure = structure
+        self._structure, self.has_matrices, self.solver = structure, False, None
+
+    @property
+    def traits(self) -> Traits:
+        return self._structure.traits
 
     def _operator(self, shift: complex) -> Operator:
-        return _Shifted(self._structure, shift if shift.imag else shift.real)
+        return _Shifted(self._structure, self.A.source, shift if shift.imag else shift.real)
 
 
 class _Shifted(Operator):
@@ -167,23 +207,26 @@ class _Shifted(Operator):
 
     linear = True
 
-    def __init__(self, structure: SecondOrderOperators, s: complex, solver: Solver | None = None,
+    def __init__(self, structure: SolvableSecondOrder, source: VectorSpace, s: complex, solver: Solver | None = None,
                  name: str | None = None) -> None:
         self.structure, self.s, self.solver, self.name = structure, s, solver, name
-        self.source = self.range = BlockVectorSpace([structure.K.source] * 2)
-        self._lower = LincombOperator([structure.M, structure.D], [s, 1.0])
-        self._condensed = assembled_sum([structure.K, structure.D, structure.M], [1.0, s, s**2])
+        self.source = self.range = source
+        self._solve = structure.inverse(s)
+
+    def _lower(self, V: VectorArray, adjoint: bool = False) -> VectorArray:
+        s = self.s.conjugate() if adjoint else self.s
+        return self.structure.mass.apply(V) * s + self.structure.apply_damping(V, adjoint)
 
     def apply(self, U: VectorArray, mu: Mu | None = None) -> VectorArray:
-        q, v = U.blocks
-        return self.structure.joined(q * self.s - v, self.structure.K.apply(q) + self._lower.apply(v))
+        q, v = self.structure.halves(U)
+        return self.structure.joined(q * self.s - v, self.structure.stiffness.apply(q) + self._lower(v))
 
     def _apply_inverse(self, V: VectorArray, mu: Mu | None, initial_guess: VectorArray | None) -> Solved:
-        f, g = V.blocks
-        q = self._condensed.apply_inverse(g + self._lower.apply(f) if f.norm().any() else g)
+        f, g = self.structure.halves(V)
+        q = self._solve(g + self._lower(f) if f.norm().any() else g, False)
         return self.structure.joined(q, q * self.s - f), {}
 
     def _apply_inverse_adjoint(self, U: VectorArray, mu: Mu | None, initial_guess: VectorArray | None) -> Solved:
-        f, g = U.blocks
-        second = self._condensed.apply_inverse_adjoint(f + g * self.s.conjugate())
-        return self.structure.joined(self._lower.apply_adjoint(second) - g, second), {}
+        f, g = self.structure.halves(U)
+        second = self._solve(f + g * self.s.conjugate(), True)
+        return self.structure.joined(self._lower(second, True) - g, second), {}
