@@ -134,8 +134,9 @@ class Compression(Generic[Answer]):
 
         It falls by fits and starts, so the better of the rates over one and over two rounds counts.
         """
+        rounds = self._history[-3:-1] or [Accuracy(1.0, 0)]  # No vectors at all leave the whole response as the error.
         rate = max((math.log(earlier / self._error) / (self._size - (size or 0))
-                    for earlier, size, _ in self._history[-3:-1] if 0 < self._error < earlier < math.inf), default=0)
+                    for earlier, size, _ in rounds if 0 < self._error < earlier < math.inf), default=0)
         return self._size + 1 + math.log(2 * self._error / goal) / rate if rate else math.inf
 
     def _grow(self, size: int, goal: float) -> None:

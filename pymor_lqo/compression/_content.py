@@ -27,6 +27,7 @@ class Content:
     frequencies: np.ndarray | None = None
     amplitudes: np.ndarray | None = None
     steady_inputs: int = 0
+    loaded: list[int] | None = None  # Only these vectors of B are ever driven. By default all are.
     lowest: float = 0.0  # Steady responses have no lower frequency than this.
 
     @classmethod

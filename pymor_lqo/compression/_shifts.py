@@ -116,6 +116,7 @@ class AdaptiveShifts(Shifts):
     def __init__(self, content: Content, is_complex: bool, starts_real: bool = False,
                  at_hand: float | None = None) -> None:
         self._is_complex, self._rate = is_complex, content.rate if content.interval else 0.0
+        self._has_slow = at_hand is not None  # That one serves all that is slow.
         first = self._at(_middle(content))
         self.values, self.needs_start = [at_hand or (abs(first) if starts_real else first)], False
         if starts_real or at_hand:
@@ -138,6 +139,7 @@ class AdaptiveShifts(Shifts):
         shift = self._at(frequency)
         # There are only so many modes below a shift, and it finds them soon. Those above it have no end.
         is_served = self._rate and price and any(1 < abs(known) / abs(shift) < _REACH for known in self.values)
+        is_served = is_served or self._has_slow and not shift.imag
         if not is_served and not any(are_near(shift, known) for known in self.values):
             self.values.append(shift)
             self._paid = progress.solves

@@ -47,15 +47,17 @@ class Subspace(ABC):
 
 
 def krylov_subspace(system: System, content: Content) -> Subspace:
-    shifts, structure = shifts_for(system, content), system.second_order
+    shifts, structure, loaded = shifts_for(system, content), system.second_order, system
+    if content.loaded and len(content.loaded) < len(system.B) and system.B[content.loaded].norm().any():
+        loaded = replace(system, B=system.B[content.loaded].copy())
     krylov: RationalKrylov
     subspace: Subspace
     if structure is None:
-        krylov = RationalKrylov(system, shifts)
+        krylov = RationalKrylov(loaded, shifts)
         subspace = _KrylovSubspace(system, krylov)
     else:
         kind = ModalKrylov if structure.is_modal and structure.dampers is None else DisplacementKrylov
-        krylov = kind(system, structure, shifts)
+        krylov = kind(loaded, structure, shifts)
         subspace = _StructuralSubspace(krylov, Modes(system, structure, content.rate, krylov.K, krylov.D))
         if content.interval and (sensors := system.outputs.accelerations):  # These make its first instant exact.
             krylov.basis.extend(nonzero_vectors(structure.mass.source.from_numpy(sensors.motions)))

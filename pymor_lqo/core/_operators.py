@@ -128,7 +128,8 @@ def sparse_plus_low_rank(op: Operator) -> SparsePlusLowRank | None:
     S, left, right = sps.csc_array(shape_of(op)), none, none
     for factor, term in _summands(op):
         if has_matrix(term):
-            S = S + factor * as_sparse(term)
+            matrix = as_sparse(term) if factor == 1 else factor * as_sparse(term)
+            S = S + matrix if S.nnz else matrix
         elif (form := low_rank_form(term)) is not None:
             left = np.hstack([left, factor * form.left @ form.core])
             right = np.hstack([right, form.right])

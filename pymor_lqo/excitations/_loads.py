@@ -68,7 +68,8 @@ class Loads(Excitation):
         from_zero = Interval(0, self.domain.t2)
         # An initial state acts like an impulse, which has content everywhere.
         content = Content(from_zero) if self.has_initial_state else content_of(self.signals, from_zero)
-        return replace(content, steady_inputs=self.steady_inputs)
+        is_loaded = np.r_[np.any(list(map(_used, self.signals)), axis=0), [True] * self.has_initial_state]
+        return replace(content, steady_inputs=self.steady_inputs, loaded=np.flatnonzero(is_loaded).tolist())
 
     @property
     def needs(self) -> Needs:

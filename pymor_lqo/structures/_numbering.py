@@ -55,7 +55,7 @@ class Numbering:
             raise ValueError(f'Node {number} is listed {len(rows)} times in the direction {direction!r}. CalculiX does '
                              'that for shells and beams, which it expands to solids. Give a vector with an entry for '
                              'each of those rows, which `dofs` shows, or model the part with solid elements.')
-        if held_rows(K)[rows[0]]:
+        if held_rows(K, rows)[0]:
             raise ValueError(f'Node {number} is fixed in the direction {direction!r}, by a penalty. Choose a free one.')
         return int(rows[0])
 
@@ -101,7 +101,12 @@ class Numbering:
         return nodes, sums / np.maximum(counts, 1)[:, :, None]
 
 
-def held_rows(K: Matrix) -> np.ndarray:
-    """Mark the rows that a penalty fixes."""
-    diagonal, coupling = K.diagonal(), np.ravel(abs(K - sps.diags(K.diagonal())).sum(axis=0))
-    return (diagonal > _HELD * coupling) & (diagonal > _HELD * np.median(diagonal))
+def held_rows(K: Matrix, rows: np.ndarray | None = None) -> np.ndarray:
+    """Mark those of these rows of a symmetric CSC matrix, or of all, that a penalty fixes."""
+    diagonal = K.diagonal()
+    rows = np.arange(len(diagonal)) if rows is None else rows
+    is_held = diagonal[rows] > _HELD * np.median(diagonal)
+    columns = sps.coo_array(K[:, large := rows[is_held]])
+    coupling = np.bincount(columns.col, np.abs(columns.data) * (columns.row != large[columns.col]), len(large))
+    is_held[is_held] = diagonal[large] > _HELD * coupling
+    return is_held

@@ -9,7 +9,7 @@ from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 
 from pymor_lqo.core._checks import as_matrix, check_shape
-from pymor_lqo.core._operators import SparsePlusLowRank, shape_of, sparse_plus_low_rank
+from pymor_lqo.core._operators import SparsePlusLowRank, shape_of, sparse_plus_low_rank, standardized
 from pymor_lqo.core._parameters import Coefficient, affine_terms
 from pymor_lqo.outputs._forms import Forms
 
@@ -54,8 +54,9 @@ def damping_terms(damping: object, n: int) -> Damping:
             raise TypeError(f'damping is the number {item}. For a damping ratio, give s.modal_damping({item}).')
         op = item if isinstance(item, Operator) else NumpyMatrixOperator(as_matrix(item, 'damping'))
         check_shape('damping', shape_of(op), (n, n), f'K has shape {(n, n)}')
-        for factor, term in affine_terms(op, 'damping'):
-            if (parts := sparse_plus_low_rank(term)) is None:
+        # Assembling a sum would copy its matrices.
+        for factor, term in affine_terms(op, 'damping') if op.parametric else [(1.0, standardized(op, 'damping'))]:
+            if (parts := sparse_plus_low_rank(term) or sparse_plus_low_rank(term.assemble())) is None:
                 raise TypeError(f'damping must be made of matrices and terms of low rank, but has {term.name}.')
             terms.append((factor, parts))
     return terms
