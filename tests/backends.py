@@ -4,7 +4,8 @@ import numpy as np
 import scipy.sparse as sps
 import scipy.sparse.linalg as spsla
 from pymor.bindings.scipy import ScipySpSolveSolver
-from pymor.models.iosys import LTIModel
+from pymor.models.iosys import LTIModel, SecondOrderModel
+from pymor.operators.block import BlockDiagonalOperator
 from pymor.operators.constructions import VectorArrayOperator
 from pymor.operators.interface import Operator
 from pymor.solvers.interface import Solver
@@ -96,6 +97,13 @@ class OpaqueOperator(Operator):
     def _assemble_lincomb(self, operators, coefficients, identity_shift=0.0, name=None):
         return OpaqueOperator(sum((c * op.entries for c, op in zip(coefficients, operators, strict=True)),
                                   identity_shift * sps.eye(self.source.dim)))
+
+
+def opaque_structure(M, D, K, b):
+    """A `SecondOrderModel` with its energy and bᵀ q as one output."""
+    M, D, K = map(OpaqueOperator, (M, D, K))
+    B = VectorArrayOperator(K.source.make_array([np.ravel(b)]))
+    return LQOModel(SecondOrderModel(M, D, K, B, B.H), BlockDiagonalOperator([0.5 * K, 0.5 * M]))
 
 
 def opaque(model):

@@ -15,6 +15,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._arithmetic import HUGE
 from pymor_lqo.core._checks import Matrix, MatrixLike, as_states, check_shape
+from pymor_lqo.core._deferred import DeferredMatrixOperator
 from pymor_lqo.core._intervals import Band, Interval, canonical
 from pymor_lqo.core._operators import as_sparse
 from pymor_lqo.core._runtime import warn
@@ -123,7 +124,7 @@ class Reduction:
         fom, rom, m = self._fom, self.weighting.unweighted(rom), self._fom.dim_input
         outputs, name = rom.outputs.compacted(), f'{fom.name}_reduced'
         used = outputs.inputs_seen(by_forms_only=True)
-        D = outputs.D if outputs.D.any() or not isinstance(fom.D, ZeroOperator) else None
+        D = outputs.D if outputs.D.any() or not isinstance(fom.D, ZeroOperator | DeferredMatrixOperator) else None
         options = {'name': name, 'initial_data': rom.B[:, m] if self.has_initial_state else None, **time_grid(fom)}
         lti = lti_from_matrices(rom.A, rom.B[:, :m], outputs.C, D, None, len(outputs), options)
         lti = with_input_states(lti, used, is_small=True)

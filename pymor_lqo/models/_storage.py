@@ -12,6 +12,7 @@ from pymor.operators.constructions import IdentityOperator, ZeroOperator
 from pymor.parameters.base import Mu
 
 from pymor_lqo.core._checks import Matrix, MatrixLike, as_count, as_matrix, check_choice, check_shape, dense
+from pymor_lqo.core._deferred import DeferredMatrixOperator
 from pymor_lqo.core._limits import SMALL_ORDER
 from pymor_lqo.core._operators import assembled, has_matrix, is_numpy_space, matrix_of, sparse_plus_low_rank
 from pymor_lqo.core._runtime import warn
@@ -47,6 +48,7 @@ def linear_matrices(lti: LTIModel, mu: Mu, keep_low_rank: bool = False) -> tuple
     parts = sparse_plus_low_rank(A) if keep_low_rank and lti.order > SMALL_ORDER and not has_matrix(A) else None
     A, B, C = parts._asdict() if parts else matrix_of(A, 'A'), matrix_of(B, 'B'), matrix_of(C, 'C')
     D = None if isinstance(lti.D, ZeroOperator) else matrix_of(lti.D.assemble(mu), 'D')
+    D = None if isinstance(lti.D, DeferredMatrixOperator) and not np.any(D) else D  # It has only now turned out zero.
     E = None if isinstance(lti.E, IdentityOperator) else matrix_of(lti.E.assemble(mu), 'E')
     return A, B, C, D, E
 

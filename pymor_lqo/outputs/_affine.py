@@ -11,7 +11,6 @@ from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import as_array
-from pymor_lqo.core._operators import matrix_of
 from pymor_lqo.core._parameters import Coefficient, affine_terms, coefficients, is_fixed
 from pymor_lqo.outputs._forms import Forms
 from pymor_lqo.outputs._full import Outputs
@@ -23,7 +22,7 @@ def output_terms(C: Operator, D: Operator, forms: Forms) -> list[tuple[Coefficie
     no_C, no_forms = ZeroOperator(C.range, C.source), Forms.none(len(forms), forms.space)
     terms = [(factor, Outputs.of(no_C, None, term.assembled(Mu()))) for factor, term in forms.affine_terms()]
     terms += [(factor, Outputs.of(term, None, no_forms)) for factor, term in affine_terms(C, 'C')]
-    return terms + [(factor, Outputs.of(no_C, matrix_of(term, 'D'), no_forms)) for factor, term in affine_terms(D, 'D')
+    return terms + [(factor, Outputs.of(no_C, term, no_forms)) for factor, term in affine_terms(D, 'D')
                     if not isinstance(term, ZeroOperator)]
 
 

@@ -335,7 +335,7 @@ class Outputs:
         def rows_of(op: Operator) -> Operator:
             if isinstance(op, DeferredMatrixOperator):
                 return DeferredMatrixOperator((len(chosen), op.source.dim), lambda: op.matrix[chosen], op.sparse)
-            return operator_on(NumpyVectorSpace(len(chosen)), matrix_of(op, 'C')[chosen], op.source)
+            return operator_on(NumpyVectorSpace(len(chosen)), matrix_of(op, 'C or D')[chosen], op.source)
 
         if sensors := self.accelerations:
             others, rows, direct = (X[chosen] for X in sensors[:3])

@@ -6,13 +6,11 @@ from dataclasses import replace
 from pymor.models.iosys import LTIModel
 from pymor.operators.block import BlockDiagonalOperator
 from pymor.operators.constructions import IdentityOperator, ZeroOperator
-from pymor.operators.interface import Operator
-from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.base import Mu
 from pymor.solvers.matrix_equations.default import DefaultLyapunovSolverLR, DefaultSylvesterSolver
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._operators import assembled, columns_of, matrix_of
+from pymor_lqo.core._operators import assembled, columns_of
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.outputs._forms import Forms
@@ -33,17 +31,13 @@ def given_system(lti: LTIModel, forms: Forms, mu: Mu) -> System:
     A, B, C, E = (getattr(lti, name) if known else assembled(getattr(lti, name), mu, name) for name in 'ABCE')
     B, x0 = columns_of(B), initial_state(lti, mu) or A.source.zeros()
     B.append(E.apply(x0))
-    D = None if isinstance(lti.D, ZeroOperator) else lti.D if known else _matrix_operator(lti.D, mu)
+    D = None if isinstance(lti.D, ZeroOperator) else lti.D.assemble(mu)
     lyapunov, sylvester = lti.matrix_equation_solvers.lyapunov_lr, lti.matrix_equation_solvers.sylvester
     solvers = Solvers(lti.shifted_system_solver, None if type(lyapunov) is DefaultLyapunovSolverLR else lyapunov,
                       None if type(sylvester) is DefaultSylvesterSolver else sylvester)
     energy = lti.Q.assemble(mu).H @ E if hasattr(lti, 'Q') else None
     outputs = replace(Outputs.of(C, D, forms.assembled(mu)), accelerations=known.accelerations if known else None)
     return System(Geometry(Pencil(A, E), energy), B, outputs, solvers, x0)
-
-
-def _matrix_operator(D: Operator, mu: Mu) -> Operator:
-    return NumpyMatrixOperator(matrix_of(D.assemble(mu), 'D'))
 
 
 def without_initial_state(given: System) -> System:

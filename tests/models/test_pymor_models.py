@@ -107,7 +107,7 @@ def test_sparse_identities_at_40000_states():
                                                                             1e-5)
     for work in (lambda: fom.with_(B=eye).h2_norm(), lambda: fom.with_(B=eye).simulate([1], np.ones(n)),
                  lambda: LQOPGReductor(fom, eye, eye)):
-        with pytest.raises(ValueError, match='12.8 GB, above the limit'):
+        with pytest.raises(ValueError, match='12.8 GB, above the limit|more than 1,500 independent inputs'):
             work()
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -94,10 +94,10 @@ class SecondOrderOperators(SolvableSecondOrder):
     @classmethod
     def of(cls, A: Operator, E: Operator, B: VectorArray) -> 'SecondOrderOperators | None':
         """Read the blocks of [[0, I], [−K, −D]] and [[I, 0], [0, M]]. Return `None` for any other pencil."""
-        if not isinstance(A, BlockOperator) or A.blocks.shape != (2, 2) or len(set(A.source.subspaces)) > 1:
+        if not isinstance(A, BlockOperator) or A.blocks.shape != (2, 2):
             return None
         one = IdentityOperator(A.source.subspaces[0])
-        if not isinstance(E, BlockOperator | IdentityOperator):
+        if A.source.subspaces[1] != one.source or not isinstance(E, BlockOperator | IdentityOperator):
             return None
         (first, upper), (lower, M) = E.blocks if isinstance(E, BlockOperator) else [(one, 0 * one), (0 * one, one)]
         if [*map(_factor_of_identity, (*A.blocks[0], first, upper, lower))] != [0, 1, 1, 0, 0]:

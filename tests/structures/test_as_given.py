@@ -1,0 +1,103 @@
+"""Structures that are projected from M, D and K as they are: large ones of `Structure`, and those of other backends."""
+
+import pickle
+import warnings
+
+import backends
+import engineering
+import numpy as np
+import pytest
+import scipy.sparse as sps
+import scipy.sparse.linalg as spsla
+from counting import counted
+from pymor.algorithms.to_matrix import to_matrix
+from pymor.operators.numpy import NumpyMatrixOperator
+
+import pymor_lqo as lqo
+from pymor_lqo.structures import _model
+
+CELLS, TIMES, HERTZ = (16, 2, 2), np.linspace(0, 0.02, 81), np.linspace(20, 1500, 12)
+
+
+def smooth(t):
+    return np.sin(300 * t) ** 3
+
+
+def made(mass, load, damping, monkeypatch, as_given):
+    """The model of a bar, whose size counts as large or not."""
+    monkeypatch.setattr(_model, 'DENSE_ORDER', 0 if as_given else 10**9)
+    M, _, K, _ = engineering.cantilever(CELLS)
+    M = engineering.underintegrated_cantilever(CELLS)[0] if mass == 'singular' else M
+    tip = K.shape[0] // 3
+    s = lqo.Structure(M, K, [(node, axis) for axis in 'xyz' for node in range(1, tip + 1)])
+    dampers = {'modal': lambda: s.modal_damping(0.02, 8), 'Rayleigh': lambda: s.rayleigh_damping(0.02, 50, 900),
+               'dashpot': lambda: [1e-5 * K, sps.diags(200.0 * (np.arange(3 * tip) == 3 * tip - 7))]}
+    outputs = [s.displacement(tip, 'z'), s.acceleration(tip, 'z'), s.velocity(tip, 'z'), s.energy()]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter('always')
+        fom = s.model([s.base('z') if load == 'base' else s.force(tip, 'z')], outputs, dampers[damping]())
+    return s, fom, [str(warning.message) for warning in caught]
+
+
+@pytest.mark.parametrize(('mass', 'load', 'damping'), [
+    ('regular', 'base', 'modal'), ('singular', 'base', 'modal'), ('singular', 'force', 'Rayleigh'),
+    *(pytest.param(*case, marks=pytest.mark.slow) for case in (
+        ('regular', 'force', 'dashpot'), ('singular', 'force', 'modal'), ('regular', 'force', 'modal')))])
+def test_it_gives_what_its_first_order_matrices_give(mass, load, damping, monkeypatch):
+    (_, flat, expected), (_, fom, told) = (made(mass, load, damping, monkeypatch, given) for given in (False, True))
+    assert told == expected
+    for ask in (lambda model: model.rms(*engineering.SHAKER, Hz=True)[:, None],
+                lambda model: model.harmonic_resp(HERTZ, 1, Hz=True).first[:3],
+                lambda model: model.simulate(TIMES, smooth)[:2]):
+        found, right = ask(fom), ask(flat)
+        assert (np.abs(found - right).max(axis=1) <= 1e-5 * np.abs(right).max(axis=1)).all()
+    reductor = lqo.TLBTReductor(fom, TIMES[-1], inputs=[smooth])
+    right, reduced = flat.simulate(TIMES, smooth), reductor.reduce(max_error=1e-2).simulate(TIMES, smooth)
+    error = (np.abs(right - reduced).max(axis=1) / np.abs(right).max(axis=1)).max()
+    assert error == pytest.approx(reductor.report.error, rel=0.2)
+
+
+def test_a_shaken_bar_needs_no_factors_but_those_of_its_modes(monkeypatch):
+    s, fom, _ = made('singular', 'base', 'modal', monkeypatch, True)
+    with counted() as work:
+        displacements = fom.harmonic_resp(HERTZ[:9] / 4, 1, Hz=True).first[0]
+        fom.rms([20, 400], 1, Hz=True)
+    assert not work.factorizations and not any('matrix' in vars(op) for op in (fom.C, fom.A.operators[0]))
+    D = to_matrix(s.modal_damping(0.02, 8))
+    right = [np.linalg.solve(s.K + z * D + z**2 * s.M, s.base('z').force)[-1] for z in 0.5j * np.pi * HERTZ[:9]]
+    assert displacements == pytest.approx(right, rel=1e-6)
+
+
+def test_its_operators_are_plain_matrices_to_all_others(monkeypatch, tmp_path):
+    (_, flat, _), (_, fom, _) = (made('regular', 'base', 'Rayleigh', monkeypatch, given) for given in (False, True))
+    fom.to_mat_file(tmp_path / 'bar.mat')
+    changed = fom.with_(B=2 * fom.B.matrix, D=None)
+    assert changed.harmonic_resp(HERTZ, 0.5).first == pytest.approx(flat.harmonic_resp(HERTZ, 1).first, rel=1e-5)
+    for model in (fom, pickle.loads(pickle.dumps(fom)), lqo.LQOModel.from_mat_file(tmp_path / 'bar.mat')):
+        assert isinstance(model.A, NumpyMatrixOperator) and not np.any(model.to_matrices()[4])
+        assert model.h2_norm(interval=0.01) == pytest.approx(flat.h2_norm(interval=0.01), rel=1e-8)
+
+
+def with_output(M, D, K, b):
+    return lqo.LQOModel.from_matrices(**engineering.with_energy(M, D, K, b) | {'C': np.r_[b, 0 * b].T})
+
+
+@pytest.mark.parametrize('dashpot', [0, 200])
+def test_a_structure_on_another_backend(dashpot):
+    M, D, K, b = engineering.cantilever(CELLS)
+    D = D + sps.diags(dashpot * 1.0 * (np.arange(len(b)) == len(b) // 2))
+    own, right = (lqo.TLHNOIAReductor(make(M, D, K, b), 0.02) for make in (backends.opaque_structure, with_output))
+    for reductor in (own, right):
+        reductor.reduce(6)
+    assert own.report.error == pytest.approx(right.report.error, rel=1e-3)
+    assert own.report.compressed_order <= 2 * right.report.compressed_order
+    y = right.fom.simulate(TIMES, smooth)
+    assert own.fom.simulate(TIMES, smooth) == pytest.approx(y, abs=2e-6 * y.max())
+
+
+def test_a_follower_force_far_from_the_load_is_not_taken_for_symmetric(n=260):
+    K = sps.lil_array(1e4 * sps.diags([-1.0, 2.5, -1], [-1, 0, 1], (n, n)))
+    K[12, 13] = -0.6e4
+    M, b, w = sps.eye(n), np.eye(n, 1), np.linspace(50, 60, 20)
+    first = backends.opaque_structure(M, 30 * M, K, b).harmonic_resp(w, 1).first[0]
+    assert first == pytest.approx([spsla.spsolve(sps.csc_array(K + (30j * x - x**2) * M), b)[0] for x in w], rel=1e-6)
