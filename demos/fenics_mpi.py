@@ -4,6 +4,8 @@ Run it as `mpirun -n 2 python demos/fenics_mpi.py`. pyMOR keeps all ranks but th
 reads like a serial one.
 """
 
+import atexit
+import gc
 from functools import partial
 from pathlib import Path
 
@@ -91,4 +93,7 @@ def main(*, bar: bool = False, cells: int = 100, order: int = 8,
 
 
 if __name__ == '__main__':
+    # PETSc frees its factors on all ranks together. pyMOR asks for that at the exit, and hangs if the first rank still
+    # refers to them, as it does from the cycles in its models.
+    atexit.register(gc.collect)
     run(main)

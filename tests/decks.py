@@ -88,3 +88,32 @@ def disc(element='CAX4'):
         f'{e},{ids[i, j]},{ids[i + 1, j]},{ids[i + 1, j + 1]},{ids[i, j + 1]}\n'
         for e, (i, j) in enumerate(np.ndindex(20, 2), 1))
     return deck + nset('FIX', ids[0]) + STEEL + '*BOUNDARY\nFIX,1,2\n', 62
+
+
+def sheet(element, cells, place, thickness=2.0):
+    """Shells or plane elements on the image of the unit square, fixed at x = 0, and the nodes by half steps."""
+    ring = [(0, 0), (2, 0), (2, 2), (0, 2), (1, 0), (2, 1), (1, 2), (0, 1)][:8 if '8' in element else 4]
+    ids = {}
+    rows = [[ids.setdefault(tuple(2 * np.array(cell) + p), len(ids) + 1) for p in ring] for cell in np.ndindex(cells)]
+    section = f'*SHELL SECTION,ELSET=EALL,MATERIAL=S\n{thickness}\n' if element[0] == 'S' else (
+        '*SOLID SECTION,ELSET=EALL,MATERIAL=S\n' + f'{thickness}\n' * (element[1] == 'P'))
+    return _deck(element, rows, ids, cells, place, section, 6 if element[0] == 'S' else 2), ids
+
+
+def beam(element, cells, place, side=5.0):
+    """Square beams along the image of the unit interval, which is clamped at 0, and the nodes by half steps."""
+    ids = {}
+    rows = [[ids.setdefault((2 * cell + p,), len(ids) + 1) for p in range(0, 3, 1 if '32' in element else 2)]
+            for cell in range(cells)]
+    section = f'*BEAM SECTION,ELSET=EALL,MATERIAL=S,SECTION=RECT\n{side},{side}\n0.,0.,1.\n'
+    return _deck(element, rows, ids, (cells,), place, section, 6), ids
+
+
+def _deck(element, rows, ids, cells, place, section, directions):
+    deck = '*NODE\n' + ''.join(f'{node},' + ','.join(f'{x:.7f}' for x in place(*np.divide(steps, cells) / 2)) + '\n'
+                               for steps, node in ids.items())
+    deck += f'*ELEMENT,TYPE={element},ELSET=EALL\n' + ''.join(
+        ','.join(map(str, [e, *row])) + '\n' for e, row in enumerate(rows, 1))
+    for name, i in ('FIX', 0), ('TIP', 2 * cells[0]):
+        deck += nset(name, [node for steps, node in ids.items() if steps[0] == i])
+    return deck + STEEL.split('*SOLID')[0] + section + f'*BOUNDARY\nFIX,1,{directions}\n'

@@ -13,7 +13,7 @@ from pymor_lqo import LQOModel
 
 
 @pytest.mark.parametrize(('options', 'states', 'T'), [(['--cells', '60'], 3721, 0.1),
-                                                      (['--bar', '--cells', '30', '--order', '10'], 3720, 0.02)])
+                                                      (['--bar', '--cells', '16', '--order', '10'], 2040, 0.02)])
 def test_two_ranks_give_the_result_of_one(tmp_path, options, states, T):
     environment = {**os.environ, 'OMPI_ALLOW_RUN_AS_ROOT': '1', 'OMPI_ALLOW_RUN_AS_ROOT_CONFIRM': '1'}
     roms, printed = {}, {}

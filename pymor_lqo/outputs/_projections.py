@@ -35,36 +35,38 @@ class _Blocks(NamedTuple):
     kinetic: Form
 
 
+def _first_order(structure: SecondOrder, half: int, U: VectorArray) -> VectorArray:
+    zeros = U.zeros(len(U))
+    return structure.joined(zeros, U) if half == _VELOCITIES else structure.joined(U, zeros)
+
+
+def _of_half(outputs: Outputs, structure: SecondOrder, half: int, U: VectorArray) -> np.ndarray:
+    if not outputs.has_functionals:
+        return np.zeros((len(outputs), len(U)))
+    return outputs.functionals(_first_order(structure, half, U))
+
+
 class ModalOutputProjection:
     """The same for a structure, whose q and v share one basis."""
 
     def __init__(self, outputs: Outputs, structure: SecondOrder, K: Form) -> None:
         self._outputs, self._structure, self._K = outputs, structure, K
-        self._functionals = [Images(partial(self._of_half, half)) for half in (_POSITIONS, _VELOCITIES)]
+        self._functionals = [Images(partial(_of_half, outputs, structure, half)) for half in (_POSITIONS, _VELOCITIES)]
         self._forms = {i: self._blocks(i) for i in outputs.operators}
 
-    def _first_order(self, half: int, U: VectorArray) -> VectorArray:
-        zeros = U.zeros(len(U))
-        return self._structure.joined(zeros, U) if half == _VELOCITIES else self._structure.joined(U, zeros)
-
-    def _of_half(self, half: int, U: VectorArray) -> np.ndarray:
-        if not self._outputs.has_functionals:
-            return np.zeros((len(self._outputs), len(U)))
-        return self._outputs.functionals(self._first_order(half, U))
-
     def _blocks(self, i: int) -> _Blocks:
-        structure = self._structure
+        outputs, structure = self._outputs, self._structure
         if structure.is_energy(self._outputs.operators[i]):
             return _Blocks(ProportionalForm(self._K, 0.0, 0.5), Form(None), ProportionalForm(self._K, 0.5, 0.0))
         if i in self._outputs.symmetric:
             M, n = sps.csc_array(self._outputs.operators[i].matrix), structure.mass.source.dim
-            speeds = self._first_order(_POSITIONS, structure.mass.source.ones()).to_numpy()[:n, 0]
+            speeds = _first_order(structure, _POSITIONS, structure.mass.source.ones()).to_numpy()[:n, 0]
             mixed = scaled(M[:n, n:], speeds, np.ones(n))
             return _Blocks(StiffForm(scaled(M[:n, :n], speeds, speeds)), form_of(mixed, False), form_of(M[n:, n:]))
 
         def block(rows: int, columns: int) -> Form:
             def apply(U: VectorArray) -> VectorArray:
-                return structure.halves(self._outputs.apply_form(i, self._first_order(columns, U)), 1)[rows]
+                return structure.halves(outputs.apply_form(i, _first_order(structure, columns, U)), 1)[rows]
 
             return Form(apply, rows == columns)
 
