@@ -88,7 +88,8 @@ def _real_entries(entries: np.ndarray, name: str) -> np.ndarray:
     _check_finite(entries, name)
     if np.iscomplexobj(entries) and entries.imag.any():
         raise ValueError(f'{name} is complex, and only real models are supported. Write the model in real form, with '
-                         'the real and imaginary parts as separate states.')
+                         'the real and imaginary parts as separate states and separate inputs, each matrix X as '
+                         '[[X.real, -X.imag], [X.imag, X.real]]. The input exp(iwt) then has the amplitude [1, -1j].')
     return np.array(entries.real, dtype=np.float64)
 
 

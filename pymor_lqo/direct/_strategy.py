@@ -72,7 +72,7 @@ class Direct:
                 if compressed.stop is not Stop.ACCURATE or resolves_order:
                     return gramians
         if compressed.answer is None:
-            raise NotAcceptedError(compressed)
+            raise NotAcceptedError(compressed.accuracy)
         return compressed.answer
 
     def factor(self, observability: bool) -> VectorArray:

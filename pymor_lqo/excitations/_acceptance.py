@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import TypeVar
 
-from pymor_lqo.compression._compression import Budget, Compressed, Compression, Stop
+from pymor_lqo.compression._compression import Budget, Compression, Stop
+from pymor_lqo.compression._content import Accuracy
 from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._limits import DENSE_FALLBACK
 from pymor_lqo.gramians._dense import DenseGramians
@@ -28,8 +29,9 @@ _CHEAP_ENTRIES = 800_000  # Trade-off: a basis with so many entries costs less t
 class NotAcceptedError(Exception):
     """No compression within the budget is accurate enough for a task."""
 
-    def __init__(self, compressed: Compressed[DenseGramians]) -> None:
-        self.accuracy = compressed.accuracy
+    def __init__(self, accuracy: Accuracy) -> None:
+        super().__init__(accuracy)
+        self.accuracy = accuracy
 
 
 class LostInRoundingError(Exception):
@@ -52,7 +54,7 @@ def accepted(compression: Compression[DenseGramians], task: Task[Result], budget
         compressed = compression.refine(goal, budget)
         if (gramians := compressed.within(ERROR_TOLERANCE)) is None:
             is_lost = compressed.stop is Stop.ROUNDING and not may_be_dense
-            raise LostInRoundingError if is_lost else NotAcceptedError(compressed)
+            raise LostInRoundingError if is_lost else NotAcceptedError(compressed.accuracy)
         if gramians is not tried:
             result, error = task(gramians)
             tried, error = gramians, min(error, 1.0)
@@ -62,10 +64,10 @@ def accepted(compression: Compression[DenseGramians], task: Task[Result], budget
             # A projection mixes states of unlike size, and so rounds where dense matrices would not.
             if may_be_dense and not gramians.rounds_in_data and (
                     gramians.without_data_noise().own_uncertainty(AMPLE) > max(ERROR_TOLERANCE * error, AMPLE)):
-                raise NotAcceptedError(compressed)
+                raise NotAcceptedError(compressed.accuracy)
             return result
         if compressed.stop is not Stop.ACCURATE:
             if not compressed.within(ERROR_TOLERANCE * error):
-                raise NotAcceptedError(compressed)
+                raise NotAcceptedError(compressed.accuracy)
             return result
         goal = max(wanted, _LARGEST_LEAP * compressed.accuracy.error)

@@ -35,6 +35,8 @@ def names_for(file_name: FilePath, title: str, inputs: object, outputs: object, 
     for given, what, letter, count in ports:
         default = [letter] if count == 1 else [f'{letter}{i}' for i in range(count)]
         names = default if given is None else [given] if isinstance(given, str) else given
+        if isinstance(names, set | frozenset) and count > 1:
+            warn(f'{what} is a set, which has no order, so the names may land on the wrong {what}. Give a list.')
         labels: list[Any] = list(names) if isinstance(names, Iterable) else [names]
         if not all(isinstance(name, str) for name in labels):
             raise TypeError(f'{what} must be a list of names, but is {given!r:.60}.')

@@ -13,6 +13,7 @@ from pymor_lqo.frequency._check import ACCEPTED, PLATEAU, Check
 from pymor_lqo.frequency._driven import Driven
 from pymor_lqo.frequency._eliminated import ADVICE, eliminated
 from pymor_lqo.frequency._exact import Tones, parts
+from pymor_lqo.frequency._instability import check_stability
 from pymor_lqo.simulation._signals import SUMMAND_GOAL, TOLERANCE
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
@@ -78,6 +79,7 @@ def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: floa
     harmonics, errors = np.zeros((3, len(system.outputs), len(w)), complex), np.full(len(w), np.inf)
     if len(moving := np.flatnonzero(w)) and (answer := _projected(system, tones.where(moving), check, goal)):
         harmonics[..., moving], errors[moving] = answer.driven.harmonics, answer.errors
+        check_stability(system, answer.driven)
         if equations is not None:
             errors[moving] += answer.driven.errors(equations, errors[moving] <= ACCEPTED)
     unsolved, doubt = np.flatnonzero(errors > ACCEPTED), 0.0

@@ -16,6 +16,7 @@ from pymor_lqo.frequency._check import ACCEPTED, PLATEAU, Check
 from pymor_lqo.frequency._driven import Driven, steady_states, with_derivatives
 from pymor_lqo.frequency._eliminated import eliminated
 from pymor_lqo.frequency._exact import Tones
+from pymor_lqo.frequency._instability import check_stability
 from pymor_lqo.frequency._quadrature import Response, Samples, mean_shares, resolved
 from pymor_lqo.frequency._spectrum import Spectrum
 from pymor_lqo.linalg.small._integrals import square_factor
@@ -109,6 +110,8 @@ def moments(workspace: Workspace, spectrum: Spectrum, of_states: bool = False) -
         equations = equations.with_outputs(chosen)
     system = whole.with_outputs(chosen)
     projections = [_projected(system, equations, group, of_states) for group in spectrum.groups()]
+    for response, _ in projections:
+        check_stability(system, response.driven)
     shares = mean_shares([response for response, _ in projections])
     Z, sampled, moved = np.zeros((space.dim + inputs, 0)), 0 * shares, 0 * shares
     for response, error in projections:

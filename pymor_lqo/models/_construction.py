@@ -21,8 +21,9 @@ from pymor_lqo.systems._given import initial_state
 Options: TypeAlias = dict[str, Any]  # These are keyword arguments of pyMOR's `LTIModel`.
 
 DEFAULT_STEPS = 1000
-_DISCRETE = ('Discrete-time models are not supported. Convert the model to continuous time, for example with '
-             'lti.to_continuous().')
+_DISCRETE = ('Discrete-time models are not supported. Convert the model to continuous time. lti.to_continuous() '
+             'does that, but its state is the mean of two samples times the root of the sampling time dt. So give it '
+             'M / dt in place of M.')
 
 
 def is_absent(value: object) -> bool:

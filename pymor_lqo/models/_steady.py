@@ -13,6 +13,7 @@ from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.frequency._harmonic import HarmonicResponse, sweep
+from pymor_lqo.frequency._instability import warn_of_instability
 from pymor_lqo.frequency._random import moments
 from pymor_lqo.frequency._spectrum import Spectrum
 from pymor_lqo.simulation._signals import TOLERANCE
@@ -29,8 +30,7 @@ def _at_rest(model: Workspaces, mu: MuLike, highest: float) -> Workspace:
         if isinstance(small, SmallSystem) and small.eigenbasis.poles.real.max() > 0:
             poles = workspace.driven_poles
             if poles.real.max(initial=0) > 0:
-                warn(f'The model is unstable, with a pole at {poles[poles.real.argmax()]:.4g}, so it never settles '
-                     'into a steady response. Reduce on all time or on a band, or with stable=True.')
+                warn_of_instability(poles[poles.real.argmax()])
     return workspace
 
 

@@ -6,10 +6,10 @@ import scipy.sparse as sps
 from pymor_lqo.core._checks import Matrix, as_array, as_count
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.files._decks import Mesh
+from pymor_lqo.structures._calculix import CalculixExport, strained_rows
 
 _LETTERS = {'x': 1, 'y': 2, 'z': 3}
 _HELD = 1e10  # Arithmetic: a diagonal entry this far above the rest of its row is a penalty, since no element gives it.
-_STRAINED = 1e-9  # Arithmetic: of the terms of K r, what an export with few digits can leave for a rigid motion.
 _FEW_NODES = 8  # Trade-off: a model with no more nodes may have all of them next to a support, and is not checked.
 
 Direction = int | str
@@ -24,10 +24,14 @@ def as_direction(value: object) -> int:
 
 
 class Numbering:
-    """The node and the direction of each row. With a `mesh`, other nodes than its own are internal ones of elements."""
+    """The node and the direction of each row. With a `mesh`, other nodes than its own are internal ones of elements.
 
-    def __init__(self, nodes: np.ndarray, directions: np.ndarray, mesh: Mesh | None = None) -> None:
-        self.nodes, self.directions, self._mesh = nodes, directions, mesh
+    An export of CalculiX has an `export` that knows what its rows mean.
+    """
+
+    def __init__(self, nodes: np.ndarray, directions: np.ndarray, mesh: Mesh | None = None,
+                 export: CalculixExport | None = None) -> None:
+        self.nodes, self.directions, self._mesh, self._export = nodes, directions, mesh, export
         self._is_internal = nodes < 0 if mesh is None else ~np.isin(nodes, mesh.nodes)
 
     @classmethod
@@ -36,7 +40,11 @@ class Numbering:
         if table.shape != (size, 2):
             raise ValueError(f'dofs has shape {table.shape}, but must have shape ({size}, 2): the node and the '
                              'direction of each row of K.')
-        nodes, given = as_array(table[:, 0].astype(float), 'The nodes in dofs'), table[:, 1].tolist()
+        try:
+            nodes, given = as_array(table[:, 0].astype(float), 'The nodes in dofs'), table[:, 1].tolist()
+        except (TypeError, ValueError):
+            raise ValueError(f'The nodes in dofs must be whole numbers, not names such as {table[0, 0]!r}. Number '
+                             'them, and give the node first and then the direction.') from None
         if (nodes % 1).any():
             raise ValueError('The nodes in dofs must be whole numbers.')
         numbers = {value: as_direction(value) for value in set(given)}
@@ -57,6 +65,8 @@ class Numbering:
                              'each of those rows, which `dofs` shows, or model the part with solid elements.')
         if held_rows(K, rows)[0]:
             raise ValueError(f'Node {number} is fixed in the direction {direction!r}, by a penalty. Choose a free one.')
+        if self._export:
+            self._export.check_row(number, axis)
         return int(rows[0])
 
     def _why_absent(self, node: int) -> str:
@@ -68,22 +78,26 @@ class Numbering:
         first, *_, last = self._mesh.nodes
         return f'There is no node {node} in the mesh, whose nodes go from {first} to {last}.'
 
-    def rigid_motion(self, direction: Direction, K: Matrix) -> np.ndarray:
-        """The motion r of all nodes with their supports. It must strain nothing but the elements at the supports."""
+    def rigid_motion(self, direction: Direction, M: Matrix, K: Matrix) -> np.ndarray:
+        """The motion r of all nodes with their supports."""
         axis = as_direction(direction)
         r = ((self.directions == axis) & ~self._is_internal).astype(float)
         if not r.any():
             raise ValueError(f'No node has the direction {direction!r}, so the base cannot move that way. The nodes '
                              f'have {np.unique(self.directions).tolist()}.')
-        roots = np.sqrt(K.diagonal())  # Their products bound the entries of K, also those that cancel to rounding.
-        is_strained = np.abs(K @ r) > _STRAINED * roots * ((K != 0) @ (roots * r))
-        strained, every = (len(np.unique(nodes)) for nodes in (self.nodes[is_strained], self.nodes))
+        if self._export and self._export.deck:
+            return self._export.translation(axis, M, K)
+        # Without a deck, only a motion that strains most nodes is known to be no rigid one.
+        strained, every = (len(np.unique(nodes)) for nodes in (self.nodes[strained_rows(K, r)], self.nodes))
         if 2 * strained > every and (every > _FEW_NODES or axis > 3):
             remedy = 'A rotation also displaces the nodes' if axis > 3 else (
                 'Check dofs, and give mesh_file if elements such as C3D8I have internal nodes')
             raise ValueError(f'A motion of all nodes in the direction {direction!r} is no rigid motion: it strains '
                              f'{strained:,} of {every:,} nodes, not only those next to supports. {remedy}. For any '
-                             'rigid motion r of your own, give the force -M @ r as an input.')
+                             'rigid motion r of your own, give the force -M @ r as an input; an acceleration is then '
+                             'relative to the base.')
+        if self._export:
+            self._export.warn_of_guess('which rows are translations', 'a rigid body, a coupling or a shell joint')
         return r
 
     def by_node(self, displacements: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -46,7 +46,8 @@ Damping = list[tuple[Coefficient, SparsePlusLowRank]]  # These are the terms of 
 
 def damping_terms(damping: object, n: int) -> Damping:
     """Split a matrix, an operator or a list of them into the terms of D(μ)."""
-    is_list = isinstance(damping, list | tuple) and all(isinstance(X, Operator) or np.ndim(X) == 2 for X in damping)
+    is_list = isinstance(damping, list | tuple) and all(
+        X is None or isinstance(X, Operator) or np.ndim(X) == 2 for X in damping)
     given: Sequence[object] = damping if isinstance(damping, list | tuple) and is_list else [damping]
     terms = []
     for item in (item for item in given if item is not None):

@@ -31,7 +31,7 @@ from pymor_lqo.core._checks import (
 from pymor_lqo.core._latest import Latest
 from pymor_lqo.core._operators import LowRankOperator
 from pymor_lqo.core._threads import one_blas_thread
-from pymor_lqo.files._decks import dof_file_beside, read_dofs, read_mesh
+from pymor_lqo.files._decks import dof_file_beside, read_dofs
 from pymor_lqo.files._guards import FileError
 from pymor_lqo.files._matrices import read_numbered, with_numbering
 from pymor_lqo.files._saving import FilePath
@@ -40,6 +40,7 @@ from pymor_lqo.linalg.full._stiffness import Stiffness
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.outputs._forms import Forms
 from pymor_lqo.structures._accelerations import InverseMass
+from pymor_lqo.structures._calculix import CalculixExport, checked_mesh
 from pymor_lqo.structures._model import energy_form, model_of
 from pymor_lqo.structures._modes import Modes, lowest_modes
 from pymor_lqo.structures._numbering import Direction, Numbering
@@ -90,15 +91,16 @@ class Structure:
         stiffness_file, mass_file
             CalculiX's `.sti` and `.mas`, with the `.dof` file beside them; or Abaqus's `.mtx` files.
         mesh_file
-            The input deck. It tells the nodes of the mesh from the internal ones of elements such as C3D8I.
+            The input deck. It tells the nodes of the mesh from those that the program adds, and what holds them.
+            Without it, `base` and `force` look for CalculiX's `.inp` beside its matrices.
         """
         path = Path(stiffness_file)
         if path.suffix.lower() == '.mas' or Path(mass_file).suffix.lower() == '.sti':
             raise ValueError(f'{stiffness_file} and {mass_file} are swapped. Give the stiffness file first.')
         K, rows = with_numbering(path)
         M, labels = read_numbered(mass_file, rows), rows.nodes_and_dofs()
-        listing = dof_file_beside(path)
-        if labels is None and listing.exists():
+        listing, is_calculix = dof_file_beside(path), labels is None
+        if is_calculix and listing.exists():
             labels = read_dofs(listing)
             if len(labels[0]) != rows.size:
                 raise FileError(f'{listing} lists {len(labels[0]):,} rows, and {path} has {rows.size:,}. One is cut '
@@ -107,11 +109,13 @@ class Structure:
             if mesh_file is not None:
                 raise FileNotFoundError(f'{listing} is missing, so the rows of {path} have no nodes. Copy it there.')
             return cls(M, K)
-        mesh = None if mesh_file is None else read_mesh(Path(mesh_file))
         nodes, directions = labels
-        if mesh is not None and not np.isin(nodes[(nodes > 0) & (nodes < mesh.nodes[-1])], mesh.nodes).all():
-            raise FileError(f'{path} has nodes that {mesh_file} lacks. Give the input deck of the same job.')
-        return cls(M, K, Numbering(nodes, directions, mesh))
+        mesh = None if mesh_file is None else checked_mesh(Path(mesh_file), path, nodes, is_calculix)
+        if not is_calculix:
+            return cls(M, K, Numbering(nodes, directions, mesh))
+        export = CalculixExport(path, nodes, directions, mesh)
+        M, K = (X if export.wedges == 1 else export.wedges * X for X in (M, K))
+        return cls(M, K, Numbering(nodes, directions, mesh, export))
 
     @property
     def dofs(self) -> np.ndarray | None:
@@ -193,7 +197,7 @@ class Structure:
 
     def base(self, direction: Direction) -> Input:
         """Return the input of an acceleration of all supports, as on a shaker. The state is then relative to them."""
-        motion = self._numbered('base').rigid_motion(direction, self.K)
+        motion = self._numbered('base').rigid_motion(direction, self.M, self.K)
         return Input(f'acceleration of the base in the direction {direction}', -(self.M @ motion), motion)
 
     def displacement(self, node: int, direction: Direction) -> LinearOutput:
@@ -218,8 +222,12 @@ class Structure:
 
     def mean_square(self, Q: MatrixLike, velocity: bool = False) -> QuadraticOutput:
         """Return the output qᵀ Q q, or with `velocity` q'ᵀ Q q'."""
-        form = symmetric_part(sps.csc_array(as_matrix(Q, 'Q')))
-        check_shape('Q', form.shape, self.K.shape, f'K has shape {self.K.shape}')
+        matrix = sps.csc_array(as_matrix(Q, 'Q'))
+        if sorted(matrix.shape) == [1, self._size] != [1, 1]:
+            raise ValueError('Q is a vector, but must be a matrix. For a weight on the square of each row, give '
+                             'scipy.sparse.diags(Q).')
+        check_shape('Q', matrix.shape, self.K.shape, f'K has shape {self.K.shape}')
+        form = symmetric_part(matrix)
         return self._form('mean square', *((0 * form, form) if velocity else (form, 0 * form)))
 
     def von_mises(self, S: Matrix) -> QuadraticOutput:

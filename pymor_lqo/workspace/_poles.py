@@ -17,14 +17,14 @@ from scipy.sparse.csgraph import connected_components
 from pymor_lqo.compression._dense import unit_basis
 from pymor_lqo.core._arithmetic import EPS, HALF_DIGITS, LEFT_OVER
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.core._operators import as_sparse
+from pymor_lqo.core._operators import as_sparse, has_matrix, sparse_plus_low_rank
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._constrained import ConstrainedPair
 from pymor_lqo.linalg.full._graphs import graph_of
-from pymor_lqo.linalg.full._scaling import symmetrizing_weights, typical_rate
+from pymor_lqo.linalg.full._scaling import symmetrizing_weights, typical_rate, typical_square
 from pymor_lqo.systems._preparation import prepare
-from pymor_lqo.systems._second_order import SecondOrderForm
+from pymor_lqo.systems._second_order import SecondOrderForm, has_second_order_layout
 from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
 
@@ -39,7 +39,7 @@ def poles_of(given: System, is_asked_for: bool = True) -> np.ndarray:
     Poles that only serve a check lack those of the states that no input reaches, and come without a warning.
     """
     system = prepare(replace(given, solvers=Solvers()), 0.0, math.inf, keep_idle=is_asked_for)
-    floor, labels = 8 * _rounding(system), _irreducible_parts(system)
+    floor, labels = 8 * _rounding(given, system), _irreducible_parts(system)
     order = np.argsort(labels, kind='stable')
     parts = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
     may_scatter = system.structure is None and not system.geometry.symmetric
@@ -62,10 +62,13 @@ def _warn_of_scatter(poles: np.ndarray, others: np.ndarray) -> None:
              'size, as it does in a strong flow. Responses do not suffer from that, so judge the model by those.')
 
 
-def _rounding(system: System) -> float:
-    """About how far the last digits of the matrices move a pole at zero."""
+def _rounding(given: System, system: System) -> float:
+    """About how far the last digits of the matrices move a pole at zero. That of a rigid body is double, and splits."""
     if system.structure:
         return math.sqrt(system.structure.rounding)
+    parts, n = sparse_plus_low_rank(given.A), given.order // 2
+    if parts and has_matrix(given.E) and has_second_order_layout(parts.sparse, E := as_sparse(given.E)):
+        return math.sqrt(EPS * typical_square(E[n:, n:], parts.sparse[n:, :n] @ sps.diags(parts.sparse.diagonal(n))))
     return 2 * EPS * typical_rate(*system.matrices) if system.pencil.has_matrices else system.pencil.rounding
 
 

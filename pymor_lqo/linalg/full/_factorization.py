@@ -23,6 +23,7 @@ from pymor_lqo.linalg.full._scaling import equilibration, scaled
 
 # Trade-off: from this order on, PARDISO's factorizations make up for its slower solves in the plane.
 _LARGE_PLANE = 200_000
+_COPIED_ENTRIES = 10_000_000  # Trade-off: SciPy copies the factors to show their pivots, so they must be small.
 _SINGULAR = 'The matrix is singular to working precision.'
 
 
@@ -98,6 +99,12 @@ class Factorization:
         self._factors, self._factorizer.name = factors, name
         self._factorizer.entries_per_row = factors.entries / self._order
         count_factorization(factors.entries)
+
+    def is_indefinite(self) -> bool:
+        """Whether the factors of a real symmetric matrix show that, without much further work."""
+        if isinstance(factors := self._factors, _SuperLU):
+            return factors.entries <= _COPIED_ENTRIES and not factors.has_positive_pivots()
+        return isinstance(factors, _Refined) or self._unverified is not None
 
     def _may_be_definite(self, matrix: Matrix) -> bool:
         return bool(self._real and self._symmetric and (matrix.diagonal() > 0).all())
@@ -193,11 +200,11 @@ class ScaledFactors:
     """Solves with a matrix, from the factors of diag(rows) · matrix · diag(columns)."""
 
     def __init__(self, factors: Factors, rows: np.ndarray, columns: np.ndarray) -> None:
-        self._factors, self._rows, self._columns = factors, rows[:, None], columns[:, None]
+        self.unscaled, self._rows, self._columns = factors, rows[:, None], columns[:, None]
 
     def solve(self, X: np.ndarray, adjoint: bool = False) -> np.ndarray:
         first, last = (self._columns, self._rows) if adjoint else (self._rows, self._columns)
-        return last * self._factors.solve(first * X, adjoint)
+        return last * self.unscaled.solve(first * X, adjoint)
 
 
 class EquilibratedFactors(ScaledFactors):

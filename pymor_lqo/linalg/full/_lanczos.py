@@ -17,8 +17,8 @@ _RESIDUAL = 1e-5  # Arithmetic: this leaves an eigenvalue ten digits, and one mo
 _LONGEST = 8  # Trade-off: a basis of more times the wanted vectors costs more in orthogonalization than a restart.
 
 
-def dominant_eigenpairs(factors: Factors, M: Matrix, count: int, block: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the largest eigenvalues of K⁻¹ M and their vectors, for a definite K and a semidefinite M.
+def dominant_eigenpairs(factors: Factors, M: Matrix, count: int, block: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Return the largest eigenvalues of K⁻¹ M and their vectors, for a semidefinite M, and the lowest Ritz value.
 
     There are fewer if the Krylov space of a random block has fewer dimensions than that.
     """
@@ -31,15 +31,18 @@ def dominant_eigenpairs(factors: Factors, M: Matrix, count: int, block: int) -> 
     basis = Basis(space, mass, longest)
     basis.extend(image(space.from_numpy(np.random.default_rng(0).standard_normal((space.dim, block)))))
     T = np.zeros((len(basis), 0))  # The images of the leading vectors have these coordinates.
+    lowest = np.inf
     while True:
         coordinates = basis.absorb(image(basis.U[T.shape[1]:]))
         T = np.hstack([np.pad(T, ((0, len(basis) - len(T)), (0, 0))), coordinates])
         k = T.shape[1]
         values, Y = np.linalg.eigh(T[:k])
+        lowest = min(lowest, values[0])
         values, Y = values[::-1][:longest // 3], Y[:, ::-1][:, :longest // 3]
         residuals = T[k:] @ Y
-        if k == len(basis) or k >= count and (np.linalg.norm(residuals, axis=0) <= _RESIDUAL * values)[:count].all():
-            return values[:count], image(basis.U[:k].lincomb(Y[:, :count] / values[:count])).to_numpy()
+        is_settled = np.linalg.norm(residuals, axis=0) <= _RESIDUAL * np.abs(values)
+        if k == len(basis) or k >= count and is_settled[:count].all():
+            return values[:count], image(basis.U[:k].lincomb(Y[:, :count] / values[:count])).to_numpy(), lowest
         if len(basis) + block > longest:
             old, basis = basis.U, Basis(space, mass, longest)
             basis.U.append(old[:k].lincomb(Y))

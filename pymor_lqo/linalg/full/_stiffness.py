@@ -1,13 +1,14 @@
 """The stiffness and the mass of a structure, with the work on them that its modes and all of its models share."""
 
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sps
 
 from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._factorization import Factorization, Factorizer, Factors, ScaledFactors
+from pymor_lqo.linalg.full._factorization import Factorization, Factorizer, ScaledFactors
 from pymor_lqo.linalg.full._products import ExactProduct
 from pymor_lqo.linalg.full._scaling import power_of_two, scaled, typical_square
 
@@ -24,15 +25,20 @@ class Stiffness:
     def __reduce__(self) -> tuple[type, tuple[Matrix, Matrix]]:
         return Stiffness, (self.M, self.K)
 
-    def factorized(self, matrix: Matrix) -> Factors:
+    def factorized(self, matrix: Matrix) -> ScaledFactors:
         """Return the factors of a matrix like K, in the ordering of the earlier ones."""
         units = self._units
         return ScaledFactors(Factorization(scaled(sps.csc_array(matrix), units, units), self.factorizer), units, units)
 
     @cached_property
-    def factors(self) -> Factors:
+    def factors(self) -> ScaledFactors:
         """Those of K + `shift` M."""
         return self.factorized(self.K + self.shift * self.M)
+
+    @property
+    def is_indefinite(self) -> bool:
+        """Whether those factors show a negative eigenvalue. Multipliers would bring one each."""
+        return bool(self.K.diagonal().all()) and cast(Factorization, self.factors.unscaled).is_indefinite()
 
     @property
     def has_factors(self) -> bool:

@@ -19,6 +19,9 @@ class UnstableError(ValueError):
                          'unstable, undamped or integrating, and has no H2 norm on an infinite interval. Give a finite '
                          'interval, such as interval=(0, 1), to a norm or to a time-limited reductor.')
 
+    def __reduce__(self) -> tuple[type, tuple[complex]]:
+        return type(self), (self.pole,)
+
 
 def stability_margin(A: np.ndarray) -> float:
     """How far from the imaginary axis rounding may put a pole that lies on it."""

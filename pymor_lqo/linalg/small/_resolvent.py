@@ -30,7 +30,11 @@ _BLOCK = 48
 class UndampedError(ValueError):
     """A pole lies on the imaginary axis, among the frequencies that were asked for."""
 
+    def __reduce__(self) -> tuple[type, tuple[float]]:
+        return type(self), (self.w,)
+
     def __init__(self, w: float) -> None:
+        self.w = w
         super().__init__(f'There is no steady response at w = {w:g} rad/s: the model has a pole there, on the '
                          'imaginary axis. Leave that frequency out of the band, or add damping.')
 
