@@ -74,6 +74,9 @@ def read_export(path: Path, like: Numbering | None) -> tuple[Matrix, Numbering]:
     else:
         rows, columns = indices
         _check_is_no_market(rows, columns, values, path)
+        if _is_of_calculix(path) and header.size and columns.max() == 2 * header.size:
+            raise FileError(f'{path} has twice the rows of its .dof file, as an export with cyclic symmetry has: a '
+                            'cosine and a sine part of one sector. That is not supported. Export the whole part.')
         numbering = like or Numbering(path, header.size or int(max(rows.max(), columns.max(), 1)))
     matrix = assembled(rows, columns, values, (numbering.size, numbering.size), path)
     if matrix.nnz < len(values):

@@ -11,10 +11,10 @@ from functools import cache, partial
 
 import numpy as np
 
-from pymor_lqo.core._arithmetic import CANCELLED
+from pymor_lqo.core._arithmetic import CANCELLED, EPS
 from pymor_lqo.gramians._dense import DenseGramians
 from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Projection
-from pymor_lqo.linalg.small._flow import BREAKDOWNS
+from pymor_lqo.linalg.small._flow import BREAKDOWNS, speed
 from pymor_lqo.linalg.small._least_squares import orthonormal_columns
 from pymor_lqo.linalg.small._poles import is_stable, mirrored, move_poles, stability_margin
 from pymor_lqo.reductors._outcome import Outcome
@@ -23,6 +23,7 @@ from pymor_lqo.systems._small_system import SmallSystem
 _EXACT = 1e-11  # Arithmetic: a steady state with this relative misfit is exact but for the rounding of a few solves.
 # Trade-off: a reduced system that decays at this share of the rate of the model still settles in a like time.
 _SLOWEST = 0.5
+_SPLIT = 4 * EPS**0.5  # Arithmetic: rounding splits a double pole by up to this share of the fastest rate.
 
 
 def stabilized(gramians: DenseGramians, outcomes: list[Outcome]) -> Outcome:
@@ -31,11 +32,22 @@ def stabilized(gramians: DenseGramians, outcomes: list[Outcome]) -> Outcome:
     if is_stable(first.projection.rom.A):
         return first
 
-    def candidate(projection: Projection) -> Projection:
-        A = mirrored(projection.rom.A, -_margin(projection.rom))
+    def candidate(projection: Projection, is_clear: bool) -> Projection:
+        # Rounding splits the double pole of a rigid body by this much. To move one half alone would tear A apart.
+        rom, split = projection.rom, _SPLIT * speed(projection.rom.A)
+        if is_clear:
+            A = move_poles(rom.A, lambda pole: pole.real > -split, lambda real: -np.maximum(real, split))
+        elif np.count_nonzero(np.abs(rom.poles()) < split) > 1:
+            A = move_poles(rom.A, lambda pole: pole.real > -_margin(rom) or abs(pole) < split,
+                           lambda real: -np.maximum(np.abs(real), 1e3 * _margin(rom)))
+        else:
+            A = mirrored(rom.A, -_margin(rom))
         return _refitted(gramians, projection, A, None)
 
-    return _best(gramians, first, [partial(candidate, outcome.projection) for outcome in outcomes], 'stable')
+    best = _best(gramians, first, [partial(candidate, outcome.projection, False) for outcome in outcomes], 'stable')
+    if best.failure:  # The halves do not stay where they are put, unless that is clear of their rounding.
+        return _best(gramians, first, [partial(candidate, outcome.projection, True) for outcome in outcomes], 'stable')
+    return best
 
 
 def with_steady_state(gramians: DenseGramians, outcomes: list[Outcome]) -> Outcome:

@@ -76,8 +76,13 @@ def speed(A: np.ndarray) -> float:
 
 
 def halvings(A: np.ndarray, t: float) -> int:
-    """How often t must be halved to give a step h with ‖A‖h ≤ 1/2."""
-    size = 2 * speed(A) * t
+    """How often t must be halved to give a step h with ‖A‖h ≤ 1/2.
+
+    A Taylor step passes only so many links of a chain as it has terms. What arrives at the end of a long one may be
+    tiny and still be all that an output sees. So a matrix whose zeros allow such a chain gets a step for each link.
+    """
+    may_be_chain = len(A) > TAYLOR_TERMS and np.count_nonzero(A) <= (len(A) + 3) * len(A) / 2
+    size = max(2 * speed(A) * t, len(A) * may_be_chain)
     if not size < 2.0**_MOST_DOUBLINGS:
         raise OverflowError('The matrix exponential overflows.')
     return math.ceil(math.log2(size)) if size > 1 else 0
