@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 STEEL = '*MATERIAL,NAME=S\n*ELASTIC\n210000.,0.3\n*DENSITY\n7.85e-9\n*SOLID SECTION,ELSET=EALL,MATERIAL=S\n'
-_CORNERS = [(0, 0, 0), (2, 0, 0), (2, 2, 0), (0, 2, 0), (0, 0, 2), (2, 0, 2), (2, 2, 2), (0, 2, 2)]
+CORNERS = [(0, 0, 0), (2, 0, 0), (2, 2, 0), (0, 2, 0), (0, 0, 2), (2, 0, 2), (2, 2, 2), (0, 2, 2)]
 _EDGES = [(1, 0, 0), (2, 1, 0), (1, 2, 0), (0, 1, 0), (1, 0, 2), (2, 1, 2), (1, 2, 2), (0, 1, 2),
           (0, 0, 1), (2, 0, 1), (2, 2, 1), (0, 2, 1)]
 
@@ -29,9 +29,10 @@ def export(model, preload=''):
     return run(f'{model}{step}*FREQUENCY,SOLVER=MATRIXSTORAGE\n6\n*END STEP\n')
 
 
-def static(model, load, node):
+def static(model, load, node, preload=''):
     """CalculiX's own displacement of a node. A base acceleration along y is `*DLOAD` with `EALL,GRAV,1.,0,-1,0`."""
-    job = run(f'{model}{nset("OUT", [node])}*STEP\n*STATIC\n{load}\n*NODE PRINT,NSET=OUT,GLOBAL=YES\nU\n*END STEP\n')
+    step = f'{preload}*STEP,PERTURBATION\n' if preload else '*STEP\n'
+    job = run(f'{model}{nset("OUT", [node])}{step}*STATIC\n{load}\n*NODE PRINT,NSET=OUT,GLOBAL=YES\nU\n*END STEP\n')
     return np.array(job.with_suffix('.dat').read_text().split()[-3:], float)
 
 
@@ -44,7 +45,7 @@ def solid(element, cells, place, clamped=True):
 
     The set TIP is the face x = 1. With `clamped`, the face x = 0 is fixed.
     """
-    ids, offsets = {}, _CORNERS + _EDGES * ('20' in element)
+    ids, offsets = {}, CORNERS + _EDGES * ('20' in element)
     rows = [[ids.setdefault(tuple(2 * np.array(cell) + p), len(ids) + 1) for p in offsets]
             for cell in np.ndindex(cells)]
     deck = '*NODE\n' + ''.join(f'{node},' + ','.join(f'{x:.7f}' for x in place(*np.divide(steps, cells) / 2)) + '\n'

@@ -87,9 +87,9 @@ def _check_finite(entries: np.ndarray, name: str) -> None:
 def _real_entries(entries: np.ndarray, name: str) -> np.ndarray:
     _check_finite(entries, name)
     if np.iscomplexobj(entries) and entries.imag.any():
-        raise ValueError(f'{name} is complex, and only real models are supported. Write the model in real form, with '
-                         'the real and imaginary parts as separate states and separate inputs, each matrix X as '
-                         '[[X.real, -X.imag], [X.imag, X.real]]. The input exp(iwt) then has the amplitude [1, -1j].')
+        raise ValueError(f'{name} is complex. Make the real and imaginary parts separate states and inputs, with each '
+                         'matrix X as [[X.real, -X.imag], [X.imag, X.real]]. The input exp(iwt) then has the amplitude '
+                         '[1, -1j].')
     return np.array(entries.real, dtype=np.float64)
 
 

@@ -92,7 +92,10 @@ def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: floa
     for solved, exact, _, _ in eliminated(check, tones, unsolved):
         harmonics[..., solved] = exact.harmonics
         sizes = np.array([system.outputs.pooled(part) for part in parts(exact.harmonics)])
-        doubt = max(doubt, (exact.errors / np.maximum(sizes, 1e-300))[~exact.is_noise].max(initial=0))
+        shares = exact.errors / np.maximum(sizes, 1e-300) * ~exact.is_noise
+        if shares.max() > TOLERANCE:  # The tolerances may cost a factorization.
+            shares *= shares > TOLERANCE * check.tolerances(tones.where(solved)).min(axis=2, keepdims=True)
+        doubt = max(doubt, shares.max())
     if doubt > TOLERANCE:
         warn(f'The harmonic response may be off by {doubt:.0e} at some frequencies. The model is too stiff or too '
              'close to a pole for more digits.')

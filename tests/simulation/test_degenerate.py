@@ -67,9 +67,10 @@ def test_waves_with_a_consistent_mass_run_in_dense_matrices(monkeypatch):
     assert forms == [1]
 
 
-def test_a_chain_of_integrators_at_uneven_times():
+@pytest.mark.parametrize('stored', [np.array, sps.csc_array])
+def test_a_chain_of_integrators_at_uneven_times(stored):
     n, t = 30, np.r_[0, np.geomspace(0.1, 20, 9)]
-    fom = LQOModel.from_matrices(np.eye(n, k=-1), np.eye(n)[0], np.eye(n)[-1], None)
+    fom = LQOModel.from_matrices(stored(np.eye(n, k=-1)), np.eye(n)[0], np.eye(n)[-1], None)
     assert fom.simulate(t, 1.0)[0] == pytest.approx(t**n / np.prod(np.arange(1.0, n + 1)), rel=1e-6, abs=1e-3)
 
 

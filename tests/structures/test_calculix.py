@@ -1,6 +1,7 @@
 """CalculiX is the judge. It shakes the base as it is usually done: by a gravity that acts against the acceleration."""
 
 import shutil
+from pathlib import Path
 
 import jobs
 import numpy as np
@@ -93,6 +94,7 @@ def test_shells_and_beams(element, tmp_path):
 
 
 def test_internal_nodes_need_the_mesh(tmp_path):
-    stiffness, mass, _ = jobs.Bar(tmp_path, 'C3D8I').export()
+    stiffness, mass, mesh = jobs.Bar(tmp_path, 'C3D8I').export()
+    Path(mesh).unlink()
     with pytest.raises(ValueError, match='no rigid motion.*mesh_file'):
         Structure.from_files(stiffness, mass).base('z')

@@ -1,0 +1,50 @@
+"""A worker process sends its errors and its arguments by pickle. One that does not come back hangs the pool."""
+
+import importlib
+import inspect
+import pickle
+import pkgutil
+
+import engineering
+import numpy as np
+import pytest
+
+import pymor_lqo
+from pymor_lqo import Structure, TLBTReductor
+
+MODULES = [importlib.import_module(module.name) for module in pkgutil.walk_packages(pymor_lqo.__path__, 'pymor_lqo.')]
+ERRORS = [kind for module in MODULES for kind in vars(module).values()
+          if inspect.isclass(kind) and issubclass(kind, BaseException) and kind.__module__ == module.__name__]
+
+
+@pytest.mark.parametrize('kind', ERRORS)
+def test_each_exception_keeps_its_words_and_its_attributes(kind):
+    if '__init__' in vars(kind):
+        parameters = inspect.signature(kind).parameters.values()
+        error = kind(*('Some words.' if parameter.annotation is str else 2.5 for parameter in parameters))
+    else:
+        error = kind('Some words.')
+    copy = pickle.loads(pickle.dumps(error))
+    assert (type(copy), str(copy), vars(copy)) == (kind, str(error), vars(error))
+
+
+def test_the_error_of_an_undamped_structure():
+    s = Structure(np.eye(1), 1e5 * np.eye(1), [(1, 'x')])
+    with pytest.raises(ValueError, match='pole') as caught:
+        s.model([s.base('x')], [s.displacement(1, 'x')]).rms([20, 2000], 0.04, Hz=True)
+    assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+@pytest.mark.parametrize('cells', [(10, 8, 6), pytest.param((30, 8, 18), marks=pytest.mark.slow)])
+def test_a_structure_after_each_call(cells):
+    s = Structure(*engineering.bracket(cells=cells)[:3])
+
+    def model(s):
+        return s.model([s.base('z')], [s.acceleration(int(s.dofs[-1, 0]), 'z')], s.modal_damping(0.02))
+
+    calls = [lambda s: s.frequencies(3), lambda s: model(s).rms([20, 2000], 1, Hz=True),
+             lambda s: model(s).simulate([1e-3], lambda t: 1e3 * t),
+             lambda s: TLBTReductor(model(s), 1e-3, inputs=[lambda t: 1e3 * t]).reduce(6).simulate([1e-3], 1.0).shape]
+    for call in calls:
+        right = call(s)
+        assert call(pickle.loads(pickle.dumps(s))) == pytest.approx(right, rel=1e-5)
