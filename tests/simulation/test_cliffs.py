@@ -182,3 +182,17 @@ def test_few_masses_on_a_large_frame(n=30_000):
     assert s.frequencies(3) == pytest.approx(np.sin(np.pi * np.arange(1, 4) / 8) / np.pi, rel=1e-6)
     with pytest.raises(ValueError, match='only 3 modes'):
         s.frequencies(4)
+
+
+def test_a_sweep_of_a_free_structure_leaves_no_more_work_for_its_level():
+    K, M = engineering._hermite(300, 6.0, 2800.0, 3.14)
+    s, tip, spent = Structure(M, K), np.eye(602)[0], []
+    for hertz in (), np.linspace(1, 2000, 200):
+        fom = s.model([tip], [tip, s.energy()], 1e-5 * s.K + 5 * s.M)
+        if len(hertz):
+            fom.harmonic_resp(hertz, 1, Hz=True)
+        with counted() as work:
+            spent.append((fom.rms(HERTZ, PSD, Hz=True), work))
+    (right, fresh), (found, later) = spent
+    assert found == pytest.approx(right, rel=1e-5)
+    assert later.factorizations <= fresh.factorizations + 1 and later.vectors <= 1.5 * fresh.vectors
