@@ -8,6 +8,7 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.operators.block import BlockDiagonalOperator
 from pymor.operators.constructions import VectorArrayOperator
 from pymor.operators.interface import Operator
+from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.solvers.interface import Solver
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.interface import LyapunovSolverLR, SylvesterSolver
@@ -23,7 +24,7 @@ class CountingSolver(Solver):
 
     def _solve(self, operator, V, mu, initial_guess):
         self.calls.append(len(V))
-        return ScipySpSolveSolver().solve(operator, V, mu), {}
+        return ScipySpSolveSolver().solve(NumpyMatrixOperator(sps.csc_matrix(operator.matrix)), V), {}
 
 
 class CountingLyapunov(LyapunovSolverLR):

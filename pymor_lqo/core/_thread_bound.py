@@ -6,6 +6,7 @@ end long before its factors do, so a thread of ours that stays makes and drops t
 
 import atexit
 import os
+import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -73,10 +74,10 @@ class ThreadBound(Generic[T]):
     def value(self) -> T:
         return self._box[0]
 
-    def __del__(self) -> None:
+    def __del__(self, is_finalizing: Callable[[], bool] = sys.is_finalizing) -> None:
         if self._helper is not None:
             self._helper.jobs.put(self._box.clear)
-        elif not _is_main():
+        elif not is_finalizing() and not _is_main():  # At the exit, the functions of this module may be gone.
             _left_for_main.append(self._box)
 
 

@@ -15,11 +15,12 @@ from pymor_lqo.core._arithmetic import CANCELLED, EPS, HALF_DIGITS
 from pymor_lqo.core._checks import Matrix, is_diagonal, is_symmetric, symmetric_part
 from pymor_lqo.linalg.full._changes import entry_counts, from_blocks
 from pymor_lqo.linalg.full._lu import is_regular
-from pymor_lqo.linalg.full._projected import Form, StiffForm
+from pymor_lqo.linalg.full._projected import Form, ProportionalForm, StiffForm
 from pymor_lqo.linalg.full._scaling import scaled, typical_square
 from pymor_lqo.linalg.full._second_order import SecondOrder
 from pymor_lqo.linalg.small._least_squares import unexplained
 from pymor_lqo.systems._polynomials import Polynomial, derivative, plus
+from pymor_lqo.systems._proportions import proportions
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,11 @@ class SecondOrderForm(SecondOrder):
         return NumpyMatrixOperator(self.K.T)
 
     def forms(self) -> tuple[Form, Form]:
-        return StiffForm(self.K), StiffForm(self.D, is_symmetric(self.D))
+        K, factors = StiffForm(self.K), proportions(self.M, self.K, self.D)
+        # A multiple of K is projected from its own entries, since their last digits may matter.
+        if factors and not factors[1]:
+            return K, ProportionalForm(K, *factors)
+        return K, StiffForm(self.D, is_symmetric(self.D))
 
     def joined(self, first: VectorArray, second: VectorArray, power: int = 1) -> VectorArray:
         halves = self.speeds[:, None] ** power * first.to_numpy(), second.to_numpy()

@@ -18,7 +18,6 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._checks import Matrix, is_symmetric, real_product
 from pymor_lqo.core._deferred import DeferredMatrixOperator
 from pymor_lqo.core._operators import SparsePlusLowRank
@@ -26,25 +25,15 @@ from pymor_lqo.linalg.full._changes import from_blocks
 from pymor_lqo.linalg.full._factorization import Factors, ScaledFactors, UpdatedFactors
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._implicit import Solve, Traits
+from pymor_lqo.linalg.full._products import ExactProduct
 from pymor_lqo.linalg.full._projected import Form, ProportionalForm, StiffForm
 from pymor_lqo.linalg.full._second_order import SecondOrderPencil, SolvableSecondOrder
 from pymor_lqo.linalg.full._stiffness import Stiffness
 from pymor_lqo.outputs._full import Accelerations
 from pymor_lqo.systems._equations import Elimination, Equations, Harmonics
+from pymor_lqo.systems._proportions import proportions
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
-
-
-def proportions(stiffness: Stiffness, D: Matrix) -> tuple[float, float] | None:
-    """Return α and β if D = αM + βK. Each row counts against its own terms, so that a stiff node hides no dashpot."""
-    M, K = stiffness.M, stiffness.K
-    x = np.random.default_rng(0).standard_normal(K.shape[0])
-    terms = np.abs(D.diagonal())
-    forces = np.column_stack([M.T @ x, K.T @ x, D @ x]) / np.where(terms > 0, terms, 1)[:, None]
-    lengths = np.linalg.norm(forces[:, :2], axis=0) + 1e-300
-    shares = np.linalg.lstsq(forces[:, :2] / lengths, forces[:, 2], rcond=None)[0]
-    alpha, beta = shares * (np.abs(shares) > CANCELLED * np.abs(shares).max()) / lengths
-    return (alpha, beta) if np.abs(forces @ [alpha, beta, -1]).max() <= 100 * CANCELLED else None
 
 
 class StructuralMatrices(SolvableSecondOrder):
@@ -52,7 +41,7 @@ class StructuralMatrices(SolvableSecondOrder):
 
     def __init__(self, stiffness: Stiffness, damping: SparsePlusLowRank) -> None:
         self.shared, self._space = stiffness, NumpyVectorSpace(stiffness.K.shape[0])
-        self._proportions = proportions(stiffness, damping.sparse)
+        self._proportions = proportions(stiffness.M, stiffness.K, damping.sparse)
         self.D = damping.sparse
         self._D = None if self._proportions else self.D  # This is the part of it that the proportions leave.
         self.dampers = (damping.left, damping.right) if damping.left.size else None
@@ -70,6 +59,10 @@ class StructuralMatrices(SolvableSecondOrder):
     @cached_property
     def stiffness(self) -> Operator:
         return NumpyMatrixOperator(self.shared.K.T)
+
+    @cached_property
+    def _exact_damping(self) -> ExactProduct:
+        return ExactProduct(self.D)
 
     @property
     def typical_square(self) -> float:
@@ -116,7 +109,7 @@ class StructuralMatrices(SolvableSecondOrder):
         if alpha:
             forces += alpha * real_product(self.shared.M.T, v)
         if self._D is not None:
-            forces += real_product(self._D.T if adjoint else self._D, v)
+            forces += real_product(self._D.T if adjoint else self._exact_damping if exact else self._D, v)
         if self.dampers:
             left, right = self.dampers[::-1] if adjoint else self.dampers
             forces += real_product(left, real_product(right.T, v))

@@ -101,3 +101,15 @@ def test_a_follower_force_far_from_the_load_is_not_taken_for_symmetric(n=260):
     M, b, w = sps.eye(n), np.eye(n, 1), np.linspace(50, 60, 20)
     first = backends.opaque_structure(M, 30 * M, K, b).harmonic_resp(w, 1).first[0]
     assert first == pytest.approx([spsla.spsolve(sps.csc_array(K + (30j * x - x**2) * M), b)[0] for x in w], rel=1e-6)
+
+
+@pytest.mark.parametrize('has_dashpot', [False, True])
+def test_damping_in_the_last_digits_of_a_fine_beam(has_dashpot):
+    levels = []
+    for cells in 50, 3000:
+        K, M = (sps.csc_array(X)[2:, 2:] for X in engineering._hermite(cells, 1.0, 2800.0, 3.14))
+        tip, w = np.eye(1, 2 * cells, 2 * cells - 2)[0], 3.516015 * np.sqrt(2800 / 3.14)
+        fom = lqo.Structure(M, K).model([tip], [tip], 1e-4 * K + (sps.diags(2 * tip) if has_dashpot else 3 * M))
+        levels.append(abs(fom.harmonic_resp(np.linspace(w, 3 * w, 30), 1).first[0, 0]))
+    # Without the small part, it is over three times as high. The rounding of D itself blurs the multiple of M.
+    assert levels[1] == pytest.approx(levels[0], rel=1e-6 if has_dashpot else 0.2)

@@ -123,7 +123,7 @@ def test_a_temperature_prescribed_through_a_penalty():
 def test_an_own_solver_gets_the_matrices_as_given_and_the_energy_is_still_found():
     class Recording(CountingSolver):
         def _solve(self, operator, V, mu, initial_guess):
-            assert ((operator.matrix != 0) != (abs(parts['A']) + abs(parts['E']) != 0)).nnz == 0
+            assert ((sps.csc_array(operator.matrix) != 0) != (abs(parts['A']) + abs(parts['E']) != 0)).nnz == 0
             return super()._solve(operator, V, mu, initial_guess)
 
     parts = disguised(engineering.with_energy(*engineering.rod(60)), 0, decades=1)
