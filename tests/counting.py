@@ -40,6 +40,6 @@ def counted():
         original(self, *given)
         work.vectors = max(work.vectors, self._size)
 
-    with (counting(_factorization._SuperLU), counting(_factorization.BandCholesky),
-          counting(_factorization._pardiso.Pardiso), patch.object(Compression, '_grow', grow)):
+    with (counting(_factorization._SuperLU), counting(_factorization._pardiso.Pardiso),
+          patch.object(Compression, '_grow', grow)):
         yield work

@@ -11,7 +11,6 @@ import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.compression._massless import without_added_inertia
 from pymor_lqo.core._arithmetic import EPS, HALF_DIGITS
 from pymor_lqo.core._checks import dense, real_product, symmetric_part
 from pymor_lqo.core._threads import threads_for
@@ -100,8 +99,7 @@ def in_modes(system: System, structure: SecondOrderForm, rate: float) -> SmallSy
     with threads_for(structure.M.shape[0] ** 3):
         U = softest_last(dense(structure.K), dense(structure.M))
         modes = Modes(system, structure, rate, *structure.forms())
-        small = modes.projected(NumpyVectorSpace.from_numpy(np.asfortranarray(U)), np.eye(len(U)))
-    return without_added_inertia(small, system)
+        return modes.projected(NumpyVectorSpace.from_numpy(np.asfortranarray(U)), np.eye(len(U)))
 
 
 def uncoupled_responses(small: SmallSystem, s: np.ndarray) -> np.ndarray:

@@ -11,7 +11,6 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.compression._content import Content
 from pymor_lqo.compression._krylov import DisplacementKrylov, ModalKrylov, RationalKrylov, WorstFrequency
-from pymor_lqo.compression._massless import without_added_inertia
 from pymor_lqo.compression._modes import Modes, on_fewer_modes, softest_last
 from pymor_lqo.compression._rounding import check_decay, projection_noise
 from pymor_lqo.compression._shifts import shifts_for
@@ -119,17 +118,17 @@ class _StructuralSubspace(Subspace):
         self._krylov, self._modes = krylov, modes
 
     def projections(self, order: int, worst_frequency: WorstFrequency) -> Projections:
-        krylov, system = self._krylov, self._modes.system
+        krylov = self._krylov
         krylov.grow((order + 1) // 2, worst_frequency)
         U = krylov.basis.U[:len(krylov)]
         modes = softest_last(self._modes.K.on(U))
         fine, k = self._modes.projected(U, modes), _coarse_size(len(U), krylov.stride, krylov.invariant)
         part, omega = modes[k:].T @ modes[k:], fine.A.diagonal(len(modes))
         newest = spla.block_diag(omega[:, None] * part / omega, part)
-        coarse = without_added_inertia(on_fewer_modes(fine, modes[:k].T), system) if k else None
+        coarse = on_fewer_modes(fine, modes[:k].T) if k else None
         if coarse:
             coarse = self._modes.with_accelerations(coarse, U, modes @ coarse.embedding[len(modes):, k:])
-        fine = self._modes.with_accelerations(without_added_inertia(fine, system), U, modes)
+        fine = self._modes.with_accelerations(fine, U, modes)
         return Projections(fine, coarse, krylov.invariant, newest)
 
     def growing_poles(self, projections: Projections, interval: Interval) -> None:

@@ -16,9 +16,8 @@ from pymor_lqo.core._runtime import count_factorization
 from pymor_lqo.core._thread_bound import ThreadBound
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full import _pardiso
-from pymor_lqo.linalg.full._band import BandCholesky
 from pymor_lqo.linalg.full._changes import occupied
-from pymor_lqo.linalg.full._ordering import band_ordering, fills_heavily, nested_dissection
+from pymor_lqo.linalg.full._ordering import fills_heavily, nested_dissection
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
 
 # Trade-off: from this order on, PARDISO's factorizations make up for its slower solves in the plane.
@@ -92,7 +91,7 @@ class Factorization:
         self._symmetric = is_symmetric(matrix)
         is_large_plane = n >= _LARGE_PLANE and matrix.nnz > 4 * n
         suits_pardiso = (self._pattern.is_heavy or is_large_plane) and _pardiso.library() is not None
-        if not (suits_pardiso and self._by_pardiso(matrix) or self._in_band(matrix)):
+        if not (suits_pardiso and self._by_pardiso(matrix)):
             self._by_superlu(matrix)
 
     def _use(self, name: str, factors: _DirectFactors) -> None:
@@ -108,15 +107,6 @@ class Factorization:
 
     def _may_be_definite(self, matrix: Matrix) -> bool:
         return bool(self._real and self._symmetric and (matrix.diagonal() > 0).all())
-
-    def _in_band(self, matrix: Matrix) -> bool:
-        """Return whether it is a slender solid with a definite matrix, and so has been factorized as a band."""
-        if self._pattern.is_heavy and self._may_be_definite(matrix):
-            with suppress(np.linalg.LinAlgError):
-                if (ordering := band_ordering(matrix)) is not None:
-                    self._use('LAPACK, as a band', BandCholesky(matrix, ordering))
-                    return True
-        return False
 
     def _by_pardiso(self, matrix: Matrix) -> bool:
         """Return whether it succeeded."""

@@ -130,11 +130,3 @@ def test_a_complex_symmetric_matrix_takes_half_the_entries():
         assert_solves((factorizer := Factorizer())(X), X)
         full.append(factorizer.entries_per_row)
     assert factorizer.name == 'PARDISO' and full[0] < 0.65 * full[1]
-
-
-def test_a_slender_solid_is_factorized_as_a_band(monkeypatch):
-    monkeypatch.setattr(_factorization._pardiso, 'library', lambda: None)
-    M, K, *_ = engineering.bracket((32, 10, 24))
-    matrix, factorizer = sps.csc_array(K + 1e9 * M), Factorizer()
-    assert_solves(factorizer(matrix), matrix)
-    assert factorizer.name == 'LAPACK, as a band'
