@@ -15,12 +15,11 @@ from pymor.core.exceptions import InversionError
 
 from pymor_lqo import LQOModel, Structure, TLHNOIAReductor
 from pymor_lqo.compression import _compression
-from pymor_lqo.excitations import _acceptance
+from pymor_lqo.gramians import _acceptance, _strategy
 from pymor_lqo.linalg.full._basis import IndefiniteProductError
 from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._lu import ConjugateGradients
-from pymor_lqo.simulation import _large
-from pymor_lqo.strategies import _strategy
+from pymor_lqo.responses.time import _large_systems
 from pymor_lqo.systems._equations import Equations
 
 Job = Callable[[], object]
@@ -104,9 +103,9 @@ def _of_simulations(heat: dict) -> Iterator[Row]:
 
     yield _row('Waves without end: Taylor steps', chain(1e5), chain(1e3))
     yield _row('All modes ring: 2,000 vectors and a warning', struck(50 * M), struck(D))
-    with patch.object(_large, '_WEAK_RINGING', 0):
+    with patch.object(_large_systems, '_WEAK_RINGING', 0):
         yield _forced('No compression: time steps', lambda: LQOModel.from_matrices(**heat).simulate(t, lambda t: t**3),
-                      _large, '_MOST_VECTORS', 2)
+                      _large_systems, '_MOST_VECTORS', 2)
 
 
 def _of_modes() -> Iterator[Row]:

@@ -6,7 +6,7 @@ The names below, `pymor_lqo.examples` and `pymor_lqo.plotting` are public. All e
 from pymor_lqo.files._matrices import read_matrix
 from pymor_lqo.models._analysis import h2_inner, optimality_residuals, output_error_bound
 from pymor_lqo.models._model import LQOModel
-from pymor_lqo.models._outputs import energy_model, mean_square_model, quadratic_cost_model
+from pymor_lqo.models._usual_outputs import energy_model, mean_square_model, quadratic_cost_model
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._balancing import LQOBTReductor, TLBTReductor
 from pymor_lqo.reductors._frequency import FLBTReductor, FLHNOIAReductor
@@ -15,7 +15,7 @@ from pymor_lqo.reductors._optimization import TLH2OptimalReductor
 from pymor_lqo.reductors._parametric import FLParametricReductor, TLParametricReductor
 from pymor_lqo.reductors._projection import LQOPGReductor
 from pymor_lqo.reductors._report import Report
-from pymor_lqo.simulation._stepper import ExponentialTimeStepper
+from pymor_lqo.responses.time._exponential_stepper import ExponentialTimeStepper
 from pymor_lqo.structures._structure import Structure
 
 __all__ = [

@@ -10,7 +10,7 @@ from pymor.parameters.functionals import ProjectionParameterFunctional
 from pymor_lqo.core._checks import as_count, as_positive
 from pymor_lqo.models._construction import with_outputs
 from pymor_lqo.models._model import LQOModel
-from pymor_lqo.models._outputs import energy_model
+from pymor_lqo.models._usual_outputs import energy_model
 
 __all__ = ['advection_diffusion_example', 'damped_beam_example', 'heat_example', 'mass_spring_damper_example',
            'paper_example', 'paper_initial_rom', 'penzl_example', 'stokes_example']

@@ -17,8 +17,7 @@ from pymor_lqo import examples, plotting
 
 PAGES = [ROOT / 'README.md', *sorted((ROOT / 'docs').glob('*.md'))]
 # Each module may import from its own layer and from those before it.
-LAYERS = [('core',), ('files',), ('linalg',), ('outputs',), ('systems',), ('compression',), ('workspace',),
-          ('simulation',), ('frequency',), ('gramians',), ('excitations',), ('direct',), ('strategies',), ('export',),
+LAYERS = [('core',), ('files',), ('linalg',), ('systems',), ('compression',), ('responses',), ('gramians',),
           ('models',), ('reductors', 'structures'), ('examples', 'plotting', '__init__')]
 
 

@@ -11,8 +11,7 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from pymor_lqo.compression._content import Accuracy, Answer, Content, Question
-from pymor_lqo.compression._modes import uncoupled_responses
+from pymor_lqo.compression._question import Accuracy, Answer, Content, Question
 from pymor_lqo.compression._subspaces import Projections, Subspace, krylov_subspace
 from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._intervals import ALL_TIME
@@ -22,6 +21,7 @@ from pymor_lqo.linalg.full._basis import IndefiniteProductError
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._resolvent import Resolvent
+from pymor_lqo.systems._modal_projection import uncoupled_responses
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 

@@ -11,7 +11,7 @@ from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._checks import Matrix, dense
 from pymor_lqo.core._limits import BASIS_VECTORS, DENSE_ORDER, INDEPENDENT_INPUTS, chunks
 from pymor_lqo.core._operators import as_sparse, has_matrix, is_numpy_space, matrix_of
-from pymor_lqo.linalg.full._changes import occupied
+from pymor_lqo.linalg.full._transformations import occupied
 from pymor_lqo.systems._system import System
 
 _SKETCH_SIZE = 2 * INDEPENDENT_INPUTS  # Trade-off: so many sums are cheap, and still show a rank above the limit.

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_lqo.compression._content import Content
+from pymor_lqo.compression._question import Content
 from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.linalg.full._basis import nonzero_vectors
 from pymor_lqo.linalg.small._poles import lasting_frequency
-from pymor_lqo.systems._system import System
+from pymor_lqo.systems._system import FIRST_SHIFT, System
 
-FIRST_SHIFT = 11.3  # Trade-off: this multiple of 1 / t₂ serves both the end of the interval and the decade before it.
 _MOST_SHIFTS = 10  # Trade-off: so many span any spectrum, and the factors of each take memory.
 _RATIO = 60.0  # Trade-off: a real shift serves this range of time scales. One more costs as much as 25 solves.
 _SYMMETRIC_RATIO = 150.0  # Trade-off: the same where all poles are real, so that a projection converges steadily.

@@ -9,19 +9,19 @@ import scipy.linalg as spla
 from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.compression._content import Content
-from pymor_lqo.compression._krylov import DisplacementKrylov, ModalKrylov, RationalKrylov, WorstFrequency
-from pymor_lqo.compression._modes import Modes, on_fewer_modes, softest_last
-from pymor_lqo.compression._rounding import check_decay, projection_noise
+from pymor_lqo.compression._question import Content
+from pymor_lqo.compression._rational_krylov import DisplacementKrylov, ModalKrylov, RationalKrylov, WorstFrequency
 from pymor_lqo.compression._shifts import shifts_for
-from pymor_lqo.compression._spurious import GrowingPoles
+from pymor_lqo.compression._spurious_poles import GrowingPoles
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.linalg.full._basis import nonzero_vectors
-from pymor_lqo.linalg.full._krylov import Galerkin
+from pymor_lqo.linalg.full._galerkin import Galerkin
 from pymor_lqo.linalg.small._poles import UnstableError
-from pymor_lqo.outputs._projections import OutputProjection
+from pymor_lqo.systems._modal_projection import Modes, on_fewer_modes, softest_last
+from pymor_lqo.systems._rounding_errors import check_decay, projection_noise
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
+from pymor_lqo.systems.outputs._output_projection import OutputProjection
 
 _LEFT_OUT = 7  # Trade-off: the coarse projection lacks one vector in so many. Fewer would hide slow convergence.
 

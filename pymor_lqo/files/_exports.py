@@ -9,12 +9,12 @@ import scipy.sparse as sps
 
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._runtime import warn
+from pymor_lqo.files._abaqus_loads import read_loads
 from pymor_lqo.files._decks import dof_file_beside, read_dofs
 from pymor_lqo.files._entries import NUMBER, assembled, has_one_triangle, mirrored, plain_numbers, table
+from pymor_lqo.files._export_rows import Numbering, labels_of
 from pymor_lqo.files._guards import FileError
 from pymor_lqo.files._keywords import KEYWORD_LINE, keyword_of
-from pymor_lqo.files._loads import read_loads
-from pymor_lqo.files._numbering import Numbering, labels_of
 from pymor_lqo.files._text import first_lines, parsed_by_numpy, remarks_of, text_of
 
 CALCULIX_SUFFIXES = ('.sti', '.mas', '.con', '.sph')

@@ -13,6 +13,7 @@ import scipy.sparse as sps
 from pymor_lqo.core._checks import Matrix, as_matrix, check_choice, dense
 from pymor_lqo.core._limits import check_dense_size
 from pymor_lqo.core._runtime import warn
+from pymor_lqo.files._export_rows import Numbering
 from pymor_lqo.files._exports import CALCULIX_SUFFIXES, lists_entries, read_export
 from pymor_lqo.files._formats import explain_foreign, format_of
 from pymor_lqo.files._guards import FileError, Value, check_claim, checked_sparse, reading
@@ -20,7 +21,6 @@ from pymor_lqo.files._harwell_boeing import read_harwell_boeing
 from pymor_lqo.files._large_tables import read_table_file
 from pymor_lqo.files._market import read_market
 from pymor_lqo.files._matlab import mat_writer
-from pymor_lqo.files._numbering import Numbering
 from pymor_lqo.files._saving import FilePath, Writer
 from pymor_lqo.files._tables import Fits
 from pymor_lqo.files._text import opened, text_of

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, Protocol, TypeAlias, TypeVar
 import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.compression._content import Accuracy
+from pymor_lqo.compression._question import Accuracy
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._poles import is_stable
-from pymor_lqo.outputs._small import SmallOutputs
 from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems.outputs._small_outputs import SmallOutputs
 
 AnyGramians = TypeVar('AnyGramians', bound='Gramians')
 CrossGramian: TypeAlias = Any  # Each strategy has a form of its own, which a reductor only hands back to it.

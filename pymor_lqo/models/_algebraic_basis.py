@@ -11,10 +11,10 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import is_symmetric
 from pymor_lqo.core._operators import SparsePlusLowRank, as_sparse
-from pymor_lqo.linalg.full._changes import occupied
 from pymor_lqo.linalg.full._factorization import Factorization, UpdatedFactors
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._scaling import equilibration, scaled, typical_rate
+from pymor_lqo.linalg.full._transformations import occupied
 from pymor_lqo.models._reduction import Reduction
 
 

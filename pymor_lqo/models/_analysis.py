@@ -10,6 +10,7 @@ from pymor_lqo.core._intervals import BandLike, Interval, IntervalLike, as_domai
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
+from pymor_lqo.gramians import _norms
 from pymor_lqo.linalg.small._poles import check_stable
 from pymor_lqo.models._conversion import (
     has_linear_feedthrough,
@@ -22,9 +23,8 @@ from pymor_lqo.models._conversion import (
 )
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._weights import Weights
-from pymor_lqo.strategies import _norms
 from pymor_lqo.systems._given import initial_state
-from pymor_lqo.workspace._workspace import Needs
+from pymor_lqo.systems._workspace import Needs
 
 
 def _difference(a: LQOModel, b: LQOModel, names: tuple[str, str]) -> LQOModel:

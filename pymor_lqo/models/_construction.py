@@ -15,7 +15,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_lqo.core._checks import Matrix, MatrixLike, as_count, as_matrix, as_positive, check_shape, dense
 from pymor_lqo.core._operators import LowRankOperator, is_numpy_space, operator_on, shape_of, standardized
 from pymor_lqo.models._instationary import linear_part, with_linear_input
-from pymor_lqo.simulation._stepper import ExponentialTimeStepper
+from pymor_lqo.responses.time._exponential_stepper import ExponentialTimeStepper
 from pymor_lqo.systems._given import initial_state
 
 Options: TypeAlias = dict[str, Any]  # These are keyword arguments of pyMOR's `LTIModel`.

@@ -10,21 +10,21 @@ from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.compression._dense import densified
 from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._intervals import Domain, Interval
 from pymor_lqo.core._operators import matrix_of
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.linalg.full._lu import has_regular_mass
 from pymor_lqo.models._weights import Weights
-from pymor_lqo.outputs._forms import Forms
+from pymor_lqo.systems._dense_form import densified
 from pymor_lqo.systems._given import initial_state, without_initial_state
 from pymor_lqo.systems._preparation import prepare
 from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._structural import StructuralModel
+from pymor_lqo.systems._structural_system import StructuralModel
 from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.systems._weighting import Weighting
-from pymor_lqo.workspace._workspace import Needs, Workspace, Workspaces
+from pymor_lqo.systems._workspace import Needs, Workspace, Workspaces
+from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
 _checked: WeakKeyDictionary[Operator, ref[Operator]] = WeakKeyDictionary()  # Each singular E has passed with this A.
 

@@ -21,19 +21,27 @@ from pymor_lqo.core._operators import matrix_of
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
-from pymor_lqo.export._fmu import names_for, save_fmu
 from pymor_lqo.files._saving import FilePath
-from pymor_lqo.frequency._harmonic import HarmonicResponse
-from pymor_lqo.models import _construction, _forms, _instationary, _responses, _steady, _storage, _sums
+from pymor_lqo.gramians import _norms
+from pymor_lqo.gramians._strategy import Strategy, excitation_on
+from pymor_lqo.models import (
+    _construction,
+    _instationary,
+    _steady_responses,
+    _storage,
+    _sums,
+    _time_responses,
+)
 from pymor_lqo.models._conversion import checked_workspaces, has_linear_feedthrough, system_of, terms_of
+from pymor_lqo.models._form_arguments import checked_forms, split_outputs, warn_of_dirichlet_rows
 from pymor_lqo.models._weights import Weights
-from pymor_lqo.simulation._discrete import DiscreteModel
-from pymor_lqo.simulation._inputs import InputLike
-from pymor_lqo.strategies import _norms
-from pymor_lqo.strategies._strategy import Strategy, excitation_on
+from pymor_lqo.responses.export._fmu import names_for, save_fmu
+from pymor_lqo.responses.frequency._harmonic import HarmonicResponse
+from pymor_lqo.responses.time._discrete import DiscreteModel
+from pymor_lqo.responses.time._inputs import InputLike
+from pymor_lqo.systems._all_poles import poles_of
 from pymor_lqo.systems._given import initial_state, without_initial_state
-from pymor_lqo.workspace._poles import poles_of
-from pymor_lqo.workspace._workspace import Needs
+from pymor_lqo.systems._workspace import Needs
 
 _FORMATS = ('dense', 'bsr', 'coo', 'csc', 'csr', 'dia', 'dok', 'lil')
 
@@ -75,14 +83,14 @@ class LQOModel(Model):
             raise TypeError('The model has quadratic outputs already. To replace them, use model.with_(M=…).')
         lti, own = _instationary.split_quadratic_outputs(lti)
         lti = _construction.as_lti(lti)
-        forms = [None] * max(lti.dim_output, 1) if M is None else _forms.split_outputs(M)
+        forms = [None] * max(lti.dim_output, 1) if M is None else split_outputs(M)
         if lti.dim_output == 0:
             lti = _construction.with_outputs(lti, len(forms))
-        self._forms = _forms.checked_forms(forms, lti)
+        self._forms = checked_forms(forms, lti)
         if own:
-            self._forms = _forms.checked_forms([given + op for given, op in zip(self._forms, own, strict=True)], lti)
+            self._forms = checked_forms([given + op for given, op in zip(self._forms, own, strict=True)], lti)
         self.lti, self.M = lti, self._forms.for_users()
-        _forms.warn_of_dirichlet_rows(lti, self._forms.held_operators())
+        warn_of_dirichlet_rows(lti, self._forms.held_operators())
         self._workspaces = checked_workspaces(lti, self._forms)
         self.parameters_own = self._workspaces.parameters
         super().__init__(dim_input=lti.dim_input, visualizer=lti.visualizer,
@@ -106,7 +114,7 @@ class LQOModel(Model):
         """
         if _construction.is_absent(C) and M is None:
             raise ValueError('Both C and M are None, so the model has no output. Give at least one of them.')
-        return cls(_construction.lti_from_matrices(A, B, C, D, E, len(_forms.split_outputs(M)), lti_options), M)
+        return cls(_construction.lti_from_matrices(A, B, C, D, E, len(split_outputs(M)), lti_options), M)
 
     @classmethod
     def from_mat_file(cls, file_name: FilePath, M: MatrixLike = None, names: Mapping[str, str] | None = None,
@@ -262,7 +270,7 @@ class LQOModel(Model):
         mu
             Parameter values. They may depend on time.
         """
-        return _responses.simulate(self._workspaces, times, input, mu)
+        return _time_responses.simulate(self._workspaces, times, input, mu)
 
     def harmonic_resp(self, w: ArrayLike, amplitude: ArrayLike, *, mu: MuLike = None,
                       Hz: bool = False) -> HarmonicResponse:
@@ -274,7 +282,7 @@ class LQOModel(Model):
         input. Each field has one entry for each output, or for a sequence one row. At w = 0, all of y is in `mean`.
         With `Hz=True`, `w` is in Hz.
         """
-        return _steady.harmonic(self._workspaces, w, amplitude, mu, Hz)
+        return _steady_responses.harmonic(self._workspaces, w, amplitude, mu, Hz)
 
     def random_resp(self, w: ArrayLike, psd: ArrayLike, *, mu: MuLike = None, Hz: bool = False) -> np.ndarray:
         """Return the mean of each output under stationary, independent random inputs with zero mean.
@@ -294,21 +302,21 @@ class LQOModel(Model):
         Hz
             Whether the frequencies are in Hz, and the density per Hz.
         """
-        return _steady.means(self._workspaces, w, psd, mu, Hz)
+        return _steady_responses.means(self._workspaces, w, psd, mu, Hz)
 
     def rms(self, w: ArrayLike, psd: ArrayLike, *, mu: MuLike = None, Hz: bool = False) -> np.ndarray:
         """Return the RMS level of each output under the random inputs of :meth:`random_resp`.
 
         For a linear output that is √E[y²]. A quadratic output is a square already, so for it that is √E[y].
         """
-        return _steady.rms(self._workspaces, w, psd, mu, Hz)
+        return _steady_responses.rms(self._workspaces, w, psd, mu, Hz)
 
     def covariance(self, w: ArrayLike, psd: ArrayLike, *, mu: MuLike = None, Hz: bool = False) -> VectorArray:
         """Return a few states L with E[x xᵀ] = L Lᵀ under the random inputs of :meth:`random_resp`, the largest first.
 
         Any linear quantity S x, such as a stress from a finite element code, then has the variance Σₖ (S Lₖ)².
         """
-        return _steady.covariance(self._workspaces, w, psd, mu, Hz)
+        return _steady_responses.covariance(self._workspaces, w, psd, mu, Hz)
 
     def discretize(self, dt: float, *, mu: MuLike = None) -> DiscreteModel:
         """Return the model in discrete time, for a control loop. It is exact for inputs that are held over a step.
@@ -327,7 +335,7 @@ class LQOModel(Model):
             model's initial state, and can be read and set. Its arrays `A`, `B`, `C`, `D`, `M`, `N` and `R` give
             x ← A x + B u and yᵢ = (C x + D u)ᵢ + xᵀ M[i] x + xᵀ N[i] u + uᵀ R[i] u.
         """
-        return _responses.discretize(self._workspaces, dt, mu)
+        return _time_responses.discretize(self._workspaces, dt, mu)
 
     def to_fmu(self, file_name: FilePath, dt: float, *, inputs: Sequence[str] | None = None,
                outputs: Sequence[str] | None = None, mu: MuLike = None) -> None:
@@ -360,20 +368,20 @@ class LQOModel(Model):
         wanted = {name for name, value in quantities.items() if value} - {'solution', 'output'}
         if wanted:
             raise ValueError(f"An LQOModel cannot compute {', '.join(sorted(wanted))}. Ask for solution or output.")
-        return super().compute(data, mu=_responses.with_input(self._workspaces, mu, input), **quantities)
+        return super().compute(data, mu=_time_responses.with_input(self._workspaces, mu, input), **quantities)
 
     def _compute(self, quantities: set[str], data: dict[str, object], mu: Mu) -> None:
-        _, outputs, states = _responses.on_time_grid(self._workspaces, mu, keep_states='solution' in quantities)
+        _, outputs, states = _time_responses.on_time_grid(self._workspaces, mu, keep_states='solution' in quantities)
         results = {'solution': states, 'output': outputs}
         data.update({name: results[name] for name in quantities})
 
-    def impulse_resp(self, mu: MuLike = None, return_solution: bool = False) -> _responses.OutputsAndStates:
+    def impulse_resp(self, mu: MuLike = None, return_solution: bool = False) -> _time_responses.OutputsAndStates:
         """Return the outputs from x(0) = E⁻¹B eⱼ, indexed by output, time and input j, and optionally the states."""
-        return _responses.to_each_input(self._workspaces, mu, return_solution, impulse=True)
+        return _time_responses.to_each_input(self._workspaces, mu, return_solution, impulse=True)
 
-    def step_resp(self, mu: MuLike = None, return_solution: bool = False) -> _responses.OutputsAndStates:
+    def step_resp(self, mu: MuLike = None, return_solution: bool = False) -> _time_responses.OutputsAndStates:
         """Return the outputs for u = eⱼ, indexed by output, time and input j, and optionally the states."""
-        return _responses.to_each_input(self._workspaces, mu, return_solution, impulse=False)
+        return _time_responses.to_each_input(self._workspaces, mu, return_solution, impulse=False)
 
     def __neg__(self) -> 'LQOModel':
         return LQOModel(*_sums.negative(self.lti, self._forms))

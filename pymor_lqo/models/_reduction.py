@@ -19,26 +19,26 @@ from pymor_lqo.core._deferred import DeferredMatrixOperator
 from pymor_lqo.core._intervals import Band, Interval, canonical
 from pymor_lqo.core._operators import as_sparse
 from pymor_lqo.core._runtime import warn
-from pymor_lqo.excitations._curve import Curve
-from pymor_lqo.excitations._excitation import Excitation
-from pymor_lqo.excitations._impulse import Impulse
-from pymor_lqo.excitations._loads import Loads
+from pymor_lqo.gramians._strategy import excitation_on
+from pymor_lqo.gramians.excitations._curve import Curve
+from pymor_lqo.gramians.excitations._excitation import Excitation
+from pymor_lqo.gramians.excitations._impulse import Impulse
+from pymor_lqo.gramians.excitations._loads import Loads
 from pymor_lqo.linalg.full._basis import Basis
-from pymor_lqo.linalg.full._changes import occupied
 from pymor_lqo.linalg.full._factorization import EquilibratedFactors
+from pymor_lqo.linalg.full._transformations import occupied
 from pymor_lqo.models._construction import Options, lti_from_matrices
 from pymor_lqo.models._conversion import small_of, system_of, weighting_of
 from pymor_lqo.models._input_states import with_input_states
 from pymor_lqo.models._model import LQOModel, check_model
-from pymor_lqo.models._responses import inputs_behind
-from pymor_lqo.models._steady import parse_amplitude
+from pymor_lqo.models._steady_responses import parse_amplitude
+from pymor_lqo.models._time_responses import inputs_behind
 from pymor_lqo.models._weights import Weights
-from pymor_lqo.outputs._forms import Forms
-from pymor_lqo.simulation._loads import parse_loads
-from pymor_lqo.strategies._strategy import excitation_on
+from pymor_lqo.responses.time._load_cases import parse_loads
 from pymor_lqo.systems._given import initial_state, without_initial_state
 from pymor_lqo.systems._small_system import SmallSystem, with_following
 from pymor_lqo.systems._system import System
+from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
 
 def time_grid(fom: LQOModel) -> Options:

@@ -22,10 +22,10 @@ from pymor_lqo.files._matrices import matrix_writer, stored_matrix
 from pymor_lqo.files._saving import FilePath, write_all
 from pymor_lqo.files._variables import VariableFile
 from pymor_lqo.models._construction import Options
-from pymor_lqo.outputs._forms import Forms
-from pymor_lqo.outputs._stored import loaded_forms, stored_forms
-from pymor_lqo.simulation._stepper import ExponentialTimeStepper
+from pymor_lqo.responses.time._exponential_stepper import ExponentialTimeStepper
 from pymor_lqo.systems._given import initial_state
+from pymor_lqo.systems.outputs._quadratic_forms import Forms
+from pymor_lqo.systems.outputs._stored_forms import loaded_forms, stored_forms
 
 Files = FilePath | Sequence[FilePath | None] | None  # M has one file, or one for each output.
 

@@ -9,7 +9,7 @@ from pymor.operators.constructions import IdentityOperator, ZeroOperator
 from pymor.operators.interface import Operator
 
 from pymor_lqo.models._construction import initial_operator
-from pymor_lqo.outputs._forms import Forms
+from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
 Parts = tuple[LTIModel, Forms]
 

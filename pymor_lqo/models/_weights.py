@@ -14,10 +14,10 @@ from pymor_lqo.core._checks import as_array
 from pymor_lqo.core._intervals import Domain, Interval, IntervalLike, as_interval
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import warn
-from pymor_lqo.simulation._inputs import Input, InputFunction, InputLike, parse_input, parse_samples
-from pymor_lqo.simulation._signals import Signal, from_input
-from pymor_lqo.simulation._simulator import Simulator
-from pymor_lqo.workspace._workspace import Workspaces
+from pymor_lqo.responses.time._inputs import Input, InputFunction, InputLike, parse_input, parse_samples
+from pymor_lqo.responses.time._signals import Signal, from_input
+from pymor_lqo.responses.time._simulator import Simulator
+from pymor_lqo.systems._workspace import Workspaces
 
 _SAMPLES = (4096, 2**20)  # Trade-off: so many samples resolve the pieces of an input, and transform within a second.
 _ENERGY = 0.9  # By definition, this share of the energy of an input lies below its bandwidth,

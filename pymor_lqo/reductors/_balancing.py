@@ -8,7 +8,7 @@ from pymor_lqo.core._arithmetic import RANK_TOL
 from pymor_lqo.core._checks import check_choice
 from pymor_lqo.core._intervals import ALL_TIME, IntervalLike
 from pymor_lqo.core._parameters import MuLike
-from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._dense_gramians import DenseGramians
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._reduction import in_time
 from pymor_lqo.models._weights import Weights

@@ -14,9 +14,10 @@ from pymor_lqo.core._checks import MatrixLike, as_count, as_positive
 from pymor_lqo.core._intervals import ALL_TIME, Band, Interval, IntervalLike, as_interval
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import counting_factorizations, warn
-from pymor_lqo.excitations._excitation import Excitation
-from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._dense_gramians import DenseGramians
 from pymor_lqo.gramians._interface import AnyGramians
+from pymor_lqo.gramians._strategy import Strategy
+from pymor_lqo.gramians.excitations._excitation import Excitation
 from pymor_lqo.linalg.small._poles import UnstableError, is_stable
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._reduction import Reduction
@@ -26,7 +27,6 @@ from pymor_lqo.reductors._orders import Target, lowest_order
 from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.reductors._refitting import stabilized, with_steady_state
 from pymor_lqo.reductors._state import ReductorState
-from pymor_lqo.strategies._strategy import Strategy
 
 _IGNORED = 0.1  # Trade-off: a smaller error of the response to the initial state is not worth a warning.
 

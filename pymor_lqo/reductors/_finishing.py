@@ -14,7 +14,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.core._arithmetic import CANCELLED, LEFT_OVER
 from pymor_lqo.core._operators import is_numpy_space
 from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Distance, Projection
-from pymor_lqo.gramians._rounding import ERROR_TOLERANCE
+from pymor_lqo.gramians._uncertainty import ERROR_TOLERANCE
 from pymor_lqo.linalg.full._basis import qr
 from pymor_lqo.linalg.small._poles import move_poles, sorted_schur
 from pymor_lqo.reductors._outcome import Outcome

@@ -20,12 +20,12 @@ import scipy.linalg as spla
 from scipy.optimize import brentq, lsq_linear
 
 from pymor_lqo.core._runtime import progress
-from pymor_lqo.gramians._response import Response
+from pymor_lqo.gramians._kernels import Response
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._integrals import gramian_factor, square_factor
 from pymor_lqo.linalg.small._poles import is_stable, move_poles
-from pymor_lqo.outputs._small import SmallOutputs
 from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems.outputs._small_outputs import SmallOutputs
 
 
 @dataclass(frozen=True)

@@ -11,16 +11,16 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._operators import sparse_plus_low_rank, standardized
-from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._dense_gramians import DenseGramians
 from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Distance
 from pymor_lqo.linalg.full._lu import has_regular_mass
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
-from pymor_lqo.models._affine import AffineModel
+from pymor_lqo.models._affine_projection import AffineModel
 from pymor_lqo.models._algebraic_basis import AlgebraicBasis
 from pymor_lqo.models._common_basis import CommonBasis
 from pymor_lqo.models._reduction import Reduction
-from pymor_lqo.outputs._small import SmallOutputs
 from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems.outputs._small_outputs import SmallOutputs
 
 # Trade-off: where only an order is given, the points are resolved for this error, which few orders beat.
 WITHOUT_TARGET = 1e-6

@@ -12,8 +12,8 @@ import numpy as np
 from pymor_lqo.core._intervals import IntervalLike
 from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.core._runtime import logger
-from pymor_lqo.excitations._impulse import ImpulseGramians
-from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._dense_gramians import DenseGramians
+from pymor_lqo.gramians.excitations._impulse import ImpulseGramians
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._poles import is_stable, mirrored, stability_margin
 from pymor_lqo.models._model import LQOModel

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from pymor.core.exceptions import AccuracyError
 
-from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._dense_gramians import DenseGramians
 from pymor_lqo.gramians._interface import Distance
 from pymor_lqo.reductors._outcome import Outcome
 

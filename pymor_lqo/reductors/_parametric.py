@@ -15,10 +15,11 @@ from pymor_lqo.core._checks import MatrixLike, as_count, as_positive
 from pymor_lqo.core._intervals import Band, BandLike, IntervalLike, as_band
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.core._runtime import progress, warn
-from pymor_lqo.excitations._excitation import Excitation
-from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._dense_gramians import DenseGramians
+from pymor_lqo.gramians._strategy import Strategy
+from pymor_lqo.gramians.excitations._excitation import Excitation
 from pymor_lqo.linalg.small._poles import is_stable
-from pymor_lqo.models._affine import AffineModel
+from pymor_lqo.models._affine_projection import AffineModel
 from pymor_lqo.models._conversion import time_scale
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._reduction import Reduction, in_time, on_band
@@ -27,7 +28,6 @@ from pymor_lqo.reductors._base import default_interval
 from pymor_lqo.reductors._greedy import WITHOUT_TARGET, Point, SampledModel
 from pymor_lqo.reductors._sampling import batches
 from pymor_lqo.reductors._state import ReductorState
-from pymor_lqo.strategies._strategy import Strategy
 
 _MOST_ORDER = 600  # Trade-off: a reduced model of a higher order is seldom faster than the full one.
 _MOST_BATCHES = 12  # Trade-off: if so many batches of fresh points all bring larger errors, a warning serves better.

@@ -12,7 +12,7 @@ from functools import cache, partial
 import numpy as np
 
 from pymor_lqo.core._arithmetic import CANCELLED, EPS
-from pymor_lqo.gramians._dense import DenseGramians
+from pymor_lqo.gramians._dense_gramians import DenseGramians
 from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Projection
 from pymor_lqo.linalg.small._flow import BREAKDOWNS, speed
 from pymor_lqo.linalg.small._least_squares import orthonormal_columns

@@ -14,9 +14,9 @@ from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._intervals import Band, Interval
 from pymor_lqo.core._runtime import logger, warn
 from pymor_lqo.core._threads import one_blas_thread
-from pymor_lqo.excitations._excitation import Excitation
 from pymor_lqo.gramians._interface import Distance, Gramians
-from pymor_lqo.gramians._rounding import error_uncertainty, negligible, warn_of_rounding
+from pymor_lqo.gramians._uncertainty import error_uncertainty, negligible, warn_of_rounding
+from pymor_lqo.gramians.excitations._excitation import Excitation
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._report import Report

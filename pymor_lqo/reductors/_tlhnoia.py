@@ -3,8 +3,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from pymor_lqo.core._runtime import progress
-from pymor_lqo.excitations._stopping import Stopping
 from pymor_lqo.gramians._interface import Gramians, Projection
+from pymor_lqo.gramians._stopping import Stopping
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._poles import mirrored, pole_change, stability_margin
 from pymor_lqo.reductors._mixing import Mixing

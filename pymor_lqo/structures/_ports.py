@@ -11,7 +11,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 from pymor_lqo.core._checks import as_matrix, check_shape
 from pymor_lqo.core._operators import SparsePlusLowRank, shape_of, sparse_plus_low_rank, standardized
 from pymor_lqo.core._parameters import Coefficient, affine_terms
-from pymor_lqo.outputs._forms import Forms
+from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
 
 @dataclass(frozen=True, eq=False)

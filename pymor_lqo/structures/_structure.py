@@ -35,16 +35,16 @@ from pymor_lqo.files._decks import dof_file_beside, read_dofs
 from pymor_lqo.files._guards import FileError
 from pymor_lqo.files._matrices import read_numbered, with_numbering
 from pymor_lqo.files._saving import FilePath
-from pymor_lqo.linalg.full._changes import from_blocks, symmetrized
 from pymor_lqo.linalg.full._stiffness import Stiffness
+from pymor_lqo.linalg.full._transformations import from_blocks, symmetrized
 from pymor_lqo.models._model import LQOModel
-from pymor_lqo.outputs._forms import Forms
 from pymor_lqo.structures._accelerations import InverseMass
 from pymor_lqo.structures._calculix import CalculixExport, checked_mesh
-from pymor_lqo.structures._model import energy_form, model_of
-from pymor_lqo.structures._modes import Modes, lowest_modes
+from pymor_lqo.structures._first_order import energy_form, model_of
+from pymor_lqo.structures._natural_modes import Modes, lowest_modes
 from pymor_lqo.structures._numbering import Direction, Numbering
 from pymor_lqo.structures._ports import Input, LinearOutput, Output, QuadraticOutput, damping_terms
+from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
 _DEFAULT_MODES = 20
 # The squared von Mises stress is the sum of the squares of these rows times (xx, yy, zz, xy, yz, zx).

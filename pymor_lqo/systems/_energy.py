@@ -7,12 +7,12 @@ from pymor.operators.numpy import NumpyMatrixOperator
 
 from pymor_lqo.core._checks import Matrix, symmetric_part
 from pymor_lqo.core._operators import as_sparse, has_matrix, matrix_of, operator_of
-from pymor_lqo.linalg.full._changes import Change, congruence, from_blocks, looks_definite
 from pymor_lqo.linalg.full._dissipation import find_geometry
 from pymor_lqo.linalg.full._factorization import SecondOrderFactorizer
 from pymor_lqo.linalg.full._geometry import Geometry
+from pymor_lqo.linalg.full._low_rank_update import UpdatedPair
 from pymor_lqo.linalg.full._pencil import Pencil
-from pymor_lqo.linalg.full._updated import UpdatedPair
+from pymor_lqo.linalg.full._transformations import Change, congruence, from_blocks, looks_definite
 from pymor_lqo.systems._system import System
 
 

@@ -15,14 +15,14 @@ from pymor_lqo.core._arithmetic import CANCELLED, EPS, HALF_DIGITS, LEFT_OVER
 from pymor_lqo.core._checks import Matrix, dense, real_product
 from pymor_lqo.core._limits import SMALL_ORDER
 from pymor_lqo.core._operators import SparsePlusLowRank, as_sparse, has_matrix, sparse_plus_low_rank, unit_vectors
+from pymor_lqo.linalg.full._exact_products import ExactProduct
 from pymor_lqo.linalg.full._factorization import Factorizer, SecondOrderFactorizer, UpdatedFactors
 from pymor_lqo.linalg.full._implicit import Solve
-from pymor_lqo.linalg.full._products import ExactProduct
 from pymor_lqo.linalg.full._scaling import typical_rate
-from pymor_lqo.outputs._full import Outputs
-from pymor_lqo.outputs._small import SmallOutputs
-from pymor_lqo.systems._second_order import has_second_order_layout
+from pymor_lqo.systems._second_order_form import has_second_order_layout
 from pymor_lqo.systems._system import System
+from pymor_lqo.systems.outputs._full_outputs import Outputs
+from pymor_lqo.systems.outputs._small_outputs import SmallOutputs
 
 _REFINEMENTS = 4  # Arithmetic: each gains as many digits as the first solve had, so more would mend nothing.
 # From the coefficients of some states, the inputs and the values of s, it gives the harmonics of the outputs.

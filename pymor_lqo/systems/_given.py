@@ -13,10 +13,10 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.core._operators import assembled, columns_of
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._pencil import Pencil
-from pymor_lqo.outputs._forms import Forms
-from pymor_lqo.outputs._full import Outputs
-from pymor_lqo.systems._structural import StructuralModel
+from pymor_lqo.systems._structural_system import StructuralModel
 from pymor_lqo.systems._system import Solvers, System
+from pymor_lqo.systems.outputs._full_outputs import Outputs
+from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
 
 def initial_state(lti: LTIModel, mu: Mu | None) -> VectorArray | None:

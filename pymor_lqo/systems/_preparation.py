@@ -15,8 +15,8 @@ from pymor_lqo.core._operators import as_sparse, has_matrix, sparse_plus_low_ran
 from pymor_lqo.linalg.full._dissipation import opaque_geometry
 from pymor_lqo.linalg.full._lu import has_regular_mass
 from pymor_lqo.linalg.full._pencil import Pencil
+from pymor_lqo.systems._algebraic_limits import derivative_fault, initial_state_fault
 from pymor_lqo.systems._energy import energy_on_model, geometry_as_given, sparse_geometry
-from pymor_lqo.systems._faults import derivative_fault, initial_state_fault
 from pymor_lqo.systems._polynomials import Substitution
 from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.systems._verification import PreparationCheck
@@ -26,8 +26,8 @@ from pymor_lqo.systems.steps._derivatives import following_states, without_input
 from pymor_lqo.systems.steps._idle import without_idle_states
 from pymor_lqo.systems.steps._low_rank import with_closed_loop, with_dampers
 from pymor_lqo.systems.steps._penalties import without_penalties
-from pymor_lqo.systems.steps._second_order import as_structure
 from pymor_lqo.systems.steps._singular_mass import with_regular_mass
+from pymor_lqo.systems.steps._structure_detection import as_structure
 from pymor_lqo.systems.steps._supports import without_supports
 from pymor_lqo.systems.steps._units import in_natural_units
 

@@ -11,7 +11,7 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
 from pymor_lqo.linalg.small._flow import balanced, expm
-from pymor_lqo.outputs._small import SmallOutputs, total
+from pymor_lqo.systems.outputs._small_outputs import SmallOutputs, total
 
 
 class Lift(NamedTuple):

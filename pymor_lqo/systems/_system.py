@@ -18,11 +18,14 @@ from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._operators import MapOperator, as_sparse
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._pencil import Pencil
-from pymor_lqo.linalg.full._second_order import SecondOrder
-from pymor_lqo.outputs._full import Outputs
+from pymor_lqo.linalg.full._second_order_pencil import SecondOrder
 from pymor_lqo.systems._polynomials import Polynomial, Substitution
-from pymor_lqo.systems._second_order import SecondOrderForm
+from pymor_lqo.systems._second_order_form import SecondOrderForm
 from pymor_lqo.systems._small_system import Lift
+from pymor_lqo.systems.outputs._full_outputs import Outputs
+
+# Trade-off: a shift at this multiple of 1 / t₂ serves both the end of the interval and the decade before it.
+FIRST_SHIFT = 11.3
 
 
 @dataclass(frozen=True)

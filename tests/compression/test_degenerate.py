@@ -24,8 +24,8 @@ def test_an_interrupt_of_one_reductor_does_not_harm_another_of_the_same_model(mo
         raise KeyboardInterrupt
 
     fom = LQOModel.from_matrices(**engineering.penalty_rod())
-    monkeypatch.setattr('pymor_lqo.excitations._acceptance._CHEAP_ENTRIES', 0)  # so that each order needs more vectors
-    monkeypatch.setattr('pymor_lqo.excitations._acceptance.DENSE_FALLBACK', 0)
+    monkeypatch.setattr('pymor_lqo.gramians._acceptance._CHEAP_ENTRIES', 0)  # so that each order needs more vectors
+    monkeypatch.setattr('pymor_lqo.gramians._acceptance.DENSE_FALLBACK', 0)
     first, second = (TLBTReductor(fom, 0.1, strategy='compressed') for _ in range(2))
     first.reduce(1)
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):

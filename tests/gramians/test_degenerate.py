@@ -121,7 +121,7 @@ def test_a_perturbed_model_that_overflows_costs_only_the_estimate(monkeypatch):
     def overflowing(system, seed):
         raise OverflowError
 
-    monkeypatch.setattr('pymor_lqo.gramians._dense.perturbed', overflowing)
+    monkeypatch.setattr('pymor_lqo.gramians._dense_gramians.perturbed', overflowing)
     poles = np.r_[-1e-9, -np.linspace(1e3, 2e3, 449)]
     fom = LQOModel.from_matrices(sps.diags(poles), np.ones(450), np.ones(450), None)
     with pytest.warns(match='no digit is certain'):

@@ -183,7 +183,7 @@ def test_the_limits_on_bases_and_factors(monkeypatch):
     monkeypatch.setattr('pymor_lqo.compression._compression.BASIS_VECTORS', 20)
     with pytest.raises(AccuracyError, match='does not compress on .*shorter interval'):
         TLH2OptimalReductor(fom, 10, strategy='compressed').reduce(10)
-    monkeypatch.setattr('pymor_lqo.direct._trajectory.FACTOR_ENTRIES', 600 * 50)
+    monkeypatch.setattr('pymor_lqo.gramians.direct._trajectory.FACTOR_ENTRIES', 600 * 50)
     with pytest.raises(AccuracyError, match='would pass the limit'):
         fom.h2_norm(interval=10, strategy='direct')
 
@@ -222,7 +222,7 @@ def test_the_bar_shows_on_a_terminal(monkeypatch):
 
 @pytest.mark.slow
 def test_an_iteration_that_falls_back_to_direct_asks_for_no_accurate_compression(monkeypatch):
-    monkeypatch.setattr('pymor_lqo.direct._strategy.Direct.with_small', None)
+    monkeypatch.setattr('pymor_lqo.gramians.direct._direct.Direct.with_small', None)
     reductor = TLHNOIAReductor(oscillators(10_000), 10)
     reductor.reduce(10)
     assert (reductor.report.strategy, reductor.report.error) == ('direct', pytest.approx(1.122e-2, rel=1e-3))

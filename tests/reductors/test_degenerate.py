@@ -25,7 +25,7 @@ from pymor_lqo import (
     Weights,
     examples,
 )
-from pymor_lqo.gramians._coordinates import BasisCoordinates
+from pymor_lqo.gramians._basis_coordinates import BasisCoordinates
 from pymor_lqo.gramians._interface import Gramians
 from pymor_lqo.reductors import _gauss_newton, _optimization
 

@@ -18,10 +18,10 @@ from pymor_lqo import (
 )
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.examples import paper_example, paper_initial_rom
-from pymor_lqo.gramians._response import Response
-from pymor_lqo.outputs._small import SmallOutputs
+from pymor_lqo.gramians._kernels import Response
 from pymor_lqo.reductors._gauss_newton import Linearization, fit
 from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems.outputs._small_outputs import SmallOutputs
 
 
 def quietly(reductor, r):

@@ -14,7 +14,7 @@ from pymor.algorithms.to_matrix import to_matrix
 from pymor.operators.numpy import NumpyMatrixOperator
 
 import pymor_lqo as lqo
-from pymor_lqo.structures import _model
+from pymor_lqo.structures import _first_order
 
 CELLS, TIMES, HERTZ = (16, 2, 2), np.linspace(0, 0.02, 81), np.linspace(20, 1500, 12)
 
@@ -25,7 +25,7 @@ def smooth(t):
 
 def made(mass, load, damping, monkeypatch, as_given):
     """The model of a bar, whose size counts as large or not."""
-    monkeypatch.setattr(_model, 'DENSE_ORDER', 0 if as_given else 10**9)
+    monkeypatch.setattr(_first_order, 'DENSE_ORDER', 0 if as_given else 10**9)
     M, _, K, _ = engineering.cantilever(CELLS)
     M = engineering.underintegrated_cantilever(CELLS)[0] if mass == 'singular' else M
     tip = K.shape[0] // 3

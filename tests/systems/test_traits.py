@@ -26,7 +26,7 @@ from pymor_lqo import (
     examples,
     quadratic_cost_model,
 )
-from pymor_lqo.workspace import _workspace
+from pymor_lqo.systems import _workspace
 
 THETA = ProjectionParameterFunctional('theta')
 

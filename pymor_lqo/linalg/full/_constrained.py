@@ -22,13 +22,13 @@ from scipy.sparse.linalg import LinearOperator
 
 from pymor_lqo.core._arithmetic import ROUNDOFF
 from pymor_lqo.core._checks import Matrix, is_diagonal
-from pymor_lqo.linalg.full._changes import Change, cleaned
 from pymor_lqo.linalg.full._factorization import EquilibratedFactors, Factorization
 from pymor_lqo.linalg.full._implicit import ImplicitPair, Solve
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._null_spaces import on_null_vectors, separated
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.linalg.full._scaling import typical_rate
+from pymor_lqo.linalg.full._transformations import Change, cleaned
 
 
 class ConstrainedPair(ImplicitPair):

@@ -11,12 +11,12 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.core._arithmetic import CANCELLED, LEFT_OVER
 from pymor_lqo.core._checks import Matrix, is_diagonal, is_symmetric
 from pymor_lqo.core._operators import matrix_of
-from pymor_lqo.linalg.full._changes import looks_definite, looks_dissipative
 from pymor_lqo.linalg.full._constrained import ConstrainedPair
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._pencil import Pencil
-from pymor_lqo.linalg.full._second_order import SecondOrderOperators, SecondOrderPencil
+from pymor_lqo.linalg.full._second_order_pencil import SecondOrderOperators, SecondOrderPencil
+from pymor_lqo.linalg.full._transformations import looks_definite, looks_dissipative
 
 _PROBES = 4  # Trade-off: with their rates, so many random states show nearly any growth, at the cost of as many solves.
 

@@ -16,9 +16,9 @@ from pymor_lqo.core._runtime import count_factorization
 from pymor_lqo.core._thread_bound import ThreadBound
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full import _pardiso
-from pymor_lqo.linalg.full._changes import occupied
 from pymor_lqo.linalg.full._ordering import fills_heavily, nested_dissection
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
+from pymor_lqo.linalg.full._transformations import occupied
 
 # Trade-off: from this order on, PARDISO's factorizations make up for its slower solves in the plane.
 _LARGE_PLANE = 200_000

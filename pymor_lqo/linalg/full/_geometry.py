@@ -14,7 +14,7 @@ from pymor_lqo.core._operators import has_matrix
 from pymor_lqo.linalg.full._basis import Basis
 from pymor_lqo.linalg.full._lu import LUSolver
 from pymor_lqo.linalg.full._pencil import Pencil
-from pymor_lqo.linalg.full._second_order import SecondOrder
+from pymor_lqo.linalg.full._second_order_pencil import SecondOrder
 
 
 @dataclass(frozen=True)

@@ -19,10 +19,10 @@ from pymor_lqo.core._arithmetic import RANK_TOL
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._operators import has_matrix, matrix_of
 from pymor_lqo.core._threads import one_blas_thread
-from pymor_lqo.linalg.full._changes import looks_symmetric
 from pymor_lqo.linalg.full._factorization import Factorization, Factorizer, Factors
 from pymor_lqo.linalg.full._graphs import matched_rows
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
+from pymor_lqo.linalg.full._transformations import looks_symmetric
 
 Solved = tuple[VectorArray, dict[str, object]]  # pyMOR's solvers return a solution with remarks on it.
 _regular: WeakKeyDictionary[Operator, bool] = WeakKeyDictionary()

@@ -9,11 +9,11 @@ from pymor_lqo.core._checks import Matrix
 from pymor_lqo.core._limits import DENSE_FALLBACK
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import threads_for
-from pymor_lqo.linalg.full._changes import Change, cleaned, occupied
 from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._scaling import equilibration, scaled, typical_square
+from pymor_lqo.linalg.full._transformations import Change, cleaned, occupied
 
 SLOW_PART = 500  # Trade-off: the null vectors of a part with more states fill in every later factorization.
 _REMEDY = 'Choose the states and equations so that the algebraic ones have zero columns and rows there.'

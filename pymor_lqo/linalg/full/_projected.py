@@ -10,7 +10,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.core._arithmetic import EPS
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._basis import blocks_of
-from pymor_lqo.linalg.full._products import ExactProduct
+from pymor_lqo.linalg.full._exact_products import ExactProduct
 from pymor_lqo.linalg.full._stiffness import Stiffness
 from pymor_lqo.linalg.small._least_squares import least_squares
 

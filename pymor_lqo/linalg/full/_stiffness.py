@@ -8,8 +8,8 @@ import scipy.sparse as sps
 
 from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._checks import Matrix
+from pymor_lqo.linalg.full._exact_products import ExactProduct
 from pymor_lqo.linalg.full._factorization import Factorization, Factorizer, ScaledFactors
-from pymor_lqo.linalg.full._products import ExactProduct
 from pymor_lqo.linalg.full._scaling import power_of_two, scaled, typical_square
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.linalg.full._changes import entry_counts, occupied
+from pymor_lqo.linalg.full._transformations import entry_counts, occupied
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import eliminated, independent
 

@@ -7,10 +7,10 @@ from pymor.operators.interface import Operator
 from scipy.sparse.linalg import aslinearoperator
 
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._changes import congruence
 from pymor_lqo.linalg.full._constrained import constrained
 from pymor_lqo.linalg.full._dissipation import find_geometry
 from pymor_lqo.linalg.full._pencil import Pencil
+from pymor_lqo.linalg.full._transformations import congruence
 from pymor_lqo.systems._energy import energies
 from pymor_lqo.systems._polynomials import Substitution, derivative, plus, times
 from pymor_lqo.systems._system import System

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymor_lqo.linalg.full._changes import Change
 from pymor_lqo.linalg.full._graphs import matched_rows, search_from
+from pymor_lqo.linalg.full._transformations import Change
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import substituted
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sps
 
 from pymor_lqo.core._arithmetic import LEFT_OVER
-from pymor_lqo.linalg.full._changes import from_blocks
+from pymor_lqo.linalg.full._transformations import from_blocks
 from pymor_lqo.systems._polynomials import Substitution, plus
 from pymor_lqo.systems._system import System
 

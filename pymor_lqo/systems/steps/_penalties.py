@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sps
 
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._changes import Change, occupied
+from pymor_lqo.linalg.full._transformations import Change, occupied
 from pymor_lqo.systems._polynomials import Polynomial
-from pymor_lqo.systems._ports import Ports
-from pymor_lqo.systems._second_order import SecondOrderForm
+from pymor_lqo.systems._port_sizes import Ports
+from pymor_lqo.systems._second_order_form import SecondOrderForm
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import eliminated, substituted
 

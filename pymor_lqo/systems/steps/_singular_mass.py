@@ -12,12 +12,12 @@ import scipy.sparse.linalg as spsla
 
 from pymor_lqo.core._arithmetic import HALF_DIGITS
 from pymor_lqo.core._checks import symmetric_part
-from pymor_lqo.linalg.full._changes import looks_definite
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._null_spaces import SLOW_PART, NullSpaceSolver
+from pymor_lqo.linalg.full._transformations import looks_definite
 from pymor_lqo.systems._polynomials import Polynomial, plus, times
-from pymor_lqo.systems._second_order import SecondOrderForm
+from pymor_lqo.systems._second_order_form import SecondOrderForm
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import forces_with
 

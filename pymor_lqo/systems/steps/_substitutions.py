@@ -7,9 +7,9 @@ import scipy.sparse as sps
 
 from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._changes import Change, cleaned
+from pymor_lqo.linalg.full._transformations import Change, cleaned
 from pymor_lqo.systems._polynomials import Polynomial, Substitution, plus, times
-from pymor_lqo.systems._second_order import SecondOrderForm
+from pymor_lqo.systems._second_order_form import SecondOrderForm
 from pymor_lqo.systems._system import System
 
 

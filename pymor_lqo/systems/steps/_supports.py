@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sps
 
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._changes import Change, entry_counts, occupied
-from pymor_lqo.systems._second_order import Motions
+from pymor_lqo.linalg.full._transformations import Change, entry_counts, occupied
+from pymor_lqo.systems._second_order_form import Motions
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import eliminated, independent, substituted
 

@@ -11,7 +11,6 @@ import scipy.sparse as sps
 from pymor.core.exceptions import InversionError
 
 from pymor_lqo.core._checks import Matrix, is_diagonal
-from pymor_lqo.linalg.full._changes import Change, looks_dissipative, looks_symmetric, occupied, symmetrized
 from pymor_lqo.linalg.full._factorization import Factorization
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._scaling import (
@@ -22,7 +21,8 @@ from pymor_lqo.linalg.full._scaling import (
     symmetrizing_weights,
     typical_rate,
 )
-from pymor_lqo.systems._ports import EVEN, Ports, part_scales, part_sizes
+from pymor_lqo.linalg.full._transformations import Change, looks_dissipative, looks_symmetric, occupied, symmetrized
+from pymor_lqo.systems._port_sizes import EVEN, Ports, part_scales, part_sizes
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import rescaled
 

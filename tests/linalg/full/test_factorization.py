@@ -12,10 +12,10 @@ from pymor.core.exceptions import InversionError
 
 from pymor_lqo import LQOModel, TLHNOIAReductor, examples
 from pymor_lqo.linalg.full import _factorization
+from pymor_lqo.linalg.full._exact_products import ExactProduct
 from pymor_lqo.linalg.full._factorization import Factorizer, SecondOrderFactorizer
 from pymor_lqo.linalg.full._ordering import fills_heavily
-from pymor_lqo.linalg.full._products import ExactProduct
-from pymor_lqo.systems._second_order import SecondOrderForm
+from pymor_lqo.systems._second_order_form import SecondOrderForm
 
 FAST, METIS = (importlib.util.find_spec(name) is not None for name in ('pypardiso', 'pymetis'))
 BEST = 'PARDISO' if FAST else 'SuperLU with METIS' if METIS else 'SuperLU'

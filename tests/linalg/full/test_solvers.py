@@ -10,12 +10,12 @@ from pymor.solvers.matrix_equations.sylvester import SylvesterSchurSolver
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 from zoo import heat, oscillators, random_matrices
 
-from pymor_lqo.direct._exponential import propagate
-from pymor_lqo.direct._sylvester import PairedSylvesterSolver
+from pymor_lqo.gramians.direct._exponential import propagate
+from pymor_lqo.gramians.direct._sylvester import PairedSylvesterSolver
 from pymor_lqo.linalg.full._basis import Basis
 from pymor_lqo.linalg.full._dissipation import find_geometry
 from pymor_lqo.linalg.full._factorization import Factorization
-from pymor_lqo.linalg.full._krylov import Galerkin
+from pymor_lqo.linalg.full._galerkin import Galerkin
 from pymor_lqo.linalg.full._pencil import Pencil
 
 

@@ -1,0 +1,129 @@
+"""The steady response to a harmonic input: from a small system or a compression, and where that fails, by a solve."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from pymor.core.exceptions import InversionError
+
+from pymor_lqo.compression._compression import Budget, Compression
+from pymor_lqo.compression._question import Content, Question
+from pymor_lqo.core._runtime import counting_factorizations, progress, warn
+from pymor_lqo.responses.frequency._direct_solves import Tones, parts
+from pymor_lqo.responses.frequency._instability import check_stability
+from pymor_lqo.responses.frequency._local_expansion import ADVICE, eliminated
+from pymor_lqo.responses.frequency._projected_response import Driven
+from pymor_lqo.responses.frequency._tolerances import ACCEPTED, PLATEAU, Check
+from pymor_lqo.responses.time._signals import SUMMAND_GOAL, TOLERANCE
+from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._system import System
+from pymor_lqo.systems._workspace import Needs, Workspace
+
+_FEW = 8  # Trade-off: solves at so many frequencies cost less than a compression,
+_STRAGGLERS = 2  # and at so many, less than a further round of one that has stalled.
+_VECTORS_PER_FREQUENCY, _MOST_VECTORS = 10, 1500  # Trade-off: beyond these, solves are cheaper too.
+
+
+class HarmonicResponse(NamedTuple):
+    """y(t) = mean + Re(first · e^{iwt}) + Re(second · e^{2iwt}). Each field has one row for each output."""
+
+    mean: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+
+@dataclass
+class _Answer:
+    driven: Driven
+    errors: np.ndarray | float = 0.0  # They are the differences from the coarse projection at each frequency.
+    is_cancelled: bool = False  # If so, all that is left of them is rounding.
+
+
+class _Sweep(Question[_Answer]):
+    """The question of a harmonic response. B has the real and the imaginary part of the force."""
+
+    def __init__(self, tones: Tones, check: Check | None) -> None:
+        self._tones, self._check = tones, check
+
+    @property
+    def content(self) -> Content:
+        return Content.of_band(self._tones.w.min(), self._tones.w.max())
+
+    def answer(self, system: SmallSystem) -> _Answer:
+        return _Answer(Driven(system, system.B @ [[1], [1j]], self._tones, self._check))
+
+    def difference(self, answer: _Answer, coarse: SmallSystem, goal: float) -> float:
+        fine = answer.driven
+        differences = parts(fine.harmonics - self.answer(coarse).driven.harmonics)
+        has_arrived = not fine.is_lost.all()
+        answer.errors = fine.relative(differences, fine.sizes) + (0 if has_arrived else np.inf)
+        answer.is_cancelled = fine.are_rounding(differences, goal)
+        return float(np.max(answer.errors))
+
+    def is_rounding(self, answer: _Answer, error: float, stalled: bool) -> bool:
+        has_few_left = np.ndim(answer.errors) and np.count_nonzero(answer.errors > ACCEPTED) <= _STRAGGLERS
+        return stalled and bool(answer.is_cancelled or has_few_left)
+
+
+def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: float = ACCEPTED / 2) -> np.ndarray:
+    """The mean, the first and the second harmonic, indexed by harmonic, output and frequency.
+
+    The `goal` of a compression leaves room for its check. Else each frequency just short of it would be solved for.
+    """
+    if not workspace.without_preparation and workspace.summands:
+        return np.sum([sweep(part, w, amplitude, SUMMAND_GOAL) for part in workspace.summands], axis=0)
+    system = workspace.for_responses(Needs.of_steady_response(w.max()))
+    equations = workspace.equations_of(system)
+    tones = Tones(w, (w == 0).astype(int), np.column_stack([amplitude, amplitude.real]))
+    check = None if equations is None else Check(equations, system, tones.amplitudes, w.max())
+    harmonics, errors = np.zeros((3, len(system.outputs), len(w)), complex), np.full(len(w), np.inf)
+    if len(moving := np.flatnonzero(w)) and (answer := _projected(system, tones.where(moving), check, goal)):
+        harmonics[..., moving], errors[moving] = answer.driven.harmonics, answer.errors
+        check_stability(system, answer.driven)
+        if equations is not None:
+            errors[moving] += answer.driven.errors(equations, errors[moving] <= ACCEPTED)
+    unsolved, doubt = np.flatnonzero(errors > ACCEPTED), 0.0
+    if check is None:
+        with progress('Harmonic response', 'frequencies', len(unsolved)) as bar, counting_factorizations(ADVICE):
+            for k in unsolved:
+                harmonics[..., [k]] = _by_own_solver(workspace, w[k], tones.amplitudes[:, tones.cases[k]])
+                bar.update()
+        return harmonics
+    for solved, exact, _, _ in eliminated(check, tones, unsolved):
+        harmonics[..., solved] = exact.harmonics
+        sizes = np.array([system.outputs.pooled(part) for part in parts(exact.harmonics)])
+        shares = exact.errors / np.maximum(sizes, 1e-300) * ~exact.is_noise
+        if shares.max() > TOLERANCE:  # The tolerances may cost a factorization.
+            shares *= shares > TOLERANCE * check.tolerances(tones.where(solved)).min(axis=2, keepdims=True)
+        doubt = max(doubt, shares.max())
+    if doubt > TOLERANCE:
+        warn(f'The harmonic response may be off by {doubt:.0e} at some frequencies. The model is too stiff or too '
+             'close to a pole for more digits.')
+    return harmonics
+
+
+def _projected(system: System | SmallSystem, tones: Tones, check: Check | None, goal: float) -> _Answer | None:
+    """Return the response of the small system or of a compression, or `None` where solves are cheaper."""
+    amplitude, count = tones.amplitudes[:, 0], len(tones.w)
+    if isinstance(system, SmallSystem):
+        return _Answer(Driven(system, system.B[:, :len(amplitude)] @ amplitude[:, None], tones, check))
+    system = replace(system, B=system.B.lincomb(np.column_stack([amplitude.real, amplitude.imag])))
+    if not system.B.norm().any() or count <= _FEW and system.pencil.traits.are_ours:
+        return None
+    limit = min(_VECTORS_PER_FREQUENCY * max(count, 5 * _FEW), _MOST_VECTORS)
+    compressed = Compression(system, _Sweep(tones, check)).refine(goal, Budget(limit, limit, PLATEAU))
+    if (answer := compressed.answer) is None or np.ndim(answer.errors):
+        return answer
+    return replace(answer, errors=compressed.accuracy.error)  # No coarse projection was compared with it.
+
+
+def _by_own_solver(workspace: Workspace, w: float, u: np.ndarray) -> np.ndarray:
+    """Return the harmonics at one frequency, for a model that has no matrices or a solver of the user's."""
+    system = workspace.prepared(Needs.of_steady_response(w))
+    try:
+        x = system.pencil.inverse(1j * w)(system.B.lincomb(u if w else u.real), False)
+    except InversionError as error:
+        raise ValueError(f'There is no harmonic response at w = {w:g}: the model has a pole there, or its solver '
+                         f'fails at a complex shift ({error}). Reduce the model first, or give it a '
+                         'shifted_system_solver.') from None
+    return system.outputs.harmonics(x, u[:, None])

@@ -1,0 +1,142 @@
+"""The responses at the frequencies where a projection has failed, from a factorization at few of them.
+
+With T = (s₀E − A)⁻¹E, the state at s solves (I + (s − s₀) T) z = z₀. One Arnoldi basis of T serves all s near s₀. Its
+vectors all fall off along a chain as z₀ does, so it keeps the tiny components that a basis for a whole band loses.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from pymor.core.exceptions import InversionError
+
+from pymor_lqo.core._arithmetic import RANK_TOL
+from pymor_lqo.core._runtime import counting_factorizations, progress
+from pymor_lqo.responses.frequency._direct_solves import (
+    NO_DIGIT,
+    Exact,
+    Tones,
+    evaluated,
+    limit_at_pole,
+    nudged,
+    parts,
+    state_uncertainty,
+)
+from pymor_lqo.responses.frequency._tolerances import ACCEPTED, Check
+from pymor_lqo.systems._equations import Elimination
+
+_STEPS_PER_ROUND = 8  # Trade-off: so many refined solves cost about as much as a factorization in the plane.
+_MOST_ROUNDS = 8  # Trade-off: a longer basis costs more in orthogonalization than another factorization does.
+_STEPS_LEFT_OUT = 3  # Trade-off: the error is the difference to a basis that is so much shorter.
+_GOAL = ACCEPTED / 10
+ADVICE = ('No projection gives the response at these frequencies: the band has too many modes, or an output is tiny '
+          'there. Ask for fewer frequencies, or reduce the model on the band with FLBTReductor and sweep that')
+
+
+class Group(NamedTuple):
+    """The responses to the tones with these numbers. Their states are `vectors` · `coefficients`."""
+
+    tones: np.ndarray
+    exact: Exact
+    vectors: np.ndarray | None  # At a pole, the state has no limit.
+    coefficients: np.ndarray
+
+
+def eliminated(check: Check, tones: Tones, chosen: np.ndarray) -> Iterator[Group]:
+    """Yield the responses to the chosen tones. Raises `UndampedError` at a pole that an output sees."""
+    order, misses = chosen[np.argsort(tones.w[chosen], kind='stable')], 0
+    is_open = np.isin(np.arange(len(tones.w)), chosen)
+    with progress('Harmonic response', 'frequencies', len(chosen)) as bar, counting_factorizations(ADVICE):
+        while is_open.any():
+            start, stop = np.flatnonzero(np.diff(np.r_[0, is_open[order], 0]))[:2]
+            centre, run = tones.w[order[(start + stop) // 2]], order[is_open[order]]
+            # Where the frequencies lie so far apart that a basis serves no other, it is tried ever more seldom.
+            is_tried = misses & (misses - 1) == 0
+            misses += 1
+            for group in _around(check, tones, run if is_tried else run[tones.w[run] == centre], centre):
+                is_open[group.tones], misses = False, misses * bool((tones.w[group.tones] == centre).all())
+                bar.update(len(group.tones))
+                yield group
+
+
+def _around(check: Check, tones: Tones, wanted: np.ndarray, centre: float) -> Iterator[Group]:
+    """Yield the responses to the wanted tones at the `centre`, and to those that its factorization serves too."""
+    equations, elimination = check.equations, None
+    with suppress(InversionError):
+        elimination = check.eliminated(1j * centre)
+    for case in np.unique(tones.cases[wanted]):
+        u, own, solution = tones.amplitudes[:, case], wanted[tones.cases[wanted] == case], None
+        with suppress(InversionError):
+            solution = elimination and elimination.solution(u)
+        if not elimination or not solution or state_uncertainty(elimination, solution) > NO_DIGIT:
+            solution = None
+        if len(here := own[tones.w[own] == centre]):
+            exact = (limit_at_pole(equations, check.eliminated, centre, u) if not elimination or not solution
+                     else evaluated(elimination, solution, u))
+            yield Group(here, Exact(*(np.repeat(X, len(here), axis=2) for X in exact)), solution and solution.state,
+                        np.ones((1, len(here))))
+        if elimination and solution and len(here) < len(own):
+            yield from _nearby(_Arnoldi(elimination, solution.state), tones, own[tones.w[own] != centre], check)
+
+
+class _Arnoldi:
+    """T V[:, :k] = V[:, :k + 1] H. pyMOR's `arnoldi` cannot be continued, and orthogonalizes one pair at a time."""
+
+    def __init__(self, elimination: Elimination, z: np.ndarray) -> None:
+        self.elimination, self._length = elimination, float(np.linalg.norm(z))
+        self.V, self._H = z.T / (self._length or 1.0), np.zeros((1, 0), complex)  # V has the vectors as its rows.
+        self.is_invariant = False
+
+    def step(self) -> None:
+        z = self.elimination.solve(self.elimination.equations.apply_E(self.V[-1:].T))[:, 0]
+        self._H, length = np.pad(self._H, ((0, 1), (0, 1))), np.linalg.norm(z)
+        for _ in range(2):
+            overlap = (self.V @ z.conj()).conj()
+            z, self._H[:-1, -1] = z - overlap @ self.V, self._H[:-1, -1] + overlap
+        self._H[-1, -1] = rest = np.linalg.norm(z)
+        self.is_invariant = bool(rest <= RANK_TOL * length)
+        self.V = np.vstack([self.V, z / (rest or 1.0)])
+
+    def coefficients(self, s: np.ndarray, left_out: int = 0) -> np.ndarray:
+        """Solve the projected equations at each s by Hyman's recurrence, which keeps the digits of small entries."""
+        H, gaps, k = self._H, s - self.elimination.s, max(self._H.shape[1] - left_out, 1)
+        Y = np.zeros((len(self.V), len(s)), complex)
+        Y[k - 1] = 1
+        for i in range(k - 1, 0, -1):
+            Y[i - 1] = -(Y[i] / gaps + H[i, i:k] @ Y[i:k]) / H[i, i - 1]
+            Y[i - 1:k] /= np.maximum(np.abs(Y[i - 1]), 1)
+        return Y * (self._length / (Y[0] + gaps * (H[0, :k] @ Y[:k])))
+
+
+def _nearby(basis: _Arnoldi, tones: Tones, wanted: np.ndarray, check: Check) -> Iterator[Group]:
+    """Grow the basis as long as each round makes it accurate for more of the wanted tones, which are of one case."""
+    for rounds in range(_MOST_ROUNDS):
+        for _ in range(_STEPS_PER_ROUND):
+            if not basis.is_invariant:
+                basis.step()
+        group = _accurate(basis, tones, wanted, check)
+        if group:
+            yield group
+            wanted = np.setdiff1d(wanted, group.tones)
+        if basis.is_invariant or not len(wanted) or rounds and not group:
+            return
+
+
+def _accurate(basis: _Arnoldi, tones: Tones, wanted: np.ndarray, check: Check) -> Group | None:
+    equations, s = basis.elimination.equations, 1j * tones.w[wanted]
+    Y, coarse = basis.coefficients(s), basis.coefficients(s, 0 if basis.is_invariant else _STEPS_LEFT_OUT)
+    has_state = np.linalg.norm(Y - coarse, axis=0) <= _GOAL * np.linalg.norm(Y, axis=0)
+    if not has_state.any():
+        return None
+    wanted, Y, coarse = wanted[has_state], Y[:, has_state], coarse[:, has_state]
+    of_basis, near = equations.harmonics_on(np.vstack([basis.V.real, basis.V.imag]).T), tones.where(wanted)
+    harmonics, *others = (of_basis(np.vstack([X, 1j * X]), near.inputs, 1j * near.w)
+                          for X in (Y, coarse, nudged(Y, RANK_TOL)))
+    errors = np.sum([parts(other - harmonics) for other in others], axis=0)
+    shares = errors / (np.array([equations.outputs.pooled(part) for part in parts(harmonics)]) + 1e-300)
+    tolerances = np.ones(1) if (shares <= _GOAL).all() else check.tolerances(near)
+    is_accurate = (shares <= _GOAL * tolerances).all(axis=(0, 1))
+    # A wider tolerance allows for what the last digits of the matrices do, which is no reason to warn.
+    exact = Exact(*(X[..., is_accurate] for X in (harmonics, errors * (tolerances == 1), errors)))
+    return Group(wanted[is_accurate], exact, basis.V.T, Y[:, is_accurate]) if is_accurate.any() else None

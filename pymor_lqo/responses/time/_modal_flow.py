@@ -1,0 +1,85 @@
+"""The exact response of a small system in its eigenvectors, where steps of any lengths cost alike."""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from pymor_lqo.core._arithmetic import HUGE
+from pymor_lqo.core._limits import chunks
+from pymor_lqo.responses.time._recurrence import diagonal_recurrence
+
+# Arithmetic: up to this |λh|, a Taylor series gives the integrals. Above it, their recurrence is stable.
+_SERIES_REACH = 4.0
+_SERIES_TERMS = 32  # Arithmetic: so many terms of that series are exact to rounding.
+
+
+class ModalFlow:
+    """The states z of z' = diag(poles) z + B u, with x = Re(vectors · z). Without `vectors`, z is x itself."""
+
+    is_normal = True
+
+    def __init__(self, poles: np.ndarray, B: np.ndarray, span: float, vectors: np.ndarray | None = None,
+                 inverse: np.ndarray | None = None) -> None:
+        if poles.real.max() * span > math.log(HUGE):
+            raise OverflowError
+        self._poles, self._inverse = poles, inverse
+        self._B = B if inverse is None else inverse @ B
+        self._rounding = 8 * np.spacing(span)
+        # Seen as real numbers, a complex z has its real and imaginary parts in turn.
+        self._outward = None if vectors is None else np.ascontiguousarray(vectors.conj()).view(float).T
+
+    def inward(self, x: np.ndarray) -> np.ndarray:
+        return x if self._inverse is None else self._inverse @ x
+
+    def outward(self, Z: np.ndarray) -> np.ndarray:
+        if self._outward is None:
+            return Z
+        flat = np.ascontiguousarray(Z).view(float).reshape(-1, len(self._outward))
+        return (flat @ self._outward).reshape(*Z.shape[:-1], self._outward.shape[1])
+
+    def states(self, z0: np.ndarray, nodes: np.ndarray, powers: np.ndarray) -> np.ndarray:
+        """Return the states at all nodes, indexed by node, run and state."""
+        pieces, runs, count, inputs = powers.shape
+        steps = nodes[1:] - nodes[:-1]
+        Z = np.empty((pieces + 1, *z0.shape), self._B.dtype)
+        Z[0] = z0
+        if not pieces:
+            return Z
+        if np.ptp(steps) <= self._rounding:
+            step = (nodes[-1] - nodes[0]) / pieces
+            factors, gains = _step_integrals(self._poles, np.array([step]), count)
+            weights = (gains[:, 0, None] * self._B.T).reshape(count * inputs, -1)
+            Z[1:] = (powers.reshape(pieces * runs, -1) @ weights).reshape(pieces, runs, -1)
+            diagonal_recurrence(Z, factors[None])
+            return Z
+        lengths, kind = np.unique(steps, return_inverse=True)
+        factors, gains = _step_integrals(self._poles, lengths, count)
+        Z[1:] = 0
+        for k in range(count):
+            forces = powers[:, :, k].reshape(pieces * runs, inputs) @ self._B.T
+            Z[1:] += gains[k, kind, None] * forces.reshape(pieces, runs, -1)
+        diagonal_recurrence(Z, factors[np.r_[0, kind], None])
+        return Z
+
+
+def _step_integrals(poles: np.ndarray, lengths: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """e^{λh} by length h and pole λ, and for each k < `count` the gain h ∫ e^{λh(1 − θ)} θᵏ dθ over [0, 1]."""
+    z = lengths[:, None] * poles
+    factors = np.exp(z - np.minimum(z.real + math.log(HUGE), 0))  # Subnormal numbers are slow.
+    is_small = np.abs(z) <= _SERIES_REACH
+    gains, divisor = np.empty((count, *z.shape), z.dtype), np.where(is_small, 1, z)
+    gains[0] = (factors - 1) / divisor
+    for k in range(1, count):
+        gains[k] = (k * gains[k - 1] - 1) / divisor
+    small, flat = np.flatnonzero(is_small), gains.reshape(count, -1)
+    for chunk in chunks(len(small), 8 * _SERIES_TERMS):  # Smaller pieces stay in the cache.
+        chosen = small[chunk]
+        flat[:, chosen] = _series(count) @ np.vander(z.flat[chosen], _SERIES_TERMS, increasing=True).T
+    return factors, gains * lengths[:, None]
+
+
+@cache
+def _series(count: int) -> np.ndarray:
+    return np.array([[math.factorial(k) / math.factorial(k + j + 1) for j in range(_SERIES_TERMS)]
+                     for k in range(count)])

@@ -1,0 +1,125 @@
+"""A structure projected on one basis for its positions and its velocities, in its modes.
+
+The result is a small structure, so it is stable where the model is. In first-order coordinates, the stiffest mode would
+swamp the softest. In modal ones, and with products that keep their digits, each frequency is accurate on its own.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.linalg as spla
+from pymor.vectorarrays.interface import VectorArray
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+from pymor_lqo.core._arithmetic import EPS, HALF_DIGITS
+from pymor_lqo.core._checks import dense, real_product, symmetric_part
+from pymor_lqo.core._threads import threads_for
+from pymor_lqo.linalg.full._projected import Form
+from pymor_lqo.linalg.full._second_order_pencil import SecondOrder
+from pymor_lqo.systems._second_order_form import SecondOrderForm
+from pymor_lqo.systems._small_system import Lift, Noise, SmallSystem
+from pymor_lqo.systems._system import System
+from pymor_lqo.systems.outputs._output_projection import ModalOutputProjection
+
+
+def softest_last(K: np.ndarray, M: np.ndarray | None = None) -> np.ndarray:
+    """The modes, from the highest frequency down."""
+    _, modes = np.linalg.eigh(K) if M is None else spla.eigh(K, M)
+    return modes[:, ::-1]
+
+
+class Modes:
+    """Projects a system with a symmetric structure on M-orthonormal vectors U, which may grow between calls."""
+
+    def __init__(self, system: System, structure: SecondOrder, rate: float, K: Form, D: Form) -> None:
+        self.system, self.structure, self._rate, self.K, self.D = system, structure, rate, K, D
+        self._outputs = ModalOutputProjection(system.outputs.without_accelerations, structure, K)
+
+    def projected(self, U: VectorArray, X: np.ndarray) -> SmallSystem:
+        """Project on U X, which must be near the modes in the span of U. The state is (ω q, v), where no ω is zero."""
+        k = len(X)
+        zero = np.zeros((k, k))
+        K, K_noise = self.K.on_modes(U, X, np.full(k, self._rate**2))
+        D, D_noise = self.D.on_modes(U, X, np.full(k, self._rate))
+        if self.structure.dampers is not None:
+            left, right = (X.T @ (U.to_numpy().T @ factor) for factor in self.structure.dampers)
+            D = D + left @ right.T
+        omega = np.sqrt(np.abs(K.diagonal()) + K_noise + self._rate**2 + 1e-300)
+        A = np.block([[zero, np.diag(omega)], [-symmetric_part(K) / omega, -D]])
+        A_noise = np.block([[zero, zero], [np.diag(K_noise / omega), np.diag(D_noise)]])
+        B = self._forces(U, X, omega, self.system.B)
+        B_noise = EPS / np.sqrt(k) * np.repeat([np.linalg.norm(half, axis=0) for half in np.split(B, 2)], k, axis=0)
+        outputs, output_noise = self._outputs.on_modes(U, X, omega)
+        return SmallSystem(A, B, outputs, self._lift(U, X, omega), Noise(A_noise, B_noise, output_noise), is_modal=True)
+
+    def with_accelerations(self, small: SmallSystem, U: VectorArray, X: np.ndarray) -> SmallSystem:
+        """Add the accelerations to the outputs of the projection on the modes U X, from its own equations for v'."""
+        if (sensors := self.system.outputs.accelerations) is None:
+            return small
+        rows, forces = sensors.rows @ U.to_numpy() @ X, X.T @ (U.to_numpy().T @ sensors.forces)
+        direct = rows @ forces + sensors.direct
+        direct *= np.abs(direct) > HALF_DIGITS * (np.abs(rows) @ np.abs(forces))  # A base passes nothing on at once.
+        linear = small.outputs.linear + np.hstack([rows @ small.A[X.shape[1]:], direct])
+        return replace(small, outputs=replace(small.outputs, linear=linear))
+
+    def _forces(self, U: VectorArray, X: np.ndarray, omega: np.ndarray, F: VectorArray) -> np.ndarray:
+        """Right sides of the system, in the modes."""
+        (moving, forcing), mass = self.structure.halves(F), self.structure.mass
+        top, bottom = (X.T @ _inner(U[:len(X)], half) for half in (mass.apply(moving), forcing))
+        if self.system.has_added_mass:  # A motion with only that mass has few digits in its momentum, so refine once.
+            top += X.T @ _inner(U[:len(X)], mass.apply(moving - _spanned(U, X @ top)))
+        return np.vstack([omega[:, None] * top, bottom])
+
+    def _lift(self, U: VectorArray, X: np.ndarray, omega: np.ndarray) -> Lift:
+        structure, k = self.structure, len(X)
+
+        def states(V: np.ndarray) -> VectorArray:
+            return structure.joined(_spanned(U, X @ (V[:k] / omega[:, None])), _spanned(U, X @ V[k:]))
+
+        def tests(W: np.ndarray) -> VectorArray:
+            momenta = structure.mass.apply(_spanned(U, X @ (omega[:, None] * W[:k])))
+            return structure.joined(momenta, _spanned(U, X @ W[k:]), -1)
+
+        return self.system.lift(states, tests, lambda F: self._forces(U, X, omega, F))
+
+
+def _inner(U: VectorArray, F: VectorArray) -> np.ndarray:
+    """Uᵀ F. For a complex F, NumPy would first copy U into a complex array."""
+    return real_product(U.to_numpy().T, F.to_numpy()) if isinstance(U.space, NumpyVectorSpace) else U.inner(F)
+
+
+def _spanned(U: VectorArray, Y: np.ndarray) -> VectorArray:
+    if isinstance(U.space, NumpyVectorSpace):
+        return U.space.from_numpy(real_product(U.to_numpy()[:, :len(Y)], Y))
+    return U[:len(Y)].lincomb(Y)
+
+
+def in_modes(system: System, structure: SecondOrderForm, rate: float) -> SmallSystem:
+    """The whole system. Raises `LinAlgError` if M is not positive definite."""
+    with threads_for(structure.M.shape[0] ** 3):
+        U = softest_last(dense(structure.K), dense(structure.M))
+        modes = Modes(system, structure, rate, *structure.forms())
+        return modes.projected(NumpyVectorSpace.from_numpy(np.asfortranarray(U)), np.eye(len(U)))
+
+
+def uncoupled_responses(small: SmallSystem, s: np.ndarray) -> np.ndarray:
+    """Return (s − A)⁻¹ B by state, point and input, for a modal system without what couples its modes."""
+    k, s = small.order // 2, s[:, None]
+    omega, springs, dampers = (X[:, None, None] for X in (small.A.diagonal(k), -small.A.diagonal(-k),
+                                                          -small.A.diagonal()[k:]))
+    f, g = small.B[:k, None], small.B[k:, None]
+    determinants = s * (s + dampers) + omega * springs
+    return np.vstack([((s + dampers) * f + omega * g) / determinants, (s * g - springs * f) / determinants])
+
+
+def on_fewer_modes(small: SmallSystem, Y: np.ndarray) -> SmallSystem:
+    """A modal system projected on the span of the orthonormal displacements Y, again in its modes."""
+    k = len(Y)
+    omega = small.A.diagonal(k)
+    K = -small.A[k:, :k] * omega
+    Y = Y @ softest_last(Y.T @ K @ Y)
+    new = np.sqrt(np.abs(np.einsum('ij,ij->j', Y, K @ Y)) + omega.min() ** 2)
+    W, V = spla.block_diag(Y * new / omega[:, None], Y), spla.block_diag(Y * omega[:, None] / new, Y)
+    coarse = small.projected(W, V)
+    coarse.A[:len(new), len(new):] = np.diag(new)
+    return replace(coarse, embedding=V)

@@ -1,1 +1,0 @@
-"""What a model keeps for its parameter values, and the way from there to a small system."""
