@@ -115,7 +115,7 @@ def threads() -> Iterator[Row]:
     yield ratio("advection, N = 300: TLHNOIA on one BLAS thread / on BLAS's own threads", one, many, None)
     fom = oscillators(750)
     many = seconds(lambda: fom.with_().h2_norm(interval=1, strategy='dense'))
-    with patch('pymor_lqo.core._threads._LARGE', np.inf):
+    with patch('pymor_lqo.core._threads._THREADED_OPERATIONS', np.inf):
         one = seconds(lambda: fom.with_().h2_norm(interval=1, strategy='dense'))
     yield ratio('lightly damped, N = 1,500: a `dense` norm on all BLAS threads / on one', many, one, None)
 

@@ -88,7 +88,7 @@ def _of_reductions(heat: dict, plate: dict, T: float) -> Iterator[Row]:
     yield _forced('Energy that is none: a basis without it', of_heat, _compression.Compression, '_grow', without_energy)
     yield _forced('No end in sight: a longer compression', of_plate, _strategy, 'PATIENCE', 10)
     with patch.object(_strategy, 'PATIENCE', 10):
-        yield _forced('No compression: `direct`', of_plate, _acceptance, '_LAST_TRY', 10)
+        yield _forced('No compression: `direct`', of_plate, _acceptance, '_VECTORS_BEFORE_DIRECT', 10)
 
 
 def _of_simulations(heat: dict) -> Iterator[Row]:

@@ -3,6 +3,7 @@
 The names below, `pymor_lqo.examples` and `pymor_lqo.plotting` are public. All else is private.
 """
 
+from pymor_lqo.core._pickling import register_moved_modules as _register_moved_modules
 from pymor_lqo.files._matrices import read_matrix
 from pymor_lqo.models._analysis import h2_inner, optimality_residuals, output_error_bound
 from pymor_lqo.models._model import LQOModel
@@ -17,6 +18,8 @@ from pymor_lqo.reductors._projection import LQOPGReductor
 from pymor_lqo.reductors._report import Report
 from pymor_lqo.responses.time._exponential_stepper import ExponentialTimeStepper
 from pymor_lqo.structures._structure import Structure
+
+_register_moved_modules()
 
 __all__ = [
     'ExponentialTimeStepper',

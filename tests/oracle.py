@@ -51,7 +51,7 @@ def error(fom, rom, interval, **grid):
     return np.linalg.norm(exact - kernels(rom, interval, **grid)) / np.linalg.norm(exact)
 
 
-def distance(a, b, interval):
+def own_distance(a, b, interval):
     """The relative distance by the package's own norm, which the tests check against `error`."""
     return (a - b).h2_norm(interval=interval) / a.h2_norm(interval=interval)
 

@@ -117,7 +117,8 @@ def off(value, right):
 class Draw:
     """Each method `ask_…` returns the relative error of an answer."""
 
-    def __init__(self, seed):
+    def __init__(self, seed, named=None):
+        """A regression has its disguises `named`. Its numbers then stay the same when others join the list."""
         self.rng = rng = np.random.default_rng(seed)
         export, C, M, T = disguises.plain(rng, nodes=110 if rng.random() < 0.04 else None)
         unit = 10 ** rng.uniform(-6, 6)  # of time
@@ -125,7 +126,8 @@ class Draw:
         A, B, E = given = export.A, export.B, unit * export.E
         self.plain = Plain(np.linalg.solve(E, A), np.linalg.solve(E, B), C, M, given)
         kinds = disguises.DISGUISES
-        self.disguises = [kinds[i] for i in rng.permutation(len(kinds))[:rng.integers(2, 7)]]
+        drawn = rng.permutation(11 if named else len(kinds))[:rng.integers(2, 7)]
+        self.disguises = [getattr(disguises, name) for name in named.split()] if named else [kinds[i] for i in drawn]
         for disguise in self.disguises:
             export = disguise(export, rng)
         self.export = replace(export, E=unit * export.E)
@@ -265,9 +267,9 @@ class Draw:
 QUESTIONS = [name for name in vars(Draw) if name.startswith('ask_')]
 
 
-def faults_of(seed):
+def faults_of(seed, named=None):
     """By question, 'wrong' for a wrong answer without a warning, or else the needless warning or refusal."""
-    draw, faults, fom = Draw(seed), {}, None
+    draw, faults, fom = Draw(seed, named), {}, None
     for question in map(str, draw.rng.permutation(QUESTIONS)):
         with warnings.catch_warnings(record=True) as seen:
             warnings.simplefilter('always', UserWarning)

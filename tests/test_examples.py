@@ -7,7 +7,7 @@ from pymor_lqo import examples
 
 
 def test_the_chain_is_pymors_and_stays_sparse():
-    assert oracle.distance(reference_model('msd'), examples.mass_spring_damper_example(), 10) < 1e-12
+    assert oracle.own_distance(reference_model('msd'), examples.mass_spring_damper_example(), 10) < 1e-12
     assert examples.mass_spring_damper_example(200_000).A.matrix.nnz < 1_000_000
 
 
@@ -16,7 +16,7 @@ def test_an_undamped_chain_keeps_the_energy_of_an_impulse():
 
 
 def test_advection_diffusion_is_the_published_model():
-    assert oracle.distance(reference_model('advection'), examples.advection_diffusion_example(), 0.5) < 1e-12
+    assert oracle.own_distance(reference_model('advection'), examples.advection_diffusion_example(), 0.5) < 1e-12
 
 
 def test_advection_diffusion_reaches_its_goal():

@@ -4,10 +4,13 @@ import importlib
 import inspect
 import pickle
 import pkgutil
+import subprocess
+import sys
 
 import engineering
 import numpy as np
 import pytest
+from zoo import ROOT
 
 import pymor_lqo
 from pymor_lqo import Structure, TLBTReductor
@@ -48,3 +51,19 @@ def test_a_structure_after_each_call(cells):
     for call in calls:
         right = call(s)
         assert call(pickle.loads(pickle.dumps(s))) == pytest.approx(right, rel=1e-5)
+
+
+@pytest.mark.parametrize('release', ['532267a', '96944ec', '7f0eb6b'])
+def test_the_models_that_a_release_pickled(release):
+    """Each file has models with their parameter values, and the final outputs that the release gave for a step."""
+    stored = ROOT / 'tests' / 'files' / f'pickled_{release}.pickle'
+    for model, mu, outputs in pickle.loads(stored.read_bytes()).values():
+        assert model.parameters.keys() == mu.keys()
+        assert model.output(input=1, mu=mu)[:, -1] == pytest.approx(outputs, rel=1e-6)
+
+
+def test_an_old_pickle_opens_before_the_package_is_imported():
+    code = 'import pickle, sys; print(sorted(pickle.load(open(sys.argv[1], "rb"))))'
+    run = subprocess.run([sys.executable, '-c', code, ROOT / 'tests' / 'files' / 'pickled_7f0eb6b.pickle'],
+                         capture_output=True, text=True, check=True)
+    assert run.stdout.split() == ["['field',", "'parametric',", "'reduced',", "'structure']"]

@@ -11,7 +11,7 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
-from pymor_lqo.compression._question import Accuracy, Answer, Content, Question
+from pymor_lqo.compression._question import Accuracy, Answer, Question, SpectralContent
 from pymor_lqo.compression._subspaces import Projections, Subspace, krylov_subspace
 from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._intervals import ALL_TIME
@@ -25,12 +25,13 @@ from pymor_lqo.systems._modal_projection import uncoupled_responses
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
-_FIRST_SIZE = 12  # Trade-off: fewer vectors seldom suffice, and each round costs two answers.
+_FIRST_BASIS_SIZE = 12  # Trade-off: fewer than 12 vectors seldom suffice, and each round evaluates two projections.
 # Trade-off: a round that grows less wastes answers, and one that grows more wastes solves.
 _LEAST_GROWTH, _MOST_GROWTH = 1.06, 1.5
-# Trade-off: a round that leaves more than this share of the error is checked for having run into rounding.
-_STALL = 0.5
-_BLUR = 0.05  # Trade-off: with this Re s / Im s, a peak between two of the frequencies that are looked at still shows.
+# Trade-off: a round that fails to halve the error is checked for having reached the level of rounding.
+_STAGNATION_RATIO = 0.5
+# Trade-off: with this Re s / Im s, a resonance between two probed frequencies still shows at both.
+_PROBE_DAMPING = 0.05
 
 
 class Stop(Enum):
@@ -44,7 +45,7 @@ class Stop(Enum):
 
 
 class Budget(NamedTuple):
-    """Past `patience` vectors, a compression goes on only if its goal is in sight within `limit` vectors.
+    """Past `patience` vectors, a basis grows only if its extrapolated error meets the goal within `limit` vectors.
 
     An error below the `plateau` counts as rounding if half as many vectors had nearly reached it.
     """
@@ -71,7 +72,7 @@ class Compressed(Generic[Answer]):
         return self.stop in (Stop.INVARIANT, Stop.ROUNDING)
 
     def within(self, tolerance: float) -> Answer | None:
-        """The answer if it is so accurate."""
+        """The answer if its estimated error is within the tolerance."""
         return self.answer if self.accuracy.error <= tolerance else None
 
 
@@ -79,7 +80,7 @@ class Compression(Generic[Answer]):
     """Grows one basis for one question. A later call with a higher goal goes on where the last one stopped."""
 
     def __init__(self, system: System, question: Question[Answer],
-                 method: Callable[[System, Content], Subspace] = krylov_subspace) -> None:
+                 method: Callable[[System, SpectralContent], Subspace] = krylov_subspace) -> None:
         self._system, self._question, self._method, self.order = system, question, method, system.order
         self._reset()
 
@@ -118,15 +119,15 @@ class Compression(Generic[Answer]):
     def _stop(self, goal: float, budget: Budget) -> Stop | None:
         if self._end is not None or self._error <= goal:
             return self._end or Stop.ACCURATE
-        if self._error <= budget.plateau and any(2 * (size or 0) <= self._size and _STALL * earlier < self._error
-                                                 for earlier, size, _ in self._history):
+        at_half_size = [earlier for earlier, size, _ in self._history if 2 * (size or 0) <= self._size]
+        if self._error <= budget.plateau and any(_STAGNATION_RATIO * earlier < self._error for earlier in at_half_size):
             return Stop.ROUNDING
         out_of_sight = self._size >= budget.patience and self._forecast(goal) > budget.limit
         return Stop.TOO_SLOW if self._size >= budget.limit or out_of_sight else None
 
     def _next_size(self, goal: float, limit: int) -> int:
         wanted = np.clip(self._forecast(goal), _LEAST_GROWTH * self._size, _MOST_GROWTH * self._size)
-        allowed = min(max(int(wanted), _FIRST_SIZE), limit)
+        allowed = min(max(int(wanted), _FIRST_BASIS_SIZE), limit)
         return max(allowed, self._size + 1)
 
     def _forecast(self, goal: float) -> float:
@@ -141,19 +142,20 @@ class Compression(Generic[Answer]):
 
     def _grow(self, size: int, goal: float) -> None:
         if self._subspace is None:
-            self._subspace = self._method(self._system, self._question.content)
+            self._subspace = self._method(self._system, self._question.spectral_content)
         projections = self._subspace.projections(size, self._worst_frequency)
         if projections.fine.order == self._size and not projections.invariant:
             self._end = Stop.EXHAUSTED
             return
-        if steady_inputs := self._question.content.steady_inputs:
+        if steady_inputs := self._question.spectral_content.steady_inputs:
             if poles := self._subspace.growing_poles(projections, ALL_TIME):
                 poles.check()
             projections = projections._replace(fine=projections.fine.with_steady_states(steady_inputs))
         error, answer = self._estimated(self._subspace, projections, goal)
+        stalled = error > _STAGNATION_RATIO * self._error
         if projections.invariant:
             self._end = Stop.INVARIANT
-        elif answer is not None and self._question.is_rounding(answer, error, stalled=error > _STALL * self._error):
+        elif answer is not None and self._question.is_rounding(answer, error, stalled):
             self._end = Stop.ROUNDING
         self._history.append(Accuracy(error, projections.fine.order, self._end is Stop.ROUNDING))
         self._projections = projections
@@ -161,7 +163,7 @@ class Compression(Generic[Answer]):
 
     def _estimated(self, subspace: Subspace, projections: Projections, goal: float) -> tuple[float, Answer | None]:
         """The error and the answer of a projection, with its spurious poles mirrored if that helps."""
-        fine, coarse, interval = projections.fine, projections.coarse, self._question.content.interval
+        fine, coarse, interval = projections.fine, projections.coarse, self._question.spectral_content.interval
 
         def compared(fine: SmallSystem, coarse: SmallSystem | None) -> tuple[float, Answer | None]:
             if projections.invariant:
@@ -187,11 +189,11 @@ class Compression(Generic[Answer]):
 
     def _worst_frequency(self) -> float | None:
         """Return the frequency at which the newest vectors still change the response most."""
-        content = self._question.content
+        content = self._question.spectral_content
         if self._projections is None or content.frequencies is None:
             return None
         fine, w = self._projections.fine, content.frequencies
-        damping = np.maximum(_BLUR * w, content.rate if content.interval else 0.0)
+        damping = np.maximum(_PROBE_DAMPING * w, content.rate if content.interval else 0.0)
         if (structure := self._system.second_order) and structure.is_modal:
             states = uncoupled_responses(fine, damping + 1j * w)
         else:
@@ -207,5 +209,5 @@ def _seen(system: SmallSystem, states: np.ndarray) -> np.ndarray:
     """Return the size of the states at each frequency, as all linear outputs together and each quadratic one see it."""
     outputs = system.outputs.taken(system.outputs.sample()).resized(system.order, 0)
     mean, first, _ = outputs.harmonics(states.reshape(system.order, -1)).reshape(3, -1, *states.shape[1:])
-    linear, quadratic = np.sum(np.abs(first) ** 2, axis=(0, 2)), outputs.pooled(np.abs(mean.sum(axis=2)))
+    linear, quadratic = np.sum(np.abs(first) ** 2, axis=(0, 2)), outputs.field_maxima(np.abs(mean.sum(axis=2)))
     return np.sqrt(np.vstack([linear, quadratic]))

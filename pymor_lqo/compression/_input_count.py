@@ -14,7 +14,8 @@ from pymor_lqo.core._operators import as_sparse, has_matrix, is_numpy_space, mat
 from pymor_lqo.linalg.full._transformations import occupied
 from pymor_lqo.systems._system import System
 
-_SKETCH_SIZE = 2 * INDEPENDENT_INPUTS  # Trade-off: so many sums are cheap, and still show a rank above the limit.
+# Trade-off: a random sketch of twice the limit is cheap, and still shows a rank above the limit.
+_SKETCH_SIZE = 2 * INDEPENDENT_INPUTS
 _SUMS_PER_ROW = 8  # Trade-off: with fewer, point loads share sums too often, and more only cost time.
 
 
@@ -42,7 +43,7 @@ def _check(B: Matrix, order: int) -> None:
 
 
 def _random_sums(count: int) -> Matrix:
-    """Each of so many items goes into several sums. With one, two point loads would often count as one."""
+    """Each of `count` items goes into several sums. With one, two point loads would often count as one."""
     rng, items = np.random.default_rng(count), np.tile(np.arange(count), _SUMS_PER_ROW)
     places = rng.integers(_SKETCH_SIZE, size=len(items)), items
     return sps.csc_array((rng.standard_normal(len(items)), places), (_SKETCH_SIZE, count))

@@ -1,4 +1,4 @@
-"""What a compression is asked: where the content of some responses lies, and how to compare two answers."""
+"""The quantity of interest of a compression: the spectrum that it depends on, and how to compare two values of it."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -12,15 +12,16 @@ from pymor_lqo.systems._small_system import SmallSystem
 
 Answer = TypeVar('Answer')
 
-_PROBES = 48  # Trade-off: so many frequencies of a band place the next shift well, and cost little beside a round.
+# Trade-off: 48 frequencies of a band place the next shift well, and cost little beside a round.
+_PROBED_FREQUENCIES = 48
 
 
 @dataclass(frozen=True, eq=False)
-class Content:
+class SpectralContent:
     """Responses on a time `interval`, or without one, steady responses.
 
-    They lie at the increasing `frequencies`, with these `amplitudes`, or else all alike. An impulse has content
-    everywhere, and so no frequencies. With `steady_inputs`, the steady states of so many leading inputs must be exact.
+    They lie at the increasing `frequencies`, with these `amplitudes`, or else all alike. An impulse has all
+    frequencies, and so lists none. `steady_inputs` counts the leading inputs whose steady states must be exact.
     """
 
     interval: Interval | None = None
@@ -31,11 +32,11 @@ class Content:
     lowest: float = 0.0  # Steady responses have no lower frequency than this.
 
     @classmethod
-    def of_band(cls, low: float, high: float) -> 'Content':
+    def of_band(cls, low: float, high: float) -> 'SpectralContent':
         if np.isinf(high):
             return cls(lowest=low)
         low = max(low, HALF_DIGITS * high)
-        return cls(frequencies=np.geomspace(low, high, _PROBES), lowest=low)
+        return cls(frequencies=np.geomspace(low, high, _PROBED_FREQUENCIES), lowest=low)
 
     @property
     def rate(self) -> float:
@@ -52,11 +53,11 @@ class Accuracy(NamedTuple):
 
 
 class Question(ABC, Generic[Answer]):
-    """What Gramians, a simulation or a frequency response ask of a system."""
+    """A quantity of interest, such as Gramians, a simulation or a frequency response. Its value is the answer."""
 
     @property
     @abstractmethod
-    def content(self) -> Content: ...
+    def spectral_content(self) -> SpectralContent: ...
 
     @abstractmethod
     def answer(self, system: SmallSystem) -> Answer: ...

@@ -9,7 +9,7 @@ from pymor.operators.constructions import IdentityOperator
 from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.compression._shifts import Progress, Shifts, are_near
+from pymor_lqo.compression._shifts import KrylovState, Shifts, are_near
 from pymor_lqo.linalg.full._basis import Basis, nonzero_vectors
 from pymor_lqo.linalg.full._galerkin import Galerkin
 from pymor_lqo.linalg.full._geometry import Geometry
@@ -21,9 +21,10 @@ from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
 
 WorstFrequency = Callable[[], float | None]
 
-_PRICE = 24  # Trade-off: so many solves take as long as one factorization, in the plane as in a solid.
-_FILL_PER_STEP = 8  # Trade-off: on plates and rooms, factors cost one step for each so many of their entries in a row.
-_FIRST_CYCLES = 2  # Trade-off: the vectors of so many cycles through the shifts already tell the range of the spectrum.
+_SOLVES_PER_FACTORIZATION = 24  # Trade-off: one factorization takes as long as 24 solves, in the plane as in a solid.
+# Trade-off: on plates and rooms, a factorization costs one Krylov step for each 8 entries in a row of its factors.
+_ROW_ENTRIES_PER_STEP = 8
+_FIRST_CYCLES = 2  # Trade-off: after two cycles through the shifts, the Ritz values tell the range of the spectrum.
 
 
 class RationalKrylov(Galerkin):
@@ -33,11 +34,11 @@ class RationalKrylov(Galerkin):
         self.shifts, self._full, self._cycles, self._solves = shifts, system.pencil, 0, 0
         self._used: set[complex] = set()
         if not self._full.kept_shifts():
-            self._full.factorize_together(lambda: shifts.foreseen(system))
+            self._full.factorize_together(lambda: shifts.expected(system))
         system.verify(self._factorized(shifts.first))
         super().__init__(geometry or system.geometry, self._vectors_of(self._first_states(system)))
         if not shifts.needs_start and shifts.first.imag:
-            self._front = self._front[len(self._front) // 2:].copy()
+            self._last_block = self._last_block[len(self._last_block) // 2:].copy()
 
     def _factorized(self, shift: complex) -> complex:
         """A shift near this one whose factors an earlier question has left, or else this one.
@@ -74,15 +75,15 @@ class RationalKrylov(Galerkin):
         while self._cycles < _FIRST_CYCLES and not self.invariant:
             self._cycle()
         if not self.invariant:
-            solves = self._solves + len(self._front)
-            self.shifts.update(Progress(solves, self._price(), self._ritz_values, worst_frequency))
+            solves, cost = self._solves + len(self._last_block), self._solves_per_factorization()
+            self.shifts.update(KrylovState(solves, cost, self._ritz_values, worst_frequency))
         while len(self) <= max(size - self.stride / 2, before) and not self.invariant:
             self._cycle()
 
     def _cycle(self) -> None:
         before, has_grown = len(self), False
         for i in range(len(self.shifts.values)):
-            self._solves += len(self._front)
+            self._solves += len(self._last_block)
             has_grown |= self._step_with(i)
         self._cycles += 1
         self.stride = max(len(self) - before, 1)
@@ -106,8 +107,8 @@ class RationalKrylov(Galerkin):
         A = self.projected_matrix()
         return np.linalg.eigvalsh(A) if self.geometry.symmetric else np.linalg.eigvals(A)
 
-    def _price(self) -> int:
-        return _PRICE if self._full.traits.are_costly else 0
+    def _solves_per_factorization(self) -> int:
+        return _SOLVES_PER_FACTORIZATION if self._full.traits.are_costly else 0
 
 
 class ModalKrylov(RationalKrylov):
@@ -120,11 +121,11 @@ class ModalKrylov(RationalKrylov):
         of_mass = Geometry(pencil, pencil.E, IdentityOperator(pencil.A.source), symmetric=True)
         super().__init__(system, shifts, of_mass)
         # An input may displace, as a shaken support does. That displacement starts a sequence of its own.
-        self._front.append(self.basis.extend(nonzero_vectors(_displacements(structure, system.B))))
-        squares = -pencil.A.pairwise_apply2(self._front, self._front)
+        self._last_block.append(self.basis.extend(nonzero_vectors(_displacements(structure, system.B))))
+        squares = -pencil.A.pairwise_apply2(self._last_block, self._last_block)
         has_mass = np.flatnonzero(squares <= 0.1 / ADDED_MASS * structure.typical_square)
         if 0 < len(has_mass) < len(squares):  # A motion without mass leads to no other.
-            self._front = self._front[has_mass.tolist()].copy()
+            self._last_block = self._last_block[has_mass.tolist()].copy()
 
     def _first_states(self, system: System) -> VectorArray:
         if self.shifts.needs_start:
@@ -139,8 +140,9 @@ class ModalKrylov(RationalKrylov):
     def _solve(self, shift: complex, V: VectorArray) -> VectorArray:
         return _displacements(self.structure, self.solved(shift, self.structure.joined(V.zeros(len(V)), V)))
 
-    def _price(self) -> int:
-        return 2 * _PRICE  # Further shifts gain little here: the stiff modes carry their energy only briefly.
+    def _solves_per_factorization(self) -> int:
+        """Further shifts gain little here: the stiff modes carry their energy only briefly."""
+        return 2 * _SOLVES_PER_FACTORIZATION
 
     def _ritz_values(self) -> np.ndarray:
         squares, X = np.linalg.eigh(self.K.on(self.basis.U))
@@ -170,8 +172,8 @@ class DisplacementKrylov(ModalKrylov):
         self._starts = RationalKrylov._first_states(self, system)
         return self._starts
 
-    def _price(self) -> int:
-        return int(self._full.traits.fill / _FILL_PER_STEP) if self._full.traits.are_costly else 0
+    def _solves_per_factorization(self) -> int:
+        return int(self._full.traits.fill / _ROW_ENTRIES_PER_STEP) if self._full.traits.are_costly else 0
 
     def _padded(self, states: np.ndarray) -> np.ndarray:
         return np.pad(states, ((0, 0), (0, len(self) - states.shape[1]), (0, 0)))

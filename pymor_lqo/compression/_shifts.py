@@ -7,33 +7,38 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_lqo.compression._question import Content
+from pymor_lqo.compression._question import SpectralContent
 from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.linalg.full._basis import nonzero_vectors
 from pymor_lqo.linalg.small._poles import lasting_frequency
 from pymor_lqo.systems._system import FIRST_SHIFT, System
 
-_MOST_SHIFTS = 10  # Trade-off: so many span any spectrum, and the factors of each take memory.
-_RATIO = 60.0  # Trade-off: a real shift serves this range of time scales. One more costs as much as 25 solves.
-_SYMMETRIC_RATIO = 150.0  # Trade-off: the same where all poles are real, so that a projection converges steadily.
-# Trade-off: a real shift serves time scales so much faster than its own, so the last lies this far below the top.
-_TOP_SHIFT = 4.0
-_NEAR_TOP = 20.0  # Trade-off: within this factor of the largest pole, iterating with sE − A beats factorizing it.
-# Arithmetic: an oscillation with a larger |Re λ| · t₂ has fallen below 1e-4 by the end, and so does not last.
-_LASTING = 10.0
+_MOST_SHIFTS = 10  # Trade-off: ten shifts span any spectrum, and the factors of each take memory.
+# Trade-off: one real shift serves time scales within this ratio. Another one costs as much as 25 solves.
+_REAL_SHIFT_SPACING = 60.0
+# Trade-off: the same ratio where all poles are real, so that a projection converges steadily.
+_SYMMETRIC_SHIFT_SPACING = 150.0
+# Trade-off: a real shift s serves poles up to 4 |s|, so the last one lies that far below the largest pole.
+_TOP_POLE_PER_SHIFT = 4.0
+# Trade-off: for a shift within this factor of the largest pole, conjugate gradients beat a factorization.
+_ITERATIVE_SHIFT_RATIO = 20.0
+# Arithmetic: an oscillation with a larger |Re λ| · t₂ has fallen below 1e-4 by the end of the interval.
+_LASTING_DECAY = 10.0
 _MOST_RADIANS = 2000.0  # Trade-off: no basis that is worth its cost holds an oscillation with a larger |Im λ| · t₂.
-_REACH = 15.0  # Trade-off: down to so much slower motions, a shift finds them in fewer solves than another one costs.
-_APART = 1.5  # Trade-off: two shifts whose sizes differ by a smaller factor do much the same work.
-_LEAST_SOLVES = 10  # Trade-off: before so many solves with each shift, the error does not tell where another is needed.
+# Trade-off: one shift s resolves frequencies down to |s| / 15 in fewer solves than a second factorization would cost.
+_FREQUENCY_RATIO_PER_SHIFT = 15.0
+_SAME_SHIFT_RATIO = 1.5  # Trade-off: two shifts whose moduli differ by a smaller factor do much the same work.
+# Trade-off: before ten solves with each shift, the error does not tell where another is needed.
+_LEAST_SOLVES_PER_SHIFT = 10
 # Trade-off: this Re s / Im s keeps s off the poles and makes diagonal pivots safe, but still near the band.
-_DAMPING = 0.15
+_SHIFT_DAMPING = 0.15
 
 
-class Progress(NamedTuple):
+class KrylovState(NamedTuple):
     """What a basis knows when it is about to grow. The functions are called only where they are needed."""
 
-    solves: int  # So many have been made so far.
-    price: int  # So many solves take as long as one more factorization.
+    solves: int  # The number of solves so far.
+    cost: int  # The number of solves that take as long as one more factorization.
     ritz_values: Callable[[], np.ndarray]
     worst_frequency: Callable[[], float | None]  # There the latest projection is least accurate.
 
@@ -44,16 +49,16 @@ class Shifts(ABC):
     values: list[complex]
     needs_start: bool  # If so, the basis begins with E⁻¹B, rather than with a solve.
     iterate_from = math.inf  # Real shifts from here on are solved iteratively.
-    _paid = 0  # The latest shift came after so many solves.
+    _solves_at_last_shift = 0
 
     @property
     def first(self) -> complex:
         return self.values[0]
 
     @abstractmethod
-    def update(self, progress: Progress) -> None: ...
+    def update(self, state: KrylovState) -> None: ...
 
-    def foreseen(self, system: System) -> list[complex]:
+    def expected(self, system: System) -> list[complex]:
         """Return the first shifts that will need a factorization, as far as that can be told without any."""
         return [self.first]
 
@@ -66,53 +71,53 @@ class RealShifts(Shifts):
     def __init__(self, first: float, horizon: float, symmetric: bool) -> None:
         self.values = [first]
         self._base, self._horizon, self._symmetric = first, horizon, symmetric
-        self._widest = math.log(_SYMMETRIC_RATIO if symmetric else _RATIO)
+        self._widest = math.log(_SYMMETRIC_SHIFT_SPACING if symmetric else _REAL_SHIFT_SPACING)
         self._spacing = self._widest
 
-    def update(self, progress: Progress) -> None:
-        ritz = progress.ritz_values()
+    def update(self, state: KrylovState) -> None:
+        ritz = state.ritz_values()
         sizes = np.abs(ritz)
         if self._symmetric:
-            self.iterate_from = sizes.max() / _NEAR_TOP
+            self.iterate_from = sizes.max() / _ITERATIVE_SHIFT_RATIO
         if self._base == 0:  # The shift 0 serves the slowest modes.
             self._base = max(sizes.min(), 1e-14 * sizes.max()) / 2
         # Oscillations that outlast the horizon need about as many vectors as radians with a shift above their
         # frequency, and many times more with a lower one. Those that no basis could hold must be of little weight.
-        frequency = lasting_frequency(ritz, self._horizon, _LASTING) if self.first else 0
-        if self._base < frequency < _MOST_RADIANS / self._horizon and self._buy(progress):
+        frequency = lasting_frequency(ritz, self._horizon, _LASTING_DECAY) if self.first else 0
+        if self._base < frequency < _MOST_RADIANS / self._horizon and self._may_add_shift(state):
             self._base = self.values[0] = 2 * frequency
-        ladder = self._ladder(sizes.min(), sizes.max() / _TOP_SHIFT)
-        self.values[1:] = [shift for shift in ladder if shift in self.values or self._buy(progress)]
+        shifts = self._spaced(sizes.min(), sizes.max() / _TOP_POLE_PER_SHIFT)
+        self.values[1:] = [shift for shift in shifts if shift in self.values or self._may_add_shift(state)]
 
-    def foreseen(self, system: System) -> list[complex]:
+    def expected(self, system: System) -> list[complex]:
         """E⁻¹B is rough, so its Rayleigh quotient lies near the largest pole that the responses have."""
         if not (self._symmetric and self.first):
             return [self.first]
         x, trial = nonzero_vectors(system.start), RealShifts(self._base, self._horizon, True)
         ritz = np.r_[-self._base, system.A.pairwise_apply2(x, x) / system.E.pairwise_apply2(x, x)]
-        trial.update(Progress(0, 0, lambda: ritz, lambda: None))
+        trial.update(KrylovState(0, 0, lambda: ritz, lambda: None))
         return [shift for shift in trial.values[:2] if shift.real < trial.iterate_from]
 
-    def _ladder(self, low: float, high: float) -> list[float]:
+    def _spaced(self, low: float, high: float) -> list[float]:
         lowest, highest = (math.log(max(size / self._base, 1)) for size in (low, high))
         if len(self.values) == 1:  # Later, the spacing stays, so that no factorization is wasted.
             count = max(math.ceil(highest / self._widest), 1)
             self._spacing = max(highest / count, self._widest / 2)
         first = max(math.floor(lowest / self._spacing), 1)
         last = min(round(highest / self._spacing), _MOST_SHIFTS - 1)
-        return [self._base * math.exp(rung * self._spacing) for rung in range(first, last + 1)]
+        return [self._base * math.exp(k * self._spacing) for k in range(first, last + 1)]
 
-    def _buy(self, progress: Progress) -> bool:
-        """Grant one more factorization if the solves since the last one have cost as much."""
-        if is_due := progress.solves >= self._paid + progress.price:
-            self._paid = progress.solves
+    def _may_add_shift(self, state: KrylovState) -> bool:
+        """Allow one more factorization if the solves since the last one have cost as much."""
+        if is_due := state.solves >= self._solves_at_last_shift + state.cost:
+            self._solves_at_last_shift = state.solves
         return is_due
 
 
 class AdaptiveShifts(Shifts):
-    """Shifts for waves and bands. The first lies in the middle of the content, and later ones at the largest error."""
+    """Shifts for waves and bands. The first lies in the middle of the spectrum, and later ones at the largest error."""
 
-    def __init__(self, content: Content, is_complex: bool, starts_real: bool = False,
+    def __init__(self, content: SpectralContent, is_complex: bool, starts_real: bool = False,
                  at_hand: float | None = None) -> None:
         self._is_complex, self._rate = is_complex, content.rate if content.interval else 0.0
         self._has_slow = at_hand is not None  # That one serves all that is slow.
@@ -121,30 +126,31 @@ class AdaptiveShifts(Shifts):
         if starts_real or at_hand:
             return
         # What a load leaves behind is slow. Projections that all lack it would agree with each other, and be wrong.
-        if content.interval and abs(self.first) > _REACH * abs(slow := self._at(0)):
+        if content.interval and abs(self.first) > _FREQUENCY_RATIO_PER_SHIFT * abs(slow := self._at(0)):
             self.values.append(slow)
 
     def _at(self, frequency: float) -> complex:
-        if not self._is_complex or frequency < _LASTING * self._rate:
-            return max(frequency, _LASTING * self._rate)
-        return complex(_DAMPING * frequency, frequency)
+        if not self._is_complex or frequency < _LASTING_DECAY * self._rate:
+            return max(frequency, _LASTING_DECAY * self._rate)
+        return complex(_SHIFT_DAMPING * frequency, frequency)
 
-    def update(self, progress: Progress) -> None:
+    def update(self, state: KrylovState) -> None:
         # Each further shift gains less. A steady response needs all modes of its band anyway, and gains half as much.
-        price = progress.price * len(self.values) * (1 if self._rate else 2)
-        is_early = progress.solves < max(self._paid + price, _LEAST_SOLVES * len(self.values))
-        if is_early or len(self.values) == _MOST_SHIFTS or (frequency := progress.worst_frequency()) is None:
+        cost = state.cost * len(self.values) * (1 if self._rate else 2)
+        is_early = state.solves < max(self._solves_at_last_shift + cost, _LEAST_SOLVES_PER_SHIFT * len(self.values))
+        if is_early or len(self.values) == _MOST_SHIFTS or (frequency := state.worst_frequency()) is None:
             return
         shift = self._at(frequency)
-        # There are only so many modes below a shift, and it finds them soon. Those above it have no end.
-        is_served = self._rate and price and any(1 < abs(known) / abs(shift) < _REACH for known in self.values)
+        # The modes below a shift are few, and it finds them soon. Those above it have no end.
+        ratios = [abs(known) / abs(shift) for known in self.values] if self._rate and cost else []
+        is_served = any(1 < ratio < _FREQUENCY_RATIO_PER_SHIFT for ratio in ratios)
         is_served = is_served or self._has_slow and not shift.imag
         if not is_served and not any(are_near(shift, known) for known in self.values):
             self.values.append(shift)
-            self._paid = progress.solves
+            self._solves_at_last_shift = state.solves
 
 
-def shifts_for(system: System, content: Content) -> Shifts:
+def shifts_for(system: System, content: SpectralContent) -> Shifts:
     if content.frequencies is not None:
         has_waves = system.pencil.traits.take_complex_shifts and _may_oscillate(system)
         if has_waves or content.interval is None:
@@ -168,10 +174,10 @@ def _may_oscillate(system: System) -> bool:
 
 def are_near(a: complex, b: complex) -> bool:
     """Whether one of two shifts can do the work of the other."""
-    return bool(a.imag) == bool(b.imag) and max(abs(a), abs(b)) <= _APART * min(abs(a), abs(b))
+    return bool(a.imag) == bool(b.imag) and max(abs(a), abs(b)) <= _SAME_SHIFT_RATIO * min(abs(a), abs(b))
 
 
-def _middle(content: Content) -> float:
+def _middle(content: SpectralContent) -> float:
     frequencies, amplitudes = np.asarray(content.frequencies), content.amplitudes
     if amplitudes is None:
         return float(frequencies[0] + frequencies[-1]) / 2

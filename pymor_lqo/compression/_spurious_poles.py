@@ -16,10 +16,11 @@ from pymor_lqo.linalg.full._galerkin import Galerkin
 from pymor_lqo.linalg.small._poles import UnstableError, is_dissipative, mirrored, stability_margin
 from pymor_lqo.systems._small_system import SmallSystem
 
-_HARMLESS = 3.0  # Arithmetic: up to this Re λ · t₂, a spurious pole magnifies rounding errors by twenty at most.
-# Trade-off: so many poles are checked at each end of the spectrum, since each takes a full-order residual.
-_CHECKED = 8
-_SAME = 0.2  # Trade-off: two projections share a pole if theirs differ by less than this share of the real part.
+# Arithmetic: up to this Re λ · t₂, a spurious pole magnifies rounding errors by e³ = 20 at most.
+_HARMLESS_GROWTH = 3.0
+# Trade-off: eight poles are checked at each end of the spectrum, since each takes a full-order residual.
+_CHECKED_POLES = 8
+_SAME_POLE = 0.2  # Trade-off: two projections share a pole if theirs differ by less than this share of the real part.
 
 
 class GrowingPoles:
@@ -29,7 +30,7 @@ class GrowingPoles:
                  invariant: bool) -> None:
         self._invariant = invariant
         self._galerkin, self._A, self._coarse, self._interval = galerkin, A, coarse, interval
-        self._bound = (_HARMLESS / interval.t2 if interval.finite
+        self._bound = (_HARMLESS_GROWTH / interval.t2 if interval.finite
                        else -max(stability_margin(A), galerkin.pencil.rounding))
 
     @cached_property
@@ -53,8 +54,8 @@ class GrowingPoles:
         """The growing poles whose residual in the model is negligible, among the smallest and the rightmost ones."""
         poles, vectors = self._eigen
         above = np.flatnonzero((poles.real >= self._bound) & (poles.imag >= 0))
-        smallest = above[np.argsort(np.abs(poles[above]))[:_CHECKED]]
-        rightmost = above[np.argsort(-poles[above].real)[:_CHECKED]]
+        smallest = above[np.argsort(np.abs(poles[above]))[:_CHECKED_POLES]]
+        rightmost = above[np.argsort(-poles[above].real)[:_CHECKED_POLES]]
         return [poles[i] for i in np.union1d(smallest, rightmost)
                 if self._invariant or self._galerkin.is_pole(poles[i], vectors[:, i])]
 
@@ -65,7 +66,7 @@ class GrowingPoles:
         growing = poles[poles.real >= max(self._bound, 0)]
         if self._galerkin.geometry.symmetric:
             return list(growing)
-        return [pole for pole in growing if np.abs(self._coarse_poles - pole).min() < _SAME * pole.real]
+        return [pole for pole in growing if np.abs(self._coarse_poles - pole).min() < _SAME_POLE * pole.real]
 
     @property
     def may_be_real(self) -> bool:

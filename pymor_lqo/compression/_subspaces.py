@@ -9,7 +9,7 @@ import scipy.linalg as spla
 from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.compression._question import Content
+from pymor_lqo.compression._question import SpectralContent
 from pymor_lqo.compression._rational_krylov import DisplacementKrylov, ModalKrylov, RationalKrylov, WorstFrequency
 from pymor_lqo.compression._shifts import shifts_for
 from pymor_lqo.compression._spurious_poles import GrowingPoles
@@ -17,13 +17,14 @@ from pymor_lqo.core._intervals import Interval
 from pymor_lqo.linalg.full._basis import nonzero_vectors
 from pymor_lqo.linalg.full._galerkin import Galerkin
 from pymor_lqo.linalg.small._poles import UnstableError
-from pymor_lqo.systems._modal_projection import Modes, on_fewer_modes, softest_last
+from pymor_lqo.systems._modal_projection import ModalProjection, on_fewer_modes, softest_last
 from pymor_lqo.systems._rounding_errors import check_decay, projection_noise
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.outputs._output_projection import OutputProjection
 
-_LEFT_OUT = 7  # Trade-off: the coarse projection lacks one vector in so many. Fewer would hide slow convergence.
+# Trade-off: the coarse projection lacks the last seventh of the vectors. Less would hide slow convergence.
+_COARSE_DIVISOR = 7
 
 
 class Projections(NamedTuple):
@@ -45,7 +46,7 @@ class Subspace(ABC):
         """Return the growing poles of the projections, or `None` if none of them can be spurious or do harm."""
 
 
-def krylov_subspace(system: System, content: Content) -> Subspace:
+def krylov_subspace(system: System, content: SpectralContent) -> Subspace:
     shifts, structure, loaded = shifts_for(system, content), system.second_order, system
     if content.loaded and len(content.loaded) < len(system.B) and system.B[content.loaded].norm().any():
         loaded = replace(system, B=system.B[content.loaded].copy())
@@ -57,7 +58,7 @@ def krylov_subspace(system: System, content: Content) -> Subspace:
     else:
         kind = ModalKrylov if structure.is_modal and structure.dampers is None else DisplacementKrylov
         krylov = kind(loaded, structure, shifts)
-        subspace = _StructuralSubspace(krylov, Modes(system, structure, content.rate, krylov.K, krylov.D))
+        subspace = _StructuralSubspace(krylov, ModalProjection(system, structure, content.rate, krylov.K, krylov.D))
         if content.interval and (sensors := system.outputs.accelerations):  # These make its first instant exact.
             krylov.basis.extend(nonzero_vectors(structure.mass.source.from_numpy(sensors.motions)))
     if content.steady_inputs:
@@ -70,7 +71,7 @@ def krylov_subspace(system: System, content: Content) -> Subspace:
 
 def _coarse_size(size: int, stride: int, invariant: bool) -> int:
     """How many vectors to compare with. Leaving out fewer than `stride` could leave an input or a shift untouched."""
-    return 0 if invariant else max(size - max(stride, size // _LEFT_OUT), 0)
+    return 0 if invariant else max(size - max(stride, size // _COARSE_DIVISOR), 0)
 
 
 class GalerkinSubspace(Subspace):
@@ -114,7 +115,7 @@ class _KrylovSubspace(GalerkinSubspace):
 class _StructuralSubspace(Subspace):
     """A basis that serves the displacements and the velocities alike, so that each vector gives two states."""
 
-    def __init__(self, krylov: ModalKrylov, modes: Modes) -> None:
+    def __init__(self, krylov: ModalKrylov, modes: ModalProjection) -> None:
         self._krylov, self._modes = krylov, modes
 
     def projections(self, order: int, worst_frequency: WorstFrequency) -> Projections:

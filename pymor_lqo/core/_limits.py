@@ -17,7 +17,7 @@ CHUNK_ENTRIES = 1_000_000  # Trade-off: arrays of this size hide the cost of Pyt
 
 
 def chunks(count: int, width: int) -> list[slice]:
-    """Cut so many items into pieces that are worked on one at a time, where each item takes `width` entries."""
+    """Cut `count` items into pieces that are worked on one at a time, where each item takes `width` entries."""
     step = max(CHUNK_ENTRIES // max(width, 1), 1)
     return [slice(start, min(start + step, count)) for start in range(0, count, step)]
 

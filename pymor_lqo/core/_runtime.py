@@ -21,7 +21,7 @@ _BAR_DELAY = 2.0  # Trade-off: a bar that came after fewer seconds would flicker
 _BETWEEN = ('contextlib', 'functools', 'pymor')  # These packages may lie between the call of the user and a warning.
 # Trade-off: a compression takes fewer, so a bar from here on shows that something else is at work.
 _SOME_FACTORIZATIONS = 20
-_MANY_FACTORIZATIONS = 150  # Trade-off: from so many on, the advice of a warning can save the user minutes,
+_MANY_FACTORIZATIONS = 150  # Trade-off: from 150 factorizations on, the advice of a warning can save the user minutes,
 _COSTLY_ENTRIES = 50_000_000  # unless all their factors have fewer entries than this, which take only seconds.
 
 
@@ -98,6 +98,6 @@ def counting_factorizations(advice: str) -> Iterator[None]:
 
 
 def count_factorization(entries: int) -> None:
-    """Tell of one whose factors have about so many entries."""
+    """Count a factorization, with the approximate number of its entries."""
     if (count := _count.get()) is not None:
         count.add(entries)

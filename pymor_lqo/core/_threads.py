@@ -14,7 +14,7 @@ from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_LARGE = 2e8  # Trade-off: from so many operations on, threads gain more than waking them costs.
+_THREADED_OPERATIONS = 2e8  # Trade-off: from this number of operations on, threads gain more than waking them costs.
 _ownership = threading.Lock()
 _local = threading.local()  # Its `original` has the earlier numbers of threads, in the Python thread that owns them.
 
@@ -46,7 +46,7 @@ def one_blas_thread() -> Iterator[None]:
 def threads_for(operations: float) -> Iterator[None]:
     """Give BLAS the threads that it had before, if the work is large."""
     original = getattr(_local, 'original', None)
-    if operations < _LARGE or not original:
+    if operations < _THREADED_OPERATIONS or not original:
         yield
         return
     with _pools().limit(limits=max(pool['num_threads'] for pool in original)):

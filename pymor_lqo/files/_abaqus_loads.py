@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from pymor_lqo.files._entries import assembled, plain_numbers, table
-from pymor_lqo.files._export_rows import Numbering, labels_of
+from pymor_lqo.files._export_rows import ExportRows, labels_of
 from pymor_lqo.files._guards import FileError, check_claim
 from pymor_lqo.files._keywords import KEYWORD_LINE, keyword_of
 from pymor_lqo.files._text import text_of
@@ -14,7 +14,7 @@ _UNDERSTOOD = {'cload': {'real': '', 'imaginary': '', 'loadcase': '[12]', 'op': 
                'loadcase': {'name': '.*'}, 'endloadcase': {}}
 
 
-def read_loads(path: Path, like: Numbering | None) -> np.ndarray:
+def read_loads(path: Path, like: ExportRows | None) -> np.ndarray:
     """Return a matrix with one column for each *LOAD CASE, and for each real *CLOAD outside of those."""
     if like is None:
         raise FileError(f'{path} holds loads, and leaves out the rows that have none. Read it with read_matrix, and '
@@ -49,7 +49,7 @@ def _check_has_no_numbers(text: str, path: Path) -> None:
         raise FileError(f'{path} has lines that follow no *CLOAD. Keep the loads alone in their file.')
 
 
-def _load(text: str, like: Numbering, path: Path) -> np.ndarray:
+def _load(text: str, like: ExportRows, path: Path) -> np.ndarray:
     *indices, values = table(plain_numbers(text), [3, 2], path).T
     is_labelled = len(indices) == 2 and len(values) > 0
     rows = like.rows_of(labels_of(indices, path), path) if is_labelled else indices[0]

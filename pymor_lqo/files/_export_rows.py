@@ -12,7 +12,7 @@ _DOFS = 1 << 20  # Arithmetic: a label is node · _DOFS + dof, so that labels so
 
 
 @dataclass(frozen=True)
-class Numbering:
+class ExportRows:
     """The rows of a matrix, with the sorted labels of their nodes and degrees of freedom where its file has such."""
 
     path: Path

@@ -12,7 +12,7 @@ from pymor_lqo.core._runtime import warn
 from pymor_lqo.files._abaqus_loads import read_loads
 from pymor_lqo.files._decks import dof_file_beside, read_dofs
 from pymor_lqo.files._entries import NUMBER, assembled, has_one_triangle, mirrored, plain_numbers, table
-from pymor_lqo.files._export_rows import Numbering, labels_of
+from pymor_lqo.files._export_rows import ExportRows, labels_of
 from pymor_lqo.files._guards import FileError
 from pymor_lqo.files._keywords import KEYWORD_LINE, keyword_of
 from pymor_lqo.files._text import first_lines, parsed_by_numpy, remarks_of, text_of
@@ -50,12 +50,12 @@ def lists_entries(path: Path) -> bool:
             and all(row in diagonal or column in diagonal for row, column in places))
 
 
-def read_export(path: Path, like: Numbering | None) -> tuple[Matrix, Numbering]:
+def read_export(path: Path, like: ExportRows | None) -> tuple[Matrix, ExportRows]:
     """A matrix, or loads with one column for each case."""
     start = '\n'.join(first_lines(path)[0]).lower()
     if _LOADS.search(start):
         loads = read_loads(path, like)
-        return loads, like or Numbering(path, len(loads))
+        return loads, like or ExportRows(path, len(loads))
     header = _header(path, start)
     *indices, values = _columns(path, start)
     if header.entries is not None and len(values) < header.entries:
@@ -69,7 +69,7 @@ def read_export(path: Path, like: Numbering | None) -> tuple[Matrix, Numbering]:
     if is_labelled:
         rows, columns = labels_of(indices[:2], path), labels_of(indices[2:], path)
         known = np.union1d(rows, columns)
-        numbering = like or Numbering(path, len(known), known)
+        numbering = like or ExportRows(path, len(known), known)
         rows, columns = numbering.rows_of(rows, path), numbering.rows_of(columns, path)
     else:
         rows, columns = indices
@@ -77,7 +77,7 @@ def read_export(path: Path, like: Numbering | None) -> tuple[Matrix, Numbering]:
         if _is_of_calculix(path) and header.size and columns.max() == 2 * header.size:
             raise FileError(f'{path} has twice the rows of its .dof file, as an export with cyclic symmetry has: a '
                             'cosine and a sine part of one sector. That is not supported. Export the whole part.')
-        numbering = like or Numbering(path, header.size or int(max(rows.max(), columns.max(), 1)))
+        numbering = like or ExportRows(path, header.size or int(max(rows.max(), columns.max(), 1)))
     matrix = assembled(rows, columns, values, (numbering.size, numbering.size), path)
     if matrix.nnz < len(values):
         warn(f'{path} lists {len(values) - matrix.nnz:,} places twice, and their values are added. If it holds several '
@@ -151,7 +151,7 @@ def _columns(path: Path, start: str) -> list[np.ndarray]:
     return list(entries.T)
 
 
-def _check_is_whole(triangle: Matrix, path: Path, numbering: Numbering) -> None:
+def _check_is_whole(triangle: Matrix, path: Path, numbering: ExportRows) -> None:
     """Where a file does not count its entries, its diagonal shows whether it is cut short.
 
     CalculiX writes each entry of the diagonal, even a zero. Abaqus leaves zeros out, which a row with other entries has

@@ -9,7 +9,7 @@ from pymor_lqo.files._harwell_boeing import is_harwell_boeing
 from pymor_lqo.files._octave import is_octave_text
 from pymor_lqo.files._text import content, decode
 
-_START = 1 << 14  # So many bytes tell the format of a file.
+_HEADER_BYTES = 1 << 14  # The first 16 kB tell the format of a file.
 _EXPORT = 'Export the matrix as Matrix Market or Harwell-Boeing text.'
 _FOREIGN_STARTS = {
     b'Octave-1-': ("in Octave's binary format", 'Save it with -v7, -text or -hdf5.'),
@@ -33,7 +33,7 @@ _FOREIGN_SUFFIXES = {
 
 def format_of(path: Path) -> str:
     """'matlab', 'matlab hdf5', 'hdf5', 'octave', 'npy', 'market', 'harwell-boeing', 'abaqus', 'text' or 'binary'."""
-    start = content(path, _START)
+    start = content(path, _HEADER_BYTES)
     if start[126:128] in (b'IM', b'MI') and (start.startswith(b'MATLAB') or 0 in start[124:126]):
         return 'matlab hdf5' if 2 in start[124:126] else 'matlab'
     if start.startswith((b'\x89HDF', b'\x93NUMPY')):
@@ -55,7 +55,7 @@ def format_of(path: Path) -> str:
 
 def explain_foreign(path: Path) -> None:
     """Raise if a file that could not be read is known to be in another format."""
-    is_dmig = re.search(rb'^DMIG[*, ]', content(path, _START), re.MULTILINE)
+    is_dmig = re.search(rb'^DMIG[*, ]', content(path, _HEADER_BYTES), re.MULTILINE)
     if foreign := _FOREIGN_SUFFIXES.get('.pch' if is_dmig else path.suffix.lower()):
         raise _unsupported(path, *foreign) from None
 

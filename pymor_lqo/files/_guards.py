@@ -35,7 +35,7 @@ def shape_of(value: Value) -> tuple[int, ...]:
 
 def check_claim(path: object, shape: Sequence[int], entries: int | None = None, room: float = math.inf,
                 sparse: bool = False) -> None:
-    """Check the header of a matrix, in a file that has `room` for so many entries.
+    """Check the header of a matrix, in a file that can hold at most `room` entries.
 
     Each column of a `sparse` one takes memory even if it is empty, so a few bytes of text must not claim too many.
     """

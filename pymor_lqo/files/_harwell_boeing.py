@@ -23,7 +23,7 @@ class _Layout(NamedTuple):
     """What a Fortran format says about a line."""
 
     fields: list[slice]
-    decimals: int  # So many are implied in a number without a point.
+    decimals: int  # The number that is implied in a number without a point.
     scale: int  # This power of ten divides a number without an exponent.
 
 
@@ -41,7 +41,7 @@ def read_harwell_boeing(text: str, path: object) -> Matrix:
     number_type, symmetry = header['numbers'], header['symmetry']
     rows, columns, count = map(int, header.group('rows', 'columns', 'count'))
     check_claim(path, (rows, columns), count, len(text), sparse=True)
-    lengths = [*map(int, lines[1].split()[1:]), 0, 0]  # Pointers, indices, values and right sides take so many lines.
+    lengths = [*map(int, lines[1].split()[1:]), 0, 0]  # The lines of pointers, indices, values and right sides.
     formats = _FORMAT.findall(lines[3].replace(' ', ''))
     sizes = [columns + 1, count] if number_type == 'p' else [columns + 1, count, count]
 

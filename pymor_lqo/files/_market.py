@@ -25,20 +25,20 @@ _HEAD = re.compile(r'[\s%]*(?P<banner>matrixmarket[^\r\n]*)(?:\s|%[^\r\n]*[\r\n]
 _VALUES = {'real': 1, 'double': 1, 'integer': 1, 'unsigned-integer': 1, 'pattern': 0, 'complex': 2}
 _SIGNS = {'general': 0, 'symmetric': 1, 'hermitian': 1, 'skew-symmetric': -1}
 _ZEROS = bytes.maketrans(b'123456789', b'0' * 9)
-_CHUNK = 1 << 18  # Trade-off: pieces of so many bytes are checked while they are still in the cache.
+_CHUNK_BYTES = 1 << 18  # Trade-off: pieces of 256 kB are checked while they are still in the cache.
 
 
-class _Header(NamedTuple):
+class _Banner(NamedTuple):
     is_sparse: bool
     field: str
     sign: int  # The mirror image has this sign. It is 0 if all entries are stored.
     shape: tuple[int, int]
-    entries: int  # So many are stored.
+    entries: int  # The number that is stored.
     end: int  # This is the position after the header.
 
 
 def read_market(file: IO[bytes], path: object, decimal: str | None) -> Matrix:
-    start = file.read(_CHUNK)
+    start = file.read(_CHUNK_BYTES)
     is_ascii = start.startswith(b'%') and 0 not in start[:64] and start.isascii()
     text = start.decode().lower() if is_ascii else decode(start + file.read()).lower()
     header = _header(text, path)
@@ -56,7 +56,7 @@ def read_market(file: IO[bytes], path: object, decimal: str | None) -> Matrix:
     return _whole(stored, header, path)
 
 
-def _header(text: str, path: object) -> _Header:
+def _header(text: str, path: object) -> _Banner:
     head = _HEAD.match(text)
     words = head['banner'].split() if head else []
     _, _, storage, field, symmetry = words if len(words) == 5 else [''] * 5
@@ -68,10 +68,10 @@ def _header(text: str, path: object) -> _Header:
         raise FileError(f'{path} is truncated or damaged: its line of sizes must have {2 + is_sparse} whole numbers.')
     rows, columns, *stated = map(int, sizes)
     implied = rows * (rows + sign) // 2 if sign else rows * columns
-    return _Header(is_sparse, field, sign, (rows, columns), stated.pop() if is_sparse else implied, head.end())
+    return _Banner(is_sparse, field, sign, (rows, columns), stated.pop() if is_sparse else implied, head.end())
 
 
-def _whole(stored: Matrix, header: _Header, path: object) -> Matrix:
+def _whole(stored: Matrix, header: _Banner, path: object) -> Matrix:
     """Make the whole matrix from a sparse one of the stored entries, or from the stored values in column order."""
     (rows, columns), sign = header.shape, header.sign
     if header.is_sparse:
@@ -90,7 +90,7 @@ def _room(file: IO[bytes]) -> int:
 class _PlainLines(io.RawIOBase):
     """Passes a file on to SciPy for as long as its lines are plain, while SciPy's threads parse the earlier ones."""
 
-    def __init__(self, header: _Header, file: IO[bytes]) -> None:
+    def __init__(self, header: _Banner, file: IO[bytes]) -> None:
         (rows, columns), count = header.shape, header.entries
         storage, sizes = ('coordinate', f'{rows} {columns} {count}') if header.is_sparse else ('array', f'{count} 1')
         self._pending = memoryview(f'%%MatrixMarket matrix {storage} real general\n{sizes}'.encode())
@@ -101,7 +101,7 @@ class _PlainLines(io.RawIOBase):
     def parsed(self) -> Matrix | None:
         """Return the matrix, or `None` if an entry is missing or anything else is out of order."""
         try:
-            stored = spio.mmread(io.BufferedReader(self, _CHUNK), **SPARSE_ARRAYS)
+            stored = spio.mmread(io.BufferedReader(self, _CHUNK_BYTES), **SPARSE_ARRAYS)
         except (ValueError, OverflowError):
             return None
         return stored if self._is_plain and self._count == self._expected else None
@@ -110,7 +110,7 @@ class _PlainLines(io.RawIOBase):
         return True
 
     def readinto(self, buffer: 'WriteableBuffer') -> int:
-        if not self._pending and self._is_plain and (chunk := self._file.read(_CHUNK) + self._file.readline()):
+        if not self._pending and self._is_plain and (chunk := self._file.read(_CHUNK_BYTES) + self._file.readline()):
             self._is_plain = self._check(chunk)
             self._pending = memoryview((chunk if chunk.endswith(b'\n') else chunk + b'\n') if self._is_plain else b'')
         target = memoryview(buffer)
@@ -143,7 +143,7 @@ def _without_commas(body: str, field: str, decimal: str | None, path: object) ->
     return re.sub(r'(?<=\d),(?=\d)', '.', body) if is_mark else body
 
 
-def _entries(body: str, header: _Header, path: object) -> Matrix:
+def _entries(body: str, header: _Banner, path: object) -> Matrix:
     count, parts = header.entries, _VALUES[header.field]
     width = parts + (2 if header.is_sparse else 0)
     lines = table(body, [width], path) if header.is_sparse else numbers(body, path)

@@ -13,7 +13,7 @@ import scipy.sparse as sps
 from pymor_lqo.core._checks import Matrix, as_matrix, check_choice, dense
 from pymor_lqo.core._limits import check_dense_size
 from pymor_lqo.core._runtime import warn
-from pymor_lqo.files._export_rows import Numbering
+from pymor_lqo.files._export_rows import ExportRows
 from pymor_lqo.files._exports import CALCULIX_SUFFIXES, lists_entries, read_export
 from pymor_lqo.files._formats import explain_foreign, format_of
 from pymor_lqo.files._guards import FileError, Value, check_claim, checked_sparse, reading
@@ -66,7 +66,7 @@ def read_matrix(file_name: FilePath, *, name: str | None = None, decimal: str | 
     return read_numbered(file_name, numbering, name, decimal)
 
 
-def read_numbered(file_name: FilePath, numbering: Numbering | None, name: str | None = None,
+def read_numbered(file_name: FilePath, numbering: ExportRows | None, name: str | None = None,
                   decimal: str | None = None) -> Matrix:
     stored = stored_matrix(file_name, name or '', decimal, None, exact=bool(name), like=numbering)
     matrix = as_matrix(stored, f'The matrix in {file_name}', 'column', copy=False)
@@ -83,17 +83,17 @@ def _is_export(path: Path, kind: str, is_expected: bool) -> bool:
     return _suffix(path).removesuffix('.gz') in _EXPORTS or is_expected and lists_entries(path)
 
 
-def with_numbering(path: Path) -> tuple[Matrix, Numbering]:
+def with_numbering(path: Path) -> tuple[Matrix, ExportRows]:
     """A matrix, and the numbering of its rows."""
     with reading(path, 'a matrix file'):
         if _suffix(path) != '.npz' and _is_export(path, format_of(path), True):
             return read_export(path, None)
     matrix = read_matrix(path)
-    return matrix, Numbering(path, matrix.shape[0])
+    return matrix, ExportRows(path, matrix.shape[0])
 
 
 def stored_matrix(file_name: FilePath, name: str, decimal: str | None, fits: Fits | None, exact: bool = False,
-                  like: Numbering | None = None) -> Value:
+                  like: ExportRows | None = None) -> Value:
     """The matrix as it is stored. `name` picks it from a file with several, and if `exact`, must be there."""
     path, suffix = Path(file_name), _suffix(file_name)
     with reading(path, f'a {suffix or "text"} file'):

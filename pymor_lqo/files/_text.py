@@ -19,7 +19,7 @@ _SIGNS = str.maketrans({**dict.fromkeys(_MINUS_SIGNS, '-'), '\u00a0': ' ', '\u20
                         **{chr(code + 0xfee0): chr(code) for code in range(0x21, 0x7f)}})
 # A space that does not break may lie between thousands.
 _GROUPING = re.compile(r'(?<=\d)[\u00a0\u202f\u2009](?=\d{3}(?!\d))')
-_START_CHARACTERS, _START_LINES = 1 << 16, 12  # So many characters and lines tell the layout of a file.
+_START_CHARACTERS, _START_LINES = 1 << 16, 12  # The layout of a file is told from this many characters and lines.
 
 
 def opened(path: Path) -> IO[bytes]:

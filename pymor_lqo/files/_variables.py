@@ -15,7 +15,7 @@ from pymor_lqo.files._text import content, decode
 
 KINDS = ('matlab', 'matlab hdf5', 'hdf5', 'octave')
 _KIND = 'a MATLAB or Octave file'
-_LISTED = 12  # A message has room for so many variables.
+_LISTED_VARIABLES = 12  # A message has room for twelve variables.
 
 
 class _Source(Protocol):
@@ -66,8 +66,8 @@ class VariableFile:
     def contents(self) -> str:
         names = [name for name in (*self.shapes, *self.fields) if name not in self._source.structs]
         listed = [f"{name:.40} ({self.objects.get(name) or '×'.join(map(str, self.shape(name))):.40})"
-                  for name in names[:_LISTED]]
-        return ', '.join(listed + ['…'] * (len(names) > _LISTED)) or 'nothing'
+                  for name in names[:_LISTED_VARIABLES]]
+        return ', '.join(listed + ['…'] * (len(names) > _LISTED_VARIABLES)) or 'nothing'
 
     def find(self, name: str) -> str | None:
         """The variable or field of this name, in this letter case or else in another."""

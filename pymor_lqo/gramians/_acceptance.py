@@ -15,15 +15,18 @@ Result = TypeVar('Result')
 Task = Callable[[DenseGramians], tuple[Result, float]]  # It returns its result and that result's relative error.
 
 FIRST_ACCURACY = 1e-3  # Trade-off: this is enough to learn the size of the error that a compression is to measure.
-# Trade-off: this is sought for any task where it is cheap, since it brings out weakly excited modes that grow.
-AMPLE = 1e-8
-PATIENCE = 300  # Trade-off: after so many vectors, `auto` asks whether a compression is getting anywhere.
+# Trade-off: this accuracy is sought for any task where it is cheap, since it brings out weakly excited modes that grow.
+AMPLE_ACCURACY = 1e-8
+# Trade-off: after 300 vectors, `auto` extrapolates the error to see whether a compression will converge.
+VECTORS_BEFORE_FORECAST = 300
 VECTORS_PER_INPUT = 30  # Trade-off: a compression that goes well needs no more.
-_LAST_TRY = 650  # Trade-off: so many vectors cost a fraction of the hundreds of factorizations that `direct` takes,
-_NARROW = 50  # unless these have fewer entries in a row, and so cost about as much as a few solves.
-# Trade-off: after such a gain a task runs again, since its error may have been that of the compression.
-_LARGEST_LEAP = 1e-4
-_CHEAP_ENTRIES = 800_000  # Trade-off: a basis with so many entries costs less than a second run of a task.
+# Trade-off: 650 vectors cost a fraction of the hundreds of factorizations that `direct` takes.
+_VECTORS_BEFORE_DIRECT = 650
+_CHEAP_ROW_ENTRIES = 50  # Trade-off: factors with at most 50 entries in a row cost about as much as a few solves.
+# Trade-off: once the error of a compression has fallen by this factor, a task runs again, since its error may have been
+# that of the compression.
+_MOST_GAIN_PER_RUN = 1e-4
+_CHEAP_BASIS_ENTRIES = 800_000  # Trade-off: a basis with up to 800,000 entries costs less than a second run of a task.
 
 
 class NotAcceptedError(Exception):
@@ -40,15 +43,15 @@ class LostInRoundingError(Exception):
 
 def costly_budget(system: System) -> Budget | None:
     """Return how far `auto` lets a compression go with no end in sight, or `None` if factorizations are cheap."""
-    limit = max(_LAST_TRY, 3 * VECTORS_PER_INPUT * len(system.B))
-    return Budget(limit, limit) if system.pencil.traits.fill > _NARROW else None
+    limit = max(_VECTORS_BEFORE_DIRECT, 3 * VECTORS_PER_INPUT * len(system.B))
+    return Budget(limit, limit) if system.pencil.traits.fill > _CHEAP_ROW_ENTRIES else None
 
 
 def accepted(compression: Compression[DenseGramians], task: Task[Result], budget: Budget,
              may_be_dense: bool = False) -> Result:
     """Run a task on ever better projections, and return its result on the first that is accurate enough for it."""
-    cheap = min(_CHEAP_ENTRIES // compression.order, PATIENCE // 2, budget.patience, budget.limit)
-    compression.refine(AMPLE, Budget(cheap, cheap))
+    cheap = min(_CHEAP_BASIS_ENTRIES // compression.order, VECTORS_BEFORE_FORECAST // 2, budget.patience, budget.limit)
+    compression.refine(AMPLE_ACCURACY, Budget(cheap, cheap))
     goal, tried = FIRST_ACCURACY, None
     while True:
         compressed = compression.refine(goal, budget)
@@ -59,15 +62,17 @@ def accepted(compression: Compression[DenseGramians], task: Task[Result], budget
             result, error = task(gramians)
             tried, error = gramians, min(error, 1.0)
         # The compression moves the error by no more than its own. Half of the tolerance is left for its estimate.
-        wanted = max(min(ERROR_TOLERANCE / 2 * error, AMPLE if compression.order <= DENSE_FALLBACK else 1.0), CANCELLED)
+        ceiling = AMPLE_ACCURACY if compression.order <= DENSE_FALLBACK else 1.0
+        wanted = max(min(ERROR_TOLERANCE / 2 * error, ceiling), CANCELLED)
         if compressed.within(wanted) or compressed.is_complete:
             # A projection mixes states of unlike size, and so rounds where dense matrices would not.
             if may_be_dense and not gramians.rounds_in_data and (
-                    gramians.without_data_noise().own_uncertainty(AMPLE) > max(ERROR_TOLERANCE * error, AMPLE)):
+                    gramians.without_data_noise().own_uncertainty(AMPLE_ACCURACY)
+                    > max(ERROR_TOLERANCE * error, AMPLE_ACCURACY)):
                 raise NotAcceptedError(compressed.accuracy)
             return result
         if compressed.stop is not Stop.ACCURATE:
             if not compressed.within(ERROR_TOLERANCE * error):
                 raise NotAcceptedError(compressed.accuracy)
             return result
-        goal = max(wanted, _LARGEST_LEAP * compressed.accuracy.error)
+        goal = max(wanted, _MOST_GAIN_PER_RUN * compressed.accuracy.error)

@@ -24,8 +24,8 @@ from pymor_lqo.linalg.small._integrals import square_factor
 from pymor_lqo.systems._rounding_errors import perturbed
 from pymor_lqo.systems._small_system import NO_LIFT, SmallSystem
 
-_SAMPLES = 3  # Trade-off: each repetition with other rounding errors costs as much as the result itself.
-_SAFETY = 3.0  # Trade-off: so few repetitions may miss the largest change by this factor.
+_REPETITIONS = 3  # Trade-off: each repetition with other rounding errors costs as much as the result itself.
+_SAFETY_FACTOR = 3.0  # Trade-off: three repetitions may miss the largest change by this factor.
 
 
 View = TypeVar('View', bound='DenseGramians')
@@ -180,10 +180,10 @@ class DenseGramians(Gramians):
             return max(self.rounding_bound, left)
         try:
             value = measure(self)
-            change = np.max([abs(measure(self.perturbed(seed)) - value) for seed in range(_SAMPLES)])
+            change = np.max([abs(measure(self.perturbed(seed)) - value) for seed in range(_REPETITIONS)])
         except BREAKDOWNS:
             return math.inf
-        return max(_SAFETY * float(change), left) if math.isfinite(change) else math.inf
+        return max(_SAFETY_FACTOR * float(change), left) if math.isfinite(change) else math.inf
 
     def own_uncertainty(self, negligible: float) -> float:
         """How far rounding may move the responses themselves, relatively."""

@@ -62,7 +62,7 @@ class Distance(NamedTuple):
         """Make the distance from the share of each output in ‖H − Ĥ‖² and in ‖H‖²."""
         absolute = math.sqrt(distances.sum())
         with np.errstate(all='ignore'):
-            of_outputs = np.sqrt(np.where(distances == 0, 0, distances / outputs.pooled(norms)))
+            of_outputs = np.sqrt(np.where(distances == 0, 0, distances / outputs.field_maxima(norms)))
         return cls(absolute if math.isfinite(absolute) else math.inf, math.sqrt(norms.sum()), of_outputs)
 
     @classmethod
@@ -173,5 +173,5 @@ def log_growth(before: float, after: float) -> float:
 
 
 def padded(X: np.ndarray, rows: int) -> np.ndarray:
-    """Add zero rows to X until it has so many."""
+    """Add zero rows to X until it has `rows` of them."""
     return X if len(X) >= rows else np.concatenate([X, np.zeros((rows - len(X), *X.shape[1:]))])

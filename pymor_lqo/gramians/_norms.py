@@ -22,7 +22,8 @@ from pymor_lqo.systems._small_system import SmallSystem, parallel
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems._weighting import Weighting
 
-_FINE = 1e-7  # Arithmetic: as the error of a task, this asks a compression for ten digits, and insists on nine.
+# Trade-off: as the error of a task, this asks a compression for ten digits, and insists on nine.
+_NORM_TASK_ERROR = 1e-7
 
 
 def _responding(terms: list[System]) -> list[System]:
@@ -33,19 +34,19 @@ def _responding(terms: list[System]) -> list[System]:
 def _as_small(terms: list[System], domain: Domain) -> tuple[SmallSystem, float]:
     """The sum of the terms in dense form, and how far rounding may move its kernels."""
     def task(gramians: DenseGramians) -> tuple[DenseGramians, float]:
-        return gramians, _FINE / 100  # A large term is compressed down to rounding errors.
+        return gramians, _NORM_TASK_ERROR / 100  # A large term is compressed down to rounding errors.
 
     def small(term: System) -> DenseGramians:
         strategy = 'dense' if term.order <= 500 and is_numpy_space(term.A.source) else 'auto'
         return Strategy(term, excitation_on(domain), strategy).with_small(task)
 
-    def doubt(gramians: DenseGramians) -> float:
+    def kernel_error(gramians: DenseGramians) -> float:
         with suppress(*BREAKDOWNS):  # The caller will meet them too.
             return gramians.norm() * gramians.own_uncertainty(LEFT_OVER)
         return 0.0
 
     found = [small(term) for term in terms]
-    return parallel([gramians.system for gramians in found]), sum(map(doubt, found))
+    return parallel([gramians.system for gramians in found]), sum(map(kernel_error, found))
 
 
 def _check_norm(gramians: Gramians, what: str) -> None:
@@ -63,10 +64,10 @@ def norm(terms: list[System], domain: Domain, strategy: str) -> float:
     largest, *smaller = terms
     chosen = Strategy(largest, excitation_on(domain), strategy)
     if not smaller:
-        value, gramians = chosen.with_cross(lambda gramians: ((gramians.norm(), gramians), _FINE))
+        value, gramians = chosen.with_cross(lambda gramians: ((gramians.norm(), gramians), _NORM_TASK_ERROR))
         _check_norm(gramians, 'the norm')
         return value
-    others, doubt = _as_small(smaller, domain)
+    others, error_of_others = _as_small(smaller, domain)
     others = -others
 
     def measure(gramians: Gramians) -> tuple[tuple[Distance, Gramians], float]:
@@ -79,7 +80,7 @@ def norm(terms: list[System], domain: Domain, strategy: str) -> float:
     harmless = negligible(distance.relative, gramians)
     if distance.norm and math.isfinite(harmless):
         uncertainty = gramians.uncertainty(lambda other: other.distance(others).absolute / distance.norm, harmless)
-        uncertainty += doubt / distance.norm
+        uncertainty += error_of_others / distance.norm
         if uncertainty > harmless:
             warn_of_rounding('the norm', uncertainty / max(distance.relative, LEFT_OVER), gramians)
     return distance.absolute
@@ -95,7 +96,7 @@ def inner(a: list[System], b: list[System], domain: Domain) -> float:
     total = 0.0
     for term in larger:
         chosen = Strategy(term, excitation_on(domain))
-        value, gramians = chosen.with_cross(lambda gramians: ((gramians.inner(small), gramians), _FINE))
+        value, gramians = chosen.with_cross(lambda gramians: ((gramians.inner(small), gramians), _NORM_TASK_ERROR))
         if isinstance(gramians, DenseGramians):
             _check_norm(gramians, 'the inner product')
         total += value
@@ -106,7 +107,8 @@ def inner(a: list[System], b: list[System], domain: Domain) -> float:
 def singular_values(system: System, domain: Domain, strategy: str) -> np.ndarray:
     def task(gramians: DenseGramians) -> tuple[tuple[np.ndarray, DenseGramians], float]:
         values = gramians.hankel.values
-        return (values[values > max(gramians.accuracy.error, 1e-15) * values.max(initial=0)], gramians), _FINE
+        is_certain = values > max(gramians.accuracy.error, 1e-15) * values.max(initial=0)
+        return (values[is_certain], gramians), _NORM_TASK_ERROR
 
     values, gramians = Strategy(system, excitation_on(domain), strategy).with_small(task)
     _check_norm(gramians, 'the largest singular value')
@@ -149,7 +151,8 @@ def residuals(system: System, rom: SmallSystem, interval: Interval, weighting: W
         quadratic = np.flatnonzero(full.is_quadratic | reduced.is_quadratic).tolist()
         by_M = max((_spectral((reduced.form(i) - full.form(i))[:r, :r]) for i in quadratic), default=0.0)
         by_C = _spectral(reduced.first_kernel_rows() - full.first_kernel_rows())
-        return Residuals(A=_spectral(by_A[:r, :r]), M=by_M, B=_spectral(by_B * weighting.inputs), C=by_C), _FINE
+        found = Residuals(A=_spectral(by_A[:r, :r]), M=by_M, B=_spectral(by_B * weighting.inputs), C=by_C)
+        return found, _NORM_TASK_ERROR
 
     return Strategy(system, Impulse(interval)).with_small(task)
 

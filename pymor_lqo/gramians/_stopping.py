@@ -7,8 +7,9 @@ from pymor_lqo.gramians._interface import Gramians, Projection
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.systems._small_system import SmallSystem
 
-_WINDOW = 10  # Trade-off: poles whose movement does not halve within so many steps seldom come to rest later.
-_PATIENCE, _GAIN = 3, 0.98  # Trade-off: after so many steps that leave this share of the error, few gain more.
+_STAGNATION_STEPS = 10  # Trade-off: poles whose movement does not halve within ten steps seldom come to rest later.
+# Trade-off: after three steps that each leave over 98% of the least error, few gain more.
+_STEPS_WITHOUT_GAIN, _LEAST_GAIN = 3, 0.98
 
 
 class Stopping:
@@ -30,7 +31,7 @@ class Stopping:
 
     def consider(self, iterate: Projection) -> None:
         merit = math.inf if iterate.is_blend else self._merit(iterate.rom, self._highest)
-        self._steps_without_gain = 0 if merit < _GAIN * self._least else self._steps_without_gain + 1
+        self._steps_without_gain = 0 if merit < _LEAST_GAIN * self._least else self._steps_without_gain + 1
         if merit < self._least:
             self.best, self._least = iterate, merit
 
@@ -39,8 +40,8 @@ class Stopping:
         if history[-1] <= self._tol:
             return f'the poles moved by less than {self._tol:g}'
         # The smaller the error, the more rounding moves the weakest poles, so these may never come to rest.
-        recent, earlier, gramians = history[-_WINDOW:], history[:-_WINDOW], self._gramians
-        has_stalled = bool(earlier) and len(history) % _WINDOW == 0 and min(recent) > min(earlier) / 2
+        recent, earlier, gramians = history[-_STAGNATION_STEPS:], history[:-_STAGNATION_STEPS], self._gramians
+        has_stalled = bool(earlier) and len(history) % _STAGNATION_STEPS == 0 and min(recent) > min(earlier) / 2
         if has_stalled and max(recent) < 0.1 and self._tol > 0 and (
                 max(recent) * gramians.distance_or_inf(rom).relative < gramians.rounding):
             return f'the poles move by {max(recent):.0e}, which is due to rounding at so small an error'
@@ -58,4 +59,5 @@ class AtLeastError(Stopping):
         return None
 
     def at_best(self) -> str | None:
-        return 'it kept the iterate with the least output error' if self._steps_without_gain >= _PATIENCE else None
+        has_stagnated = self._steps_without_gain >= _STEPS_WITHOUT_GAIN
+        return 'it kept the iterate with the least output error' if has_stagnated else None

@@ -16,8 +16,8 @@ from pymor_lqo.core._limits import DENSE_FALLBACK
 from pymor_lqo.core._runtime import counting_factorizations, logger
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians._acceptance import (
-    AMPLE,
-    PATIENCE,
+    AMPLE_ACCURACY,
+    VECTORS_BEFORE_FORECAST,
     VECTORS_PER_INPUT,
     LostInRoundingError,
     NotAcceptedError,
@@ -136,7 +136,7 @@ class Strategy:
     def _budget(self) -> Budget:
         """Return how many vectors a compression may take before another strategy would be cheaper."""
         system = self.system
-        patience = max(PATIENCE, VECTORS_PER_INPUT * len(system.B))
+        patience = max(VECTORS_BEFORE_FORECAST, VECTORS_PER_INPUT * len(system.B))
         if not system.pencil.traits.are_ours:  # Other backends may lack the complex shifts that `direct` needs.
             patience *= 3
         if may_be_dense(system):
@@ -157,7 +157,7 @@ class Strategy:
 
     @cached_property
     def _dense(self) -> DenseGramians:
-        content = self.excitation.content
+        content = self.excitation.spectral_content
         small = dense_form(self.system, content.rate)
         if content.steady_inputs or content.interval is not None and not content.interval.finite:
             check_decay(small)
@@ -193,9 +193,9 @@ class Strategy:
                                 'in rounding. Either the response has not yet arrived at the outputs, or their terms '
                                 'cancel. Choose a longer interval, or other outputs.') from None
         except (LyapunovError, OverflowError) as error:
-            interval = self.excitation.content.interval
+            interval = self.excitation.spectral_content.interval
             if interval is not None and not interval.finite:  # The compression raises if it finds an unstable pole.
-                self._krylov.refine(AMPLE, Budget(100, 100))
+                self._krylov.refine(AMPLE_ACCURACY, Budget(100, 100))
             if isinstance(error, LyapunovError):
                 raise
             raise ValueError(f'The response of the model grows so fast that it overflows on {self.excitation}. Choose '

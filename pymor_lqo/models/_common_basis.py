@@ -37,7 +37,7 @@ class CommonBasis:
         self._groups[group] = np.hstack([Y / np.linalg.norm(Y) for Y in coordinates if Y.any()])
 
     def bases(self, importance: np.ndarray, most: int) -> tuple[VectorArray, VectorArray]:
-        """W and V in the model's space, from at most so many main directions, with a factor for each group."""
+        """W and V in the model's space, from up to `most` main directions, with a factor for each group."""
         size, system = len(self._basis), self._system
         snapshots = np.hstack([factor * np.pad(Y, ((0, size - len(Y)), (0, 0)))
                                for factor, Y in zip(importance, self._groups.values(), strict=True)])

@@ -18,7 +18,7 @@ from pymor_lqo.core._runtime import warn
 from pymor_lqo.models._construction import is_absent
 from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
-_MATRIX, _BLOCKS = 2, 4  # A matrix has so many axes, and so have nested lists of blocks.
+_MATRIX_AXES, _BLOCK_AXES = 2, 4  # A matrix has two axes, and nested lists of blocks have four.
 
 
 def split_outputs(M: MatrixLike) -> Sequence[MatrixLike]:
@@ -29,13 +29,13 @@ def split_outputs(M: MatrixLike) -> Sequence[MatrixLike]:
         M = list(M.flat)
     if isinstance(M, np.ndarray) and M.ndim == 3:
         return list(M if M.shape[1] == M.shape[2] else np.moveaxis(M, 2, 0))
-    return list(M) if isinstance(M, list | tuple) and _depth(M) - 1 in (_MATRIX, _BLOCKS) else [M]
+    return list(M) if isinstance(M, list | tuple) and _depth(M) - 1 in (_MATRIX_AXES, _BLOCK_AXES) else [M]
 
 
 def _depth(value: object) -> int:
     """The number of axes. A sequence has one more than its items."""
     if value is None or isinstance(value, Operator) or sps.issparse(value):
-        return _MATRIX
+        return _MATRIX_AXES
     if isinstance(value, list | tuple):
         return 1 + _depth(next((item for item in value if item is not None), None))
     return np.asarray(value).ndim
@@ -72,7 +72,7 @@ def _quadratic_operator(M: Operator | Matrix, name: str, space: VectorSpace) -> 
         if fits and is_symmetric(matrix):
             return M
     else:
-        has_blocks = isinstance(M, list | tuple) and _depth(M) == _BLOCKS
+        has_blocks = isinstance(M, list | tuple) and _depth(M) == _BLOCK_AXES
         matrix = as_matrix(_joined(M, name) if has_blocks else M, name)
         _check_shape(name, matrix.shape, space)
     if not is_numpy_space(space):

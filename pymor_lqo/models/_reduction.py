@@ -162,7 +162,7 @@ class Reduction:
                     algebraic: int = 0) -> VectorArray:
         """V u, and what follows the input at once.
 
-        `order` is that of the reduced model: with so many `algebraic` states after those of V, and then states z = u.
+        `order` is that of the reduced model: with the `algebraic` states after those of V, and then states z = u.
         """
         if not isinstance(u, VectorArray):
             u = NumpyVectorSpace.from_numpy(as_states(u, 'u'))
@@ -196,7 +196,7 @@ def _fitted(S: Matrix, X: np.ndarray) -> np.ndarray:
 
 
 def _given_inputs(input: MatrixLike, remembered: np.ndarray | None, m: int, count: int, rates: int) -> np.ndarray:
-    """u at so many states, and its derivatives if the states remember this very input, or if it is constant."""
+    """u at `count` states, and its derivatives if the states remember this very input, or if it is constant."""
     values = as_states(input, 'input', 'row' if m == 1 else 'column')
     is_constant = values.shape == (m, 1) and count > 1
     values = np.tile(values, count) if is_constant else values

@@ -18,7 +18,7 @@ from pymor_lqo.core._operators import is_numpy_space
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.responses.time._discrete import DiscreteModel, discretized
 from pymor_lqo.responses.time._exponential_stepper import ExponentialTimeStepper
-from pymor_lqo.responses.time._history import Trace
+from pymor_lqo.responses.time._history import TimeHistory
 from pymor_lqo.responses.time._inputs import InputLike, parse_input, parse_samples, parse_times
 from pymor_lqo.responses.time._signals import Signal, from_input
 from pymor_lqo.responses.time._simulator import Case, Simulator, explained_overflow
@@ -59,7 +59,7 @@ def _check_final_time(model: Workspaces) -> None:
                          'times to model.simulate.')
 
 
-def _runs(model: Workspaces, mu: Mu, cases: Sequence[Case], keep_states: bool) -> tuple[np.ndarray, list[Trace]]:
+def _runs(model: Workspaces, mu: Mu, cases: Sequence[Case], keep_states: bool) -> tuple[np.ndarray, list[TimeHistory]]:
     lti = model.lti
     if type(lti.time_stepper) is ExponentialTimeStepper:
         times = np.linspace(0, lti.T, lti.num_values or lti.time_stepper.nt + 1)

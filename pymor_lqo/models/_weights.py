@@ -19,12 +19,13 @@ from pymor_lqo.responses.time._signals import Signal, from_input
 from pymor_lqo.responses.time._simulator import Simulator
 from pymor_lqo.systems._workspace import Workspaces
 
-_SAMPLES = (4096, 2**20)  # Trade-off: so many samples resolve the pieces of an input, and transform within a second.
-_ENERGY = 0.9  # By definition, this share of the energy of an input lies below its bandwidth,
-_IDLE = 1e-3  # and an input that is zero has this share of the weight of the others.
-_OUTPUT_TIMES = 2001  # Trade-off: so many times give the size of an output, and cost little to simulate.
-_NOTABLE = 0.01  # Trade-off: a smaller true error of the output is not worth a warning.
-SURPRISING = 10.0  # Trade-off: nor is one that is less than so many times the reported one.
+# Trade-off: between these, the samples resolve the pieces of an input, and transform within a second.
+_SAMPLE_COUNTS = (4096, 2**20)
+_ENERGY_SHARE = 0.9  # By definition, this share of the energy of an input lies below its bandwidth.
+_IDLE_WEIGHT = 1e-3  # By definition, an input that is zero has this share of the weight of the others.
+_OUTPUT_TIMES = 2001  # Trade-off: 2001 times give the size of an output, and cost little to simulate.
+_NOTABLE_ERROR = 0.01  # Trade-off: a smaller true error of the output is not worth a warning.
+SURPRISING_RATIO = 10.0  # Trade-off: nor is one that is less than ten times the reported one.
 
 Numbers: TypeAlias = float | Sequence[float | None] | np.ndarray
 
@@ -122,7 +123,7 @@ class Weights:
             raise ValueError('The size of an input needs a finite interval. Give interval=(t1, t2), or T to the model.')
         mu, u = parse_mu(fom, mu), _typical(input, fom.lti.dim_input, t2)
         signal = from_input(np.linspace(t1, t2, _OUTPUT_TIMES), u)
-        count = int(np.clip(2 ** math.ceil(math.log2(8 * len(signal.edges))), *_SAMPLES))
+        count = int(np.clip(2 ** math.ceil(math.log2(8 * len(signal.edges))), *_SAMPLE_COUNTS))
         samples = signal.at((np.arange(count) + 0.5) * (t2 / count))[:, 0]
         norms = np.sqrt((samples**2).mean(axis=0) * t2)
         bandwidth = [_bandwidth(column if column.any() else column + 1) / t2 for column in samples.T]
@@ -133,12 +134,12 @@ class Weights:
             total = of_inputs @ norms + of_initial_state / math.sqrt(span.length)
             if not total:
                 raise ValueError('The input and the initial state are zero, so they say nothing of what to expect.')
-            idle = _IDLE * (norms == 0) * total / np.where(of_inputs > 0, of_inputs, total)
+            idle = _IDLE_WEIGHT * (norms == 0) * total / np.where(of_inputs > 0, of_inputs, total)
         offset = idle / math.sqrt(t2)  # With it, an output that only such an input drives has a size too.
         constant = np.eye(signal.degree + 1, 1) * offset
         raised = replace(signal, powers=signal.powers + constant, values=signal.values + offset)
         outputs = Simulator(fom._workspaces).outputs(raised, mu)
-        sizes = fom._workspaces.forms.pooled(np.abs(outputs).max(axis=0))
+        sizes = fom._workspaces.forms.field_maxima(np.abs(outputs).max(axis=0))
         fields = norms + idle, np.array(bandwidth), np.where(sizes > 0, sizes, 1)
         weights = cls(*(values.item() if len(values) == 1 else values for values in fields))
         object.__setattr__(weights, '_remembered', _Remembered(signal, fom.uid, mu, None if idle.any() else outputs))
@@ -182,9 +183,9 @@ def warn_of_true_error(weights: Weights | None, fom: _Model, rom: _Model, mu: Mu
     known = remembered.outputs if is_known else None
     y = Simulator(fom._workspaces).outputs(signal, mu) if known is None else known[is_inside]
     differences = np.abs(y - Simulator(rom._workspaces).outputs(signal, mu)).max(axis=0)
-    peaks = fom._workspaces.forms.pooled(np.abs(y).max(axis=0))
+    peaks = fom._workspaces.forms.field_maxima(np.abs(y).max(axis=0))
     error = float((differences[peaks > 0] / peaks[peaks > 0]).max(initial=0))
-    if error > max(_NOTABLE, SURPRISING * reported):
+    if error > max(_NOTABLE_ERROR, SURPRISING_RATIO * reported):
         warn(f'For the input that the weights were made for, an output is off by {error:.1%} of its peak, although the '
              f'reported H2 error is only {reported:.1e}. To reduce for the true error, give that input as inputs=[u] '
              'to TLBTReductor, TLHNOIAReductor or TLParametricReductor, in place of the weights.')
@@ -204,4 +205,4 @@ def _bandwidth(samples: np.ndarray) -> float:
     padding = 4
     power = np.abs(np.fft.rfft(samples / np.abs(samples).max(), padding * len(samples))) ** 2
     energy = np.r_[0, np.cumsum(power[1:] + power[:-1])]
-    return float(np.interp(_ENERGY * energy[-1], energy, np.arange(len(energy)))) * 2 * math.pi / padding
+    return float(np.interp(_ENERGY_SHARE * energy[-1], energy, np.arange(len(energy)))) * 2 * math.pi / padding

@@ -21,7 +21,7 @@ from pymor_lqo.gramians.excitations._excitation import Excitation
 from pymor_lqo.linalg.small._poles import UnstableError, is_stable
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._reduction import Reduction
-from pymor_lqo.models._weights import SURPRISING, Weights, warn_of_true_error
+from pymor_lqo.models._weights import SURPRISING_RATIO, Weights, warn_of_true_error
 from pymor_lqo.reductors._finishing import finished
 from pymor_lqo.reductors._orders import Target, lowest_order
 from pymor_lqo.reductors._outcome import Outcome
@@ -206,7 +206,7 @@ class Reductor(ReductorState):
             iterations=None if outcome.history is None else len(outcome.history), initial_state_error=initial_error,
             strategy=self._strategy.name, solver=self._strategy.solver, compressed_order=accuracy.size,
             compression_error=accuracy.error if accuracy.size else None)
-        if self.weights is None and (initial_error or 0) > max(_IGNORED, SURPRISING * error):
+        if self.weights is None and (initial_error or 0) > max(_IGNORED, SURPRISING_RATIO * error):
             warn(f'The initial state is all but ignored: the response to it has relative error {initial_error:.2g}, '
                  'since the norm counts each input as white noise of size 1. Give your loads with inputs=, or say how '
                  'large they are with weights=Weights.for_input(fom, input).')

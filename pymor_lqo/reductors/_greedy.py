@@ -24,11 +24,11 @@ from pymor_lqo.systems.outputs._small_outputs import SmallOutputs
 
 # Trade-off: where only an order is given, the points are resolved for this error, which few orders beat.
 WITHOUT_TARGET = 1e-6
-# Trade-off: at a given order, a point with a smaller multiple of the error of the samples would gain little as a
-# sample.
-_OUTLIER = 1.25
-_ALGEBRAIC = 0.03  # Trade-off: algebraic states below this share of the target would cost more in order than they gain.
-# Trade-off: after so many rounds that shift weight to the worst samples, the order seldom falls further.
+# Trade-off: at a given order, a point below this multiple of the error of the samples would gain little as a sample.
+_OUTLIER_RATIO = 1.25
+# Trade-off: algebraic states below this share of the target would cost more in order than they gain.
+_ALGEBRAIC_SHARE = 0.03
+# Trade-off: after eight rounds that shift weight to the worst samples, the order seldom falls further.
 _REWEIGHTINGS = 8
 
 
@@ -62,7 +62,7 @@ class SampledModel:
         self._affine, self._reference, self._centre, self.target = affine, reference, centre, target
         self._basis, self._duration, self._has_direct_terms = CommonBasis(reference), duration, has_direct_terms
         A, E = (standardized(op.assemble(centre)) for op in (affine.fom.A, affine.fom.E))
-        tolerance = _ALGEBRAIC * (target or WITHOUT_TARGET)
+        tolerance = _ALGEBRAIC_SHARE * (target or WITHOUT_TARGET)
         has_algebraic_states = not has_regular_mass(E) or bool(reference.system.following)  # A penalty gives some too.
         parts = sparse_plus_low_rank(A) if has_algebraic_states else None
         self._algebraic = None if parts is None else AlgebraicBasis(reference, parts, E, tolerance)
@@ -82,7 +82,7 @@ class SampledModel:
         if not self.samples:
             return True
         reached = max(sample.error for sample in self.samples)
-        tolerated = self.target if self.target and reached <= self.target else _OUTLIER * reached + LEFT_OVER
+        tolerated = self.target if self.target and reached <= self.target else _OUTLIER_RATIO * reached + LEFT_OVER
         return point not in self.samples and point.error > tolerated
 
     def bases(self) -> tuple[VectorArray, VectorArray]:

@@ -11,13 +11,17 @@ from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._least_squares import least_squares
 
 _DEPTH = 6  # Trade-off: more earlier iterates than this are nearly dependent, and gain nothing.
-# Trade-off: mixing does harm until the poles move by less than this, or so many steps have passed.
-_CALM, _PATIENCE = 0.1, 25
-_SETBACK = 2.0  # Trade-off: if the residual grows by this factor, the earlier iterates mislead, and are forgotten.
-_EDGE = 3.0  # Trade-off: a coordinate this large lies too far from the centre for a linear model of the iteration.
-_ESCAPE = 0.1  # Trade-off: a longer step away from a saddle point could leave the basin of the nearest fixed point.
-_NEAR = 1e-2  # Trade-off: once the poles move by less than this, the iterates tell whether their fixed point repels.
-_SECOND_CHANCE = 60  # Trade-off: the plain iteration gets so many steps to find a fixed point that does not.
+# Trade-off: mixing does harm until the poles move by less than a tenth, or 25 steps have passed.
+_MIXING_CHANGE, _PLAIN_STEPS = 0.1, 25
+# Trade-off: if the residual grows by this factor, the earlier iterates mislead, and the mixing restarts.
+_RESTART_GROWTH = 2.0
+# Trade-off: a coordinate this large lies too far from the centre for a linear model of the iteration.
+_TRUST_RADIUS = 3.0
+# Trade-off: a longer step away from a saddle point could leave the basin of the nearest fixed point.
+_ESCAPE_STEP = 0.1
+# Trade-off: once the poles move by less than this, the iterates tell whether their fixed point repels.
+_NEAR_CHANGE = 1e-2
+_RETRY_STEPS = 60  # Trade-off: the plain iteration gets 60 steps to find a fixed point that attracts.
 
 
 class Mixing:
@@ -46,11 +50,11 @@ class Mixing:
         if self._returned is not None:
             since = np.array(history[self._returned:])
             is_settling = (len(since) > 5 and (since[-2:] < 0.9 * since[-4:-2]).all()
-                           and since[-1] < min(_CALM, since.max() / 2))
-            if not is_settling and len(since) < _SECOND_CHANCE:
+                           and since[-1] < min(_MIXING_CHANGE, since.max() / 2))
+            if not is_settling and len(since) < _RETRY_STEPS:
                 return True
             self._returned = None
-        return self._coordinates is None and history[-1] >= _CALM and len(history) <= _PATIENCE
+        return self._coordinates is None and history[-1] >= _MIXING_CHANGE and len(history) <= _PLAIN_STEPS
 
     def _restart(self, projection: Projection) -> Projection:
         self._coordinates, self._residual = self._gramians.coordinates(projection), np.inf
@@ -63,7 +67,7 @@ class Mixing:
         x, y = self._points[-1], coordinates.point(projection)
         measured = coordinates.measured
         residual, self._residual = self._residual, float(np.linalg.norm((y - x)[measured]))
-        if self._residual > _SETBACK * residual or np.abs(y[measured]).max() > _EDGE:
+        if self._residual > _RESTART_GROWTH * residual or np.abs(y[measured]).max() > _TRUST_RADIUS:
             return self._restart(projection)
         self._points, self._images = self._points[-_DEPTH - 1:], [*self._images[-_DEPTH:], y]
         if len(self._images) == 1:
@@ -71,15 +75,15 @@ class Mixing:
             return projection
         steps, moves = (np.diff(X, axis=0).T for X in (self._points, self._images))
         if self._fork is None:
-            self._fork, self._may_return = projection, len(history) <= _PATIENCE
-        elif self._may_return and history[-1] < _NEAR and _repels(steps[measured], moves[measured]):
+            self._fork, self._may_return = projection, len(history) <= _PLAIN_STEPS
+        elif self._may_return and history[-1] < _NEAR_CHANGE and _repels(steps[measured], moves[measured]):
             # The plain iteration would spiral away from this fixed point, perhaps to a better one. Let it try.
             self._coordinates, self._may_return, self._returned = None, False, len(history)
             return self._fork
         z = y - moves @ least_squares((moves - steps)[measured], (y - x)[measured], 1e-8)
         if (z - x)[measured] @ (y - x)[measured] < 0:
             # The fixed point lies behind, so it is a saddle point, which the plain iteration leaves only slowly.
-            z = y + (x - z) * min(1, _ESCAPE / np.linalg.norm((x - z)[measured]))
+            z = y + (x - z) * min(1, _ESCAPE_STEP / np.linalg.norm((x - z)[measured]))
         self._points.append(z)
         return coordinates.iterate(z, projection)
 

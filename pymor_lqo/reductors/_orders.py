@@ -10,10 +10,10 @@ from pymor_lqo.gramians._dense_gramians import DenseGramians
 from pymor_lqo.gramians._interface import Distance
 from pymor_lqo.reductors._outcome import Outcome
 
-_ALL_UP_TO = 16  # Trade-off: orders up to this one are too cheap, and their errors too erratic, to skip any.
-_REMEMBERED = 8  # Trade-off: the most hopeful of so many latest orders forecasts the errors of the next ones.
-_HOPELESS = 1.3  # Trade-off: an order whose forecast is so many times the target seldom meets it, and is skipped.
-_LONGEST_SKIP = 1.25  # Trade-off: a forecast holds up to about so many times the order that it was made at.
+_UNSKIPPED_ORDERS = 16  # Trade-off: orders up to this one are too cheap, and their errors too erratic, to skip any.
+_FORECAST_ORDERS = 8  # Trade-off: the most hopeful of the eight latest orders forecasts the errors of the next ones.
+_SKIPPED_EXCESS = 1.3  # Trade-off: an order whose forecast is 1.3 times the target seldom meets it, and is skipped.
+_FORECAST_RANGE = 1.25  # Trade-off: a forecast holds up to about 1.25 times the order that it was made at.
 
 
 class Target(NamedTuple):
@@ -68,11 +68,11 @@ def lowest_order(attempt: Callable[[int], Outcome], excess: Callable[[Outcome], 
 def _next_order(latest: Outcome, tried: dict[int, float]) -> int:
     """Errors fall about as the Hankel singular values that are left out do, which tells the orders to skip."""
     r = max(tried)
-    if r < _ALL_UP_TO or not isinstance(latest.gramians, DenseGramians):
+    if r < _UNSKIPPED_ORDERS or not isinstance(latest.gramians, DenseGramians):
         return r + 1
     tails = np.sqrt(np.cumsum(latest.gramians.hankel.values[::-1] ** 2))[::-1]
     if len(tails) <= r + 1 or not tails[r] > 0:
         return r + 1
-    factor = min(tried[order] / tails[order] for order in list(tried)[-_REMEMBERED:])
-    hopeless = np.count_nonzero(factor * tails[r + 1:int(_LONGEST_SKIP * r)] > _HOPELESS)
+    factor = min(tried[order] / tails[order] for order in list(tried)[-_FORECAST_ORDERS:])
+    hopeless = np.count_nonzero(factor * tails[r + 1:int(_FORECAST_RANGE * r)] > _SKIPPED_EXCESS)
     return r + 1 + int(hopeless)

@@ -30,10 +30,10 @@ from pymor_lqo.reductors._sampling import batches
 from pymor_lqo.reductors._state import ReductorState
 
 _MOST_ORDER = 600  # Trade-off: a reduced model of a higher order is seldom faster than the full one.
-_MOST_BATCHES = 12  # Trade-off: if so many batches of fresh points all bring larger errors, a warning serves better.
-# Trade-off: beyond so many entries, the states of the points are computed again rather than kept.
-_KEPT_ENTRIES = 200_000_000
-_FINER = 1e-2  # Trade-off: samples whose states do not suffice are resolved again, to so much less error.
+_MOST_BATCHES = 12  # Trade-off: if twelve batches of fresh points all bring larger errors, a warning serves better.
+_KEPT_ENTRIES = 200_000_000  # Trade-off: beyond 1.6 GB, the states of the points are computed again rather than kept.
+# Trade-off: samples whose states do not suffice are resolved again, to a hundredth of the error.
+_REFINEMENT_FACTOR = 1e-2
 
 
 class _Points(NamedTuple):
@@ -162,7 +162,7 @@ class ParametricReductor(ReductorState):
             fit.add(worst)
             while fit.lacks_states and worst.level > LEFT_OVER:
                 for sample in fit.samples:
-                    self._resolve(sample, _FINER * sample.level, need_states=True)
+                    self._resolve(sample, _REFINEMENT_FACTOR * sample.level, need_states=True)
                     fit.add(sample)
             worst = fit.worst(points)
             if not fit.stands_out(worst):

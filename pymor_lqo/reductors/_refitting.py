@@ -20,10 +20,11 @@ from pymor_lqo.linalg.small._poles import is_stable, mirrored, move_poles, stabi
 from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.systems._small_system import SmallSystem
 
-_EXACT = 1e-11  # Arithmetic: a steady state with this relative misfit is exact but for the rounding of a few solves.
+# Trade-off: a steady state with this relative misfit is exact but for the rounding of a few solves.
+_STEADY_MISFIT = 1e-11
 # Trade-off: a reduced system that decays at this share of the rate of the model still settles in a like time.
-_SLOWEST = 0.5
-_SPLIT = 4 * EPS**0.5  # Arithmetic: rounding splits a double pole by up to this share of the fastest rate.
+_LEAST_DECAY_SHARE = 0.5
+_DOUBLE_POLE_SPLIT = 4 * EPS**0.5  # Arithmetic: rounding splits a double pole by up to this share of the fastest rate.
 
 
 def stabilized(gramians: DenseGramians, outcomes: list[Outcome]) -> Outcome:
@@ -34,7 +35,7 @@ def stabilized(gramians: DenseGramians, outcomes: list[Outcome]) -> Outcome:
 
     def candidate(projection: Projection, is_clear: bool) -> Projection:
         # Rounding splits the double pole of a rigid body by this much. To move one half alone would tear A apart.
-        rom, split = projection.rom, _SPLIT * speed(projection.rom.A)
+        rom, split = projection.rom, _DOUBLE_POLE_SPLIT * speed(projection.rom.A)
         if is_clear:
             A = move_poles(rom.A, lambda pole: pole.real > -split, lambda real: -np.maximum(real, split))
         elif np.count_nonzero(np.abs(rom.poles()) < split) > 1:
@@ -57,7 +58,7 @@ def with_steady_state(gramians: DenseGramians, outcomes: list[Outcome]) -> Outco
     def settling(make: Callable[[], Projection]) -> Projection:
         projection = make()
         least = max(decay, 2 * _margin(projection.rom))
-        A = move_poles(projection.rom.A, lambda pole: pole.real > -_SLOWEST * decay,
+        A = move_poles(projection.rom.A, lambda pole: pole.real > -_LEAST_DECAY_SHARE * decay,
                        lambda real: -np.maximum(real, least))
         return _refitted(gramians, projection, A, steady)
 
@@ -81,8 +82,8 @@ def with_steady_state(gramians: DenseGramians, outcomes: list[Outcome]) -> Outco
         projection = make()
         rom, (V, _) = projection.rom, projection.spans
         misfit = V @ np.linalg.solve(rom.A, rom.B[:, :steady.shape[1]]) + steady
-        is_exact = (np.linalg.norm(misfit, axis=0) <= _EXACT * np.linalg.norm(steady, axis=0)).all()
-        if not is_exact or rom.poles().real.max() > -_SLOWEST * decay:
+        is_exact = (np.linalg.norm(misfit, axis=0) <= _STEADY_MISFIT * np.linalg.norm(steady, axis=0)).all()
+        if not is_exact or rom.poles().real.max() > -_LEAST_DECAY_SHARE * decay:
             raise np.linalg.LinAlgError('It does not settle at the steady state.')
         return projection
 

@@ -5,7 +5,7 @@ from html import escape
 
 from pymor.parameters.base import Mu
 
-_MOST_LISTED = 24  # A table has room for so many errors.
+_MOST_LISTED = 24  # A table has room for 24 errors.
 
 
 @dataclass(frozen=True, repr=False)

@@ -9,9 +9,9 @@ from pymor.parameters.base import Mu, ParameterSpace
 from pymor_lqo.core._parameters import MuLike, parse_mu
 from pymor_lqo.models._model import LQOModel
 
-_MOST_CORNERS = 32  # Trade-off: each corner costs a compression, and beyond so many, random ones do as well.
+_MOST_CORNERS = 32  # Trade-off: each corner costs a compression, and beyond 32, random ones do as well.
 _DECADE = 10.0  # Trade-off: a positive range with this ratio is sampled better on a logarithmic scale.
-_MOST_DRAWS = 10_000  # Trade-off: constraints that refuse so many points in a row leave next to nothing.
+_MOST_DRAWS = 10_000  # Trade-off: constraints that refuse 10,000 points in a row leave next to nothing.
 
 
 def batches(fom: LQOModel, parameters: ParameterSpace | Iterable[MuLike]) -> Iterator[list[Mu]]:

@@ -1,1 +1,1 @@
-"""A front door for structural engineers. It builds ordinary models, and the rest of the package does not know it."""
+"""The interface for structural engineers. It builds ordinary models, and nothing else in the package knows it."""

@@ -15,14 +15,16 @@ from pymor_lqo.linalg.full._lu import ConjugateGradients
 from pymor_lqo.linalg.full._scaling import typical_square
 from pymor_lqo.structures._numbering import held_rows
 
-_SHIFT = 1e6  # Arithmetic: times a typical squared frequency, it lies far above all modes and far below rounding's.
-_SWEEPS = 3  # Arithmetic: each sweep gains about as many digits as that factor has.
-_IN_RANGE = 1e-5  # Arithmetic: so small a residual for a random vector shows that M has no null space.
+# Trade-off: times a typical squared frequency, this shift lies far above all modes, and far below the false ones that
+# rounding gives to motions without mass.
+_MASSLESS_SHIFT = 1e6
+_FILTER_STEPS = 3  # Trade-off: each step gains about as many digits as that factor has, so three give all.
+_REGULAR_RESIDUAL = 1e-5  # Trade-off: this relative residual for a random right side shows that M has no null space.
 
 
 class InverseMass:
     def __init__(self, M: Matrix, K: Matrix) -> None:
-        self._M, self._K, self._shift = M, K, _SHIFT * (typical_square(M, K) or 1.0)
+        self._M, self._K, self._shift = M, K, _MASSLESS_SHIFT * (typical_square(M, K) or 1.0)
 
     def __reduce__(self) -> tuple[type, tuple[Matrix, Matrix]]:
         return InverseMass, (self._M, self._K)
@@ -32,7 +34,7 @@ class InverseMass:
         """It exists if it shows M to be regular. The inertia of a support that a penalty holds must not count."""
         iteration, masses = ConjugateGradients(self._M), self._M.diagonal()
         probe = np.sqrt(masses) * np.random.default_rng(0).standard_normal(len(masses))
-        return None if iteration.solve(probe, _IN_RANGE) is None or held_rows(self._K).any() else iteration
+        return None if iteration.solve(probe, _REGULAR_RESIDUAL) is None or held_rows(self._K).any() else iteration
 
     @cached_property
     def _factors(self) -> EquilibratedFactors:
@@ -44,11 +46,11 @@ class InverseMass:
         if self._iteration:
             return 0 * E
         Z = self._massless(E)
-        return Z * (np.abs(self._K @ Z).max(axis=0) > np.abs(E).max(axis=0) / _SHIFT)
+        return Z * (np.abs(self._K @ Z).max(axis=0) > np.abs(E).max(axis=0) / _MASSLESS_SHIFT)
 
     def _massless(self, E: np.ndarray) -> np.ndarray:
         Z = self._factors.solve(E)
-        for _ in range(_SWEEPS):
+        for _ in range(_FILTER_STEPS):
             Z = self._factors.solve(self._K @ Z)
         return Z
 
@@ -58,6 +60,6 @@ class InverseMass:
         if all(c is not None for c in found):
             return np.array(found).T
         M, solve, forces, C = self._M, self._factors.solve, E - self._K @ self._massless(E), 0 * E
-        for _ in range(_SWEEPS):
+        for _ in range(_FILTER_STEPS):
             C = C + self._shift**2 * solve(M @ solve(forces - M @ C))
         return C

@@ -17,10 +17,13 @@ from pymor_lqo.files._decks import Mesh, dof_file_beside
 from pymor_lqo.files._guards import FileError
 from pymor_lqo.linalg.full._factorization import EquilibratedFactors
 
-_STRAINED = 1e-9  # Arithmetic: of the terms of K r, what an export with few digits can leave for a rigid motion.
+# Trade-off: the 14 digits of an export leave K r below this share of its terms for a rigid motion r.
+_RIGID_RESIDUAL = 1e-9
 _WEDGES = 180  # CalculiX models one wedge of 2 degrees of an axisymmetric part.
-_WHOLE = 1e-3  # Trade-off: a row that moves within this of a whole number is not noticeably held back by a support.
-_NEXT_TO_SUPPORTS = 0.5  # Trade-off: with more of the mass on such nodes, what the export lacks is over a tenth.
+# Trade-off: a row that moves within this of a whole number is not noticeably held back by a support.
+_INTEGER_TOLERANCE = 1e-3
+# Trade-off: with more of the mass on nodes next to supports, the export lacks over a tenth of the inertia.
+_MASS_SHARE_AT_SUPPORTS = 0.5
 _AXISYMMETRIC, _PLANE, _EXPANDED = r'CAX.*', r'CP[SE].*', r'(S|B|M3D|T[23]D)\d.*'
 _DISCRETE, _LINEAR = r'(MASS|SPRING|DASHPOT|GAP|DCOUP).*', r'(C3D[468]|C(PS|PE|AX)[34]|S[34]|B31)[RI]?'
 
@@ -28,7 +31,7 @@ _DISCRETE, _LINEAR = r'(MASS|SPRING|DASHPOT|GAP|DCOUP).*', r'(C3D[468]|C(PS|PE|A
 def strained_rows(K: Matrix, r: np.ndarray) -> np.ndarray:
     roots = np.sqrt(K.diagonal())  # Their products bound the entries of K, also those that cancel to rounding.
     pattern = sps.csc_array((np.ones(K.nnz, bool), K.indices, K.indptr), K.shape)
-    return np.asarray(np.abs(K.T @ r) > _STRAINED * roots * (pattern.T @ (roots * np.abs(r))))
+    return np.asarray(np.abs(K.T @ r) > _RIGID_RESIDUAL * roots * (pattern.T @ (roots * np.abs(r))))
 
 
 def checked_mesh(path: Path, export: Path, nodes: np.ndarray, is_calculix: bool) -> Mesh:
@@ -57,7 +60,7 @@ class CalculixExport:
 
     @property
     def wedges(self) -> int:
-        """The whole part has so many times the mass and the stiffness of the export."""
+        """The ratio of the mass and the stiffness of the whole part to those of the export."""
         return _WEDGES if self.deck and len(self.deck.nodes_of(_AXISYMMETRIC)) else 1
 
     def warn_of_guess(self, what: str, wrong_for: str) -> None:
@@ -109,7 +112,7 @@ class CalculixExport:
         rows, found = sps.csr_array(K.T)[is_open], np.full(len(is_named), np.nan)
         with suppress(InversionError):
             found = EquilibratedFactors(sps.csc_array(rows[:, is_open])).solve(-(rows @ r)[:, None])[:, 0]
-        is_whole = np.abs(found - found.round()) <= _WHOLE
+        is_whole = np.abs(found - found.round()) <= _INTEGER_TOLERANCE
         is_moving = ~is_named & is_whole & (found.round() == 1)
         if np.count_nonzero(is_moving) != unnamed_bodies:
             raise ValueError('A *RIGID BODY without a REF NODE rests on a support or on a spring to the ground, so its '
@@ -129,7 +132,7 @@ class CalculixExport:
                 causes.append(f"the rigid body whose REF NODE {body['REFNODE']} is held. Hold it by a stiff spring")
         for terms in (terms for terms in _equations(deck) if terms[0][0] in masses):
             factors = [factor for _, direction, factor in terms if direction == axis]
-            is_invariant = abs(sum(factors)) <= _WHOLE * np.abs(factors).sum()
+            is_invariant = abs(sum(factors)) <= _INTEGER_TOLERANCE * np.abs(factors).sum()
             if not is_invariant or not all(self._has_row(node, direction) for node, direction, _ in terms[1:]):
                 causes.append(f'the point mass on node {terms[0][0]}, which an *EQUATION ties to a support. Tie it by '
                               'a stiff spring')
@@ -138,7 +141,7 @@ class CalculixExport:
                 causes.append(f'the point mass on node {node}, if its support is oblique. Hold it by a stiff spring')
         is_linear = np.isin(self._nodes, deck.nodes_of(_LINEAR)) & ~np.isin(self._nodes, masses)
         if not len(deck.nodes_of('SPRING.*')) and (
-                forces[is_linear & strained_rows(K, r)].sum() > _NEXT_TO_SUPPORTS * forces.sum()):
+                forces[is_linear & strained_rows(K, r)].sum() > _MASS_SHARE_AT_SUPPORTS * forces.sum()):
             causes.append('linear elements at the supports, up to a third of theirs, and these are most of the part. '
                           'Use quadratic elements, or more layers')
         if causes:

@@ -25,9 +25,10 @@ from pymor_lqo.structures._ports import Damping, Input, LinearOutput, Output, Qu
 from pymor_lqo.systems._structural_system import StructuralMatrices, StructuralModel
 from pymor_lqo.systems.outputs._full_outputs import Accelerations
 from pymor_lqo.systems.outputs._quadratic_forms import Forms, concatenated
-from pymor_lqo.systems.steps._penalties import GAP
+from pymor_lqo.systems.steps._penalties import PENALTY_GAP
 
-_MOVED = 1e-6  # Arithmetic: a share of a force that is more than the rounding of an export leaves.
+# Trade-off: a force above this share of its terms is more than the rounding of an export leaves.
+_LEAST_FORCE_SHARE = 1e-6
 
 
 def energy_form(structure: Stiffness) -> Operator:
@@ -73,7 +74,8 @@ def _matrices(structure: Stiffness, damping: Damping) -> StructuralMatrices | No
     A model that dense matrices can hold is cheap to prepare. One with penalties, multipliers or parameters needs that.
     """
     springs, masses, n = structure.K.diagonal(), structure.M.diagonal(), structure.K.shape[0]
-    has_penalty = np.any(springs > GAP * np.where(masses > 0, structure.typical_square * masses, np.median(springs)))
+    typical_springs = np.where(masses > 0, structure.typical_square * masses, np.median(springs))
+    has_penalty = np.any(springs > PENALTY_GAP * typical_springs)
     is_constant = all(is_fixed(factor) for factor, _ in damping)
     if 2 * n <= DENSE_ORDER or has_penalty or not is_constant or not springs.all():
         return None
@@ -120,10 +122,10 @@ def _massless_parts(sensors: Accelerations, names: dict[int, str], inverse_mass:
     """
     Z, forces = inverse_mass.massless(sensors.rows[list(names)].toarray().T), sensors.forces
     for name, z in zip(names.values(), Z.T, strict=True):
-        is_pushed = np.any(np.abs(z @ forces) > _MOVED * np.abs(z).max() * np.abs(forces).sum(axis=0))
+        is_pushed = np.any(np.abs(z @ forces) > _LEAST_FORCE_SHARE * np.abs(z).max() * np.abs(forces).sum(axis=0))
         for _, parts in damping if z.any() else ():
             rest = unexplained((K @ z)[:, None], parts.sparse.T @ z)
-            is_pushed |= np.abs(rest).max() > _MOVED * np.abs(parts.sparse.diagonal() * z).max()
+            is_pushed |= np.abs(rest).max() > _LEAST_FORCE_SHARE * np.abs(parts.sparse.diagonal() * z).max()
         if is_pushed:
             warn(f'The mass matrix is singular, and a force or a damper acts on a motion without mass. The {name} '
                  'leaves that motion out, since it would need derivatives of the input. It is small on a fine mesh.')
@@ -150,7 +152,7 @@ def _linear_outputs(sensors: Accelerations, K: Matrix, inverse_mass: InverseMass
     def make_D() -> np.ndarray:
         D = places @ (solved().T @ sensors.forces) + sensors.direct
         sizes = places @ (np.abs(solved()).T @ np.abs(sensors.forces))
-        return D * (np.abs(D) > _MOVED * sizes)  # A base passes nothing on at once.
+        return D * (np.abs(D) > _LEAST_FORCE_SHARE * sizes)  # A base passes nothing on at once.
 
     if is_deferred:
         return (DeferredMatrixOperator(sensors.others.shape, lambda: make_C().matrix),

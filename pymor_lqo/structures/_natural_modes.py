@@ -14,11 +14,13 @@ from pymor_lqo.linalg.full._basis import IndefiniteProductError
 from pymor_lqo.linalg.full._lanczos import dominant_eigenpairs
 from pymor_lqo.linalg.full._stiffness import Stiffness
 
-_BLOCK = 8  # Trade-off: so many right sides take twice the time of one, and exceed the six modes of a rigid body.
-_COPIES = 0.99  # Trade-off: a block finds squared frequencies with a ratio above this as slowly as if they were equal.
-_EXPORTED = 1e-13  # Arithmetic: the share of the diagonal of K that an export with 14 digits leaves a rigid-body mode.
+_LANCZOS_BLOCK = 8  # Trade-off: eight right sides take twice the time of one, and exceed the six modes of a rigid body.
+_CLUSTER_RATIO = 0.99  # Trade-off: a block finds eigenvalues with a ratio above this as slowly as if they were equal.
+# Arithmetic: an export with 14 digits leaves a rigid-body mode this share of the diagonal of K.
+_EXPORT_ROUNDING = 1e-13
 _NOISE_SPREAD = 10.0  # Trade-off: the false stiffnesses of rigid-body modes differ by up to this factor.
-_MASSLESS = 1e8  # Arithmetic: the squared frequency, against a typical one, that only rounding gives a massless motion.
+# Trade-off: only rounding gives a motion this multiple of a typical squared frequency, so it has no mass.
+_MASSLESS_SQUARE_RATIO = 1e8
 _NOT_DEFINITE = ('K or M is not positive semidefinite, or some motion has neither stiffness nor mass. Check the order '
                  'of the two, and that each node belongs to an element. Elements with reduced integration, such as '
                  'C3D20R, need at least two across a bar.')
@@ -32,8 +34,8 @@ class Modes(NamedTuple):
 
 
 def lowest_modes(structure: Stiffness, count: int) -> Modes:
-    """Find at least so many modes, unless the structure has fewer."""
-    M, K, count = structure.M, structure.K, max(count, _BLOCK)
+    """Find at least `count` modes, unless the structure has fewer."""
+    M, K, count = structure.M, structure.K, max(count, _LANCZOS_BLOCK)
     try:
         shapes = None
         if M.shape[0] <= max(SMALL_ORDER, 4 * count):
@@ -63,13 +65,13 @@ def _by_dense_matrices(structure: Stiffness, count: int) -> np.ndarray:
     M, K, typical = structure.M, structure.K, structure.typical_square
     check_dense_size(M.shape[0], M.shape[0], 'For so many modes, K', 'Ask for fewer.')
     flexibilities, shapes = spla.eigh(dense(M), dense(K + 1e-4 * typical * M))
-    kept = np.flatnonzero(flexibilities * _MASSLESS * typical > 1)[::-1][:count]
+    kept = np.flatnonzero(flexibilities * _MASSLESS_SQUARE_RATIO * typical > 1)[::-1][:count]
     return shapes[:, kept] / np.sqrt(flexibilities[kept])
 
 
 def _by_lanczos(structure: Stiffness, count: int) -> np.ndarray:
     """Take the modes from (K + σM)⁻¹ M."""
-    block, least = _BLOCK, 1 / (_MASSLESS * structure.typical_square)
+    block, least = _LANCZOS_BLOCK, 1 / (_MASSLESS_SQUARE_RATIO * structure.typical_square)
     while True:
         flexibilities, shapes, lowest = dominant_eigenpairs(structure.factors, structure.M, count, block)
         if lowest < -max(least, LEFT_OVER * flexibilities.max(initial=0)):
@@ -77,7 +79,7 @@ def _by_lanczos(structure: Stiffness, count: int) -> np.ndarray:
         if structure.is_indefinite:  # The eigenvalue lies too far from zero for the iteration.
             raise ValueError(f'{_negative_stiffness(None)} Else: {_NOT_DEFINITE}')
         # A block finds no more copies of one frequency than it has vectors, and a part with many blades has more.
-        if block >= count or (flexibilities[block - 1:] < _COPIES * flexibilities[:1 - block]).all():
+        if block >= count or (flexibilities[block - 1:] < _CLUSTER_RATIO * flexibilities[:1 - block]).all():
             return shapes[:, flexibilities > least]
         block *= 2
 
@@ -89,7 +91,7 @@ def _is_rigid(squares: np.ndarray, diagonals: np.ndarray) -> np.ndarray:
     """
     sizes = np.abs(squares)
     is_rigid = sizes <= 4 * EPS * diagonals
-    is_doubtful = np.logical_and.accumulate(sizes <= _EXPORTED * diagonals)
+    is_doubtful = np.logical_and.accumulate(sizes <= _EXPORT_ROUNDING * diagonals)
     gaps = np.flatnonzero(is_doubtful[:-1] & (squares[1:] > 1e4 * np.maximum.accumulate(sizes)[:-1]))
     is_rigid |= is_doubtful & (sizes <= -_NOISE_SPREAD * squares[is_doubtful].min(initial=0))
     is_rigid[:gaps.max(initial=-1) + 1] = True

@@ -9,7 +9,8 @@ from pymor_lqo.files._decks import Mesh
 from pymor_lqo.structures._calculix import CalculixExport, strained_rows
 
 _LETTERS = {'x': 1, 'y': 2, 'z': 3}
-_HELD = 1e10  # Arithmetic: a diagonal entry this far above the rest of its row is a penalty, since no element gives it.
+# Trade-off: a diagonal entry this far above the rest of its row is a penalty, since no element gives it.
+_PENALTY_RATIO = 1e10
 _FEW_NODES = 8  # Trade-off: a model with no more nodes may have all of them next to a support, and is not checked.
 
 Direction = int | str
@@ -119,8 +120,8 @@ def held_rows(K: Matrix, rows: np.ndarray | None = None) -> np.ndarray:
     """Mark those of these rows of a symmetric CSC matrix, or of all, that a penalty fixes."""
     diagonal = K.diagonal()
     rows = np.arange(len(diagonal)) if rows is None else rows
-    is_held = diagonal[rows] > _HELD * np.median(diagonal)
+    is_held = diagonal[rows] > _PENALTY_RATIO * np.median(diagonal)
     columns = sps.coo_array(K[:, large := rows[is_held]])
     coupling = np.bincount(columns.col, np.abs(columns.data) * (columns.row != large[columns.col]), len(large))
-    is_held[is_held] = diagonal[large] > _HELD * coupling
+    is_held[is_held] = diagonal[large] > _PENALTY_RATIO * coupling
     return is_held

@@ -128,7 +128,7 @@ class Structure:
     # Modes and damping
 
     def _lowest(self, count: int) -> Modes:
-        """Return up to so many modes. The usual number is found at once, so frequencies and damping share the work."""
+        """Return up to `count` modes. The usual number is found at once, so frequencies and damping share the work."""
         frequencies, shapes = self._modes.get(max(count, _DEFAULT_MODES), self._solved)
         return Modes(frequencies[:count], shapes[:, :count])
 

@@ -21,7 +21,7 @@ from pymor_lqo.systems._small_system import Lift, SmallSystem
 from pymor_lqo.systems.outputs._affine_outputs import AffineOutputs, output_terms
 from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
-_MOST_CONDITION = 1e7  # Arithmetic: an inverse or a set of modes with this condition still has nine digits.
+_MOST_CONDITION = 1e7  # Trade-off: an inverse or a set of modes with this condition still has nine digits.
 
 
 class AffineArray:

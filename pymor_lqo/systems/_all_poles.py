@@ -28,8 +28,9 @@ from pymor_lqo.systems._second_order_form import SecondOrderForm, has_second_ord
 from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
 
-_REACH = 1e3  # Arithmetic: within this factor of a shift, even the nearly double poles of a structure keep ten digits.
-_MOST_SHIFTS = 12  # Arithmetic: so many shifts span more time scales than any penalty, and leave only poles at zero.
+# Trade-off: within this factor of a shift, even the nearly double poles of a structure keep ten digits.
+_POLE_RATIO_PER_SHIFT = 1e3
+_MOST_SHIFTS = 12  # Trade-off: twelve shifts span more time scales than any penalty, and leave only poles at zero.
 _CERTAIN = 1e-3  # The manual promises a warning if rounding moves a pole by a larger share of its size.
 
 
@@ -55,7 +56,7 @@ def poles_of(given: System, is_asked_for: bool = True) -> np.ndarray:
 
 def _warn_of_scatter(poles: np.ndarray, others: np.ndarray) -> None:
     """Compare with the poles of the states in reverse order. A double pole at zero splits, and so is left out."""
-    away_from_zero = poles[np.abs(poles) > _REACH * HALF_DIGITS * np.median(np.abs(poles))]
+    away_from_zero = poles[np.abs(poles) > _POLE_RATIO_PER_SHIFT * HALF_DIGITS * np.median(np.abs(poles))]
     changes = [np.abs(others - pole).min() / abs(pole) for pole in away_from_zero]
     if count := np.count_nonzero(np.greater(changes, _CERTAIN)):
         warn(f'{count} of the poles are so sensitive that rounding moves them, by up to {max(changes):.0e} of their '
@@ -113,7 +114,7 @@ def _of_all_scales(system: System, parts: list[np.ndarray]) -> np.ndarray:
 
 def _resolved(sizes: np.ndarray, shift: float) -> int:
     """How many of the largest poles to take. The cut lies in a gap, so that no pole is taken twice."""
-    reach = (sizes[0] if math.isinf(shift) else shift) / _REACH
+    reach = (sizes[0] if math.isinf(shift) else shift) / _POLE_RATIO_PER_SHIFT
     if sizes[-1] >= reach:
         return len(sizes)
     candidates = np.flatnonzero((sizes[:-1] >= reach) & (sizes[1:] < 10 * reach))

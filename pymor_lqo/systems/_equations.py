@@ -24,7 +24,8 @@ from pymor_lqo.systems._system import System
 from pymor_lqo.systems.outputs._full_outputs import Outputs
 from pymor_lqo.systems.outputs._small_outputs import SmallOutputs
 
-_REFINEMENTS = 4  # Arithmetic: each gains as many digits as the first solve had, so more would mend nothing.
+# Trade-off: each refinement gains as many digits as the first solve had, so more than four would mend nothing.
+_REFINEMENTS = 4
 # From the coefficients of some states, the inputs and the values of s, it gives the harmonics of the outputs.
 Harmonics = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
@@ -34,7 +35,7 @@ class Solution(NamedTuple):
 
     state: np.ndarray
     correction: np.ndarray
-    doubt: np.ndarray
+    uncertainty: np.ndarray
 
 
 class Equations:
@@ -174,5 +175,5 @@ class Elimination:
         F, Z = equations.B @ U, self._first_guess(U)
         # The errors in a model's entries may all have one sign, as on a uniform mesh, or any.
         signs = np.column_stack([np.ones(len(Z)), np.random.default_rng(0).choice([-1.0, 1.0], len(Z))])
-        doubt = self._roughly(EPS / 2 * signs * equations.terms(self.s, Z, U))
-        return Solution(*self._refined(F, Z, EPS * np.abs(doubt).max(axis=1)[:, None]), doubt)
+        uncertainty = self._roughly(EPS / 2 * signs * equations.terms(self.s, Z, U))
+        return Solution(*self._refined(F, Z, EPS * np.abs(uncertainty).max(axis=1)[:, None]), uncertainty)

@@ -28,7 +28,7 @@ def softest_last(K: np.ndarray, M: np.ndarray | None = None) -> np.ndarray:
     return modes[:, ::-1]
 
 
-class Modes:
+class ModalProjection:
     """Projects a system with a symmetric structure on M-orthonormal vectors U, which may grow between calls."""
 
     def __init__(self, system: System, structure: SecondOrder, rate: float, K: Form, D: Form) -> None:
@@ -98,7 +98,7 @@ def in_modes(system: System, structure: SecondOrderForm, rate: float) -> SmallSy
     """The whole system. Raises `LinAlgError` if M is not positive definite."""
     with threads_for(structure.M.shape[0] ** 3):
         U = softest_last(dense(structure.K), dense(structure.M))
-        modes = Modes(system, structure, rate, *structure.forms())
+        modes = ModalProjection(system, structure, rate, *structure.forms())
         return modes.projected(NumpyVectorSpace.from_numpy(np.asfortranarray(U)), np.eye(len(U)))
 
 

@@ -12,7 +12,7 @@ from pymor_lqo.linalg.full._transformations import Change
 from pymor_lqo.systems._system import System
 
 # Trade-off: scales that spread less, or that lower ‖B‖ ‖C‖ by less, cost too few digits to be worth a change.
-EVEN = 1e3
+HARMLESS_SPREAD = 1e3
 
 
 class Ports(NamedTuple):
@@ -50,7 +50,7 @@ def part_scales(matrices: Sequence[Matrix], ports: Ports) -> np.ndarray | None:
     parts = uncoupled_parts(*matrices)
     inputs, outputs = part_sizes(ports, parts)
     both = (inputs > 0) & (outputs > 0)
-    if not both.any() or np.linalg.norm(inputs) * np.linalg.norm(outputs) <= EVEN * (inputs @ outputs):
+    if not both.any() or np.linalg.norm(inputs) * np.linalg.norm(outputs) <= HARMLESS_SPREAD * (inputs @ outputs):
         return None
     largest = np.sqrt((inputs * outputs).max())
     with np.errstate(all='ignore'):

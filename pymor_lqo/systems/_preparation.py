@@ -35,7 +35,7 @@ Step = Callable[[System], System | None]
 
 STEPS: tuple[Step, ...] = (without_idle_states, without_plain_algebraic_states, without_supports, as_structure,
                            in_natural_units, without_penalties, with_regular_mass)
-# Trade-off: after so many uses of one step, implicit constraints are cheaper than peeling a long chain.
+# Trade-off: after 24 uses of one step, implicit constraints are cheaper than substituting along a long chain.
 _MOST_USES = 24
 
 

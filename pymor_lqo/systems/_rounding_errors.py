@@ -11,8 +11,8 @@ from pymor_lqo.systems._small_system import Noise, SmallSystem
 from pymor_lqo.systems.outputs._small_outputs import mixing_errors
 
 _LAST_DIGIT = 0.6 * EPS  # Arithmetic: this relative change is just enough to alter any number.
-_RIGID = 4.0  # Arithmetic: a stiffness within so many times its rounding error is that of a rigid-body mode.
-_UNDAMPED = 1e3 * EPS  # Arithmetic: rounding alone can give a mode this damping ratio.
+_RIGID_FACTOR = 4.0  # Trade-off: a stiffness within four times its rounding error is that of a rigid-body mode.
+_UNDAMPED_RATIO = 1e3 * EPS  # Trade-off: rounding alone can give a mode this damping ratio.
 # Trade-off: up to this condition of the poles, they alone tell how smooth a frequency response is.
 _NEARLY_NORMAL = 30.0
 _SAME_POLE = 1e-6  # Trade-off: two projections that agree so well on a pole have converged to one of the model.
@@ -53,7 +53,7 @@ def projection_noise(small: SmallSystem, shift: float, cancellation: np.ndarray 
 def has_rigid_body_mode(system: SmallSystem) -> bool:
     """Whether a structure in its modes has one whose stiffness is within its rounding error."""
     k = system.order // 2
-    return bool((np.abs(system.A.diagonal(-k)) <= _RIGID * rounding_errors(system).A.diagonal(-k)).any())
+    return bool((np.abs(system.A.diagonal(-k)) <= _RIGID_FACTOR * rounding_errors(system).A.diagonal(-k)).any())
 
 
 def check_decay(system: SmallSystem) -> None:
@@ -64,7 +64,7 @@ def check_decay(system: SmallSystem) -> None:
     if has_rigid_body_mode(system):
         raise UnstableError(0)
     poles = system.poles()  # Each is accurate against its own size, however fast the others are.
-    margins = poles.real + _UNDAMPED * np.abs(poles)
+    margins = poles.real + _UNDAMPED_RATIO * np.abs(poles)
     if margins.max() >= 0:
         raise UnstableError(poles[margins.argmax()])
 
@@ -73,7 +73,7 @@ def poles_snapped_to_axis(system: SmallSystem) -> np.ndarray:
     """Return the poles, with a real part of zero where only rounding keeps one off the imaginary axis."""
     poles, margin = system.eigenbasis.poles + 0j, stability_margin(system.A)
     if system.is_modal:
-        margins = np.minimum(10 * system.eigenbasis.pole_errors, margin) + _UNDAMPED * np.abs(poles)
+        margins = np.minimum(10 * system.eigenbasis.pole_errors, margin) + _UNDAMPED_RATIO * np.abs(poles)
         poles = np.where(np.abs(poles.real) <= margins, 1j * poles.imag, poles)
         return np.r_[poles, 0] if has_rigid_body_mode(system) else poles
     margin += 0.0 if system.noise is None else 8 * system.noise.A.diagonal().max()

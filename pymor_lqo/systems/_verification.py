@@ -11,7 +11,8 @@ from pymor_lqo.systems._equations import Equations
 from pymor_lqo.systems._small_system import with_following
 from pymor_lqo.systems._system import System
 
-_AGREEMENT = 1e-5  # Arithmetic: ten times what the removal of a penalty may change, at the rate up to which it holds.
+# Trade-off: this is ten times what the removal of a penalty may change, at the rate up to which it holds.
+_RESIDUAL_TOLERANCE = 1e-5
 
 
 class PreparationCheck:
@@ -36,7 +37,7 @@ class PreparationCheck:
         # A state that should be zero is left with rounding errors of the size of the others, in its own unit.
         units = np.abs(system.to_model(x.space.from_numpy(rng.standard_normal((x.dim, 2)))).to_numpy()).sum(axis=1)
         sizes = np.abs(Z) + x.sup_norm() * units[:, None]
-        tolerance = _AGREEMENT * max(abs(shift) / system.holds_up_to, 1) ** 2
+        tolerance = _RESIDUAL_TOLERANCE * max(abs(shift) / system.holds_up_to, 1) ** 2
         residual = np.abs(equations.residual(shift, Z, equations.B @ U, exact=False))
         # One that a penalty holds has no unit that shows, and is accurate against the largest state only.
         errors = tolerance * np.abs(Z) + CANCELLED * sizes + RANK_TOL * np.abs(Z).max()
@@ -59,7 +60,7 @@ def _harms_outputs(equations: Equations, shift: complex, Z: np.ndarray, u: np.nd
         solution = equations.eliminated(shift).solution(u)
     except InversionError:
         return False
-    exact, doubt = solution.state, solution.correction + solution.doubt.sum(axis=1)[:, None]
-    found, right, moved = (equations.harmonics(X, u[:, None], shift) for X in (Z, exact, exact + doubt))
+    exact, uncertainty = solution.state, solution.correction + solution.uncertainty.sum(axis=1)[:, None]
+    found, right, moved = (equations.harmonics(X, u[:, None], shift) for X in (Z, exact, exact + uncertainty))
     return bool(np.any(np.abs(Z - exact) > tolerance * sizes)
                 and np.any(np.abs(found - right) > tolerance * np.abs(right).max(axis=0) + 10 * np.abs(moved - right)))

@@ -24,7 +24,7 @@ def test_an_interrupt_of_one_reductor_does_not_harm_another_of_the_same_model(mo
         raise KeyboardInterrupt
 
     fom = LQOModel.from_matrices(**engineering.penalty_rod())
-    monkeypatch.setattr('pymor_lqo.gramians._acceptance._CHEAP_ENTRIES', 0)  # so that each order needs more vectors
+    monkeypatch.setattr('pymor_lqo.gramians._acceptance._CHEAP_BASIS_ENTRIES', 0)  # Each order needs more vectors.
     monkeypatch.setattr('pymor_lqo.gramians._acceptance.DENSE_FALLBACK', 0)
     first, second = (TLBTReductor(fom, 0.1, strategy='compressed') for _ in range(2))
     first.reduce(1)
@@ -32,7 +32,7 @@ def test_an_interrupt_of_one_reductor_does_not_harm_another_of_the_same_model(mo
         patch.setattr(RealShifts, 'update', interrupt)
         second.reduce(12)
     rom = first.reduce(12)
-    assert first.report.error == pytest.approx(oracle.distance(LQOModel(fom.lti, fom.M), rom, 0.1), rel=0.01)
+    assert first.report.error == pytest.approx(oracle.own_distance(LQOModel(fom.lti, fom.M), rom, 0.1), rel=0.01)
 
 
 def test_a_large_integrator_has_no_steady_state():

@@ -36,7 +36,7 @@ def test_results_do_not_depend_on_the_coordinates(parts, interval, strategy, see
     assert other.h2_norm(**options) == pytest.approx(fom.h2_norm(interval=interval), rel=1e-8)
     assert other.hsv(**options)[:2] == pytest.approx(fom.hsv(interval=interval)[:2], rel=1e-7)
     roms = TLBTReductor(fom, interval).reduce(2), TLBTReductor(other, interval, strategy=strategy).reduce(2)
-    assert oracle.distance(*roms, interval) < 1e-6
+    assert oracle.own_distance(*roms, interval) < 1e-6
 
 
 @given(matrices, st.booleans(), st.booleans(), st.sampled_from([None, 2.5]))

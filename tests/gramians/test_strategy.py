@@ -114,7 +114,7 @@ def test_the_users_solvers_are_called(kind, t2, strategy):
     rom = reductor.reduce(4)
     assert solver.calls
     assert reductor.report.strategy == ('compressed' if (kind, strategy) == ('shifted', 'auto') else 'direct')
-    assert oracle.distance(TLHNOIAReductor(fom, t2).reduce(4), rom, t2) < 1e-5
+    assert oracle.own_distance(TLHNOIAReductor(fom, t2).reduce(4), rom, t2) < 1e-5
 
 
 def test_a_lyapunov_solver_that_stops_short_is_caught():
@@ -136,8 +136,8 @@ def test_vectors_that_never_become_arrays(cls, t2, strategy):
         fom.solution_space.zeros().to_numpy()
     reductor = cls(fom, t2, strategy=strategy)
     rom = reductor.reduce(5)
-    assert oracle.distance(cls(twin, t2).reduce(5), rom, t2) < 1e-6
-    assert oracle.distance(fom, rom, t2) == pytest.approx(reductor.report.error, rel=1e-3)
+    assert oracle.own_distance(cls(twin, t2).reduce(5), rom, t2) < 1e-6
+    assert oracle.own_distance(fom, rom, t2) == pytest.approx(reductor.report.error, rel=1e-3)
     assert fom.E.apply2(reductor.W, reductor.V) == pytest.approx(np.eye(5), abs=1e-7)
     assert (fom - rom).output(input=1.0) == pytest.approx(twin.output(input=1.0) - rom.output(input=1.0), 1e-12, 1e-10)
 

@@ -109,9 +109,9 @@ def test_scales_of_state_and_time(size, rate, strategy):
     for cls, error in ((TLBTReductor, 8.26486e-4), (TLHNOIAReductor, 8.25121e-4), (TLH2OptimalReductor, 1.82472e-5)):
         reductor = cls(fom, strategy=strategy)
         rom = reductor.reduce(3)
-        assert (reductor.report.error, oracle.distance(fom, rom, fom.T)) == pytest.approx((error, error), rel=1e-4)
+        assert (reductor.report.error, oracle.own_distance(fom, rom, fom.T)) == pytest.approx((error, error), rel=1e-4)
     clean = LQOModel.from_matrices(rate * A, B, C * rate**0.5, M[0] * rate)
-    assert oracle.distance(fom, clean, fom.T) < 1e-12
+    assert oracle.own_distance(fom, clean, fom.T) < 1e-12
 
 
 def test_rounding_in_a_compression_is_not_silent():
@@ -171,13 +171,13 @@ def test_second_order_models_and_their_energy():
     for M in (flat, flat.toarray(), NumpyMatrixOperator(flat), [[K / 2, None], [None, mass / 2]],
               BlockDiagonalOperator([source.K, source.M]) * 0.5):
         fom = LQOModel.from_lti(source, M).with_(T=3)
-        assert oracle.distance(clean, fom, 3) < 1e-12
+        assert oracle.own_distance(clean, fom, 3) < 1e-12
     assert fom.output(input=1) == pytest.approx(clean.output(input=1))
     for strategy in STRATEGIES:
         reductor = TLHNOIAReductor(fom, strategy=strategy)
         states = reductor.reconstruct(reductor.reduce(6).solve(input=1))
         assert (states - fom.solve(input=1)).norm().max() < 1e-8
-    assert oracle.distance(clean.with_(C=0 * clean.C), energy_model(source), 3) < 1e-12
+    assert oracle.own_distance(clean.with_(C=0 * clean.C), energy_model(source), 3) < 1e-12
 
 
 def test_the_energy_of_a_port_hamiltonian_model():

@@ -101,7 +101,7 @@ def test_sums_and_differences():
 @pytest.mark.slow
 def test_the_difference_of_two_large_models():
     a, b = heat(0.06), heat(0.05)
-    assert oracle.distance(a, b, 0.1) == pytest.approx(oracle.error(a, b, (0, 0.1), graded=10), rel=1e-6)
+    assert oracle.own_distance(a, b, 0.1) == pytest.approx(oracle.error(a, b, (0, 0.1), graded=10), rel=1e-6)
 
 
 def test_the_norm_says_that_it_leaves_out_d():
@@ -125,7 +125,7 @@ def test_an_initial_state_is_one_more_input_direction(cls, strategy):
     other.reduce(12)
     assert rom.dim_input == 1
     assert reductor.report.error == pytest.approx(other.report.error, rel=1e-3)
-    assert reductor.report.error == pytest.approx(oracle.distance(fom, rom, 0.1), rel=1e-3)
+    assert reductor.report.error == pytest.approx(oracle.own_distance(fom, rom, 0.1), rel=1e-3)
     assert rom.output(input=1.0) == pytest.approx(fom.output(input=1.0), abs=2e-2)
 
 

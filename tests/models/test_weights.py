@@ -65,9 +65,9 @@ def test_on_all_time(cls, strategy):
     reductor = cls(fom, strategy=strategy, weights=WEIGHTS)
     rom = reductor.reduce(max_error=0.05)
     assert 0.05 >= reductor.report.error == pytest.approx(
-        oracle.distance(built_in(fom, WEIGHTS), built_in(rom, WEIGHTS), None), rel=1e-3)
+        oracle.own_distance(built_in(fom, WEIGHTS), built_in(rom, WEIGHTS), None), rel=1e-3)
     again = LQOPGReductor(fom, reductor.W, reductor.V, interval=np.inf, weights=WEIGHTS)
-    assert oracle.distance(rom, again.reduce(), None) < 1e-6
+    assert oracle.own_distance(rom, again.reduce(), None) < 1e-6
     assert again.report.error == pytest.approx(reductor.report.error, rel=1e-3)
 
 
@@ -85,7 +85,7 @@ def test_the_figures_of_a_dense_prototype(name, t2, bandwidth, r, errors, strate
 def test_other_backends(strategy):
     roms = [TLHNOIAReductor(fom, 0.5, strategy=strategy, weights=Weights(3, 20, 2)).reduce(4)
             for fom in (heat(0.2), opaque(heat(0.2)))]
-    assert oracle.distance(*roms, 0.5) < 1e-6
+    assert oracle.own_distance(*roms, 0.5) < 1e-6
 
 
 @pytest.mark.slow
@@ -130,7 +130,7 @@ def test_an_ignored_initial_state_is_pointed_out():
     with pytest.warns(match='all but ignored.*weights'):
         rom = reductor.reduce(max_error=1e-3)
     free = [model.with_(B=0 * model.B) for model in (fom, rom)]
-    assert reductor.report.initial_state_error == pytest.approx(oracle.distance(*free, 2e-8), rel=1e-3)
+    assert reductor.report.initial_state_error == pytest.approx(oracle.own_distance(*free, 2e-8), rel=1e-3)
 
 
 @pytest.mark.parametrize('strategy', STRATEGIES)
@@ -141,9 +141,9 @@ def test_the_errors_of_each_output_and_of_the_initial_state(interval, strategy):
     rom = reductor.reduce(6)
     for i, error in enumerate(reductor.report.output_errors):
         single = [model.with_(C=model.C.matrix[i], M=model.M[i]) for model in (fom, rom)]
-        assert error == pytest.approx(oracle.distance(*single, interval), rel=1e-3)
+        assert error == pytest.approx(oracle.own_distance(*single, interval), rel=1e-3)
     free = [model.with_(B=0 * model.B) for model in (fom, rom)]
-    assert reductor.report.initial_state_error == pytest.approx(oracle.distance(*free, interval), rel=1e-3)
+    assert reductor.report.initial_state_error == pytest.approx(oracle.own_distance(*free, interval), rel=1e-3)
 
 
 @pytest.mark.filterwarnings('ignore:For the input that the weights')

@@ -45,7 +45,7 @@ def test_max_error_picks_the_lowest_order(name, t2, grid, cls):
 def test_max_error_on_all_time(cls):
     fom = heat(0.1)
     rom = cls(fom).reduce(20, max_error=1e-3)
-    assert oracle.distance(fom, rom, None) <= 1e-3 < oracle.distance(fom, cls(fom).reduce(rom.order - 1), None)
+    assert oracle.own_distance(fom, rom, None) <= 1e-3 < oracle.own_distance(fom, cls(fom).reduce(rom.order - 1), None)
 
 
 def test_tol_bounds_the_absolute_error():

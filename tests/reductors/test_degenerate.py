@@ -38,7 +38,7 @@ def operators(*matrices):
 
 def parametric_error(fom, rom, k, interval):
     full, reduced = (LQOModel.from_matrices(*model.to_matrices(mu=k)) for model in (fom, rom))
-    return oracle.distance(full, reduced, interval)
+    return oracle.own_distance(full, reduced, interval)
 
 
 def overflowing_once(function):

@@ -81,8 +81,8 @@ def test_homora_on_the_papers_example_is_stable_and_truthful():
     assert rom.poles().real.max() < 0
     assert report.stable
     assert not report.converged
-    assert report.error == pytest.approx(oracle.distance(fom, rom, None), rel=1e-6)
-    assert report.error <= oracle.distance(fom, LQOBTReductor(fom).reduce(3), None) * (1 + 1e-9)
+    assert report.error == pytest.approx(oracle.own_distance(fom, rom, None), rel=1e-6)
+    assert report.error <= oracle.own_distance(fom, LQOBTReductor(fom).reduce(3), None) * (1 + 1e-9)
     with pytest.raises(dataclasses.FrozenInstanceError):
         report.converged = True
 
@@ -94,7 +94,7 @@ def test_without_convergence_the_best_iterate_is_returned():
         reductor.reduce(6, maxit=4, callback=seen.append)
     assert reductor.report.iterations == len(reductor.report.history) == len(seen) == 4
     candidates = [*seen, TLBTReductor(fom, 10).reduce(6)]
-    assert reductor.report.error == pytest.approx(min(oracle.distance(fom, rom, 10) for rom in candidates))
+    assert reductor.report.error == pytest.approx(min(oracle.own_distance(fom, rom, 10) for rom in candidates))
 
 
 @pytest.mark.parametrize('strategy', ['compressed', 'direct'])
@@ -177,7 +177,7 @@ def test_an_origin_that_cannot_be_moved_back_gives_a_warning_and_the_true_error(
     with pytest.warns(UserWarning) as caught:
         rom = reductor.reduce(5)
     assert any('time origin' in str(warning.message) for warning in caught)
-    assert reductor.report.error == pytest.approx(oracle.distance(fom, rom, (2000, 2001)), rel=1e-2)
+    assert reductor.report.error == pytest.approx(oracle.own_distance(fom, rom, (2000, 2001)), rel=1e-2)
 
 
 @pytest.mark.parametrize('strategy', ['dense', pytest.param('direct', marks=pytest.mark.slow)])
@@ -188,7 +188,7 @@ def test_acceleration_finds_the_fixed_point_that_the_plain_iteration_circles(r, 
     with pytest.warns(match='did not converge'):
         plain = reductor.reduce(r, accelerate=False)
     rom = reductor.reduce(r)
-    assert oracle.distance(fom, rom, None) < oracle.distance(fom, plain, None)
+    assert oracle.own_distance(fom, rom, None) < oracle.own_distance(fom, plain, None)
     assert oracle.same_poles(reductor.reduce(rom, tol=1, accelerate=False).poles(), rom.poles(), 1e-3)
 
 

@@ -58,7 +58,7 @@ def test_a_general_least_squares_solver_cannot_improve_on_it():
 def test_it_is_never_worse_than_the_projections(seed):
     interval = [(0, 1), (0.5, 2), (0, np.inf)][seed % 3]
     fom, r = random_model(seed, n=10, m=1 + seed % 2, p=1 + seed // 6), 2 + seed % 4
-    optimum, *others = (oracle.distance(fom, quietly(cls(fom, interval), r), interval)
+    optimum, *others = (oracle.own_distance(fom, quietly(cls(fom, interval), r), interval)
                         for cls in (TLH2OptimalReductor, TLBTReductor, TLHNOIAReductor))
     assert optimum <= min(others) * (1 + 1e-9)
 
@@ -94,7 +94,7 @@ def test_stability_costs_little_elsewhere(name, t2, r):
     reductor = TLH2OptimalReductor(fom, t2)
     rom = reductor.reduce(r, stable=True)
     assert rom.poles().real.max() < 0
-    assert reductor.report.error < oracle.distance(fom, LQOBTReductor(fom).reduce(r), t2)
+    assert reductor.report.error < oracle.own_distance(fom, LQOBTReductor(fom).reduce(r), t2)
 
 
 def test_it_starts_from_a_given_model():

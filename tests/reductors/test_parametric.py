@@ -155,7 +155,7 @@ def test_bad_requests():
             (lambda: TLParametricReductor(fom, [1], 1).reduce(), ValueError, 'Give the order')):
         with pytest.raises(kind, match=message):
             work()
-    assert oracle.distance(fom.with_(A=fom.A.assemble(fom.parameters.parse(1))), LQOModel.from_matrices(
+    assert oracle.own_distance(fom.with_(A=fom.A.assemble(fom.parameters.parse(1))), LQOModel.from_matrices(
         *TLParametricReductor(fom, [1], 1).reduce(max_error=1e-5).to_matrices(mu=1)), 1) <= 1e-5
 
 

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
-from oracle import distance
+from oracle import own_distance
 from zoo import REFERENCE, reference_model
 
 from pymor_lqo import HOMORAReductor, LQOBTReductor, TLBTReductor, TLH2OptimalReductor, TLHNOIAReductor
@@ -49,7 +49,7 @@ def test_all_strategies_meet_the_reference_and_agree(row):
                 assert report.error == pytest.approx(expected[key], rel=1e-3), (strategy, key, expected['r'])
                 assert (report.converged, report.strategy, rom.order) == (True, strategy, expected['r'])
                 first = roms.setdefault((key, expected['r']), rom)
-                assert distance(first, rom, interval) <= 1e-2 * min(expected[key], 1e-1)
+                assert own_distance(first, rom, interval) <= 1e-2 * min(expected[key], 1e-1)
 
 
 @pytest.mark.parametrize('row', ROWS, ids=label)

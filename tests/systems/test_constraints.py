@@ -61,7 +61,7 @@ def test_index_one_is_its_schur_complement(t2, weights, strategy):
     for cls in (TLBTReductor, TLHNOIAReductor, TLH2OptimalReductor):
         rom = cls(fom, strategy=strategy, **options).reduce(6)
         assert rom.order == 6
-        assert oracle.distance(cls(ordinary, **options).reduce(6), rom, t2) < 1e-3
+        assert oracle.own_distance(cls(ordinary, **options).reduce(6), rom, t2) < 1e-3
 
 
 def test_poles_gramians_residuals_and_projections():
@@ -73,7 +73,7 @@ def test_poles_gramians_residuals_and_projections():
     reductor = TLBTReductor(fom, 1)
     rom = reductor.reduce(5)
     assert pytest.approx(optimality_residuals(ordinary, rom, 1).A, rel=1e-6) == optimality_residuals(fom, rom, 1).A
-    assert oracle.distance(rom, LQOPGReductor(fom, reductor.W, reductor.V).reduce(), 1) < 1e-9
+    assert oracle.own_distance(rom, LQOPGReductor(fom, reductor.W, reductor.V).reduce(), 1) < 1e-9
     solver = CountingSolver()
     assert fom.with_(shifted_system_solver=solver).h2_norm(interval=1) == pytest.approx(ordinary.h2_norm(interval=1))
     assert solver.calls
@@ -162,7 +162,7 @@ def test_nodes_without_mass(viscous, strategy):
     condensed = LQOModel.from_matrices(**engineering.with_energy(
         *map(sps.csc_array, (0.15 * np.eye(20), 15 * np.eye(20) + viscous * K, K)), b[heavy]))
     reductor = TLBTReductor(fom, 2e-4, strategy=strategy)
-    assert oracle.distance(condensed, reductor.reduce(12), 2e-4) == pytest.approx(reductor.report.error, rel=1e-4)
+    assert oracle.own_distance(condensed, reductor.reduce(12), 2e-4) == pytest.approx(reductor.report.error, rel=1e-4)
 
 
 def test_a_capacitor_between_two_free_nodes():

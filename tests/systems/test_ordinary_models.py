@@ -221,7 +221,7 @@ def test_the_states_that_follow_inputs_which_move_together(n=400):
 
 @pytest.mark.filterwarnings('ignore:The states that no input reaches')
 def test_a_state_out_of_reach_does_not_spoil_a_discrete_model():
-    draw = questions.Draw(698)  # It has two penalties and a singular mass as well.
+    draw = questions.Draw(698, 'driven_penalty order penalty scaled_equations singular_mass idle_state')
     assert draw.ask_discretize(draw.make()) < 1e-6
 
 

@@ -83,7 +83,7 @@ def test_where_rounding_has_changed_the_data_the_warning_covers_it(seed):
         rom = reductor.reduce(2)
     with warnings.catch_warnings():
         warnings.simplefilter('ignore')
-        true = oracle.distance(LQOModel.from_matrices(**free_tip()), rom, 30)
+        true = oracle.own_distance(LQOModel.from_matrices(**free_tip()), rom, 30)
     assert abs(true - reductor.report.error) <= reductor.report.uncertainty
 
 

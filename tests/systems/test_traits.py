@@ -430,7 +430,7 @@ def test_a_model_is_prepared_once(monkeypatch):
 
 
 def test_states_are_accurate_beside_a_multiplier_in_far_larger_units():
-    draw = questions.Draw(677)
+    draw = questions.Draw(677, 'singular_mass driven_penalty multiplier')
     end = 200 / draw.rate
     u, states = draw.load(end)
     found = draw.make().with_(T=end, num_values=11).solve(input=u).to_numpy()
@@ -439,13 +439,14 @@ def test_states_are_accurate_beside_a_multiplier_in_far_larger_units():
 
 @pytest.mark.slow
 def test_noise_in_a_tiny_output_is_not_taken_for_a_pole():
-    assert 'ask_random' not in questions.faults_of(624)
+    named = 'singular_mass idle_state copied_state order driven_penalty penalty'
+    assert 'ask_random' not in questions.faults_of(624, named)
 
 
-@pytest.mark.parametrize('seed', [21, 88])
-def test_bases_keep_their_motions_without_mass(seed):
+@pytest.mark.parametrize('seed, named', [(21, 'singular_mass copied_state'), (88, 'singular_mass multiplier')])
+def test_bases_keep_their_motions_without_mass(seed, named):
     """The mass of these structures is singular as a whole, so E does not see all of a state."""
-    draw = questions.Draw(seed)
+    draw = questions.Draw(seed, named)
     fom, end = draw.make(), 30 / draw.rate
     first = TLBTReductor(fom, end)
     first.reduce(4)

@@ -87,7 +87,7 @@ def test_the_optimum_for_a_plume():
     fom = LQOModel.from_matrices(**engineering.river())
     reductor = TLH2OptimalReductor(fom, 400)
     rom = reductor.reduce(10)
-    assert (reductor.report.error, oracle.distance(fom, rom, 400)) == pytest.approx((1.03e-5, 1.03e-5), rel=1e-2)
+    assert (reductor.report.error, oracle.own_distance(fom, rom, 400)) == pytest.approx((1.03e-5, 1.03e-5), rel=1e-2)
 
 
 @pytest.mark.parametrize('strategy', ['auto', 'direct'])
@@ -141,5 +141,5 @@ def test_a_feedback_of_low_rank(t2, strategy):
     plain = closed.with_(A=fom.A.assemble().matrix - 30 * b.to_numpy() @ b.to_numpy().T)
     reductor = TLHNOIAReductor(closed, t2, strategy=strategy)
     rom = reductor.reduce(6)
-    assert reductor.report.error == pytest.approx(oracle.distance(plain, rom, t2), rel=1e-3)
+    assert reductor.report.error == pytest.approx(oracle.own_distance(plain, rom, t2), rel=1e-3)
     assert closed.output(input=1) == pytest.approx(plain.output(input=1))

@@ -10,9 +10,9 @@ from pymor_lqo.compression._compression import UNLIMITED, Budget, Compression, S
 from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.gramians._acceptance import (
-    AMPLE,
+    AMPLE_ACCURACY,
     FIRST_ACCURACY,
-    PATIENCE,
+    VECTORS_BEFORE_FORECAST,
     NotAcceptedError,
     Result,
     Task,
@@ -28,8 +28,9 @@ from pymor_lqo.gramians.excitations._excitation import Excitation
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.systems._system import System
 
-_PROBE = Budget(40, 40)  # Trade-off: so many vectors tell how fast the model grows, and how sensitive it is.
-_MORE_ROUNDING = 10.0  # Arithmetic: `direct` rounds in each full-order product, where a compression rounds once.
+_PROBE_BUDGET = Budget(40, 40)  # Trade-off: 40 vectors tell how fast the model grows, and how sensitive it is.
+# Trade-off: `direct` rounds about ten times more, in each full-order product, where a compression rounds once.
+_ROUNDING_FACTOR = 10.0
 
 
 class Direct:
@@ -60,7 +61,7 @@ class Direct:
 
     def sketch(self, order: int) -> DenseGramians:
         """A compression of bounded size, good enough to start the iteration at this order."""
-        size = max(PATIENCE, 4 * order + 4 * len(self._system.B))
+        size = max(VECTORS_BEFORE_FORECAST, 4 * order + 4 * len(self._system.B))
         for compression in self._compressions():
             for goal in (1e-6, 1e-8, 1e-10, CANCELLED):
                 compressed = compression.refine(goal, Budget(size, size))
@@ -84,10 +85,10 @@ class Direct:
         A Lyapunov factor is of no use where rounding spoils it.
         """
         both = [self._lyapunov_compression, self._krylov]
-        return both[::-1] if self._rounding > AMPLE else both
+        return both[::-1] if self._rounding > AMPLE_ACCURACY else both
 
     def _probe(self) -> DenseGramians | None:
-        return self._krylov.refine(FIRST_ACCURACY, _PROBE).answer
+        return self._krylov.refine(FIRST_ACCURACY, _PROBE_BUDGET).answer
 
     @cached_property
     def _rounding(self) -> float:
@@ -97,11 +98,11 @@ class Direct:
             bound = system.pencil.rounding * interval.t2
             bound += system.structure.rounding * interval.t2**2 if system.structure else 0
             is_checked_by_residual = not interval.finite and not system.structure  # ADI has a residual of its own.
-            if bound <= AMPLE or is_checked_by_residual:
+            if bound <= AMPLE_ACCURACY or is_checked_by_residual:
                 return bound if interval.finite else 0.0
         with suppress(*BREAKDOWNS):
             if (probe := self._probe()) is not None:
-                return _MORE_ROUNDING * probe.distance(probe.perturbed(0).system).relative
+                return _ROUNDING_FACTOR * probe.distance(probe.perturbed(0).system).relative
         return 0.0
 
     @cached_property

@@ -26,9 +26,9 @@ from pymor_lqo.linalg.small._integrals import NODES, WEIGHTS, gramian_factor
 from pymor_lqo.linalg.small._poles import lasting_frequency
 
 _SIZES = (24, 60)  # Trade-off: bases of these sizes are tried first, and then a shorter step is cheaper.
-_PARTS = 16  # Trade-off: a step may be cut to any number of so many parts, each of which takes one small product.
+_STEP_DIVISIONS = 16  # Trade-off: a step may be cut to any number of sixteenths, each of which takes one small product.
 _MOST_STEPS = 20_000  # Trade-off: more steps would take hours, so an error serves better.
-# Trade-off: the samples of so many Taylor steps are compressed together, which saves time and takes memory.
+# Trade-off: the samples of 24 Taylor steps are compressed together, which saves time and takes memory.
 _STEPS_AT_ONCE = 24
 
 Sink = Callable[[VectorArray], None]
@@ -62,15 +62,15 @@ def _propagate_vector(geometry: Geometry, matrix: Matrix, x: VectorArray, t: flo
         except IndefiniteProductError:
             geometry = Geometry(geometry.pencil)
             continue
-        if parts < _PARTS and matrix is not None:
+        if parts < _STEP_DIVISIONS and matrix is not None:
             ritz = np.linalg.eigvals(krylov.projected_matrix())
             if 8 * lasting_frequency(ritz, remaining, decay=30) > largest_row_sum(matrix):
                 return _by_taylor(matrix, x, remaining, sink, lambda step: advance(step / t))
-        growth = min(1.5 * growth, 8) if parts == _PARTS else 1.2
+        growth = min(1.5 * growth, 8) if parts == _STEP_DIVISIONS else 1.2
         if parts == 0:
-            trial /= 4 if remaining < t else _PARTS
+            trial /= 4 if remaining < t else _STEP_DIVISIONS
             continue
-        step = trial * parts / _PARTS
+        step = trial * parts / _STEP_DIVISIONS
         if sink is not None:
             factor = gramian_factor(krylov.projected_matrix(), krylov.projected_start(), step)
             vectors, values, _ = spla.svd(factor)
@@ -112,15 +112,15 @@ def _longest_step(krylov: Galerkin, trial: float, tol: float) -> tuple[int, np.n
             invariant = not krylov.step(pole)
         A, b = krylov.projected_matrix(), krylov.projected_start()
         k = len(A) if invariant else len(A) - 5
-        levels = max(halvings(matrix, trial / _PARTS) for matrix in (A, A[:k, :k]))
+        levels = max(halvings(matrix, trial / _STEP_DIVISIONS) for matrix in (A, A[:k, :k]))
         fine, coarse = _samples(A, b, trial, levels), _samples(A[:k, :k], b[:k], trial, levels)
         with np.errstate(all='ignore'):
             errors = np.linalg.norm(fine - np.pad(coarse, ((0, len(A) - k), (0, 0))), axis=0)
             errors[:levels] *= np.sqrt(2.0 ** np.arange(-levels, 0))  # An early error counts for as long as it lasts.
-            allowed = max(tol, 1e-16 * _PARTS * 2.0**levels)  # Rounding alone gives about ε‖A‖t.
+            allowed = max(tol, 1e-16 * _STEP_DIVISIONS * 2.0**levels)  # Rounding alone gives about ε‖A‖t.
             good = errors <= allowed * np.maximum(np.linalg.norm(fine, axis=0), 0.1 * np.linalg.norm(b))
         parts = max(int(np.logical_and.accumulate(good).sum()) - levels, 0)
-        if parts == _PARTS or invariant:
+        if parts == _STEP_DIVISIONS or invariant:
             break
     return parts, fine[:, levels + parts - 1]
 
@@ -128,16 +128,16 @@ def _longest_step(krylov: Galerkin, trial: float, tol: float) -> tuple[int, np.n
 def _samples(A: np.ndarray, b: np.ndarray, trial: float, levels: int) -> np.ndarray:
     """e^{At} b at times that double up to one part of the step, and then at each part. NaN where it overflows."""
     def squared(A: np.ndarray, guarded: bool) -> list[np.ndarray]:
-        flow, powers = Flow(A, trial / _PARTS / 2**levels, guarded), []
+        flow, powers = Flow(A, trial / _STEP_DIVISIONS / 2**levels, guarded), []
         with suppress(OverflowError, FloatingPointError), np.errstate(over='raise'):
             for k in range(levels + 1):
                 powers.append(flow[k])
         return powers
 
     powers, frame = in_sound_frame(A, squared)
-    samples = np.full((len(A), levels + _PARTS), np.nan)
+    samples = np.full((len(A), levels + _STEP_DIVISIONS), np.nan)
     with np.errstate(all='ignore'):
-        for k in range(levels + _PARTS if len(powers) > levels else len(powers)):
+        for k in range(levels + _STEP_DIVISIONS if len(powers) > levels else len(powers)):
             before = frame.inward(b[:, 0]) if k <= levels else samples[:, k - 1]
             samples[:, k] = powers[min(k, levels)] @ before
         return frame.outward(samples)

@@ -41,10 +41,10 @@ from pymor_lqo.linalg.small._flow import expm
 from pymor_lqo.linalg.small._integrals import gramian_factor
 from pymor_lqo.systems._small_system import SmallSystem
 
-# Arithmetic: S(t₁) − S(t₂) cancels as a reduced pole nears the mirror image of a pole of A. This leaves five digits.
+# Trade-off: S(t₁) − S(t₂) cancels as a reduced pole nears the mirror image of a pole of A. This leaves five digits.
 _MOST_CANCELLATION = 1e5
 _TRUSTED = NORM_TOLERANCE / 10  # Up to this relative rounding error, a norm at full order is used.
-_HOPELESS = 0.3  # Arithmetic: with such a relative rounding error, an iteration at full order has no digit left.
+_MOST_ROUNDING = 0.3  # Trade-off: with this relative rounding error, an iteration at full order has no digit left.
 
 
 
@@ -111,7 +111,7 @@ class DirectGramians(Gramians):
                               self._backing.viewed(lambda small: small.of_last_input()), self._origin)
 
     def _source(self, t: float) -> VectorArray:
-        if self._backing.rounding > _HOPELESS:
+        if self._backing.rounding > _MOST_ROUNDING:
             raise AccuracyError("The model is so stiff or so sensitive that rounding spoils the equations of "
                                 "strategy='direct'. Use strategy='compressed'.")
         if t == self.interval.t2:  # The sum with the origin may differ from t₂ by rounding.

@@ -17,7 +17,7 @@ from pymor_lqo.linalg.full._basis import Basis, frobenius_norm, nonzero_vectors
 from pymor_lqo.linalg.full._pencil import Pencil
 
 _ADI_STEPS = 100  # Trade-off: pyMOR's ADI copies its whole factor at each step, so short runs beat one long run.
-_PATIENCE = 8  # Trade-off: a residual that has not halved within so many runs of ADI seldom does later.
+_STAGNATION_RUNS = 8  # Trade-off: a residual that has not halved within eight runs of ADI seldom does later.
 
 
 class LyapunovError(AccuracyError):
@@ -66,7 +66,7 @@ class LyapunovFactor:
         return self._pieces[i] if i < len(self._pieces) else None
 
     def residual(self, pieces: int) -> float:
-        """The relative residual after so many pieces."""
+        """The relative residual after the given number of pieces."""
         return self._residuals[pieces]
 
     def _extend(self) -> None:
@@ -86,7 +86,8 @@ class LyapunovFactor:
         if self._own_solver:
             stalled = residual > 0.1 * history[-2]
         else:
-            stalled = len(history) > _PATIENCE and min(history[-_PATIENCE:]) > 0.5 * min(history[:-_PATIENCE])
+            earlier, recent = history[:-_STAGNATION_RUNS], history[-_STAGNATION_RUNS:]
+            stalled = bool(earlier) and min(recent) > 0.5 * min(earlier)
         too_large = (sum(map(len, self._pieces)) + len(Z)) * Z.dim > FACTOR_ENTRIES
         has_diverged, is_at_its_end = not residual < 1e8, stalled or too_large
         if has_diverged or noise > HALF_DIGITS or (is_at_its_end and residual > HALF_DIGITS):

@@ -17,7 +17,7 @@ from pymor_lqo.systems._system import System
 from pymor_lqo.systems.outputs._output_projection import OutputProjection
 from pymor_lqo.systems.outputs._small_outputs import SmallOutputs
 
-_FACTOR_ROUNDING = 1e-15  # Arithmetic: the pieces of a Gramian factor leave out this share of its trace.
+_FACTOR_ROUNDING = 1e-15  # Trade-off: the pieces of a Gramian factor leave out this share of its trace.
 
 
 class Trajectory:

@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_lqo.compression._question import Content
+from pymor_lqo.compression._question import SpectralContent
 from pymor_lqo.core._checks import symmetric_part
 from pymor_lqo.core._intervals import ALL_TIME, Band
 from pymor_lqo.core._threads import threads_for
@@ -26,7 +26,8 @@ from pymor_lqo.systems._rounding_errors import check_undamped, frequency_rule
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
-_RESOLVED = 1.25  # Arithmetic: with this clearance from a reduced pole, the rule of the system has 7 digits for it too.
+# Arithmetic: with this clearance from a reduced pole, the rule of the system has 7 digits for it too.
+_REDUCED_POLE_CLEARANCE = 1.25
 
 
 @dataclass(eq=False)
@@ -37,8 +38,8 @@ class BandExcitation(Excitation):
     bandwidth: np.ndarray | None = None
 
     @property
-    def content(self) -> Content:
-        return Content.of_band(*self.domain)
+    def spectral_content(self) -> SpectralContent:
+        return SpectralContent.of_band(*self.domain)
 
     def on(self, system: System) -> 'BandExcitation':
         return replace(self, bandwidth=system.bandwidth)
@@ -129,7 +130,7 @@ class BandGramians(KernelGramians):
     def _expand(self, rom: SmallSystem) -> Expansion:
         response = self.response
         try:
-            rule = frequency_rule(rom, response.rule, _RESOLVED)
+            rule = frequency_rule(rom, response.rule, _REDUCED_POLE_CLEARANCE)
         except UndampedError as error:
             raise np.linalg.LinAlgError(str(error)) from error
         if rule is not response.rule:

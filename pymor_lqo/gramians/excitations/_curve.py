@@ -18,17 +18,18 @@ from pymor_lqo.gramians._stopping import AtLeastError
 from pymor_lqo.gramians._uncertainty import rounding_bound
 from pymor_lqo.gramians.excitations._band import BandExcitation, BandGramians, BandResponse
 from pymor_lqo.linalg.small._resolvent import MOST_HALVINGS, GaussRule
-from pymor_lqo.responses.frequency._direct_solves import Tones
-from pymor_lqo.responses.frequency._projected_response import Driven, steady_states
+from pymor_lqo.responses.frequency._direct_solves import HarmonicInputs
+from pymor_lqo.responses.frequency._projected_response import ProjectedResponse, steady_states
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._workspace import Needs, Roughness
 from pymor_lqo.systems.outputs._small_outputs import owners
 
-# By definition, the divisor is at least this share of its largest value within this ratio.
-_NOTCH, _AROUND = 0.01, 2 ** (1 / 3)
-_SMOOTH = 0.2  # Trade-off: the change of log(divisor) between two frequencies, at which no notch hides between them.
-# Trade-off: so many peaks of the error, with so many frequencies on each side, give its largest to 1%.
-_PEAKS, _ZOOM = 12, 8
+# By definition, the divisor is at least a hundredth of its largest value within a third of an octave.
+_NOTCH_DEPTH, _THIRD_OCTAVE = 0.01, 2 ** (1 / 3)
+# Trade-off: up to this change of log(divisor) between two frequencies, no notch hides between them.
+_MOST_LOG_STEP = 0.2
+# Trade-off: the 12 highest peaks of the error, with 8 more frequencies on each side, give its largest to 1%.
+_REFINED_PEAKS, _POINTS_PER_SIDE = 12, 8
 _NEAR_POLE = np.array([-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4])  # These distances from a resonance are in its half-widths.
 
 
@@ -58,13 +59,14 @@ class _Grid(NamedTuple):
     w: np.ndarray
     harmonics: np.ndarray
     divisors: np.ndarray  # They are indexed by case, output and frequency.
-    sensitivities: np.ndarray  # A change of the state moves the relative error so much, by case and frequency.
+    sensitivities: np.ndarray  # The derivatives of the relative error by the state, by case and frequency.
     magnification: float  # A relative change of the state moves it by at most this factor.
 
 
 def _largest_around(w: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return the largest value within the ratio `_AROUND` of each frequency, along the last axis."""
-    ends = np.column_stack([np.searchsorted(w, w / _AROUND), np.searchsorted(w, w * _AROUND, 'right')]).ravel()
+    """Return the largest value within the ratio `_THIRD_OCTAVE` of each frequency, along the last axis."""
+    first, last = np.searchsorted(w, w / _THIRD_OCTAVE), np.searchsorted(w, w * _THIRD_OCTAVE, 'right')
+    ends = np.column_stack([first, last]).ravel()
     return np.maximum.reduceat(np.concatenate([values, values[..., -1:]], axis=-1), ends, axis=-1)[..., ::2]
 
 
@@ -80,13 +82,14 @@ class CurveGramians(BandGramians):
 
     def __init__(self, system: SmallSystem, band: Band, amplitudes: np.ndarray) -> None:
         super().__init__(system, band)
-        self._amplitudes, self._watched = amplitudes, system.outputs.sample()
+        self._amplitudes, self._monitored = amplitudes, system.outputs.sample()
 
     def of(self, system: SmallSystem) -> 'CurveGramians':
         return CurveGramians(system, self._band, self._amplitudes)
 
-    def _driven(self, system: SmallSystem, w: np.ndarray) -> list[Driven]:
-        return [Driven(system, system.B[:, :len(u)] @ u[:, None], Tones.of(w, u)) for u in self._amplitudes.T]
+    def _driven(self, system: SmallSystem, w: np.ndarray) -> list[ProjectedResponse]:
+        return [ProjectedResponse(system, system.B[:, :len(u)] @ u[:, None], HarmonicInputs.of(w, u))
+                for u in self._amplitudes.T]
 
     def _near_poles(self, system: SmallSystem) -> np.ndarray:
         poles, (low, high) = system.eigenbasis.poles, self._band
@@ -96,9 +99,10 @@ class CurveGramians(BandGramians):
     def _on(self, system: SmallSystem, w: np.ndarray) -> _Grid:
         cases, outputs = self._driven(system, w), system.outputs
         harmonics = np.array([case.harmonics for case in cases])
-        sizes = np.array([outputs.pooled(np.abs(case).sum(axis=0)) for case in harmonics])
+        sizes = np.array([outputs.field_maxima(np.abs(case).sum(axis=0)) for case in harmonics])
         scales = outputs.sample(1)  # A field has one divisor.
-        divisors = np.maximum(sizes, _NOTCH * _largest_around(w, sizes[:, scales])[:, owners(scales, len(outputs))])
+        nearby = _largest_around(w, sizes[:, scales])[:, owners(scales, len(outputs))]
+        divisors = np.maximum(sizes, _NOTCH_DEPTH * nearby)
         divisors[np.array([case.is_negligible.all(axis=0) for case in cases])] = np.inf
         shares = (np.array([case.terms.sum(axis=0) for case in cases]) / (divisors + 1e-300)).max(axis=1)
         lengths = np.array([case.lengths for case in cases])
@@ -107,25 +111,25 @@ class CurveGramians(BandGramians):
     @cached_property
     def _grid(self) -> _Grid:
         """The curves of the model, at frequencies that resolve its resonances and its notches."""
-        system, (nodes, _) = self.system.with_outputs(self._watched), self._rule.nodes_and_weights()
+        system, (nodes, _) = self.system.with_outputs(self._monitored), self._rule.nodes_and_weights()
         w = np.unique(np.r_[nodes, [end for end in self._band if end]])
         for _ in range(MOST_HALVINGS):
             grid = self._on(system, w)
             steps = np.abs(np.diff(np.log(np.minimum(grid.divisors, 1e300)))).max(axis=(0, 1))
-            if not len(coarse := np.flatnonzero(steps > _SMOOTH)):
+            if not len(coarse := np.flatnonzero(steps > _MOST_LOG_STEP)):
                 break
             w = np.union1d(w, (w[coarse] + w[coarse + 1]) / 2)
         return grid
 
     def _errors(self, rom: SmallSystem, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The absolute and the relative errors of the watched outputs, by case, output and frequency."""
+        """The absolute and the relative errors of the monitored outputs, by case, output and frequency."""
         grid = self._grid
         if w is grid.w:
             full, divisors = grid.harmonics, grid.divisors
         else:
-            full = np.array([case.harmonics for case in self._driven(self.system.with_outputs(self._watched), w)])
+            full = np.array([case.harmonics for case in self._driven(self.system.with_outputs(self._monitored), w)])
             divisors = np.maximum(np.abs(full).sum(axis=1), _interpolated(w, grid.w, np.minimum(grid.divisors, 1e300)))
-        reduced = np.array([case.harmonics for case in self._driven(rom.with_outputs(self._watched), w)])
+        reduced = np.array([case.harmonics for case in self._driven(rom.with_outputs(self._monitored), w)])
         differences = np.abs(full - reduced).sum(axis=1)
         return differences, differences / divisors
 
@@ -144,8 +148,9 @@ class CurveGramians(BandGramians):
         w = np.union1d(self._grid.w, self._near_poles(rom))
         errors = self._errors(rom, w)[1].max(axis=(0, 1))
         is_peak = (errors >= np.r_[0, errors[:-1]]) & (errors >= np.r_[errors[1:], 0])
-        peaks = np.argsort(-errors * is_peak)[:_PEAKS]
-        around = np.linspace(w[np.maximum(peaks - 1, 0)], w[np.minimum(peaks + 1, len(w) - 1)], 2 * _ZOOM + 1)
+        peaks = np.argsort(-errors * is_peak)[:_REFINED_PEAKS]
+        below, above = w[np.maximum(peaks - 1, 0)], w[np.minimum(peaks + 1, len(w) - 1)]
+        around = np.linspace(below, above, 2 * _POINTS_PER_SIDE + 1)
         return self._at_all_points(rom, np.union1d(w, around))
 
     def _at_all_points(self, rom: SmallSystem, w: np.ndarray) -> Distance:
@@ -157,7 +162,7 @@ class CurveGramians(BandGramians):
         sizes, errors = np.zeros((2, self._amplitudes.shape[1], len(scales), len(w)))
         each = owners(scales, len(outputs))
         for case, u in enumerate(self._amplitudes.T):
-            tones = Tones.of(w, u)
+            tones = HarmonicInputs.of(w, u)
             states = [steady_states(system, system.B[:, :len(u)] @ u[:, None], tones) for system in (self.system, rom)]
             for points in chunks(len(outputs), 8 * len(w)):
                 piece = np.arange(points.start, points.stop)
@@ -167,8 +172,8 @@ class CurveGramians(BandGramians):
                 for table, X in ((sizes, full), (errors, full - reduced)):
                     largest = np.maximum.reduceat(np.abs(X).sum(axis=0), starts)
                     table[case, rows] = np.maximum(table[case, rows], largest)
-        is_zero = np.isinf(self._grid.divisors[:, np.searchsorted(self._watched, scales), :1])
-        divisors = np.where(is_zero, np.inf, np.maximum(sizes, _NOTCH * _largest_around(w, sizes)) + 1e-300)
+        is_zero = np.isinf(self._grid.divisors[:, np.searchsorted(self._monitored, scales), :1])
+        divisors = np.where(is_zero, np.inf, np.maximum(sizes, _NOTCH_DEPTH * _largest_around(w, sizes)) + 1e-300)
         return Distance.of_largest(errors.max(axis=2)[:, each], (errors / divisors).max(axis=2)[:, each])
 
     def norm(self) -> float:
@@ -195,9 +200,9 @@ class CurveGramians(BandGramians):
     def _scales(self) -> np.ndarray:
         """The reciprocal of the typical divisor of each output, for the responses as they are scaled in P."""
         outputs = self.system.outputs
-        gains = self._gains[:, None] ** (1 + outputs.is_quadratic[self._watched, None])
+        gains = self._gains[:, None] ** (1 + outputs.is_quadratic[self._monitored, None])
         scales = np.sqrt(np.mean((self._grid.divisors * gains) ** -2, axis=(0, 2)))
-        return scales[owners(self._watched, len(outputs))]
+        return scales[owners(self._monitored, len(outputs))]
 
     def _sources(self) -> np.ndarray:
         return self.system.outputs.scaled(self._scales).resized(self.system.order, 0).sources(self.L)

@@ -15,9 +15,10 @@ from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems._workspace import Needs
 
-# Trade-off: a compression that stalls within this factor of what rounding changes seldom gains more.
-_NEAR_ROUNDING = 30.0
-_BELOW_DATA = 1e-4  # Trade-off: an error this far below what the last digits of the data change is of no use to anyone.
+# Trade-off: a compression that stagnates within this factor of what rounding changes seldom gains more.
+_ROUNDING_FACTOR = 30.0
+# Trade-off: an error below this share of what the last digits of the matrices change is of no use to anyone.
+_SHARE_OF_DATA_ERROR = 1e-4
 
 
 class Excitation(Question[DenseGramians]):
@@ -40,7 +41,7 @@ class Excitation(Question[DenseGramians]):
     has_direct_terms: ClassVar[bool] = False  # Whether the error includes the terms with the input alone.
 
     domain: Domain
-    steady_inputs: int = 0  # So many leading inputs must have the exact steady state.
+    steady_inputs: int = 0  # The number of leading inputs whose steady state must be exact.
 
     @property
     @abstractmethod
@@ -80,14 +81,14 @@ class Excitation(Question[DenseGramians]):
             return False
         answer = answer.sampled
         if answer.rounds_in_data:
-            if error <= _BELOW_DATA and _is_within(error, _BELOW_DATA, answer):
+            if error <= _SHARE_OF_DATA_ERROR and _is_within(error, _SHARE_OF_DATA_ERROR, answer):
                 return True
             answer = answer.without_data_noise()
-        return stalled and (error <= 10 * CANCELLED or _is_within(error, _NEAR_ROUNDING, answer))
+        return stalled and (error <= 10 * CANCELLED or _is_within(error, _ROUNDING_FACTOR, answer))
 
 
 def _is_within(error: float, factor: float, gramians: DenseGramians) -> bool:
-    """Whether the error is at most so many times what rounding changes. The cheap bound is asked first."""
+    """Whether the error is at most `factor` times what rounding changes. The cheap bound is asked first."""
     try:
         return (error <= factor * gramians.rounding_bound
                 and error <= factor * gramians.distance(gramians.perturbed(1).system).relative)

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as spla
 
-from pymor_lqo.compression._question import Content
+from pymor_lqo.compression._question import SpectralContent
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.gramians._dense_gramians import DenseGramians, Expansion, KernelGramians
 from pymor_lqo.gramians._interface import log_growth, padded
@@ -37,8 +37,8 @@ class Impulse(Excitation):
                 'FLBTReductor or FLHNOIAReductor. Else choose a shorter interval or a lower order')
 
     @property
-    def content(self) -> Content:
-        return Content(self.domain, steady_inputs=self.steady_inputs)
+    def spectral_content(self) -> SpectralContent:
+        return SpectralContent(self.domain, steady_inputs=self.steady_inputs)
 
     def on(self, system: System) -> 'Impulse':
         return replace(self, bandwidth=system.bandwidth)

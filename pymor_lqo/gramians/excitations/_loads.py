@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymor_lqo.compression._question import Content
+from pymor_lqo.compression._question import SpectralContent
 from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._latest import Latest
@@ -32,7 +32,7 @@ from pymor_lqo.responses.time._check_times import (
     subdivided,
     time_weights,
 )
-from pymor_lqo.responses.time._input_spectrum import content_of, roughness_of
+from pymor_lqo.responses.time._input_spectrum import roughness_of, spectral_content_of
 from pymor_lqo.responses.time._propagator import propagator_for
 from pymor_lqo.responses.time._signals import Signal
 from pymor_lqo.responses.time._small_systems import SmallSimulation
@@ -41,19 +41,21 @@ from pymor_lqo.systems._system import System
 from pymor_lqo.systems._workspace import Needs
 from pymor_lqo.systems.outputs._small_outputs import SmallOutputs, owners
 
-_QUIET = 1e-3  # By definition, an output is measured against at least this share of its peak in the other cases.
-_SILENT_VECTORS = 60  # Trade-off: if so many vectors give no output, more seldom do, and the load is refused.
-# Trade-off: times on which a straight line misses an output by this share of its peak find that peak to 1.5%.
-_RESOLVED = 0.03
+# By definition, an output is measured against at least this share of its peak in the other cases.
+_LEAST_PEAK_SHARE = 1e-3
+_VECTORS_WITHOUT_OUTPUT = 60  # Trade-off: if 60 vectors give no output, more seldom do, and the load is refused.
+# Trade-off: times between which a straight line misses an output by this share of its peak find that peak to 1.5%.
+_INTERPOLATION_ERROR = 0.03
 _UNRESOLVED_SHARE = 2e-3  # Trade-off: in this share of the time it may miss by more, since no times resolve a jump.
-_SETTLED = 5e-3  # Trade-off: the search for a peak ends where no step may hide one that is higher by this share.
+_PEAK_TOLERANCE = 5e-3  # Trade-off: the search for a peak ends where no step may hide one that is higher by this share.
 _MOST_TIMES = 300_000  # Trade-off: with more times than this, each order of a search would take seconds.
-# Trade-off: P is summed from states with so many entries, since more hardly change its range.
-_SAMPLE_ENTRIES = 10_000_000
-# Trade-off: fewer samples of one response miss its content, and more add none.
+# Trade-off: P is summed from snapshots with ten million entries in all, since more hardly change its range.
+_SNAPSHOT_ENTRIES = 10_000_000
+# Trade-off: fewer samples of one response miss some of its directions, and more add none.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 256, 4096
-_HOT_POINTS = 128  # Trade-off: the peak of a field is nearly always at one of so many points with the largest means.
-_RUNS = 8  # Trade-off: so many runs together fill the matrix products, and take little memory.
+# Trade-off: the peak of a field is nearly always at one of the 128 points with the largest means.
+_PEAK_CANDIDATES = 128
+_RUNS_PER_BATCH = 8  # Trade-off: eight runs together fill the matrix products, and take little memory.
 
 
 @dataclass(eq=False)
@@ -71,10 +73,10 @@ class Loads(Excitation):
     has_initial_state: bool = False
 
     @cached_property
-    def content(self) -> Content:
+    def spectral_content(self) -> SpectralContent:
         from_zero = Interval(0, self.domain.t2)
-        # An initial state acts like an impulse, which has content everywhere.
-        content = Content(from_zero) if self.has_initial_state else content_of(self.signals, from_zero)
+        # An initial state acts like an impulse, which has all frequencies.
+        content = SpectralContent(from_zero) if self.has_initial_state else spectral_content_of(self.signals, from_zero)
         is_loaded = np.r_[np.any(list(map(_used, self.signals)), axis=0), [True] * self.has_initial_state]
         return replace(content, steady_inputs=self.steady_inputs, loaded=np.flatnonzero(is_loaded).tolist())
 
@@ -102,7 +104,7 @@ class Loads(Excitation):
         return LoadGramians(system, self)
 
     def difference(self, answer: DenseGramians, coarse: SmallSystem, goal: float) -> float:
-        is_early = answer.system.order < _SILENT_VECTORS and not answer.norm()
+        is_early = answer.system.order < _VECTORS_WITHOUT_OUTPUT and not answer.norm()
         return math.inf if is_early else answer.distance(coarse).relative
 
     def initial_error(self, gramians: Gramians, rom: SmallSystem) -> None:
@@ -149,20 +151,20 @@ class LoadGramians(DenseGramians):
         return LoadGramians(system, self._loads)
 
     @cached_property
-    def _watched(self) -> np.ndarray:
+    def _monitored(self) -> np.ndarray:
         """The outputs that the search looks at: of a field, a sample and the points with the largest means."""
         outputs = self.system.outputs
         chosen = outputs.sample()
         for signal in self._loads.signals if len(chosen) < len(outputs) else ():
             even = signal.with_times(np.linspace(*self._loads.domain, _FEWEST_SAMPLES))
             means, _ = outputs.moments(square_factor(self._states(self.system, even, self._loads.start)[:, 0].T))
-            shares = np.abs(means) / (outputs.pooled(np.abs(means)) + 1e-300)
-            chosen = np.union1d(chosen, np.argsort(-shares)[:_HOT_POINTS])
+            shares = np.abs(means) / (outputs.field_maxima(np.abs(means)) + 1e-300)
+            chosen = np.union1d(chosen, np.argsort(-shares)[:_PEAK_CANDIDATES])
         return chosen
 
     @cached_property
-    def _watching(self) -> SmallSystem:
-        return self.system.with_outputs(self._watched)
+    def _monitored_system(self) -> SmallSystem:
+        return self.system.with_outputs(self._monitored)
 
     def _run(self, system: SmallSystem, signal: Signal) -> _Outputs:
         simulation = SmallSimulation(system)
@@ -184,8 +186,8 @@ class LoadGramians(DenseGramians):
         for signal in self._loads.signals:
             times = check_times(signal, self._loads.domain, self.system.A)
             while True:
-                outputs = self._run(self._watching, signal.with_times(times[times >= self._loads.domain.t1]))
-                if len(times) > _MOST_TIMES / 4 or _is_resolved(outputs, self._watching.outputs):
+                outputs = self._run(self._monitored_system, signal.with_times(times[times >= self._loads.domain.t1]))
+                if len(times) > _MOST_TIMES / 4 or _is_resolved(outputs, self._monitored_system.outputs):
                     break
                 times = subdivided(times, 2)
             found.append((times, outputs))
@@ -200,13 +202,13 @@ class LoadGramians(DenseGramians):
 
         The peaks of the other cases count as if those had states of the same size, so a large case hides no small one.
         """
-        outputs = self._watching.outputs
-        peaks = np.array([outputs.pooled(case.peaks) for case in cases])
-        is_zero = (peaks <= CANCELLED * np.array([outputs.pooled(case.terms) for case in cases])).all(axis=0)
+        outputs = self._monitored_system.outputs
+        peaks = np.array([outputs.field_maxima(case.peaks) for case in cases])
+        is_zero = (peaks <= CANCELLED * np.array([outputs.field_maxima(case.terms) for case in cases])).all(axis=0)
         sizes = np.array([[case.size or 1.0] for case in cases])
         as_linear, as_quadratic = (scale * (peaks / scale).max(axis=0) for scale in (sizes, sizes**2))
         others = np.where(outputs.is_quadratic, np.minimum(as_linear, as_quadratic), as_linear)
-        return np.where(is_zero, np.inf, np.maximum(peaks, _QUIET * others))
+        return np.where(is_zero, np.inf, np.maximum(peaks, _LEAST_PEAK_SHARE * others))
 
     def _silent_cases(self) -> list[int]:
         return [number for number, case in enumerate(self._cases) if (case.peaks <= CANCELLED * case.terms).all()]
@@ -220,7 +222,7 @@ class LoadGramians(DenseGramians):
         return 0.0 if self._silent_cases() else 1.0
 
     def distance(self, rom: SmallSystem) -> Distance:
-        rom = rom.with_outputs(self._watched)
+        rom = rom.with_outputs(self._monitored)
         return self._largest(self._cases, [self._errors(rom, case) for case in self._cases])
 
     def _errors(self, rom: SmallSystem, case: _Outputs) -> np.ndarray:
@@ -232,27 +234,27 @@ class LoadGramians(DenseGramians):
 
     def final_distance(self, rom: SmallSystem, known: Distance) -> Distance:
         self._check_not_silent()
-        watched = rom.with_outputs(self._watched)
-        found = [self._searched(watched, case) for case in self._cases]
+        monitored = rom.with_outputs(self._monitored)
+        found = [self._searched(monitored, case) for case in self._cases]
         cases = [case for case, _ in found]
         distance = self._largest(cases, [errors for _, errors in found])
-        if len(self._watched) == len(rom.outputs):
+        if len(self._monitored) == len(rom.outputs):
             return distance
         # Each time costs much for a whole field, so the further ones are taken only if they have found more.
         return self._at_all_points(rom, self._cases if known.relative >= 0.99 * distance.relative else cases)
 
     def _searched(self, rom: SmallSystem, case: _Outputs) -> tuple[_Outputs, np.ndarray]:
         """Add times wherever an output or its error may have a higher peak. Return the outputs and their errors."""
-        pooled, errors = self._watching.outputs.pooled, self._errors(rom, case)
+        field_maxima, errors = self._monitored_system.outputs.field_maxima, self._errors(rom, case)
         for _ in range(MOST_GRADES):
             times, is_open = case.signal.times, np.zeros(len(errors) - 1, bool)
             for values in (case.values, errors):
-                limits = pooled((1 + _SETTLED) * np.abs(values).max(axis=0) + CANCELLED * case.terms)
+                limits = field_maxima((1 + _PEAK_TOLERANCE) * np.abs(values).max(axis=0) + CANCELLED * case.terms)
                 is_open |= may_exceed(times, values, limits)
             finer = subdivided(times, 4, is_open)
             if not len(times) < len(finer) <= _MOST_TIMES:
                 break
-            case = self._run(self._watching, case.signal.with_times(finer))
+            case = self._run(self._monitored_system, case.signal.with_times(finer))
             errors = self._errors(rom, case)
         return case, errors
 
@@ -266,12 +268,12 @@ class LoadGramians(DenseGramians):
                               for system, Z in zip((self.system, rom), both, strict=True))
                 peaks[case] = np.maximum(peaks[case], np.abs(y).max(axis=0, initial=0))
                 differences[case] = np.maximum(differences[case], np.abs(y - reduced).max(axis=0, initial=0))
-        peaks = np.maximum(rom.outputs.pooled(peaks.T).T, self._of_all(self._peaks(cases)))
+        peaks = np.maximum(rom.outputs.field_maxima(peaks.T).T, self._of_all(self._peaks(cases)))
         return Distance.of_largest(differences, differences / peaks)
 
     def _of_all(self, values: np.ndarray) -> np.ndarray:
-        """Give each output of the system the pooled value of the watched output that stands for it."""
-        return values[:, owners(self._watched, len(self.system.outputs))]
+        """Give each output of the system the value of the monitored output that stands for it."""
+        return values[:, owners(self._monitored, len(self.system.outputs))]
 
     @cached_property
     def rounding_bound(self) -> float:
@@ -282,7 +284,7 @@ class LoadGramians(DenseGramians):
     def _quadrature(self) -> list[tuple[Signal, np.ndarray]]:
         """The rule for each case: its signal with the nodes as output times, and the roots of the weights."""
         runs = sum(_count_runs(signal) for signal in self._loads.signals)
-        count = np.clip(_SAMPLE_ENTRIES // (runs * self.system.order), _FEWEST_SAMPLES, _MOST_SAMPLES)
+        count = np.clip(_SNAPSHOT_ENTRIES // (runs * self.system.order), _FEWEST_SAMPLES, _MOST_SAMPLES)
         rules = []
         for signal, (times, _) in zip(self._loads.signals, self._resolved, strict=True):
             if len(times) > count:  # Even strides could lock on to a period.
@@ -360,10 +362,10 @@ class LoadGramians(DenseGramians):
 def _is_resolved(outputs: _Outputs, kinds: SmallOutputs) -> bool:
     """Whether each output is near the line between its neighbours, nearly everywhere."""
     steps = np.diff(outputs.signal.times)[:, None]
-    sizes = kinds.pooled(outputs.peaks + CANCELLED / _RESOLVED * outputs.terms + 1e-300)
+    sizes = kinds.field_maxima(outputs.peaks + CANCELLED / _INTERPOLATION_ERROR * outputs.terms + 1e-300)
     misses = off_line(outputs.signal.times, outputs.values) / sizes
     is_even = np.abs(np.log(steps[1:] / steps[:-1]))[:, 0] < 0.5
-    missed = (misses.max(axis=1) > 4 * _RESOLVED) & is_even  # The line spans two steps.
+    missed = (misses.max(axis=1) > 4 * _INTERPOLATION_ERROR) & is_even  # The line spans two steps.
     return bool(steps[1:, 0] @ missed <= _UNRESOLVED_SHARE * steps.sum())
 
 
@@ -386,7 +388,7 @@ def _runs(signal: Signal, start: np.ndarray) -> Iterator[tuple[Signal, np.ndarra
     def masked(masks: np.ndarray) -> Signal:
         return replace(signal, powers=signal.powers * masks[:, None], values=signal.values * masks)
 
-    for first in range(0, len(used), _RUNS):
-        yield masked(used[first:first + _RUNS]), 0 * start
+    for first in range(0, len(used), _RUNS_PER_BATCH):
+        yield masked(used[first:first + _RUNS_PER_BATCH]), 0 * start
     if start.any():
         yield masked(0 * used[:1]), start

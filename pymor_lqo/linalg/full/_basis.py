@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
 from pymor_lqo.core._arithmetic import RANK_TOL, ROUNDOFF
 
-_BLOCK = 32  # Trade-off: so many vectors make matrix products efficient, and take little memory.
+_BLOCK_VECTORS = 32  # Trade-off: blocks of 32 vectors make matrix products efficient, and take little memory.
 _PAIR = 2  # Trade-off: products with the two parts of a complex solve are twice as fast one at a time.
 
 
@@ -20,7 +20,7 @@ class IndefiniteProductError(ArithmeticError):
     """A vector has a negative squared norm."""
 
 
-def blocks_of(X: VectorArray, width: int = _BLOCK) -> Iterator[VectorArray]:
+def blocks_of(X: VectorArray, width: int = _BLOCK_VECTORS) -> Iterator[VectorArray]:
     """Views of at most `width` vectors each."""
     for start in range(0, len(X), width):
         yield X[start:min(start + width, len(X))]

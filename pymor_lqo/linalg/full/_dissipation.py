@@ -18,7 +18,8 @@ from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.linalg.full._second_order_pencil import SecondOrderOperators, SecondOrderPencil
 from pymor_lqo.linalg.full._transformations import looks_definite, looks_dissipative
 
-_PROBES = 4  # Trade-off: with their rates, so many random states show nearly any growth, at the cost of as many solves.
+# Trade-off: with their rates, four random states show nearly any growth, at the cost of four solves.
+_PROBED_STATES = 4
 
 
 def opaque_geometry(pencil: Pencil, B: VectorArray) -> Geometry:
@@ -66,7 +67,7 @@ def _of_mass(pencil: Pencil, symmetric: bool = False, dissipative: bool = False)
 def _dissipates(geometry: Geometry, G: Matrix) -> bool:
     """Whether the energy falls on the span of a few random states and their rates."""
     pencil = geometry.pencil
-    probes = np.random.default_rng(0).standard_normal((G.shape[0], _PROBES)) / np.sqrt(G.diagonal())[:, None]
+    probes = np.random.default_rng(0).standard_normal((G.shape[0], _PROBED_STATES)) / np.sqrt(G.diagonal())[:, None]
     X = pencil.confine(pencil.A.source.from_numpy(probes))
     X.append(pencil.solve_mass(pencil.A.apply(X)))
     squares = X.norm2(geometry.product)

@@ -14,7 +14,7 @@ class Galerkin:
     def __init__(self, geometry: Geometry, start: VectorArray) -> None:
         self.geometry, self.pencil = geometry, geometry.pencil
         self.basis = geometry.empty_basis()
-        self._front = self.basis.extend(start)
+        self._last_block = self.basis.extend(start)
         self._start = self.basis.coordinates(start)
         self._form = Form(lambda X: geometry.test(geometry.pencil.A.apply(X)), geometry.symmetric)
         self.stride = max(len(self.basis), 1)  # Fewer vectors than this may leave some part of the response untouched.
@@ -36,9 +36,9 @@ class Galerkin:
 
     def step(self, shift: complex) -> bool:
         """Add (sE − A)⁻¹ E times the newest vectors. Those that bring nothing new are not continued."""
-        added = self.basis.extend(self._solve(shift, self.pencil.E.apply(self._front)))
+        added = self.basis.extend(self._solve(shift, self.pencil.E.apply(self._last_block)))
         if len(added):
-            self._front = added[max(len(added) - len(self._front), 0):].copy()
+            self._last_block = added[max(len(added) - len(self._last_block), 0):].copy()
         return bool(len(added))
 
     def _solve(self, shift: complex, V: VectorArray) -> VectorArray:

@@ -23,7 +23,7 @@ class Traits(NamedTuple):
     take_complex_shifts: bool  # Other solvers are not tried with them, since a backend may fail or hang.
     solver: str | None  # The name of the solver that has run, if any has.
     are_costly: bool  # The factors fill in as those of a solid do.
-    fill: float  # The latest factors have so many entries in a row.
+    fill: float  # The entries in a row of the latest factors.
 
 
 class Explicit(Protocol):

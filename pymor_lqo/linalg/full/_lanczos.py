@@ -13,8 +13,8 @@ from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._basis import Basis
 from pymor_lqo.linalg.full._factorization import Factors
 
-_RESIDUAL = 1e-5  # Arithmetic: this leaves an eigenvalue ten digits, and one more solve then improves its vector.
-_LONGEST = 8  # Trade-off: a basis of more times the wanted vectors costs more in orthogonalization than a restart.
+_RESIDUAL = 1e-5  # Trade-off: this leaves an eigenvalue ten digits, and one more solve then improves its vector.
+_BASIS_PER_MODE = 8  # Trade-off: beyond eight vectors for each wanted one, orthogonalization costs more than a restart.
 
 
 def dominant_eigenpairs(factors: Factors, M: Matrix, count: int, block: int) -> tuple[np.ndarray, np.ndarray, float]:
@@ -27,7 +27,7 @@ def dominant_eigenpairs(factors: Factors, M: Matrix, count: int, block: int) -> 
     def image(X: VectorArray) -> VectorArray:
         return space.from_numpy(factors.solve(mass.apply(X).to_numpy()))
 
-    longest = _LONGEST * (count + block)
+    longest = _BASIS_PER_MODE * (count + block)
     basis = Basis(space, mass, longest)
     basis.extend(image(space.from_numpy(np.random.default_rng(0).standard_normal((space.dim, block)))))
     T = np.zeros((len(basis), 0))  # The images of the leading vectors have these coordinates.

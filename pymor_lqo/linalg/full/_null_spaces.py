@@ -15,11 +15,13 @@ from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._scaling import equilibration, scaled, typical_square
 from pymor_lqo.linalg.full._transformations import Change, cleaned, occupied
 
-SLOW_PART = 500  # Trade-off: the null vectors of a part with more states fill in every later factorization.
+# Trade-off: the null vectors of a coupled block with more states fill in every later factorization.
+LARGEST_NULL_BLOCK = 500
 _REMEDY = 'Choose the states and equations so that the algebraic ones have zero columns and rows there.'
-_MASSLESS = 1e-9  # Arithmetic: a motion with less than this share of the mass on the diagonal follows a force at once.
-_SWEEPS = 4  # Arithmetic: each sweep multiplies the part of a response that has a mass by about that share.
-_CORRECTIONS = 3  # Arithmetic: so many rounds of refinement restore what the rounding of the mass lets the sweeps lose.
+# Trade-off: a motion with less than this share of the mass on the diagonal follows a force at once.
+_MASSLESS_SHARE = 1e-9
+_FILTER_STEPS = 4  # Trade-off: each step multiplies the part of a response that has a mass by about that share.
+_REFINEMENTS = 3  # Trade-off: three rounds of refinement restore what the rounding of the mass lets those steps lose.
 
 
 def separated(matrix: Matrix, rows: np.ndarray, columns: np.ndarray,
@@ -49,7 +51,7 @@ def separated(matrix: Matrix, rows: np.ndarray, columns: np.ndarray,
             with threads_for(max(piece.shape) ** 3):
                 left, values, right = spla.svd(piece.toarray())
             rank = int(np.sum(values > ROUNDOFF * values[0]))
-            if SLOW_PART < rank < len(values):
+            if LARGEST_NULL_BLOCK < rank < len(values):
                 slow = max(slow, len(values))
             equations.replace(i, left[:, rank:])
             states.replace(j, right[rank:].T)
@@ -105,18 +107,18 @@ class NullSpaceSolver:
     def __init__(self, mass: Matrix, stiffness: Matrix) -> None:
         self._massive = massive = np.flatnonzero(mass.diagonal())
         M, self._K = (sps.csc_array(X[massive][:, massive]) for X in (mass, stiffness))
-        shift = typical_square(M, self._K) / _MASSLESS
+        shift = typical_square(M, self._K) / _MASSLESS_SHARE
         self._factors = Factorization(sps.csc_array(self._K + shift * M))
 
     def solve(self, forces: np.ndarray) -> np.ndarray:
         K, F, response = self._K, forces[self._massive], np.zeros_like(forces)
         # A force on what has a mass leaves only rounding here, which is far below its static response.
         static = np.abs(F / np.maximum(np.abs(K.diagonal()), 1e-300)[:, None]).max(axis=0)
-        acting = np.flatnonzero(np.abs(self._factors.solve(F)).max(axis=0) > 1e2 * _MASSLESS * static)
+        acting = np.flatnonzero(np.abs(self._factors.solve(F)).max(axis=0) > 1e2 * _MASSLESS_SHARE * static)
         moved = np.zeros_like(F[:, acting])
-        for _ in range(_CORRECTIONS):
+        for _ in range(_REFINEMENTS):
             correction = self._factors.solve(F[:, acting] - K @ moved)
-            for _ in range(_SWEEPS):
+            for _ in range(_FILTER_STEPS):
                 correction = self._factors.solve(K @ correction)
             moved += correction
         moved[np.abs(moved) <= ROUNDOFF * np.abs(moved).max(axis=0)] = 0  # It is accurate against its length only.

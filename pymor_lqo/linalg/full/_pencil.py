@@ -24,8 +24,8 @@ from pymor_lqo.linalg.full._implicit import Combination, ImplicitPair, Solve, Tr
 from pymor_lqo.linalg.full._lu import ConjugateGradients, LUSolver
 from pymor_lqo.linalg.full._scaling import typical_square
 
-# Trade-off: from so many states on, a factorization costs more than a few iterative solves, or than starting a thread.
-_LARGE = 20_000
+# Trade-off: from this order on, a factorization costs more than a few iterative solves, or than starting a thread.
+_LARGE_ORDER = 20_000
 _SINGULAR_E = 'E is singular, which is supported only where A and E are NumPy or SciPy matrices.'
 
 
@@ -109,7 +109,7 @@ class Pencil:
 
         The result need not be exact. It only gives a vector of a basis, and a projection is exact on any basis.
         """
-        if not self.has_matrices or self.own_solver or len(V) != 1 or V.dim < _LARGE:
+        if not self.has_matrices or self.own_solver or len(V) != 1 or V.dim < _LARGE_ORDER:
             return None
         if (iteration := self._iterations.get(shift)) is None:
             iteration = self._iterations[shift] = ConjugateGradients(matrix_of(self._operator(shift), 'A'))
@@ -132,7 +132,7 @@ class Pencil:
 
         SuperLU uses one core only. The factors of a solid take too much memory to be made before they are needed.
         """
-        if not self.has_matrices or self.own_solver or self.dimension < _LARGE or len(shifts := foreseen()) < 2:
+        if not self.has_matrices or self.own_solver or self.dimension < _LARGE_ORDER or len(shifts := foreseen()) < 2:
             return
         operators, nothing = list(map(self._operator, shifts)), self.A.source.empty()
         if not self._factorizer.pattern_of(matrix_of(operators[0], 'A').tocsc()).is_heavy:

@@ -14,7 +14,8 @@ from pymor_lqo.linalg.full._exact_products import ExactProduct
 from pymor_lqo.linalg.full._stiffness import Stiffness
 from pymor_lqo.linalg.small._least_squares import least_squares
 
-_SOFT = 1e-9  # Trade-off: exact products cost three plain ones, and a mode gets them from this share of rounding on.
+# Trade-off: exact products cost three plain ones, and a mode gets them once rounding is this share of its stiffness.
+_EXACT_PRODUCT_SHARE = 1e-9
 
 
 class Images:
@@ -99,7 +100,7 @@ class StiffForm(Form):
         form, noise = X.T @ plain @ X, EPS / 2 * np.einsum('ij,ij->j', X, sizes @ X)
         # A mode has the errors of all vectors that it is made of, also where it does not move their stiff parts.
         rounding = EPS * (sizes.diagonal() @ X**2 / 2 + np.einsum('ij,ij->j', np.abs(X), np.abs(plain) @ np.abs(X)))
-        soft = np.flatnonzero(rounding > _SOFT * (np.abs(form.diagonal()) + least))
+        soft = np.flatnonzero(rounding > _EXACT_PRODUCT_SHARE * (np.abs(form.diagonal()) + least))
         for block in np.array_split(soft, len(soft) // 32 + 1) if len(soft) else ():
             columns = X.T @ (U.to_numpy().T @ (self._exact @ (U.to_numpy() @ X[:, block])))
             if self._symmetric:

@@ -10,8 +10,8 @@ from pymor_lqo.core._arithmetic import HUGE
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._graphs import graph_of, matched_rows, search_from, uncoupled_parts
 
-# Arithmetic: each sweep about halves the exponents that are left, so these span the whole range of numbers.
-_SWEEPS = 40
+# Trade-off: each iteration about halves the exponents that are left, so 40 are ample for the whole range of numbers.
+_RUIZ_ITERATIONS = 40
 
 
 def power_of_two(x: np.ndarray) -> np.ndarray:
@@ -32,7 +32,7 @@ def equilibration(sizes: Matrix, fixed_rows: np.ndarray | None = None,
                   fixed_columns: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Powers of two that bring the row and column sums of a nonnegative matrix near 1. Fixed ones are 1."""
     rows, columns = np.ones(sizes.shape[0]), np.ones(sizes.shape[1])
-    for _ in range(_SWEEPS):
+    for _ in range(_RUIZ_ITERATIONS):
         sums = [rows * (sizes @ columns), columns * (sizes.T @ rows)]
         for scale, total, fixed in zip((rows, columns), sums, (fixed_rows, fixed_columns), strict=True):
             total[total == 0 if fixed is None else (total == 0) | fixed] = 1
@@ -112,7 +112,7 @@ def balancing(sizes: Matrix) -> np.ndarray:
     scale away the direction of a flow, by factors that grow exponentially along it.
     """
     d = np.ones(sizes.shape[0])
-    for _ in range(_SWEEPS):
+    for _ in range(_RUIZ_ITERATIONS):
         rows, columns = sizes @ d / d, sizes.T @ (1 / d) * d
         d = d * np.divide(rows, columns, out=np.ones_like(d), where=(rows > 0) & (columns > 0)) ** 0.25
     return d

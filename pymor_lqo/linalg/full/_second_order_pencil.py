@@ -19,7 +19,7 @@ from pymor_lqo.linalg.full._lu import Solved
 from pymor_lqo.linalg.full._pencil import Pencil, assembled_sum
 from pymor_lqo.linalg.full._projected import Form
 
-_PROBED_LOADS = 3  # Trade-off: so many loads and their images tell the symmetry; each basis checks it again.
+_PROBED_LOADS = 3  # Trade-off: three loads and their images tell the symmetry; each basis checks it again.
 
 
 class SecondOrder(ABC):

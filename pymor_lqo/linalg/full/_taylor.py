@@ -10,7 +10,7 @@ from pymor_lqo.core._arithmetic import EPS, HUGE
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._scaling import largest_row_sum
 
-_REACH = 4.0  # Trade-off: this is ‖A‖h of a step. Longer steps need fewer products, but their terms cancel.
+_STEP_NORM = 4.0  # Trade-off: this is ‖A‖h of a step. Longer steps need fewer products, but their terms cancel.
 
 
 class TaylorStepper:
@@ -24,7 +24,7 @@ class TaylorStepper:
         For each step, yield its length h, the terms of x(θh) = Σₖ terms[k] θᵏ, and x(h).
         """
         forces = np.zeros((0, len(x))) if forces is None else forces
-        count, degrees = max(math.ceil(self.norm * length / _REACH), 1), np.arange(len(forces))
+        count, degrees = max(math.ceil(self.norm * length / _STEP_NORM), 1), np.arange(len(forces))
         h = length / count
         binomials, gaps = comb(degrees, degrees[:, None]), np.maximum(degrees - degrees[:, None], 0)
         for step in range(count):

@@ -12,7 +12,7 @@ from pymor_lqo.core._checks import is_diagonal, is_symmetric
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.small._flow import balanced
 
-_TRUSTED = 1e-9  # Arithmetic: eigenvectors that keep a response this accurate leave three digits to spare.
+_TRUSTED_ERROR = 1e-9  # Trade-off: eigenvectors that keep a response this accurate leave three digits to spare.
 
 
 class BlockForm(NamedTuple):
@@ -48,9 +48,9 @@ class Eigenbasis:
 
     def is_accurate(self, distances: np.ndarray) -> bool:
         """Whether (s − A)⁻¹ is right wherever s has these distances from the poles."""
-        if not self.condition <= _TRUSTED / EPS:
+        if not self.condition <= _TRUSTED_ERROR / EPS:
             return False
-        return bool((self._couplings <= _TRUSTED * np.maximum(distances, distances[:, None])).all())
+        return bool((self._couplings <= _TRUSTED_ERROR * np.maximum(distances, distances[:, None])).all())
 
     @cached_property
     def blocked(self) -> 'BlockForm':
@@ -58,7 +58,7 @@ class Eigenbasis:
 
         The poles whose eigenvectors are too close to each other, such as those of a rigid body, share one block.
         """
-        is_close = ~(self._conditions <= math.sqrt(_TRUSTED / EPS))
+        is_close = ~(self._conditions <= math.sqrt(_TRUSTED_ERROR / EPS))
         if not is_close.any():
             return BlockForm(np.diag(self.poles), 0, self.vectors, self.inverse)
         T, Z, size = spla.schur(self._A, 'complex', sort=lambda pole: is_close[np.abs(self.poles - pole).argmin()])
@@ -69,7 +69,7 @@ class Eigenbasis:
             Z = np.hstack([Z[:, first], (Z[:, rest] - Z[:, first] @ X / scale) @ right])
             inverse = np.vstack([inverse[first] + X @ inverse[rest] / scale, left @ inverse[rest]])
             T = spla.block_diag(T[first, first], np.diag(poles))
-        is_split = size and _conditions(Z, inverse).max() <= math.sqrt(_TRUSTED / EPS)
+        is_split = size and _conditions(Z, inverse).max() <= math.sqrt(_TRUSTED_ERROR / EPS)
         return BlockForm(T, size if is_split else len(T), self._scales[:, None] * Z, inverse / self._scales)
 
     def real_form(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -87,7 +87,7 @@ def _of_symmetric(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The slow poles of a stiff matrix come from its Cholesky factor, which has only the root of its condition."""
     poles, vectors = np.linalg.eigh(A)
     noise = len(A) * EPS * np.abs(poles).max()
-    if noise <= _TRUSTED * np.abs(poles).min() or poles[-1] > noise:
+    if noise <= _TRUSTED_ERROR * np.abs(poles).min() or poles[-1] > noise:
         return poles, vectors
     factor, has_failed = spla.lapack.dpotrf(2 * noise * np.eye(len(A)) - A)
     if has_failed:

@@ -10,11 +10,11 @@ from scipy.linalg.lapack import dgebal
 
 from pymor_lqo.core._arithmetic import HUGE
 
-TAYLOR_TERMS = 16  # Arithmetic: so many terms are exact to rounding where ‖A‖h ≤ 1/2.
+TAYLOR_TERMS = 16  # Arithmetic: 16 terms are exact to rounding where ‖A‖h ≤ 1/2.
 _INVERSE_FACTORIALS = np.array([1 / math.factorial(k) for k in range(TAYLOR_TERMS + 1)])
-# Arithmetic: after so many, the ratio of the longest time to the shortest nears the root of `HUGE`.
+# Arithmetic: after 250 doublings, the ratio of the longest time to the shortest nears the root of `HUGE`.
 _MOST_DOUBLINGS = 250
-# Arithmetic: if the diagonal of a square cancels so much, each further squaring loses three digits.
+# Trade-off: if the diagonal of a square cancels by this factor, each further squaring loses three digits.
 _MOST_CANCELLATION = 1e3
 
 Result = TypeVar('Result')
@@ -78,7 +78,7 @@ def speed(A: np.ndarray) -> float:
 def halvings(A: np.ndarray, t: float) -> int:
     """How often t must be halved to give a step h with ‖A‖h ≤ 1/2.
 
-    A Taylor step passes only so many links of a chain as it has terms. What arrives at the end of a long one may be
+    A Taylor step passes only as many links of a chain as it has terms. What arrives at the end of a long one may be
     tiny and still be all that an output sees. So a matrix whose zeros allow such a chain gets a step for each link.
     """
     may_be_chain = len(A) > TAYLOR_TERMS and np.count_nonzero(A) <= (len(A) + 3) * len(A) / 2

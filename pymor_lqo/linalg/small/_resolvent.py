@@ -19,12 +19,13 @@ from pymor_lqo.linalg.small._flow import balanced
 PANEL_NODES = 12
 _POINTS, _WEIGHTS = legendre.leggauss(PANEL_NODES)
 _TO_LEGENDRE = np.linalg.inv(legendre.legvander(_POINTS, len(_POINTS) - 1))
-# Arithmetic: the rule has 9 digits if the distances of a pole from the two ends of a panel add up to so many widths.
+# Arithmetic: the rule has 9 digits if the distances of a pole from the two ends of a panel add up to 1.5 widths.
 CLEARANCE = 1.5
-MOST_HALVINGS = 12  # Trade-off: a response that is still rough after so many has a pole or a zero there.
+# Trade-off: a response that is still rough after twelve halvings of a panel has a pole or a zero there.
+MOST_HALVINGS = 12
 _ENTRIES_PER_STATE = 16  # Trade-off: with a larger triangular block, solves at each point are cheaper.
-# Trade-off: so many rows of a triangular system are eliminated in a loop, and the rest by one matrix product.
-_BLOCK = 48
+# Trade-off: 48 rows of a triangular system are eliminated in a loop, and the rest by one matrix product.
+_BLOCK_ROWS = 48
 
 
 class UndampedError(ValueError):
@@ -136,8 +137,8 @@ def _product(matrix: np.ndarray, X: np.ndarray) -> np.ndarray:
 
 def _substituted(T: np.ndarray, points: np.ndarray, X: np.ndarray) -> np.ndarray:
     """(s − T)⁻¹ X for an upper triangular T, in place."""
-    for stop in range(len(T), 0, -_BLOCK):
-        start = max(stop - _BLOCK, 0)
+    for stop in range(len(T), 0, -_BLOCK_ROWS):
+        start = max(stop - _BLOCK_ROWS, 0)
         for i in range(stop - 1, start - 1, -1):
             X[i] += _product(T[i, i + 1:stop], X[i + 1:stop])
             X[i] /= (points - T[i, i])[:, None]

@@ -1,4 +1,4 @@
-"""The harmonic response at one frequency, by elimination on the equations as the user gave them."""
+"""The harmonic response at one frequency, by a direct solve of the equations as the user gave them."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,15 +12,16 @@ from pymor_lqo.linalg.small._resolvent import UndampedError
 from pymor_lqo.responses.time._signals import TOLERANCE
 from pymor_lqo.systems._equations import Elimination, Equations, Solution
 
-NO_DIGIT = 0.1  # Arithmetic: a result that rounding moves by this share has no digit left.
+NO_DIGIT = 0.1  # Arithmetic: a result that rounding moves by a tenth has no digit left.
 _LIMIT_TERMS = 4  # Trade-off: a longer series toward a pole allows a larger distance, but magnifies rounding.
 _CONVERGED_TERM = 1e-4  # Trade-off: a series has a limit if its last term is this share of its first at most.
 # Arithmetic: at this share of a typical rate from a double pole, a state still has half of its digits.
-_FIRST_DISTANCE = 1e-4
-_MOST_DISTANCES = 10  # Arithmetic: so many steps toward a pole use up all digits of a typical rate.
+_FIRST_POLE_DISTANCE = 1e-4
+# Trade-off: each step toward a pole takes a digit or more, so ten leave nothing of a typical rate.
+_MOST_STEPS_TO_POLE = 10
 
 
-class Tones(NamedTuple):
+class HarmonicInputs(NamedTuple):
     """Harmonic inputs. The one at the frequency `w[k]` has the amplitude `amplitudes[:, cases[k]]`."""
 
     w: np.ndarray
@@ -28,7 +29,7 @@ class Tones(NamedTuple):
     amplitudes: np.ndarray
 
     @classmethod
-    def of(cls, w: np.ndarray, amplitude: np.ndarray) -> 'Tones':
+    def of(cls, w: np.ndarray, amplitude: np.ndarray) -> 'HarmonicInputs':
         return cls(w, np.zeros(len(w), int), amplitude[:, None])
 
     @property
@@ -36,21 +37,21 @@ class Tones(NamedTuple):
         """The amplitudes, with one column for each frequency."""
         return self.amplitudes[:, self.cases]
 
-    def where(self, chosen: np.ndarray | slice) -> 'Tones':
-        return Tones(self.w[chosen], self.cases[chosen], self.amplitudes)
+    def where(self, chosen: np.ndarray | slice) -> 'HarmonicInputs':
+        return HarmonicInputs(self.w[chosen], self.cases[chosen], self.amplitudes)
 
 
-class Exact(NamedTuple):
+class DirectResponse(NamedTuple):
     """The harmonics of the outputs, with what rounding may have done to their `parts`. The last axis counts tones."""
 
     harmonics: np.ndarray
     errors: np.ndarray  # These come from the computation,
-    doubts: np.ndarray  # and these from the last digits of the matrices.
+    uncertainties: np.ndarray  # and these from the last digits of the matrices.
 
     @property
     def is_noise(self) -> np.ndarray:
         """Which parts are zero to working precision, as by symmetry or in a notch."""
-        return NO_DIGIT * parts(self.harmonics) <= self.doubts
+        return NO_DIGIT * parts(self.harmonics) <= self.uncertainties
 
 
 def parts(harmonics: np.ndarray) -> np.ndarray:
@@ -64,30 +65,32 @@ def nudged(X: np.ndarray, share: float = EPS) -> np.ndarray:
     return X * (1 + share * np.random.default_rng(0).choice([-1.0, 1.0], X.shape))
 
 
-def evaluated(elimination: Elimination, solution: Solution, u: np.ndarray) -> Exact:
+def evaluated(elimination: Elimination, solution: Solution, u: np.ndarray) -> DirectResponse:
     z = solution.state
-    states = np.hstack([z, z + solution.correction, z + solution.doubt, nudged(z)])
+    states = np.hstack([z, z + solution.correction, z + solution.uncertainty, nudged(z)])
     harmonics = elimination.equations.harmonics(states, np.tile(u[:, None], states.shape[1]), elimination.s)
     changes = parts(harmonics[..., 1:] - harmonics[..., :1])
-    return Exact(harmonics[..., :1], changes[..., :1], changes[..., 1:].max(axis=-1, keepdims=True))
+    return DirectResponse(harmonics[..., :1], changes[..., :1], changes[..., 1:].max(axis=-1, keepdims=True))
 
 
 def state_uncertainty(elimination: Elimination, solution: Solution) -> float:
     """Return the relative change of the state by rounding. It is measured by the terms of a typical equation."""
-    equations, changes = elimination.equations, np.abs(np.hstack([solution.doubt, solution.correction])).max(axis=1)
+    equations = elimination.equations
+    changes = np.abs(np.hstack([solution.uncertainty, solution.correction])).max(axis=1)
     states = np.column_stack([solution.state, changes])
     sizes, moved = equations.terms(elimination.s, states, np.zeros((equations.inputs, 1))).T
     return float(np.median(moved[sizes > 0] / sizes[sizes > 0])) if sizes.any() else 0.0
 
 
-def limit_at_pole(equations: Equations, eliminated: Callable[[complex], Elimination], w: float, u: np.ndarray) -> Exact:
+def limit_at_pole(equations: Equations, eliminated: Callable[[complex], Elimination], w: float,
+                  u: np.ndarray) -> DirectResponse:
     """Return the limit of the outputs as s nears a pole from the right. It exists if they do not see that pole.
 
     A free rotor, for one, has a steady speed, although its angle grows without end. The limit is taken from as near as
     rounding allows, so that no slow pole is missed. Raises `UndampedError` if there is none.
     """
-    distance, limit, was_rough = _FIRST_DISTANCE * equations.typical_rate, None, None
-    for _ in range(_MOST_DISTANCES):
+    distance, limit, was_rough = _FIRST_POLE_DISTANCE * equations.typical_rate, None, None
+    for _ in range(_MOST_STEPS_TO_POLE):
         near, uncertainty = None, 1.0
         with suppress(InversionError):
             elimination = eliminated(max(distance, EPS * w) + 1j * w)
@@ -101,7 +104,7 @@ def limit_at_pole(equations: Equations, eliminated: Callable[[complex], Eliminat
         if near is None:
             break
         # More rounding is borne as long as the series has no limit.
-        is_rough = near.errors + near.doubts > (TOLERANCE if limit else NO_DIGIT**2) * parts(near.harmonics)
+        is_rough = near.errors + near.uncertainties > (TOLERANCE if limit else NO_DIGIT**2) * parts(near.harmonics)
         if was_rough is not None and (is_rough & ~was_rough).any():
             break
         limit, was_rough = _by_series(elimination, solution.state, u, near, is_rough), is_rough
@@ -113,8 +116,8 @@ def limit_at_pole(equations: Equations, eliminated: Callable[[complex], Eliminat
     return limit
 
 
-def _by_series(elimination: Elimination, z: np.ndarray, u: np.ndarray, near: Exact,
-               is_noise: np.ndarray) -> Exact | None:
+def _by_series(elimination: Elimination, z: np.ndarray, u: np.ndarray, near: DirectResponse,
+               is_noise: np.ndarray) -> DirectResponse | None:
     """Go from the state z at s to the imaginary axis by Taylor's series. Return `None` if the outputs diverge."""
     equations, terms = elimination.equations, [z]
     while len(terms) < _LIMIT_TERMS:
@@ -124,4 +127,4 @@ def _by_series(elimination: Elimination, z: np.ndarray, u: np.ndarray, near: Exa
     errors = parts(limit - earlier) * ~is_noise
     if (errors > _CONVERGED_TERM * parts(near.harmonics)).any():
         return None
-    return Exact(limit, errors, errors + near.errors + near.doubts)
+    return DirectResponse(limit, errors, errors + near.errors + near.uncertainties)

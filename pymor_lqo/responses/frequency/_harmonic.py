@@ -7,20 +7,21 @@ import numpy as np
 from pymor.core.exceptions import InversionError
 
 from pymor_lqo.compression._compression import Budget, Compression
-from pymor_lqo.compression._question import Content, Question
+from pymor_lqo.compression._question import Question, SpectralContent
 from pymor_lqo.core._runtime import counting_factorizations, progress, warn
-from pymor_lqo.responses.frequency._direct_solves import Tones, parts
+from pymor_lqo.responses.frequency._direct_solves import HarmonicInputs, parts
 from pymor_lqo.responses.frequency._instability import check_stability
 from pymor_lqo.responses.frequency._local_expansion import ADVICE, eliminated
-from pymor_lqo.responses.frequency._projected_response import Driven
-from pymor_lqo.responses.frequency._tolerances import ACCEPTED, PLATEAU, Check
+from pymor_lqo.responses.frequency._projected_response import ProjectedResponse
+from pymor_lqo.responses.frequency._tolerances import ACCEPTED_ERROR, STAGNATION_LEVEL, Tolerances
 from pymor_lqo.responses.time._signals import SUMMAND_GOAL, TOLERANCE
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems._workspace import Needs, Workspace
 
-_FEW = 8  # Trade-off: solves at so many frequencies cost less than a compression,
-_STRAGGLERS = 2  # and at so many, less than a further round of one that has stalled.
+_FEW_FREQUENCIES = 8  # Trade-off: direct solves at up to eight frequencies cost less than a compression.
+# Trade-off: direct solves at two frequencies cost less than a further round of a compression that stagnates.
+_UNCONVERGED_FREQUENCIES = 2
 _VECTORS_PER_FREQUENCY, _MOST_VECTORS = 10, 1500  # Trade-off: beyond these, solves are cheaper too.
 
 
@@ -33,26 +34,26 @@ class HarmonicResponse(NamedTuple):
 
 
 @dataclass
-class _Answer:
-    driven: Driven
+class _SweepResult:
+    driven: ProjectedResponse
     errors: np.ndarray | float = 0.0  # They are the differences from the coarse projection at each frequency.
     is_cancelled: bool = False  # If so, all that is left of them is rounding.
 
 
-class _Sweep(Question[_Answer]):
+class _Sweep(Question[_SweepResult]):
     """The question of a harmonic response. B has the real and the imaginary part of the force."""
 
-    def __init__(self, tones: Tones, check: Check | None) -> None:
+    def __init__(self, tones: HarmonicInputs, check: Tolerances | None) -> None:
         self._tones, self._check = tones, check
 
     @property
-    def content(self) -> Content:
-        return Content.of_band(self._tones.w.min(), self._tones.w.max())
+    def spectral_content(self) -> SpectralContent:
+        return SpectralContent.of_band(self._tones.w.min(), self._tones.w.max())
 
-    def answer(self, system: SmallSystem) -> _Answer:
-        return _Answer(Driven(system, system.B @ [[1], [1j]], self._tones, self._check))
+    def answer(self, system: SmallSystem) -> _SweepResult:
+        return _SweepResult(ProjectedResponse(system, system.B @ [[1], [1j]], self._tones, self._check))
 
-    def difference(self, answer: _Answer, coarse: SmallSystem, goal: float) -> float:
+    def difference(self, answer: _SweepResult, coarse: SmallSystem, goal: float) -> float:
         fine = answer.driven
         differences = parts(fine.harmonics - self.answer(coarse).driven.harmonics)
         has_arrived = not fine.is_lost.all()
@@ -60,12 +61,13 @@ class _Sweep(Question[_Answer]):
         answer.is_cancelled = fine.are_rounding(differences, goal)
         return float(np.max(answer.errors))
 
-    def is_rounding(self, answer: _Answer, error: float, stalled: bool) -> bool:
-        has_few_left = np.ndim(answer.errors) and np.count_nonzero(answer.errors > ACCEPTED) <= _STRAGGLERS
+    def is_rounding(self, answer: _SweepResult, error: float, stalled: bool) -> bool:
+        unconverged = np.count_nonzero(answer.errors > ACCEPTED_ERROR)
+        has_few_left = np.ndim(answer.errors) and unconverged <= _UNCONVERGED_FREQUENCIES
         return stalled and bool(answer.is_cancelled or has_few_left)
 
 
-def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: float = ACCEPTED / 2) -> np.ndarray:
+def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: float = ACCEPTED_ERROR / 2) -> np.ndarray:
     """The mean, the first and the second harmonic, indexed by harmonic, output and frequency.
 
     The `goal` of a compression leaves room for its check. Else each frequency just short of it would be solved for.
@@ -74,15 +76,15 @@ def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: floa
         return np.sum([sweep(part, w, amplitude, SUMMAND_GOAL) for part in workspace.summands], axis=0)
     system = workspace.for_responses(Needs.of_steady_response(w.max()))
     equations = workspace.equations_of(system)
-    tones = Tones(w, (w == 0).astype(int), np.column_stack([amplitude, amplitude.real]))
-    check = None if equations is None else Check(equations, system, tones.amplitudes, w.max())
+    tones = HarmonicInputs(w, (w == 0).astype(int), np.column_stack([amplitude, amplitude.real]))
+    check = None if equations is None else Tolerances(equations, system, tones.amplitudes, w.max())
     harmonics, errors = np.zeros((3, len(system.outputs), len(w)), complex), np.full(len(w), np.inf)
     if len(moving := np.flatnonzero(w)) and (answer := _projected(system, tones.where(moving), check, goal)):
         harmonics[..., moving], errors[moving] = answer.driven.harmonics, answer.errors
         check_stability(system, answer.driven)
         if equations is not None:
-            errors[moving] += answer.driven.errors(equations, errors[moving] <= ACCEPTED)
-    unsolved, doubt = np.flatnonzero(errors > ACCEPTED), 0.0
+            errors[moving] += answer.driven.errors(equations, errors[moving] <= ACCEPTED_ERROR)
+    unsolved, uncertainty = np.flatnonzero(errors > ACCEPTED_ERROR), 0.0
     if check is None:
         with progress('Harmonic response', 'frequencies', len(unsolved)) as bar, counting_factorizations(ADVICE):
             for k in unsolved:
@@ -91,27 +93,28 @@ def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: floa
         return harmonics
     for solved, exact, _, _ in eliminated(check, tones, unsolved):
         harmonics[..., solved] = exact.harmonics
-        sizes = np.array([system.outputs.pooled(part) for part in parts(exact.harmonics)])
+        sizes = np.array([system.outputs.field_maxima(part) for part in parts(exact.harmonics)])
         shares = exact.errors / np.maximum(sizes, 1e-300) * ~exact.is_noise
         if shares.max() > TOLERANCE:  # The tolerances may cost a factorization.
             shares *= shares > TOLERANCE * check.tolerances(tones.where(solved)).min(axis=2, keepdims=True)
-        doubt = max(doubt, shares.max())
-    if doubt > TOLERANCE:
-        warn(f'The harmonic response may be off by {doubt:.0e} at some frequencies. The model is too stiff or too '
-             'close to a pole for more digits.')
+        uncertainty = max(uncertainty, shares.max())
+    if uncertainty > TOLERANCE:
+        warn(f'The harmonic response may be off by {uncertainty:.0e} at some frequencies. The model is too stiff or '
+             'too close to a pole for more digits.')
     return harmonics
 
 
-def _projected(system: System | SmallSystem, tones: Tones, check: Check | None, goal: float) -> _Answer | None:
+def _projected(system: System | SmallSystem, tones: HarmonicInputs, check: Tolerances | None,
+               goal: float) -> _SweepResult | None:
     """Return the response of the small system or of a compression, or `None` where solves are cheaper."""
     amplitude, count = tones.amplitudes[:, 0], len(tones.w)
     if isinstance(system, SmallSystem):
-        return _Answer(Driven(system, system.B[:, :len(amplitude)] @ amplitude[:, None], tones, check))
+        return _SweepResult(ProjectedResponse(system, system.B[:, :len(amplitude)] @ amplitude[:, None], tones, check))
     system = replace(system, B=system.B.lincomb(np.column_stack([amplitude.real, amplitude.imag])))
-    if not system.B.norm().any() or count <= _FEW and system.pencil.traits.are_ours:
+    if not system.B.norm().any() or count <= _FEW_FREQUENCIES and system.pencil.traits.are_ours:
         return None
-    limit = min(_VECTORS_PER_FREQUENCY * max(count, 5 * _FEW), _MOST_VECTORS)
-    compressed = Compression(system, _Sweep(tones, check)).refine(goal, Budget(limit, limit, PLATEAU))
+    limit = min(_VECTORS_PER_FREQUENCY * max(count, 5 * _FEW_FREQUENCIES), _MOST_VECTORS)
+    compressed = Compression(system, _Sweep(tones, check)).refine(goal, Budget(limit, limit, STAGNATION_LEVEL))
     if (answer := compressed.answer) is None or np.ndim(answer.errors):
         return answer
     return replace(answer, errors=compressed.accuracy.error)  # No coarse projection was compared with it.

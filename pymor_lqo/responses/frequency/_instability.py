@@ -6,15 +6,15 @@ import numpy as np
 from pymor.core.exceptions import InversionError
 
 from pymor_lqo.core._runtime import warn
-from pymor_lqo.responses.frequency._projected_response import Driven
-from pymor_lqo.responses.frequency._tolerances import Check
+from pymor_lqo.responses.frequency._projected_response import ProjectedResponse
+from pymor_lqo.responses.frequency._tolerances import Tolerances
 from pymor_lqo.systems._rounding_errors import poles_snapped_to_axis
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
 # Arithmetic: the 14 digits of an export leave a rigid-body mode this share of a typical squared frequency.
 _FALSE_STIFFNESS = 1e-13
-_INVERSE_STEPS = 3  # Trade-off: so many steps of inverse iteration settle on a pole that the shift lies close to.
+_INVERSE_STEPS = 3  # Trade-off: three steps of inverse iteration settle on a pole that the shift lies close to.
 _SAME_POLE = 0.2  # Trade-off: they confirm it if they end within this share of its real part.
 
 
@@ -23,7 +23,7 @@ def warn_of_instability(pole: complex) -> None:
          'reduced one, reduce on all time or on a band, or with stable=True.')
 
 
-def check_stability(system: System | SmallSystem, driven: Driven) -> None:
+def check_stability(system: System | SmallSystem, driven: ProjectedResponse) -> None:
     """Warn if a compression shows an unstable pole. A projection that is not symmetric may have spurious ones."""
     if isinstance(system, SmallSystem):  # All its poles have been looked at.
         return
@@ -40,7 +40,7 @@ def check_stability(system: System | SmallSystem, driven: Driven) -> None:
         warn_of_instability(poles[k])
 
 
-def _is_pole(check: Check, small: SmallSystem, k: int) -> bool:
+def _is_pole(check: Tolerances, small: SmallSystem, k: int) -> bool:
     pole, vector = complex(small.eigenbasis.poles[k]), small.eigenbasis.vectors[:, k]
     z = small.lift.states(np.column_stack([vector.real, vector.imag])).to_numpy() @ [[1], [1j]]
     shift, estimate = pole + _SAME_POLE / 4 * pole.real, pole

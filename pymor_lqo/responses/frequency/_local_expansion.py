@@ -15,21 +15,21 @@ from pymor_lqo.core._arithmetic import RANK_TOL
 from pymor_lqo.core._runtime import counting_factorizations, progress
 from pymor_lqo.responses.frequency._direct_solves import (
     NO_DIGIT,
-    Exact,
-    Tones,
+    DirectResponse,
+    HarmonicInputs,
     evaluated,
     limit_at_pole,
     nudged,
     parts,
     state_uncertainty,
 )
-from pymor_lqo.responses.frequency._tolerances import ACCEPTED, Check
+from pymor_lqo.responses.frequency._tolerances import ACCEPTED_ERROR, Tolerances
 from pymor_lqo.systems._equations import Elimination
 
-_STEPS_PER_ROUND = 8  # Trade-off: so many refined solves cost about as much as a factorization in the plane.
+_STEPS_PER_ROUND = 8  # Trade-off: eight refined solves cost about as much as a factorization in the plane.
 _MOST_ROUNDS = 8  # Trade-off: a longer basis costs more in orthogonalization than another factorization does.
-_STEPS_LEFT_OUT = 3  # Trade-off: the error is the difference to a basis that is so much shorter.
-_GOAL = ACCEPTED / 10
+_STEPS_LEFT_OUT = 3  # Trade-off: the error is estimated by the difference to a basis that lacks the last three vectors.
+_GOAL = ACCEPTED_ERROR / 10
 ADVICE = ('No projection gives the response at these frequencies: the band has too many modes, or an output is tiny '
           'there. Ask for fewer frequencies, or reduce the model on the band with FLBTReductor and sweep that')
 
@@ -38,12 +38,12 @@ class Group(NamedTuple):
     """The responses to the tones with these numbers. Their states are `vectors` · `coefficients`."""
 
     tones: np.ndarray
-    exact: Exact
+    exact: DirectResponse
     vectors: np.ndarray | None  # At a pole, the state has no limit.
     coefficients: np.ndarray
 
 
-def eliminated(check: Check, tones: Tones, chosen: np.ndarray) -> Iterator[Group]:
+def eliminated(check: Tolerances, tones: HarmonicInputs, chosen: np.ndarray) -> Iterator[Group]:
     """Yield the responses to the chosen tones. Raises `UndampedError` at a pole that an output sees."""
     order, misses = chosen[np.argsort(tones.w[chosen], kind='stable')], 0
     is_open = np.isin(np.arange(len(tones.w)), chosen)
@@ -60,7 +60,7 @@ def eliminated(check: Check, tones: Tones, chosen: np.ndarray) -> Iterator[Group
                 yield group
 
 
-def _around(check: Check, tones: Tones, wanted: np.ndarray, centre: float) -> Iterator[Group]:
+def _around(check: Tolerances, tones: HarmonicInputs, wanted: np.ndarray, centre: float) -> Iterator[Group]:
     """Yield the responses to the wanted tones at the `centre`, and to those that its factorization serves too."""
     equations, elimination = check.equations, None
     with suppress(InversionError):
@@ -74,8 +74,8 @@ def _around(check: Check, tones: Tones, wanted: np.ndarray, centre: float) -> It
         if len(here := own[tones.w[own] == centre]):
             exact = (limit_at_pole(equations, check.eliminated, centre, u) if not elimination or not solution
                      else evaluated(elimination, solution, u))
-            yield Group(here, Exact(*(np.repeat(X, len(here), axis=2) for X in exact)), solution and solution.state,
-                        np.ones((1, len(here))))
+            repeated = DirectResponse(*(np.repeat(X, len(here), axis=2) for X in exact))
+            yield Group(here, repeated, solution and solution.state, np.ones((1, len(here))))
         if elimination and solution and len(here) < len(own):
             yield from _nearby(_Arnoldi(elimination, solution.state), tones, own[tones.w[own] != centre], check)
 
@@ -109,7 +109,7 @@ class _Arnoldi:
         return Y * (self._length / (Y[0] + gaps * (H[0, :k] @ Y[:k])))
 
 
-def _nearby(basis: _Arnoldi, tones: Tones, wanted: np.ndarray, check: Check) -> Iterator[Group]:
+def _nearby(basis: _Arnoldi, tones: HarmonicInputs, wanted: np.ndarray, check: Tolerances) -> Iterator[Group]:
     """Grow the basis as long as each round makes it accurate for more of the wanted tones, which are of one case."""
     for rounds in range(_MOST_ROUNDS):
         for _ in range(_STEPS_PER_ROUND):
@@ -123,7 +123,7 @@ def _nearby(basis: _Arnoldi, tones: Tones, wanted: np.ndarray, check: Check) -> 
             return
 
 
-def _accurate(basis: _Arnoldi, tones: Tones, wanted: np.ndarray, check: Check) -> Group | None:
+def _accurate(basis: _Arnoldi, tones: HarmonicInputs, wanted: np.ndarray, check: Tolerances) -> Group | None:
     equations, s = basis.elimination.equations, 1j * tones.w[wanted]
     Y, coarse = basis.coefficients(s), basis.coefficients(s, 0 if basis.is_invariant else _STEPS_LEFT_OUT)
     has_state = np.linalg.norm(Y - coarse, axis=0) <= _GOAL * np.linalg.norm(Y, axis=0)
@@ -134,9 +134,9 @@ def _accurate(basis: _Arnoldi, tones: Tones, wanted: np.ndarray, check: Check) -
     harmonics, *others = (of_basis(np.vstack([X, 1j * X]), near.inputs, 1j * near.w)
                           for X in (Y, coarse, nudged(Y, RANK_TOL)))
     errors = np.sum([parts(other - harmonics) for other in others], axis=0)
-    shares = errors / (np.array([equations.outputs.pooled(part) for part in parts(harmonics)]) + 1e-300)
+    shares = errors / (np.array([equations.outputs.field_maxima(part) for part in parts(harmonics)]) + 1e-300)
     tolerances = np.ones(1) if (shares <= _GOAL).all() else check.tolerances(near)
     is_accurate = (shares <= _GOAL * tolerances).all(axis=(0, 1))
     # A wider tolerance allows for what the last digits of the matrices do, which is no reason to warn.
-    exact = Exact(*(X[..., is_accurate] for X in (harmonics, errors * (tolerances == 1), errors)))
+    exact = DirectResponse(*(X[..., is_accurate] for X in (harmonics, errors * (tolerances == 1), errors)))
     return Group(wanted[is_accurate], exact, basis.V.T, Y[:, is_accurate]) if is_accurate.any() else None

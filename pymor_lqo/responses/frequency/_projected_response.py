@@ -1,7 +1,8 @@
 """The response of a small system to harmonic inputs, and its check against the equations of the model.
 
-Every frequency response goes through `Driven.errors`. It takes the residual in the rows that the user gave, solves for
-the correction that this asks for, and compares the outputs of the corrected state with those of the small system.
+Every frequency response goes through `ProjectedResponse.errors`. It takes the residual in the rows that the user
+gave, solves for the correction that this asks for, and compares the outputs of the corrected state with those of the
+small system.
 """
 
 from functools import cached_property
@@ -13,32 +14,35 @@ from pymor_lqo.core._checks import real_product
 from pymor_lqo.core._limits import chunks
 from pymor_lqo.linalg.small._integrals import square_factor
 from pymor_lqo.linalg.small._resolvent import Resolvent
-from pymor_lqo.responses.frequency._direct_solves import Tones, parts
-from pymor_lqo.responses.frequency._tolerances import ACCEPTED, Check
+from pymor_lqo.responses.frequency._direct_solves import HarmonicInputs, parts
+from pymor_lqo.responses.frequency._tolerances import ACCEPTED_ERROR, Tolerances
 from pymor_lqo.responses.time._signals import TOLERANCE
 from pymor_lqo.systems._equations import Equations
 from pymor_lqo.systems._small_system import SmallSystem
 
-_NEGLIGIBLE = 1e-11  # Arithmetic: an output this small against its terms may be nothing but rounding.
-_MAY_CANCEL = 1e-4  # Trade-off: an output this small against its terms is worth the solves that find its tolerance.
-_BLURRED = 1e-5  # Arithmetic: trusted eigenvectors leave a state this far below the largest one four digits.
-_FIRST_CHECKS = 6  # Trade-off: so many frequencies of each kind tell whether all have to be checked.
+_ROUNDING_SHARE = 1e-11  # Trade-off: an output below this share of its terms may be nothing but rounding.
+# Trade-off: an output below this share of its terms is worth the solves that find its tolerance.
+_CANCELLING_SHARE = 1e-4
+# Arithmetic: eigenvectors that are accurate to 1e-9 leave four digits to a state at this share of the largest.
+_SMALLEST_CHECKED_STATE = 1e-5
+_FIRST_CHECKS = 6  # Trade-off: six frequencies of each kind tell whether all have to be checked.
 
 
-def steady_states(system: SmallSystem, forces: np.ndarray, tones: Tones) -> np.ndarray:
+def steady_states(system: SmallSystem, forces: np.ndarray, tones: HarmonicInputs) -> np.ndarray:
     """Return a column for each tone. Each case of the tones exerts one column of the `forces`."""
     return Resolvent(system.A, system.eigenbasis, 1j * tones.w).apply_each(forces, tones.cases)
 
 
-def with_derivatives(system: SmallSystem, tones: Tones) -> np.ndarray:
+def with_derivatives(system: SmallSystem, tones: HarmonicInputs) -> np.ndarray:
     """Stack the inputs, and those of their derivatives that states of the model follow."""
     return np.vstack([(1j * tones.w) ** k * tones.inputs for k in range(max(len(system.lift.following), 1))])
 
 
-class Driven:
+class ProjectedResponse:
     """The response to the tones, each case of which exerts one column of the `forces`."""
 
-    def __init__(self, system: SmallSystem, forces: np.ndarray, tones: Tones, check: Check | None = None) -> None:
+    def __init__(self, system: SmallSystem, forces: np.ndarray, tones: HarmonicInputs,
+                 check: Tolerances | None = None) -> None:
         self.system, self.forces, self.tones, self.check = system, forces, tones, check
         pieces = [self._at(tones.where(chunk)) for chunk in self._chunks(len(tones.w))]
         self.harmonics, self._terms, self.lengths = (np.concatenate(X, axis=-1) for X in zip(*pieces, strict=True))
@@ -46,13 +50,13 @@ class Driven:
     def _chunks(self, count: int) -> list[slice]:
         return chunks(count, max(self.system.order, len(self.system.outputs)))
 
-    def _at(self, tones: Tones) -> tuple[np.ndarray, ...]:
+    def _at(self, tones: HarmonicInputs) -> tuple[np.ndarray, ...]:
         X, outputs = steady_states(self.system, self.forces, tones), self.system.outputs
         harmonics, lengths = outputs.harmonics(X, tones.inputs), np.sqrt(np.sum(X.real**2 + X.imag**2, axis=0))
         return harmonics, outputs.harmonic_terms(lengths, harmonics[0]), lengths
 
     def _pooled(self, sizes: np.ndarray) -> np.ndarray:
-        return np.array([self.system.outputs.pooled(part) for part in sizes])
+        return np.array([self.system.outputs.field_maxima(part) for part in sizes])
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -66,12 +70,12 @@ class Driven:
     @cached_property
     def is_negligible(self) -> np.ndarray:
         """The parts that are lost in rounding at all frequencies. They are zero, as by symmetry, or just tiny."""
-        return (self.sizes <= _NEGLIGIBLE * self.terms).all(axis=2)
+        return (self.sizes <= _ROUNDING_SHARE * self.terms).all(axis=2)
 
     @cached_property
     def tolerances(self) -> np.ndarray:
-        """Each part may miss by so many times `ACCEPTED`. That is more than once only where its terms cancel."""
-        is_small = (self.sizes <= _MAY_CANCEL * self.terms).all(axis=2) & self.terms.any(axis=2)
+        """The tolerance of each part in multiples of `ACCEPTED_ERROR`. It is above 1 only where terms cancel."""
+        is_small = (self.sizes <= _CANCELLING_SHARE * self.terms).all(axis=2) & self.terms.any(axis=2)
         if self.check is None or not is_small.any():
             return np.ones(is_small.shape)
         factors = np.where(is_small, self.check.tolerances(self.tones).min(axis=2), 1)
@@ -83,7 +87,7 @@ class Driven:
         return self.is_negligible & (self.tolerances == 1)
 
     def are_rounding(self, differences: np.ndarray, goal: float) -> bool:
-        return bool((differences <= _NEGLIGIBLE * self.terms + goal * self.sizes).all())
+        return bool((differences <= _ROUNDING_SHARE * self.terms + goal * self.sizes).all())
 
     def relative(self, differences: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The largest relative difference at each frequency, over the parts that are not lost."""
@@ -97,15 +101,15 @@ class Driven:
         them comes near to failing are all frequencies checked.
         """
         sizes = np.maximum(self.sizes, floors)
-        errors = (_NEGLIGIBLE * self.terms / (sizes + 1e-300))[self.is_lost].max(axis=0, initial=0)
-        is_open = is_open & (errors <= ACCEPTED)
+        errors = (_ROUNDING_SHARE * self.terms / (sizes + 1e-300))[self.is_lost].max(axis=0, initial=0)
+        is_open = is_open & (errors <= ACCEPTED_ERROR)
         smallness, sharpness = self.relative(self.terms, sizes), self._sharpness()
         is_at_pole = ~(sharpness < 1e-3 / EPS) | ~np.isfinite(smallness)
         if len(chosen := np.flatnonzero(is_open & ~is_at_pole)):
             spread = np.linspace(0, len(chosen) - 1, _FIRST_CHECKS).astype(int)
             first = chosen[np.unique([*_largest(sharpness[chosen]), *_largest(smallness[chosen]), *spread])]
             errors[first] = self._measured(equations, first, sizes)
-            if len(first) < len(chosen) and (errors[first] > 0.1 * ACCEPTED).any():
+            if len(first) < len(chosen) and (errors[first] > 0.1 * ACCEPTED_ERROR).any():
                 errors[chosen] = self._measured(equations, chosen, sizes)
         return np.where(is_at_pole, np.inf, errors)
 
@@ -117,7 +121,7 @@ class Driven:
             np.minimum(distances, (w - pole.imag) ** 2 + pole.real**2, out=distances)
         return w / np.sqrt(distances)
 
-    def _span(self, tones: Tones) -> tuple[np.ndarray, np.ndarray | None]:
+    def _span(self, tones: HarmonicInputs) -> tuple[np.ndarray, np.ndarray | None]:
         """Return real states that span those of the tones, and for few tones their coefficients.
 
         For many, they are singular vectors: rough states, whose rounding would swamp the response, then weigh little.
@@ -152,10 +156,10 @@ class Driven:
                                     np.inf)
         return errors
 
-    def _is_solved(self, tones: Tones, X: np.ndarray) -> np.ndarray:
+    def _is_solved(self, tones: HarmonicInputs, X: np.ndarray) -> np.ndarray:
         """Whether the small system's own equations hold roughly. If not, its corrections tell nothing either."""
         A, s, forces = self.system.A, 1j * tones.w, self.forces[:, tones.cases]
-        sizes = np.abs(X) + _BLURRED * np.abs(X).max(axis=0)
+        sizes = np.abs(X) + _SMALLEST_CHECKED_STATE * np.abs(X).max(axis=0)
         terms = np.abs(forces) + np.abs(A) @ sizes + np.abs(s) * sizes
         return (np.abs(forces + real_product(A, X) - s * X) <= np.sqrt(TOLERANCE) * terms).all(axis=0)
 

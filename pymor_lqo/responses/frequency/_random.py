@@ -9,19 +9,19 @@ from pymor.core.exceptions import AccuracyError
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.compression._compression import Budget, Compression, Stop
-from pymor_lqo.compression._question import Content, Question
+from pymor_lqo.compression._question import Question, SpectralContent
 from pymor_lqo.core._arithmetic import HALF_DIGITS, RANK_TOL
 from pymor_lqo.core._limits import chunks
 from pymor_lqo.linalg.small._integrals import square_factor
 from pymor_lqo.linalg.small._resolvent import UndampedError
-from pymor_lqo.responses.frequency._direct_solves import Tones
+from pymor_lqo.responses.frequency._direct_solves import HarmonicInputs
 from pymor_lqo.responses.frequency._instability import check_stability
 from pymor_lqo.responses.frequency._local_expansion import eliminated
-from pymor_lqo.responses.frequency._projected_response import Driven, steady_states, with_derivatives
-from pymor_lqo.responses.frequency._quadrature import Response, Samples, mean_shares, resolved
+from pymor_lqo.responses.frequency._projected_response import ProjectedResponse, steady_states, with_derivatives
+from pymor_lqo.responses.frequency._quadrature import NodalResponse, Samples, mean_shares, resolved
 from pymor_lqo.responses.frequency._spectral_density import Spectrum
-from pymor_lqo.responses.frequency._tolerances import ACCEPTED, PLATEAU, Check
-from pymor_lqo.responses.time._signals import GOAL, TOLERANCE
+from pymor_lqo.responses.frequency._tolerances import ACCEPTED_ERROR, STAGNATION_LEVEL, Tolerances
+from pymor_lqo.responses.time._signals import COMPRESSION_GOAL, TOLERANCE
 from pymor_lqo.systems._equations import Equations
 from pymor_lqo.systems._small_system import SmallSystem, with_following
 from pymor_lqo.systems._system import System
@@ -34,23 +34,23 @@ class Moments(NamedTuple):
     means: np.ndarray
     variances: np.ndarray
     factor: VectorArray | None
-    errors: np.ndarray  # Rounding may have moved the means and the variances by so much, relatively.
+    errors: np.ndarray  # The relative rounding errors of the means and of the variances.
 
 
-class _Random(Question[Response]):
+class _Random(Question[NodalResponse]):
     """The question of a random response. With `of_states`, the variance of each state has to converge too."""
 
-    def __init__(self, spectrum: Spectrum, check: Check | None, of_states: bool) -> None:
+    def __init__(self, spectrum: Spectrum, check: Tolerances | None, of_states: bool) -> None:
         self._spectrum, self._check, self._of_states = spectrum, check, of_states
 
     @property
-    def content(self) -> Content:
-        return Content.of_band(self._spectrum.w[0], self._spectrum.w[-1])
+    def spectral_content(self) -> SpectralContent:
+        return SpectralContent.of_band(self._spectrum.w[0], self._spectrum.w[-1])
 
-    def answer(self, system: SmallSystem) -> Response:
-        return Response.of(system, system.B, self._spectrum, self._check)
+    def answer(self, system: SmallSystem) -> NodalResponse:
+        return NodalResponse.of(system, system.B, self._spectrum, self._check)
 
-    def difference(self, answer: Response, coarse: SmallSystem, goal: float) -> float:
+    def difference(self, answer: NodalResponse, coarse: SmallSystem, goal: float) -> float:
         other, driven, weights = self.answer(coarse), answer.driven, answer.rule.weights.ravel()
         fine, rough = answer.integrals(), other.integrals()
         # A moment that is small against its terms cannot be asked for more digits than they have.
@@ -64,11 +64,11 @@ class _Random(Question[Response]):
         fine, rough = (np.sum(driven.system.lift.states(L).to_numpy() ** 2, axis=1) for L in (X, coarse.embedding @ Y))
         return max(error, float((np.abs(fine - rough) / (fine + HALF_DIGITS * fine.max() + 1e-300)).max()) / 10)
 
-    def is_rounding(self, answer: Response, error: float, stalled: bool) -> bool:
-        return stalled and error <= ACCEPTED
+    def is_rounding(self, answer: NodalResponse, error: float, stalled: bool) -> bool:
+        return stalled and error <= ACCEPTED_ERROR
 
 
-def _moment_factor(driven: Driven, tones: Tones, weights: np.ndarray) -> np.ndarray:
+def _moment_factor(driven: ProjectedResponse, tones: HarmonicInputs, weights: np.ndarray) -> np.ndarray:
     """Return a factor of the second moments of x, of u, and of the derivatives of u that states follow."""
     system, factors = driven.system, []
     for chunk in chunks(len(weights), system.order):
@@ -123,17 +123,17 @@ def moments(workspace: Workspace, spectrum: Spectrum, of_states: bool = False) -
     if Z.size and not of_states:
         found += workspace.given.outputs.without_accelerations.moments(*np.split(Z, [-inputs]))
     found[:, chosen] = sampled
-    errors[:, chosen] = moved / (system.outputs.pooled(np.abs(sampled).T).T + 1e-300)
+    errors[:, chosen] = moved / (system.outputs.field_maxima(np.abs(sampled).T).T + 1e-300)
     return Moments(found[0], found[1], space.from_numpy(Z[:-inputs]) if of_states else None, errors)
 
 
 def _projected(system: System | SmallSystem, equations: Equations | None, spectrum: Spectrum,
-               of_states: bool) -> tuple[Response, float]:
+               of_states: bool) -> tuple[NodalResponse, float]:
     """Return the response of a small system or of a compression, and the estimated error of that."""
     w, _, amplitudes = spectrum
-    check = None if equations is None else Check(equations, system, amplitudes, w[-1])
+    check = None if equations is None else Tolerances(equations, system, amplitudes, w[-1])
     if isinstance(system, SmallSystem):
-        return Response.of(system, system.B[:, :len(amplitudes)] @ amplitudes, spectrum, check), 0.0
+        return NodalResponse.of(system, system.B[:, :len(amplitudes)] @ amplitudes, spectrum, check), 0.0
     question, B = _Random(spectrum, check, of_states), system.B.lincomb(amplitudes)
     if not B.norm().any():  # Then only the terms with the input itself are left.
         at_rest = B.zeros()
@@ -141,7 +141,8 @@ def _projected(system: System | SmallSystem, equations: Equations | None, spectr
         small = SmallSystem(-np.eye(1), np.zeros((1, len(B))), system.outputs.direct.resized(1), lift)
         return question.answer(small), 0.0
     # Two integrals can agree by chance where their integrands do not, so this asks for more than a sweep does.
-    compressed = Compression(replace(system, B=B), question).refine(GOAL / 10, Budget(plateau=PLATEAU))
+    compression = Compression(replace(system, B=B), question)
+    compressed = compression.refine(COMPRESSION_GOAL / 10, Budget(plateau=STAGNATION_LEVEL))
     if compressed.answer is None or compressed.stop is Stop.TOO_SLOW:
         raise AccuracyError(f'The model does not compress on the band of the spectrum: {compressed.accuracy.size} '
                             f'vectors leave an error of {compressed.accuracy.error:.1e}. Split the spectrum into '
@@ -149,7 +150,7 @@ def _projected(system: System | SmallSystem, equations: Equations | None, spectr
     return compressed.answer, compressed.accuracy.error
 
 
-def _factors(response: Response, samples: Samples) -> Iterator[np.ndarray]:
+def _factors(response: NodalResponse, samples: Samples) -> Iterator[np.ndarray]:
     """Yield the columns of a factor of the second moments of the model's state and of the input, a few at a time."""
     driven, tones, weights = response.driven, response.spectrum.tones(samples.rule), samples.rule.weights.ravel()
     lift, is_eliminated = driven.system.lift, samples.is_eliminated.ravel()

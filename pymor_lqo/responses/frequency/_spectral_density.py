@@ -8,9 +8,9 @@ import numpy as np
 from pymor_lqo.core._checks import as_array
 from pymor_lqo.linalg.small._resolvent import CLEARANCE, GaussRule
 from pymor_lqo.linalg.small._weighted_rules import gauss_rules
-from pymor_lqo.responses.frequency._direct_solves import Tones
+from pymor_lqo.responses.frequency._direct_solves import HarmonicInputs
 
-_STEEPEST = 4.0  # Arithmetic: the change of log(psd) across one panel, for which a Gauss rule has all digits.
+_MOST_LOG_CHANGE = 4.0  # Arithmetic: up to this change of log(psd) across one panel, a Gauss rule has all digits.
 # Trade-off: more signals would share the modes of one basis, but the work at the nodes grows with their cube.
 _SIGNALS_PER_BASIS = 6
 
@@ -50,7 +50,7 @@ class _Density:
         """Return the edges of panels on which the density is smooth."""
         curved = np.flatnonzero(~self._is_straight & (self._psd[:-1] != self._psd[1:]))
         low, high, changes = self._w[curved], self._w[curved + 1], np.log(self._psd[curved + 1] / self._psd[curved])
-        counts = np.ceil(np.maximum(np.abs(changes) / _STEEPEST, np.log2(high / low))).astype(int)
+        counts = np.ceil(np.maximum(np.abs(changes) / _MOST_LOG_CHANGE, np.log2(high / low))).astype(int)
         cuts = [np.geomspace(low[k], high[k], counts[k] + 1)[1:-1] for k in np.flatnonzero(counts > 1)]
         return np.concatenate([self._w, *cuts])
 
@@ -118,8 +118,8 @@ class Spectrum(NamedTuple):
         edges = {j: _Density(self.w, row).edges(poles) for j, row in enumerate(self.psd)}
         return self._on({j: (ends[:-1], ends[1:]) for j, ends in edges.items()})
 
-    def tones(self, rule: SpectralRule) -> Tones:
-        return Tones(rule.nodes.ravel(), np.repeat(rule.signals, rule.nodes.shape[1]), self.amplitudes)
+    def tones(self, rule: SpectralRule) -> HarmonicInputs:
+        return HarmonicInputs(rule.nodes.ravel(), np.repeat(rule.signals, rule.nodes.shape[1]), self.amplitudes)
 
     def halved(self, rule: SpectralRule) -> SpectralRule:
         """Return the rule on the halves of these panels."""

@@ -10,21 +10,22 @@ from functools import cached_property, partial
 import numpy as np
 from pymor.core.exceptions import InversionError
 
-from pymor_lqo.responses.frequency._direct_solves import NO_DIGIT, Tones, evaluated, parts, state_uncertainty
+from pymor_lqo.responses.frequency._direct_solves import NO_DIGIT, HarmonicInputs, evaluated, parts, state_uncertainty
 from pymor_lqo.responses.time._signals import TOLERANCE
 from pymor_lqo.systems._equations import Elimination, Equations
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
-# Trade-off: an estimated error below this leaves room for the error of the estimate, and needs no solve.
-ACCEPTED = 0.3 * TOLERANCE
-# Trade-off: where a compression stagnates below this error, elimination is cheaper than further vectors.
-PLATEAU = 1e-3
-_CANCELLATION = 100.0  # Trade-off: the terms of an output cancel if it is so many times less certain than the state.
+# Trade-off: an estimated error below this leaves room for the error of the estimate, and needs no direct solve.
+ACCEPTED_ERROR = 0.3 * TOLERANCE
+# Trade-off: where a compression stagnates below this error, direct solves are cheaper than further vectors.
+STAGNATION_LEVEL = 1e-3
+# Trade-off: the terms of an output cancel if it is a hundred times less certain than the state.
+_CANCELLATION_FACTOR = 100.0
 _SHIFT_RANGE = 4.0  # Trade-off: a shift within this factor of the highest frequency stands for the band.
 
 
-class Check:
+class Tolerances:
     """The `equations`, with the tolerances for tones with these `amplitudes`, which are measured when first needed."""
 
     def __init__(self, equations: Equations, system: System | SmallSystem, amplitudes: np.ndarray,
@@ -33,28 +34,28 @@ class Check:
         # The solves of a system with constraints lack the multipliers that a force brings.
         self._tries_prepared = isinstance(system, System) and not system.pencil.is_constrained
 
-    def tolerances(self, tones: Tones) -> np.ndarray:
-        """Return the tolerances in multiples of `ACCEPTED`, by part, output and each case that the tones have."""
+    def tolerances(self, tones: HarmonicInputs) -> np.ndarray:
+        """Return the tolerances in multiples of `ACCEPTED_ERROR`, by part, output and each case that the tones have."""
         return self._measured[0][..., np.unique(tones.cases)]
 
-    def is_zero(self, tones: Tones) -> np.ndarray:
+    def is_zero(self, tones: HarmonicInputs) -> np.ndarray:
         """Mark the parts that are zero to working precision in all of those cases."""
         return np.asarray(self._measured[1][..., np.unique(tones.cases)].all(axis=2))
 
     @cached_property
     def _measured(self) -> tuple[np.ndarray, np.ndarray]:
         shape = 2, len(self.equations.outputs), self._amplitudes.shape[1]
-        factors, is_zero, pooled = np.ones(shape), np.zeros(shape, bool), self.equations.outputs.pooled
+        factors, is_zero, maxima = np.ones(shape), np.zeros(shape, bool), self.equations.outputs.field_maxima
         try:
             elimination = self._at_hand()
             for case, u in enumerate(self._amplitudes.T):
                 solution = elimination.solution(u)
                 exact = evaluated(elimination, solution, u)
-                sizes, doubts = (pooled(X[..., 0].T).T for X in (parts(exact.harmonics), exact.doubts))
-                cancels = doubts > _CANCELLATION * state_uncertainty(elimination, solution) * sizes
-                is_zero[..., case] = cancels & (doubts >= NO_DIGIT * sizes) | (sizes == 0)
-                allowed = np.where(is_zero[..., case], np.inf, doubts / NO_DIGIT / (sizes + 1e-300))
-                factors[..., case] = np.where(cancels, np.maximum(allowed / ACCEPTED, 1), 1)
+                sizes, uncertainties = (maxima(X[..., 0].T).T for X in (parts(exact.harmonics), exact.uncertainties))
+                cancels = uncertainties > _CANCELLATION_FACTOR * state_uncertainty(elimination, solution) * sizes
+                is_zero[..., case] = cancels & (uncertainties >= NO_DIGIT * sizes) | (sizes == 0)
+                allowed = np.where(is_zero[..., case], np.inf, uncertainties / NO_DIGIT / (sizes + 1e-300))
+                factors[..., case] = np.where(cancels, np.maximum(allowed / ACCEPTED_ERROR, 1), 1)
         except InversionError:  # The point has hit an unstable pole.
             pass
         return factors, is_zero

@@ -11,12 +11,12 @@ from pymor_lqo.systems._small_system import with_following
 
 
 @dataclass
-class Trace:
+class TimeHistory:
     """Outputs, indexed by time, run and output. The `states` are those of the first run."""
 
     outputs: np.ndarray
     states: VectorArray | None = None
-    doubt: float = 0.0  # It estimates the largest error of an output.
+    uncertainty: float = 0.0  # It estimates the largest error of an output.
     signal: Signal | None = None  # It is the response to this signal, if the method has made one.
 
 

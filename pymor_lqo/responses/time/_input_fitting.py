@@ -7,13 +7,16 @@ from pymor_lqo.core._runtime import warn
 from pymor_lqo.responses.time._inputs import InputFunction
 
 DEGREE = 8  # Trade-off: a higher degree needs fewer panels, but adds a state for each input to each exponential.
-FIRST_PANELS = 256  # Trade-off: so many fit most smooth inputs at once, which is cheaper than cutting fewer.
-_PROBES = 12_000  # Trade-off: so many values find a pulse of a ten-thousandth of the time, which the manual promises.
-_FIT = 1e-8  # Arithmetic: a misfit of this share of the largest input leaves two digits to spare in a simulation.
-_NOISE = 3e-7  # Arithmetic: an input in single precision has this misfit, which no halving of a panel lowers.
-# Arithmetic: a misfit that adds so little to a state by the next output time is harmless, however large.
-_EFFECT = 1e-9
-_JUMP = 1e-3  # Trade-off: with so large a misfit, a line does as well as a polynomial, and has no huge derivatives.
+FIRST_PANELS = 256  # Trade-off: 256 panels fit most smooth inputs at once, which is cheaper than bisecting fewer.
+# Trade-off: 12,000 values find a pulse of a ten-thousandth of the time, which the manual promises.
+_PROBED_TIMES = 12_000
+# Trade-off: a misfit of this share of the largest input leaves two digits to spare in a simulation.
+_FIT_TOLERANCE = 1e-8
+# Arithmetic: an input in single precision has this misfit, which no halving of a panel lowers.
+_SINGLE_PRECISION = 3e-7
+# Trade-off: a misfit that adds only this share to a state by the next output time is harmless, however large.
+_HARMLESS_EFFECT = 1e-9
+_JUMP_MISFIT = 1e-3  # Trade-off: above this misfit, a line does as well as a polynomial, and has no huge derivatives.
 _MOST_PANELS = 300_000  # Trade-off: an input that needs more is noise, for which samples are far cheaper.
 
 _NODES = -np.cos(np.pi * np.arange(DEGREE + 1) / DEGREE)
@@ -46,16 +49,16 @@ def fitted_panels(u: InputFunction, grid: np.ndarray, times: np.ndarray,
         # The briefest input lasts so long.
         duration = ((areas + panel_areas.sum(axis=0)) / scale)[largest > 0].min(initial=np.inf)
         next_time = times[np.searchsorted(times, high)]
-        is_noise = (misfit <= _NOISE) & (misfit > misfit_before / 2)
-        is_harmless = misfit * widths <= _EFFECT * np.minimum(next_time - high, duration)
+        is_noise = (misfit <= _SINGLE_PRECISION) & (misfit > misfit_before / 2)
+        is_harmless = misfit * widths <= _HARMLESS_EFFECT * np.minimum(next_time - high, duration)
         is_indivisible = widths <= 16 * np.spacing(next_time)
-        done = (misfit <= _FIT) | is_noise | is_harmless | is_indivisible
+        done = (misfit <= _FIT_TOLERANCE) | is_noise | is_harmless | is_indivisible
         if sum(map(len, starts)) + 2 * len(low) > _MOST_PANELS + 2 * len(grid) and not done.all():
             warn(f'The input is too rough to follow: polynomials on {_MOST_PANELS:,} pieces still miss it by '
                  f'{misfit[~done].max():.0e} of its size, and the outputs may be off by as much. Give samples to '
                  'simulate, or a smoother function.')
             done[:] = True
-        coefficients[done & (misfit > _JUMP), 2:] = 0
+        coefficients[done & (misfit > _JUMP_MISFIT), 2:] = 0
         starts.append(low[done])
         fits.append(coefficients[done])
         areas += panel_areas[done].sum(axis=0)
@@ -69,9 +72,9 @@ def fitted_panels(u: InputFunction, grid: np.ndarray, times: np.ndarray,
 
 def _probes(times: np.ndarray) -> np.ndarray:
     """Further times at which to look for a pulse, in the steps between the output times that could hide one."""
-    probes = (np.arange(_PROBES) + 0.5) * (times[-1] / _PROBES)
+    probes = (np.arange(_PROBED_TIMES) + 0.5) * (times[-1] / _PROBED_TIMES)
     after = np.searchsorted(times, probes)
-    return probes[(after == 0) | (times[after] - times[after - 1] > times[-1] / _PROBES)]
+    return probes[(after == 0) | (times[after] - times[after - 1] > times[-1] / _PROBED_TIMES)]
 
 
 def _cut_in_two(low: np.ndarray, high: np.ndarray, jumps: np.ndarray,

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from pymor_lqo.core._checks import as_array
 from pymor_lqo.core._intervals import Interval
-from pymor_lqo.responses.time._check_times import STEPS
+from pymor_lqo.responses.time._check_times import EVEN_STEPS
 from pymor_lqo.responses.time._inputs import parse_input, parse_samples, parse_times
 from pymor_lqo.responses.time._signals import Signal, from_input, from_samples
 
@@ -54,7 +54,7 @@ def parse_load(case: object, size: int, end: float) -> Signal:
         if isinstance(case, np.ndarray) and case.size > size:
             raise ValueError(f'It has {case.size} values, but the model has {size} inputs. Give samples together with '
                              'their times, as a pair (times, samples).')
-        return from_input(np.linspace(0, end, STEPS + 1), parse_input(case, size))
+        return from_input(np.linspace(0, end, EVEN_STEPS + 1), parse_input(case, size))
     given_times, given_samples = pair
     times = parse_times(given_times)
     samples = parse_samples(np.atleast_2d(as_array(given_samples, 'The input')), size, len(times))

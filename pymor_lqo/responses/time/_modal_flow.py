@@ -9,9 +9,9 @@ from pymor_lqo.core._arithmetic import HUGE
 from pymor_lqo.core._limits import chunks
 from pymor_lqo.responses.time._recurrence import diagonal_recurrence
 
-# Arithmetic: up to this |λh|, a Taylor series gives the integrals. Above it, their recurrence is stable.
-_SERIES_REACH = 4.0
-_SERIES_TERMS = 32  # Arithmetic: so many terms of that series are exact to rounding.
+# Trade-off: up to this |λh|, a Taylor series gives the integrals. Above it, their recurrence is stable.
+_SERIES_RADIUS = 4.0
+_SERIES_TERMS = 32  # Arithmetic: within that radius, 32 terms of the series are exact to rounding.
 
 
 class ModalFlow:
@@ -67,7 +67,7 @@ def _step_integrals(poles: np.ndarray, lengths: np.ndarray, count: int) -> tuple
     """e^{λh} by length h and pole λ, and for each k < `count` the gain h ∫ e^{λh(1 − θ)} θᵏ dθ over [0, 1]."""
     z = lengths[:, None] * poles
     factors = np.exp(z - np.minimum(z.real + math.log(HUGE), 0))  # Subnormal numbers are slow.
-    is_small = np.abs(z) <= _SERIES_REACH
+    is_small = np.abs(z) <= _SERIES_RADIUS
     gains, divisor = np.empty((count, *z.shape), z.dtype), np.where(is_small, 1, z)
     gains[0] = (factors - 1) / divisor
     for k in range(1, count):

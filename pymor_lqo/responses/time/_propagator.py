@@ -23,11 +23,12 @@ from pymor_lqo.responses.time._recurrence import applied, linear_recurrence, sca
 from pymor_lqo.responses.time._signals import Signal
 from pymor_lqo.systems._small_system import SmallSystem
 
-_MILD = 2**24  # Arithmetic: with so many shortest steps in the whole time, plain squaring keeps eight digits.
-# Arithmetic: a coupling that is this small over the whole time moves no state by a thousandth of the tolerance.
-_WEAK = 1e-9
-# Trade-off: smaller parts run in groups of so many states, since Python's loop would cost more than they do.
-_GROUP = 40
+# Arithmetic: with up to 2²⁴ shortest steps in the whole time, plain squaring keeps eight digits.
+_MOST_PLAIN_STEPS = 2**24
+# Trade-off: a coupling that is this small over the whole time moves no state by a thousandth of the tolerance.
+_WEAK_COUPLING = 1e-9
+# Trade-off: small uncoupled parts run in groups of 40 states, since Python's loop would cost more than they do.
+_STATES_PER_GROUP = 40
 # Trade-off: with more inputs and derivatives of them, eigenvectors are cheaper than the larger exponential.
 _MANY_INPUTS = 50
 
@@ -102,8 +103,8 @@ def _parts(system: SmallSystem, span: float) -> list[Index]:
     if system.order <= SMALL_ORDER:
         return [slice(None)]
     omega = np.tile(system.A.diagonal(system.order // 2), 2) if system.is_modal else np.zeros(1)
-    labels = uncoupled_parts(np.abs(system.A) > _WEAK * np.maximum(omega[:, None] - omega, 1 / span))
-    groups = (np.cumsum(np.bincount(labels)) // _GROUP)[labels]
+    labels = uncoupled_parts(np.abs(system.A) > _WEAK_COUPLING * np.maximum(omega[:, None] - omega, 1 / span))
+    groups = (np.cumsum(np.bincount(labels)) // _STATES_PER_GROUP)[labels]
     return [np.flatnonzero(groups == group) for group in np.unique(groups)]
 
 
@@ -116,7 +117,7 @@ class _Part:
         self._units = np.maximum(np.abs(B).max(axis=0, initial=0), 1e-300) * step
 
         levels = halvings(A, step)
-        kind = PlainFlow if 2**levels * span / step <= _MILD else Flow
+        kind = PlainFlow if 2**levels * span / step <= _MOST_PLAIN_STEPS else Flow
 
         def squared(matrix: np.ndarray, guarded: bool) -> None:
             self._A = matrix

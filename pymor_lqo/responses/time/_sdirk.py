@@ -16,7 +16,7 @@ from pymor_lqo.responses.time._signals import TOLERANCE, Signal
 _DIAGONAL = 1 / 4
 _STAGES = ((), (1 / 2,), (17 / 50, -1 / 25), (371 / 1360, -137 / 2720, 15 / 544),
            (25 / 24, -49 / 48, 125 / 16, -85 / 12))
-_HALVING_GAIN = 2**4 - 1  # Arithmetic: n and 2n steps of order 4 differ by so many times the error of 2n steps.
+_HALVING_GAIN = 2**4 - 1  # Arithmetic: n and 2n steps of order 4 differ by 15 times the error of 2n steps.
 # Trade-off: the errors of all pieces add up to this share of the largest state, since outputs can magnify them.
 _GOAL = TOLERANCE / 20
 _MOST_STEPS = 4096  # Trade-off: a piece that needs more steps has a jump, and then a warning serves better.

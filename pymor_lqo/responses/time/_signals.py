@@ -13,9 +13,9 @@ from pymor_lqo.responses.time._inputs import Input
 
 TOLERANCE = 1e-6  # The manual promises this accuracy of a simulation, against the largest output.
 
-# Trade-off: two projections seldom differ by less than the error of the finer one, so half is enough.
-GOAL = 0.5 * TOLERANCE
-# Arithmetic: the outputs of two summands may cancel, so each gets all the digits that a compression can have.
+# Trade-off: two projections seldom differ by less than the error of the finer one, so half of it is enough.
+COMPRESSION_GOAL = 0.5 * TOLERANCE
+# Trade-off: the outputs of two summands may cancel, so each gets all the digits that a compression can have.
 SUMMAND_GOAL = 1e-11
 
 _TO_POWERS = np.column_stack([np.pad(Chebyshev.basis(k, domain=[0, 1]).convert(kind=Polynomial).coef, (0, DEGREE - k))
@@ -72,7 +72,7 @@ class Signal:
         return values
 
     def derivatives(self, count: int) -> list[np.ndarray]:
-        """u and so many of its derivatives at the output times, for the first run, with one column for each time."""
+        """u and `count` of its derivatives at the output times, for the first run, with one column for each time."""
         u, powers = self.values[:, 0].T, self.powers[:, :1]
         if not len(powers):  # There is only the time 0.
             return [u] + [0 * u] * count

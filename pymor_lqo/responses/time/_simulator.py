@@ -18,12 +18,19 @@ from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.linalg.full._basis import joined
 from pymor_lqo.linalg.full._lu import LUSolver, has_regular_mass
 from pymor_lqo.linalg.full._pencil import Pencil
-from pymor_lqo.responses.time._history import Trace, model_states
+from pymor_lqo.responses.time._history import TimeHistory, model_states
 from pymor_lqo.responses.time._input_spectrum import roughness_of
 from pymor_lqo.responses.time._inputs import Input, InputFunction
 from pymor_lqo.responses.time._large_systems import large_trace
 from pymor_lqo.responses.time._pymor_steppers import KNOWN_STEPPERS, inputs_at, operator_steps, small_steps
-from pymor_lqo.responses.time._signals import GOAL, SUMMAND_GOAL, TOLERANCE, Signal, from_input, from_samples
+from pymor_lqo.responses.time._signals import (
+    COMPRESSION_GOAL,
+    SUMMAND_GOAL,
+    TOLERANCE,
+    Signal,
+    from_input,
+    from_samples,
+)
 from pymor_lqo.responses.time._small_systems import SmallSimulation
 from pymor_lqo.responses.time._time_varying import observed, parameter_edges, varying_trace
 from pymor_lqo.systems._small_system import SmallSystem
@@ -57,8 +64,8 @@ class Simulator:
             return lti.solution_space.zeros() if lti.initial_data is None else lti.initial_data.as_range_array(now)
         return self._traced(from_input(np.zeros(1), u), now, None, True).states
 
-    def _traced(self, signal: Signal, mu: Mu, impulse: int | None, keep_states: bool) -> Trace:
-        trace = _trace(self._workspaces.at(mu), signal, self._start(impulse), keep_states, GOAL)
+    def _traced(self, signal: Signal, mu: Mu, impulse: int | None, keep_states: bool) -> TimeHistory:
+        trace = _trace(self._workspaces.at(mu), signal, self._start(impulse), keep_states, COMPRESSION_GOAL)
         return replace(trace, signal=signal)
 
     def outputs(self, signal: Signal, mu: Mu) -> np.ndarray:
@@ -69,7 +76,7 @@ class Simulator:
         with explained_overflow():
             return self._traced(signal, mu, None, False).outputs[:, 0]
 
-    def exact(self, times: np.ndarray, mu: Mu, cases: Sequence[Case], keep_states: bool = False) -> list[Trace]:
+    def exact(self, times: np.ndarray, mu: Mu, cases: Sequence[Case], keep_states: bool = False) -> list[TimeHistory]:
         """Simulate each case at any times, to `TOLERANCE` or with a warning."""
         with explained_overflow():
             if mu.time_dependent_values:
@@ -80,14 +87,15 @@ class Simulator:
                 traces = [self._traced(_signal(times, u), mu, impulse, keep_states) for u, impulse in cases]
         for trace in traces:
             largest = max(trace.outputs.max(), -trace.outputs.min())
-            if trace.doubt > TOLERANCE * largest:
-                warn(f'The simulated outputs may be off by {trace.doubt / max(largest, 1e-300):.0e} of the largest. '
+            if trace.uncertainty > TOLERANCE * largest:
+                share = trace.uncertainty / max(largest, 1e-300)
+                warn(f'The simulated outputs may be off by {share:.0e} of the largest. '
                      'The model is too stiff or too sensitive for more digits, or its outputs are too small against '
                      'its states. A coarser mesh or another final time may help.')
                 break
         return traces
 
-    def stepped(self, mu: Mu, cases: Sequence[Case], keep_states: bool) -> tuple[np.ndarray, list[Trace]]:
+    def stepped(self, mu: Mu, cases: Sequence[Case], keep_states: bool) -> tuple[np.ndarray, list[TimeHistory]]:
         """Simulate each case with the model's own time stepper. Return the times of its values too."""
         traces = []
         with explained_overflow():
@@ -100,7 +108,7 @@ class Simulator:
                 traces.append(trace)
         return times, traces
 
-    def _stepping_method(self, mu: Mu) -> Callable[[Input, int | None, bool], tuple[np.ndarray, Trace]]:
+    def _stepping_method(self, mu: Mu) -> Callable[[Input, int | None, bool], tuple[np.ndarray, TimeHistory]]:
         """Step on the prepared system where that is faster or E is singular, and else on the model's operators."""
         lti, stepper = self._lti, self._lti.time_stepper
         if not mu.time_dependent_values:
@@ -113,7 +121,7 @@ class Simulator:
         return partial(self._on_operators, mu)
 
     def _on_prepared(self, system: System | SmallSystem, u: Input, impulse: int | None,
-                     keep_states: bool) -> tuple[np.ndarray, Trace]:
+                     keep_states: bool) -> tuple[np.ndarray, TimeHistory]:
         start = self._start(impulse)
         if isinstance(system, SmallSystem):
             times, X = small_steps(self._lti, system.A, system.B[:, :-1], system.B @ start, u)
@@ -131,9 +139,9 @@ class Simulator:
             states = system.to_model(joined(kept)) if keep_states else None
         if states is not None and following:
             states = model_states(states, following, from_input(times, u))
-        return times, Trace(outputs, states)
+        return times, TimeHistory(outputs, states)
 
-    def _on_operators(self, mu: Mu, u: Input, impulse: int | None, keep_states: bool) -> tuple[np.ndarray, Trace]:
+    def _on_operators(self, mu: Mu, u: Input, impulse: int | None, keep_states: bool) -> tuple[np.ndarray, TimeHistory]:
         lti, varying = self._lti, mu.time_dependent_values
         mu = Mu({**mu, **{name: InputFunction(f, f.shape_range[0], lti.T) for name, f in varying.items()}})
         fixed = mu.at_time(0) if varying else mu
@@ -157,15 +165,16 @@ class Simulator:
         return np.array(moments), trace
 
 
-def _trace(workspace: Workspace, signal: Signal, start: np.ndarray, keep_states: bool, goal: float) -> Trace:
+def _trace(workspace: Workspace, signal: Signal, start: np.ndarray, keep_states: bool, goal: float) -> TimeHistory:
     """The response from the state E⁻¹B · `start`. The summands of a sum of models run apart."""
     if workspace.without_preparation:
         return SmallSimulation(workspace.without_preparation).trace(signal, start, keep_states)
     if workspace.summands:
         traces = [_trace(part, signal, start, keep_states, SUMMAND_GOAL) for part in workspace.summands]
         states = workspace.given.A.source.make_array([trace.states for trace in traces]) if keep_states else None
-        doubts = [trace.doubt for trace in traces if trace.doubt > TOLERANCE * np.abs(trace.outputs).max()]
-        return Trace(np.sum([trace.outputs for trace in traces], axis=0), states, max(doubts, default=0.0))
+        uncertainties = [trace.uncertainty for trace in traces
+                         if trace.uncertainty > TOLERANCE * np.abs(trace.outputs).max()]
+        return TimeHistory(np.sum([trace.outputs for trace in traces], axis=0), states, max(uncertainties, default=0.0))
     roughness = Roughness.IMPULSE if start[:-1].any() else roughness_of(signal)
     system = workspace.for_responses(Needs(1 / (signal.edges[-1] or 1.0), signal.fastest, True, roughness=roughness))
     if isinstance(system, SmallSystem):

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymor_lqo.core._arithmetic import EPS
 from pymor_lqo.core._limits import SMALL_ORDER
-from pymor_lqo.responses.time._history import Trace, model_states
+from pymor_lqo.responses.time._history import TimeHistory, model_states
 from pymor_lqo.responses.time._propagator import propagator_for
 from pymor_lqo.responses.time._signals import TOLERANCE, Signal
 from pymor_lqo.systems._rounding_errors import perturbed
@@ -61,7 +61,7 @@ class SmallSimulation:
         errors = EPS * np.abs(self.system.A) + (noise.A + noise.cancellation if noise else 0)
         return float(EPS * np.linalg.norm(run.sizes) + signal.edges[-1] * np.linalg.norm(errors @ run.sizes))
 
-    def doubt(self, signal: Signal, start: np.ndarray, run: Run) -> float:
+    def uncertainty(self, signal: Signal, start: np.ndarray, run: Run) -> float:
         """How far rounding may have moved the outputs. It is measured unless it is surely harmless."""
         Y, bound = run.outputs, self.drift(signal, run) * float(self.slopes(signal, run).max())
         if run.is_normal and bound <= 0.1 * TOLERANCE * run.peaks.max():
@@ -69,8 +69,8 @@ class SmallSimulation:
         others = (SmallSimulation(perturbed(self.system, seed)) for seed in (0, 1))
         return 2 * max(float(np.abs(other.run(signal, start).outputs - Y).max()) for other in others)
 
-    def trace(self, signal: Signal, start: np.ndarray, keep_states: bool) -> Trace:
+    def trace(self, signal: Signal, start: np.ndarray, keep_states: bool) -> TimeHistory:
         run = self.run(signal, start, np.arange(len(signal.marks)) if keep_states else NO_STATES)
         lift = self.system.lift
         states = model_states(lift.states(run.states), lift.following, signal) if keep_states else None
-        return Trace(run.outputs, states, self.doubt(signal, start, run))
+        return TimeHistory(run.outputs, states, self.uncertainty(signal, start, run))

@@ -13,7 +13,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.core._operators import has_matrix, unit_vectors, values_of
 from pymor_lqo.linalg.full._basis import joined
 from pymor_lqo.linalg.full._lu import LUSolver
-from pymor_lqo.responses.time._history import Trace
+from pymor_lqo.responses.time._history import TimeHistory
 from pymor_lqo.responses.time._inputs import InputFunction
 from pymor_lqo.responses.time._sdirk import Rate, Stepping
 from pymor_lqo.responses.time._signals import Signal, from_input
@@ -50,7 +50,7 @@ def _array_rate(arrays: Arrays, mu: Mu) -> Rate:
 
 
 def varying_trace(workspaces: Workspaces, mu: Mu, signal: Signal, start: Callable[[np.ndarray], VectorArray],
-                  keep_states: bool) -> Trace:
+                  keep_states: bool) -> TimeHistory:
     """Simulate from the state `start(u(0))`. The pieces of the signal must end where the parameters jump."""
     lti, forms, arrays = workspaces.lti, workspaces.forms, workspaces.arrays
     units, traces = unit_vectors(lti.B.source), []
@@ -64,13 +64,14 @@ def varying_trace(workspaces: Workspaces, mu: Mu, signal: Signal, start: Callabl
             stepping = Stepping(_array_rate(arrays, mu), x0.to_numpy()[:, 0], run)
             states = map(lti.solution_space.from_numpy, stepping)
         trace = observed(lti, forms, mu, zip(states, run.times, run.values[:, 0], strict=True), keep_states)
-        traces.append(replace(trace, doubt=2 * stepping.error * np.abs(trace.outputs).max()))
+        traces.append(replace(trace, uncertainty=2 * stepping.error * np.abs(trace.outputs).max()))
     first, *_ = traces
-    return Trace(np.hstack([trace.outputs for trace in traces]), first.states, max(trace.doubt for trace in traces))
+    uncertainty = max(trace.uncertainty for trace in traces)
+    return TimeHistory(np.hstack([trace.outputs for trace in traces]), first.states, uncertainty)
 
 
 def observed(lti: LTIModel, forms: Forms, mu: Mu, steps: Iterable[tuple[VectorArray, float, np.ndarray]],
-             keep_states: bool) -> Trace:
+             keep_states: bool) -> TimeHistory:
     """The outputs, with D u, for states with their times and inputs."""
     rows, states = [], []
     for x, t, u in steps:
@@ -79,4 +80,4 @@ def observed(lti: LTIModel, forms: Forms, mu: Mu, steps: Iterable[tuple[VectorAr
         rows.append(y + forms.values(x, now))
         if keep_states:
             states.append(x.copy())
-    return Trace(np.array(rows)[:, None], joined(states) if keep_states else None)
+    return TimeHistory(np.array(rows)[:, None], joined(states) if keep_states else None)

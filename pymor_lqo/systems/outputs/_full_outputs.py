@@ -317,9 +317,9 @@ class Outputs:
         """Return the numbers of the outputs that stand for all in a test of convergence."""
         return self.forms.squares.sample(SAMPLE_POINTS)
 
-    def pooled(self, sizes: np.ndarray) -> np.ndarray:
+    def field_maxima(self, sizes: np.ndarray) -> np.ndarray:
         """Give each output of a field the largest of their sizes."""
-        return self.forms.squares.pooled(sizes)
+        return self.forms.squares.field_maxima(sizes)
 
     def taken(self, chosen: np.ndarray) -> 'Outputs':
         """Keep only the chosen outputs, as `SmallOutputs.taken` does. They must not have `factors`."""

@@ -100,9 +100,9 @@ class Forms(Sequence[Operator]):
         """A plain tuple, unless there is a field."""
         return self if self.has_field else tuple(self)
 
-    def pooled(self, sizes: np.ndarray) -> np.ndarray:
+    def field_maxima(self, sizes: np.ndarray) -> np.ndarray:
         """Give each output of a field the largest of their sizes."""
-        return self.squares.pooled(sizes)
+        return self.squares.field_maxima(sizes)
 
     def values(self, x: VectorArray, mu: Mu) -> np.ndarray:
         """xᵀ Mᵢ x for one state."""

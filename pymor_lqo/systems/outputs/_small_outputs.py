@@ -14,8 +14,8 @@ from pymor_lqo.core._limits import CHUNK_ENTRIES
 from pymor_lqo.linalg.small._integrals import square_factor
 from pymor_lqo.systems.outputs._squares import Squares, side_by_side
 
-FEW_ROWS = 32  # Trade-off: up to so many squares cost next to nothing beside a matrix, and keep more digits.
-SAMPLE_POINTS = 256  # Trade-off: so many points show how a field converges, at a fraction of its cost.
+FEW_ROWS = 32  # Trade-off: up to 32 squares cost next to nothing beside a matrix, and keep more digits.
+SAMPLE_POINTS = 256  # Trade-off: 256 points show how a field converges, at a fraction of its cost.
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +50,9 @@ class SmallOutputs:
     def is_quadratic(self) -> np.ndarray:
         return (self.squares.counts > 0) | np.isin(np.arange(len(self)), list(self.matrices))
 
-    def pooled(self, sizes: np.ndarray) -> np.ndarray:
+    def field_maxima(self, sizes: np.ndarray) -> np.ndarray:
         """Give each output of a field the largest of their sizes. The first axis counts the outputs."""
-        return self.squares.pooled(sizes)
+        return self.squares.field_maxima(sizes)
 
     def form(self, i: int) -> np.ndarray:
         """The symmetric matrix of one output, on (x, u)."""
@@ -73,7 +73,7 @@ class SmallOutputs:
         return self.substituted(spla.block_diag(V, np.eye(self.inputs)) if self.inputs else V, self.inputs)
 
     def substituted(self, T: np.ndarray, inputs: int = 0) -> 'SmallOutputs':
-        """Return the outputs as functions of ẑ, where z = T ẑ, and the last entries of ẑ are so many inputs."""
+        """Return the outputs as functions of ẑ, where z = T ẑ, and the last entries of ẑ are the `inputs`."""
         with np.errstate(over='ignore', invalid='ignore'):
             return self._changed(lambda X: X @ T[:X.shape[1]], inputs)
 
@@ -128,7 +128,7 @@ class SmallOutputs:
         return np.array_split(np.arange(len(self)), min(max(count, 1), len(self)))
 
     def sample(self, points: int = SAMPLE_POINTS) -> np.ndarray:
-        """The numbers of the outputs that stand for all in a test of convergence, with so many of each field."""
+        """The numbers of the outputs that stand for all in a test of convergence, with `points` of each field."""
         return self.squares.sample(points)
 
     # The entries, for those who perturb or blend them
@@ -360,7 +360,7 @@ class SmallOutputs:
 
 
 def owners(sample: np.ndarray, count: int) -> np.ndarray:
-    """Find each of so many outputs in a sample. A point of a field that is not there gets another of its field."""
+    """Find each of `count` outputs in a sample. A point of a field that is not there gets another of its field."""
     return np.searchsorted(sample, np.arange(count), 'right') - 1
 
 

@@ -56,7 +56,7 @@ class Squares:
         return Squares(weights[:, used], self.fields), used
 
     def sample(self, most: int) -> np.ndarray:
-        """The numbers of the outputs, with at most so many evenly spread points of each field."""
+        """The numbers of the outputs, with up to `most` evenly spread points of each field."""
         is_kept = np.ones(len(self.counts), bool)
         for field in self.fields:
             is_kept[field.start:field.stop] = np.arange(len(field)) % math.ceil(len(field) / most) == 0
@@ -75,7 +75,7 @@ class Squares:
         mine, theirs = self.weights, other.weights
         return np.array_equal(mine.indptr, theirs.indptr) and np.array_equal(mine.indices, theirs.indices)
 
-    def pooled(self, sizes: np.ndarray) -> np.ndarray:
+    def field_maxima(self, sizes: np.ndarray) -> np.ndarray:
         """Give each output of a field the largest of their sizes. The first axis counts the outputs."""
         sizes = sizes.copy()
         for field in self.fields:

@@ -16,10 +16,12 @@ from pymor_lqo.systems._second_order_form import SecondOrderForm
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import eliminated, substituted
 
-# Arithmetic: a state that is so much faster than all others lags by no more than the 1e-6 that a simulation promises.
-GAP = 1e6
-# Trade-off: an input or an output that is so much stronger on a held state than elsewhere acts through the penalty.
-_LOUD = 1e4
+# Arithmetic: a state that is a million times faster than all others lags by no more than the 1e-6 that a simulation
+# promises.
+PENALTY_GAP = 1e6
+# Trade-off: an input or an output that is this many times stronger on a held state than elsewhere acts through the
+# penalty.
+_THROUGH_PENALTY = 1e4
 
 
 def without_penalties(system: System) -> System | None:
@@ -30,7 +32,7 @@ def without_penalties(system: System) -> System | None:
     A, E = system.matrices
     if (held := _held(-A, E.diagonal(), Ports.of(system).linear, system.fastest)) is None:
         return None
-    system = _holding(system, np.min(-A.diagonal()[held] / E.diagonal()[held]) / GAP)
+    system = _holding(system, np.min(-A.diagonal()[held] / E.diagonal()[held]) / PENALTY_GAP)
     change, flexibility = _condensation(-A, held)
     following = [flexibility @ _through_penalty(B, held) for B in system.forces]
     return _without_held(system, change, following, held)
@@ -40,13 +42,13 @@ def _of_structure(system: System, structure: SecondOrderForm) -> System | None:
     M, D, K, speeds, n = structure.M, structure.D, structure.K, structure.speeds, len(structure.speeds)
     masses, springs = M.diagonal(), K.diagonal()
     # A node without mass on a stiff spring relaxes at the rate K / D, so it counts like one with that frequency.
-    relaxes = (masses == 0) & (springs > GAP * _pull(K))
+    relaxes = (masses == 0) & (springs > PENALTY_GAP * _pull(K))
     masses[relaxes] = D.diagonal()[relaxes] ** 2 / springs[relaxes]
     if (held := _held(K, masses, Ports.of(system).linear[:n] * speeds, system.fastest**2)) is None:
         return None
-    system = _holding(system, np.sqrt(np.min(springs[held] / masses[held]) / GAP))
+    system = _holding(system, np.sqrt(np.min(springs[held] / masses[held]) / PENALTY_GAP))
     forces = [_through_penalty(B[n:], held) for B in system.forces]
-    is_damped = D.diagonal() > GAP * np.maximum(_pull(D), speeds[~held].max() * M.diagonal())
+    is_damped = D.diagonal() > PENALTY_GAP * np.maximum(_pull(D), speeds[~held].max() * M.diagonal())
     if len(lagging := n + np.flatnonzero(np.hstack(forces).any(axis=1) & is_damped)):
         # With the penalty in D too, the position lags behind the input. Its balance of forces gives its velocity.
         A, E = system.matrices
@@ -97,14 +99,14 @@ def _pull(stiffness: Matrix) -> np.ndarray:
 def _held(stiffness: Matrix, masses: np.ndarray, seen: np.ndarray, rate: float) -> np.ndarray | None:
     springs = stiffness.diagonal()
     rates = np.divide(springs, masses, out=np.zeros(len(masses)), where=masses > 0)
-    if not rates.max() > GAP * max(rates.min(), rate):
+    if not rates.max() > PENALTY_GAP * max(rates.min(), rate):
         return None
     ladder, pull = np.sort(np.maximum(rates, rate)), _pull(stiffness)
-    for gap in np.flatnonzero((ladder[1:] > GAP * ladder[:-1]) & (ladder[:-1] > 0)):
+    for gap in np.flatnonzero((ladder[1:] > PENALTY_GAP * ladder[:-1]) & (ladder[:-1] > 0)):
         held: np.ndarray = rates > ladder[gap]
         # A fast state with strong couplings is stiff physics, and one without any may be an ordinary mode.
-        is_weakly_coupled = (GAP * pull[held] < springs[held]).all() and pull[held].any()
-        if is_weakly_coupled and seen[held].max() <= _LOUD * (seen[~held].max() or np.inf):
+        is_weakly_coupled = (PENALTY_GAP * pull[held] < springs[held]).all() and pull[held].any()
+        if is_weakly_coupled and seen[held].max() <= _THROUGH_PENALTY * (seen[~held].max() or np.inf):
             return held
     return None
 
@@ -121,5 +123,5 @@ def _condensation(stiffness: Matrix, held: np.ndarray) -> tuple[Change, Matrix]:
 
 def _through_penalty(B: np.ndarray, held: np.ndarray) -> np.ndarray:
     """The inputs that prescribe held states. An ordinary force on a support does not move it."""
-    is_loud = np.abs(B[held]).max(axis=0) > _LOUD * np.abs(B[~held]).max(axis=0)
+    is_loud = np.abs(B[held]).max(axis=0) > _THROUGH_PENALTY * np.abs(B[~held]).max(axis=0)
     return np.where(held[:, None] & is_loud, B, 0)

@@ -14,18 +14,18 @@ from pymor_lqo.core._arithmetic import HALF_DIGITS
 from pymor_lqo.core._checks import symmetric_part
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._lu import is_regular
-from pymor_lqo.linalg.full._null_spaces import SLOW_PART, NullSpaceSolver
+from pymor_lqo.linalg.full._null_spaces import LARGEST_NULL_BLOCK, NullSpaceSolver
 from pymor_lqo.linalg.full._transformations import looks_definite
 from pymor_lqo.systems._polynomials import Polynomial, plus, times
 from pymor_lqo.systems._second_order_form import SecondOrderForm
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import forces_with
 
-# Arithmetic: this multiple of the diagonal lies just above the rounding of an export with 14 digits.
+# Trade-off: this multiple of the diagonal lies safely above the rounding of an export with 14 digits.
 ADDED_MASS = 1e-11
-# Arithmetic: a motion in the null space is damped if it feels this share of the diagonal of D, which rounding cannot
+# Trade-off: a motion in the null space is damped if it feels this share of the diagonal of D, which rounding cannot
 # give.
-_DAMPED = 1e-4
+_DAMPED_SHARE = 1e-4
 
 
 def with_regular_mass(system: System) -> System | None:
@@ -39,7 +39,7 @@ def with_regular_mass(system: System) -> System | None:
         return None
     # An added mass brings poles so fast that only a structure in its modes bears them well.
     stays_structure = structure is not None and structure.is_symmetric and is_whole
-    if not stays_structure and np.bincount(uncoupled_parts(block)).max() <= SLOW_PART:
+    if not stays_structure and np.bincount(uncoupled_parts(block)).max() <= LARGEST_NULL_BLOCK:
         return None
     if is_regular(block):
         return replace(system, is_regular=True) if is_whole else None
@@ -72,11 +72,11 @@ def _of_structure(structure: SecondOrderForm, forces: Polynomial) -> tuple[Polyn
     decay = float(np.median(D.diagonal()[has_mass] / M.diagonal()[has_mass]))
     static, force = NullSpaceSolver(M, K), np.random.default_rng(0).standard_normal((n, 1))
     probe = static.solve(force)
-    if np.linalg.norm(D @ probe) <= _DAMPED * np.linalg.norm(D.diagonal()[:, None] * probe):
+    if np.linalg.norm(D @ probe) <= _DAMPED_SHARE * np.linalg.norm(D.diagonal()[:, None] * probe):
         return structure.motion([static.solve(B[n:]) for B in forces]), decay
     # A dashpot damps only few of these motions. The others, which neither M nor D sees, still follow statically.
     static = NullSpaceSolver(sps.csc_array(M + symmetric_part(D) / (decay or structure.typical_square**0.5)), K)
-    if np.linalg.norm(static.solve(force)) <= _DAMPED * np.linalg.norm(probe):
+    if np.linalg.norm(static.solve(force)) <= _DAMPED_SHARE * np.linalg.norm(probe):
         damped = NullSpaceSolver(M, D)
         return [np.vstack([0 * B[n:], damped.solve(B[n:])]) for B in forces], 0.0
     positions = [static.solve(B[n:]) for B in forces]

@@ -22,12 +22,12 @@ from pymor_lqo.linalg.full._scaling import (
     typical_rate,
 )
 from pymor_lqo.linalg.full._transformations import Change, looks_dissipative, looks_symmetric, occupied, symmetrized
-from pymor_lqo.systems._port_sizes import EVEN, Ports, part_scales, part_sizes
+from pymor_lqo.systems._port_sizes import HARMLESS_SPREAD, Ports, part_scales, part_sizes
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import rescaled
 
-# Arithmetic: a state that no output sees gets this share of the weight, so that the product stays definite.
-_UNSEEN = 1e-6
+# Trade-off: a state that no output sees gets this share of the weight, so that the product stays definite.
+_UNSEEN_WEIGHT = 1e-6
 
 
 def in_natural_units(system: System) -> System | None:
@@ -67,7 +67,7 @@ def _natural_units(A: Matrix, E: Matrix, ports: Ports, rate: float, slowest: flo
 def _weighting(E: Matrix, weights: np.ndarray) -> Change:
     """Weigh the equations, and scale both sides alike so that E gets a diagonal near 1. Only the weights round."""
     diagonal = weights * E.diagonal()
-    is_even = (weights == 1).all() and diagonal.max() <= EVEN * diagonal.min()
+    is_even = (weights == 1).all() and diagonal.max() <= HARMLESS_SPREAD * diagonal.min()
     scale = np.ones(len(weights)) if is_even else power_of_two(diagonal**-0.5)
     return Change.scaling(weights * scale, scale)
 
@@ -93,7 +93,7 @@ def _candidates(A: Matrix, E: Matrix, ports: Ports, slowest: float) -> Iterator[
     weights = symmetrizing_weights([E, A])
     # A flow with diffusion can be made symmetric too, but only by weights that fall exponentially along it.
     if weights is not None and (not is_diagonal(E)
-                                or _gain(A, E, ports, weights) <= EVEN * _gain(A, E, ports, _evened(A, E))):
+                                or _gain(A, E, ports, weights) <= HARMLESS_SPREAD * _gain(A, E, ports, _evened(A, E))):
         yield weights
     if is_diagonal(E) and (weights := _flow_weights(A, E, ports, slowest)) is not None:
         yield weights
@@ -128,7 +128,7 @@ def _flow_weights(A: Matrix, E: Matrix, ports: Ports, rate: float) -> np.ndarray
             return None
         shares = ports.linear * brought, (ports.quadratic * brought) ** 2
         seen = np.sum([share / max(share.max(), 1e-300) for share in shares], axis=0)
-        reaching = factors.solve((seen + _UNSEEN * seen.mean()) / brought, adjoint=True)
+        reaching = factors.solve((seen + _UNSEEN_WEIGHT * seen.mean()) / brought, adjoint=True)
     except InversionError:
         return None
     weights = reaching / brought * change.tests.diagonal() / change.states.diagonal()
