@@ -7,6 +7,7 @@ from pymor_lqo.core._pickling import register_moved_modules as _register_moved_m
 from pymor_lqo.files._matrices import read_matrix
 from pymor_lqo.models._analysis import h2_inner, optimality_residuals, output_error_bound
 from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._report import Report
 from pymor_lqo.models._usual_outputs import energy_model, mean_square_model, quadratic_cost_model
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._balancing import LQOBTReductor, TLBTReductor
@@ -15,7 +16,6 @@ from pymor_lqo.reductors._iteration import HOMORAReductor, TLHNOIAReductor
 from pymor_lqo.reductors._optimization import TLH2OptimalReductor
 from pymor_lqo.reductors._parametric import FLParametricReductor, TLParametricReductor
 from pymor_lqo.reductors._projection import LQOPGReductor
-from pymor_lqo.reductors._report import Report
 from pymor_lqo.responses.time._exponential_stepper import ExponentialTimeStepper
 from pymor_lqo.structures._structure import Structure
 

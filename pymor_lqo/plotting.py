@@ -19,8 +19,8 @@ from pymor_lqo.core._intervals import BandLike, IntervalLike, as_band, as_interv
 from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._reduction import time_grid
+from pymor_lqo.models._report import Report
 from pymor_lqo.models._time_responses import on_time_grid, with_input
-from pymor_lqo.reductors._report import Report
 from pymor_lqo.reductors._state import band_of
 from pymor_lqo.responses.time._inputs import InputLike, parse_times
 from pymor_lqo.responses.time._load_cases import is_one_sampled_case, sampled

@@ -16,10 +16,10 @@ from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._reduction import in_time
+from pymor_lqo.models._report import Report
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._base import Reductor
 from pymor_lqo.reductors._outcome import Outcome
-from pymor_lqo.reductors._report import Report
 
 _REASON = 'a projection needs no iteration'
 

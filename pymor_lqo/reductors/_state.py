@@ -18,8 +18,8 @@ from pymor_lqo.gramians._interface import Distance, Gramians
 from pymor_lqo.gramians._uncertainty import error_uncertainty, negligible, warn_of_rounding
 from pymor_lqo.gramians.excitations._excitation import Excitation
 from pymor_lqo.models._model import LQOModel
+from pymor_lqo.models._report import Report
 from pymor_lqo.models._weights import Weights
-from pymor_lqo.reductors._report import Report
 from pymor_lqo.systems._small_system import SmallSystem
 
 _bands: WeakKeyDictionary[LQOModel, tuple[float, float]] = WeakKeyDictionary()
