@@ -15,6 +15,7 @@ from pymor_lqo.reductors._frequency import FLBTReductor, FLHNOIAReductor
 from pymor_lqo.reductors._iteration import HOMORAReductor, TLHNOIAReductor
 from pymor_lqo.reductors._optimization import TLH2OptimalReductor
 from pymor_lqo.reductors._parametric import FLParametricReductor, TLParametricReductor
+from pymor_lqo.reductors._passive import PassiveReductor
 from pymor_lqo.reductors._projection import LQOPGReductor
 from pymor_lqo.responses.time._exponential_stepper import ExponentialTimeStepper
 from pymor_lqo.structures._structure import Structure
@@ -30,6 +31,7 @@ __all__ = [
     'LQOBTReductor',
     'LQOModel',
     'LQOPGReductor',
+    'PassiveReductor',
     'Report',
     'Structure',
     'TLBTReductor',

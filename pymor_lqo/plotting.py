@@ -14,19 +14,19 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 from pymor.core.base import BasicObject
 
-from pymor_lqo.core._checks import as_count, check_choice
+from pymor_lqo.core._checks import as_array, as_count, check_choice
 from pymor_lqo.core._intervals import BandLike, IntervalLike, as_band, as_interval
 from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._reduction import time_grid
 from pymor_lqo.models._report import Report
+from pymor_lqo.models._steady_responses import quadratic_tf
 from pymor_lqo.models._time_responses import on_time_grid, with_input
-from pymor_lqo.reductors._state import band_of
 from pymor_lqo.responses.time._inputs import InputLike, parse_times
 from pymor_lqo.responses.time._load_cases import is_one_sampled_case, sampled
 
 __all__ = ['plot_convergence', 'plot_error_vs_order', 'plot_error_vs_parameter', 'plot_harmonic_resp', 'plot_hsv',
-           'plot_output_errors', 'plot_outputs']
+           'plot_output_errors', 'plot_outputs', 'plot_quadratic_tf']
 
 _Item = TypeVar('_Item')
 _Several: TypeAlias = _Item | Iterable[_Item] | Mapping[str, _Item]
@@ -97,7 +97,8 @@ def plot_harmonic_resp(fom: LQOModel, roms: _Models, w: ArrayLike, amplitude: Ar
     models = _models(roms)
     for label, rom in models.items():
         ax.plot(w, curve(rom), **_style(ax, label))
-    bands = [as_band(band, Hz)] if band is not None else filter(None, map(band_of, models.values()))
+    own = [rom.report.band for rom in models.values() if rom.report and rom.report.band]
+    bands = own if band is None else [as_band(band, Hz)]
     for ends in dict.fromkeys(bands):
         shown = np.clip(np.divide(ends, 2 * np.pi if Hz else 1), w.min(), w.max())
         ax.axvspan(*shown, color='0.92', zorder=0, label='band')
@@ -105,6 +106,30 @@ def plot_harmonic_resp(fom: LQOModel, roms: _Models, w: ArrayLike, amplitude: Ar
     what = 'mean' if is_quadratic else 'amplitude'
     name = f'{what} of output {output}' if fom.dim_output > 1 else 'mean output' if is_quadratic else what
     return _labelled_axes(ax, 'frequency in Hz' if Hz else 'angular frequency', name)
+
+
+def plot_quadratic_tf(model: LQOModel, w1: ArrayLike, w2: ArrayLike | None = None, *, output: int = 0,
+                      mu: MuLike = None, ax: Axes | None = None, Hz: bool = False) -> Axes:
+    """Draw the size of H₂(i w₁, i w₂) for one output in colours, over two frequencies, which may be negative.
+
+    The default for `w2` is `w1`. With several inputs, it is the Frobenius norm over their pairs. Each frequency takes
+    one factorization. With `Hz`, the frequencies are in Hz.
+    """
+    check_model(model, 'model')
+    _check_output(model, output)
+    axes = [as_array(w, 'The frequencies') for w in (w1, w1 if w2 is None else w2)]
+    if any(w.ndim != 1 or len(w) < 2 for w in axes):
+        raise ValueError('w1 and w2 must be sequences of at least two frequencies.')
+    first, second = ((1j * w * (2 * np.pi if Hz else 1)).tolist() for w in axes)
+    (values,) = quadratic_tf(model._workspaces, first, second, mu, np.array([output]))
+    if not (sizes := np.linalg.norm(values, axis=(1, 3))).any():
+        raise ValueError(f'Output {output} has no quadratic part. Choose another, or use plot_harmonic_resp.')
+    ax, unit = ax or plt.gca(), 'Hz' if Hz else 'rad/s'
+    mesh = ax.pcolormesh(*axes, sizes.T, norm='log', shading='gouraud')
+    ax.figure.colorbar(mesh, ax=ax, label='|H₂|')
+    xscale, yscale = ('log' if w.min() > 0 else 'linear' for w in axes)
+    ax.set(xscale=xscale, yscale=yscale, xlabel=f'first frequency in {unit}', ylabel=f'second frequency in {unit}')
+    return ax
 
 
 def plot_error_vs_parameter(report: Report, parameter: str | None = None, index: int = 0, *,

@@ -8,7 +8,7 @@ from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.parameters.functionals import ProjectionParameterFunctional
 
 import pymor_lqo as lqo
-from pymor_lqo import LQOModel, Structure, TLBTReductor, TLHNOIAReductor
+from pymor_lqo import LQOModel, Structure, TLBTReductor, TLHNOIAReductor, h2_inner
 
 ONE, REFUSED = np.eye(1), (TypeError, ValueError)
 AT_ONE = (1 - np.exp(-1)) ** 2  # x' = u − x and y = x², after a step
@@ -58,11 +58,11 @@ def test_a_form_of_the_displacements():
     assert LQOModel.from_lti(model, sps.block_diag([Q, 0 * Q])).harmonic_resp(0, 1).mean == pytest.approx([0.5])
 
 
-def test_a_linear_model_for_a_reductor():
+def test_a_linear_model_for_a_function_of_two():
     lti = LTIModel.from_matrices(np.diag([-1.0, -2]), np.eye(2, 1), np.eye(1, 2))
     with pytest.raises(REFUSED, match='from_lti.*M=None'):
-        TLBTReductor(lti, 1)
-    assert after_a_step(TLBTReductor(LQOModel.from_lti(lti, None), 1).reduce(1)) == pytest.approx(AT_ONE**0.5)
+        h2_inner(lti, lti)
+    assert h2_inner(*[LQOModel.from_lti(lti, None)] * 2) == pytest.approx(0.5)
 
 
 def test_other_quadratic_outputs():
@@ -160,9 +160,9 @@ def test_a_rigid_motion_of_ones_own(n=12):
     signs = (-1.0) ** np.arange(n)
     stretch = (np.eye(n) - np.eye(n, k=-1)) * signs
     s = Structure(np.eye(n), stretch.T @ stretch, [(k + 1, 'x') for k in range(n)])
-    with pytest.raises(ValueError, match='-M @ r'):
+    with pytest.raises(ValueError, match='give base its vector'):
         s.base('x')
-    fom = s.model([-s.M @ signs], [s.displacement(1, 'x')], s.K)
+    fom = s.model([s.base(signs)], [s.displacement(1, 'x')], s.K)
     assert fom.harmonic_resp(0, 1).mean == pytest.approx([-n])
 
 

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 
+import decks
 import numpy as np
 import pytest
 import scipy.io as spio
@@ -100,6 +101,30 @@ def test_the_blade_is_stressed_most_at_its_waist(tmp_path):
 @pytest.mark.skipif(shutil.which('ccx') is None, reason="CalculiX's ccx is not installed")
 def test_the_map_for_paraview_peaks_at_the_support(tmp_path):
     meshio = pytest.importorskip('meshio')
-    assert 'Saved' in demo('paraview', '--cells', '6', '2', '2', cwd=tmp_path).stdout
+    deck, _ = decks.blade('C3D8I', (6, 2, 2))
+    (tmp_path / 'mesh.msh').write_text(deck)
+    (tmp_path / 'own.inp').write_text('** mine\n*Include, input=mesh.msh\n*STEP\n*FREQUENCY\n3\n*END STEP\n')
+    assert 'Saved' in demo('paraview', 'own.inp', cwd=tmp_path).stdout
     mesh = meshio.read(tmp_path / 'stress_map.vtu')
     assert mesh.points[mesh.cells[0].data[mesh.cell_data['RMS von Mises stress'][0].argmax()], 0].min() == 0
+
+
+@pytest.mark.slow
+def test_the_passive_models_stay_stable_in_a_loop(tmp_path):
+    rows = [row.split() for row in demo('passive', '--orders', '6', '12', cwd=tmp_path).stdout.splitlines()]
+    assert [row[-1] for row in rows if row[0] == 'PassiveReductor'] == ['stable'] * 2
+
+
+@pytest.mark.slow
+def test_the_spectrum_for_fatigue_has_the_level(tmp_path):
+    pytest.importorskip('FLife')
+    words = demo('fatigue', '--cells', '10', '8', '6', cwd=tmp_path).stdout.split()
+    assert float(words[2]) == pytest.approx(float(words[6]), rel=2e-3) and 'Dirlik' in words
+
+
+@pytest.mark.slow
+def test_the_unit_runs_a_pump_failure(tmp_path):
+    for package in 'fmpy', 'skfem':
+        pytest.importorskip(package)
+    words = demo('pump', '--cells', '8', cwd=tmp_path).stdout.splitlines()[1].split()
+    assert float(words[3]) == pytest.approx(float(words[11]), rel=1e-3)

@@ -84,3 +84,10 @@ def test_the_band_of_a_reduced_model_is_shaded(axes):
     (shade,) = axes[0].patches
     ends = shade.get_patch_transform().transform(shade.get_path().vertices)[:, 0]
     assert (ends.min(), ends.max()) == pytest.approx((2, 5))
+
+
+def test_the_quadratic_transfer_function_over_two_frequencies():
+    model = examples.mass_spring_damper_example(5)
+    ax = plotting.plot_quadratic_tf(model, [0.5, 1, 2], [-1, 1], ax=plt.figure().gca())
+    assert ax.collections[0].get_array().ravel()[2] == pytest.approx(np.linalg.norm(model.eval_quadratic_tf(2j, -1j)))
+    plt.close('all')

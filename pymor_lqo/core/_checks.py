@@ -11,6 +11,8 @@ import scipy.sparse as sps
 Matrix: TypeAlias = Any  # It is a 2-D float64 `ndarray` or a sparse array, for which SciPy has no annotations.
 MatrixLike: TypeAlias = object  # A user may give anything for a matrix, until `as_matrix` has checked it.
 
+_LOSSES = ' For a stiffness with loss factors, use Structure.loss_damping instead.'
+
 
 def as_matrix(value: MatrixLike, name: str, vector: Literal['row', 'column'] = 'row', copy: bool = True) -> Matrix:
     """Copy anything matrix-like into a finite, real, 2-D float64 `ndarray` or `csc_array`.
@@ -89,7 +91,7 @@ def _real_entries(entries: np.ndarray, name: str) -> np.ndarray:
     if np.iscomplexobj(entries) and entries.imag.any():
         raise ValueError(f'{name} is complex. Make the real and imaginary parts separate states and inputs, with each '
                          'matrix X as [[X.real, -X.imag], [X.imag, X.real]]. The input exp(iwt) then has the amplitude '
-                         '[1, -1j].')
+                         '[1, -1j].' + _LOSSES * (name in 'AE'))
     return np.array(entries.real, dtype=np.float64)
 
 

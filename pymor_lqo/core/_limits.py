@@ -14,6 +14,7 @@ FILE_ENTRIES = 2_000_000_000  # This limits the stored entries of one matrix in 
 FILE_DIMENSION = 200_000_000  # this its rows and its columns,
 FILE_EMPTY_COLUMNS = 20_000_000  # and this the empty columns of a sparse matrix in a text file.
 CHUNK_ENTRIES = 1_000_000  # Trade-off: arrays of this size hide the cost of Python's loop, and take only 8 MB.
+MOST_PARAMETERS = 10_000  # A saved model may have no more numbers as its parameters.
 
 
 def chunks(count: int, width: int) -> list[slice]:

@@ -24,6 +24,9 @@ def parse_mu(model: ParametricObject, mu: MuLike, *, time_dependent: bool = Fals
     parameters = model.parameters
     example = ', '.join(f'{name!r}: …' for name in parameters)
     remedy = f'Give mu={{{example}}}' if parameters else 'Leave mu out'
+    if 't' in parameters:
+        remedy = (f'This call needs a time-invariant model. {remedy} to freeze it at one time. Only simulations and '
+                  'reductors follow the time, and only in functionals of the right side')
     if mu is None and parameters:
         raise ValueError(f'The model depends on the parameters {parameters}, but no mu was given. {remedy}.')
     try:
@@ -38,6 +41,17 @@ def parse_mu(model: ParametricObject, mu: MuLike, *, time_dependent: bool = Fals
         if name not in values or as_matrix(values[name], f'The parameter {name!r}').size != size:
             raise ValueError(f'mu lacks {size} values for the parameter {name!r}. {remedy}.')
     return values
+
+
+class FixedParameters(ParameterFunctional):
+    """A functional of the time and of parameters, with the parameters fixed at `mu`."""
+
+    def __init__(self, functional: ParameterFunctional, mu: Mu, name: str | None = None) -> None:
+        self.functional, self.mu, self.name = functional, mu, name
+        self.parameters_internal = {name: size for name, size in functional.parameters.items() if name != 't'}
+
+    def evaluate(self, mu: Mu) -> float:
+        return self.functional.evaluate(self.mu.at_time(mu['t']))
 
 
 class NotAffineError(ValueError):

@@ -15,6 +15,7 @@ _MOVED = {
     'pymor_lqo._pickling': 'pymor_lqo.core._pickling',
     'pymor_lqo.outputs._forms': 'pymor_lqo.systems.outputs._quadratic_forms',
     'pymor_lqo.outputs._squares': 'pymor_lqo.systems.outputs._squares',
+    'pymor_lqo.reductors._report': 'pymor_lqo.models._report',
     'pymor_lqo.simulation._stepper': 'pymor_lqo.responses.time._exponential_stepper',
 }
 

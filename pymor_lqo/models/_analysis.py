@@ -7,7 +7,7 @@ from pymor.parameters.base import Mu
 
 from pymor_lqo.core._checks import as_positive
 from pymor_lqo.core._intervals import BandLike, Interval, IntervalLike, as_domain, as_interval
-from pymor_lqo.core._parameters import MuLike, parse_mu
+from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.gramians import _norms
@@ -48,7 +48,7 @@ def h2_inner(a: LQOModel, b: LQOModel, interval: IntervalLike = None, *, mu: MuL
     See Zulfiqar, Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Corollary 3.3.
     """
     both, span = _difference(a, b, ('a', 'b')), as_domain(interval, band)
-    mu = parse_mu(both, mu)
+    mu = both._workspaces.parsed(mu)
     first, second = (terms_of(model._workspaces, mu, span, weights, _has_initial_state(both, mu)) for model in (a, b))
     return _norms.inner(first, second, span)
 
@@ -67,7 +67,7 @@ def optimality_residuals(fom: LQOModel, rom: LQOModel, interval: IntervalLike = 
     Xiao, Song, Uddin and Sreeram, arXiv:2408.05965, Theorem 3.4.
     """
     both, span = _difference(fom, rom, ('fom', 'rom')), as_interval(interval)
-    mu = parse_mu(both, mu)
+    mu = both._workspaces.parsed(mu)
     with_initial_state = _has_initial_state(both, mu)
     weighting = weighting_of(fom.lti, span, weights, with_initial_state)
     small = small_of(rom._workspaces.at(mu), with_initial_state)
@@ -91,7 +91,7 @@ def output_error_bound(fom: LQOModel, rom: LQOModel, t_end: float, input_norm: f
     `input_norm` ≥ ‖w‖ for w = (u + u' / `weights.bandwidth`) / `weights.input_norm`. With a bandwidth, u(0) must be 0.
     """
     error = _difference(fom, rom, ('fom', 'rom'))
-    mu = parse_mu(error, mu)
+    mu = error._workspaces.parsed(mu)
     size = as_positive(input_norm, 'input_norm', or_zero=True)
     interval = Interval(0.0, math.inf if t_end == math.inf else as_positive(t_end, 't_end'))
     terms = terms_of(error._workspaces, mu, interval, weights, with_initial_state=False)

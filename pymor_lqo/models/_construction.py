@@ -4,8 +4,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from pymor.algorithms.timestepping import DiscreteTimeStepper, TimeStepper
+from pymor.models.basic import StationaryModel
 from pymor.models.interface import Model
 from pymor.models.iosys import LTIModel
+from pymor.models.transfer_function import TransferFunction
 from pymor.operators.constructions import IdentityOperator, VectorOperator, ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
@@ -24,6 +26,10 @@ DEFAULT_STEPS = 1000
 _DISCRETE = ('Discrete-time models are not supported. Convert the model to continuous time. lti.to_continuous() '
              'does that, but its state is the mean of two samples times the root of the sampling time dt. So give it '
              'M / dt in place of M.')
+_REMEDIES = {
+    StationaryModel: 'It has no time. Make an InstationaryModel of its operators, with a mass and an initial state.',
+    TransferFunction: "It has no state. Get an LTIModel from pyMOR's TFIRKAReductor or LoewnerReductor first.",
+}
 
 
 def is_absent(value: object) -> bool:
@@ -35,7 +41,8 @@ def lti_from_matrices(A: Matrix, B: Matrix, C: Matrix, D: Matrix, E: Matrix, out
                       options: Options) -> LTIModel:
     """A model with `outputs` zero rows in C if there is no C."""
     if type(A) is dict:  # One of SciPy's sparse formats derives from `dict`, and is not meant.
-        return _with_low_rank_term(lti_from_matrices(A.get('sparse'), B, C, D, E, outputs, options), A)
+        lti = lti_from_matrices(A.get('sparse'), B, C, D, E, outputs, options)
+        return lti.with_(A=lti.A + low_rank_term(A, 'A', lti.solution_space))
     A, B = as_matrix(A, 'A'), as_matrix(B, 'B', 'column')
     n = A.shape[0]
     if A.shape != (n, n) or n == 0:
@@ -52,13 +59,12 @@ def lti_from_matrices(A: Matrix, B: Matrix, C: Matrix, D: Matrix, E: Matrix, out
     return LTIModel(*operators, **checked_options(options, NumpyVectorSpace(n)))
 
 
-def _with_low_rank_term(lti: LTIModel, parts: dict[str, Matrix]) -> LTIModel:
-    """Add the term left · rightᵀ to A, for a file that holds A as a struct of its parts."""
-    left, right = (dense(as_matrix(parts.get(name), f'A.{name}')) for name in ('left', 'right'))
-    for name, factor in (('A.left', left), ('A.right', right)):
-        check_shape(name, factor.shape, (lti.order, left.shape[1]), f'A.sparse has shape {shape_of(lti.A)}')
-    space = lti.solution_space
-    return lti.with_(A=lti.A + LowRankOperator(space.from_numpy(left), np.eye(left.shape[1]), space.from_numpy(right)))
+def low_rank_term(parts: dict[str, Matrix], name: str, space: VectorSpace) -> Operator:
+    """Return the term left · rightᵀ, for a file that holds a matrix as a struct of its parts."""
+    left, right = (dense(as_matrix(parts.get(side), f'{name}.{side}')) for side in ('left', 'right'))
+    for side, factor in (('left', left), ('right', right)):
+        check_shape(f'{name}.{side}', factor.shape, (space.dim, left.shape[1]), f'{name}.sparse has {space.dim} rows')
+    return LowRankOperator(space.from_numpy(left), np.eye(left.shape[1]), space.from_numpy(right))
 
 
 def _count_vectors(matrix: Matrix, n: int) -> int:
@@ -115,8 +121,9 @@ def as_lti(model: Model) -> LTIModel:
     """A checked `LTIModel` with float64 matrices: the model itself where it is one already."""
     if not isinstance(model, LTIModel):
         if not hasattr(model, 'to_lti'):
-            raise TypeError(f'Expected an LTIModel, or a model with to_lti(), but got {type(model).__name__}. For '
-                            'matrices, use LQOModel.from_matrices.')
+            remedy = next((text for kind, text in _REMEDIES.items() if isinstance(model, kind)),
+                          'For matrices, use LQOModel.from_matrices.')
+            raise TypeError(f'Expected an LTIModel, or a model with to_lti(), but got {type(model).__name__}. {remedy}')
         model = linear_part(standardized(model))
     model = with_linear_input(model)
     if model.sampling_time:

@@ -30,11 +30,11 @@ from pymor_lqo.linalg.full._transformations import occupied
 from pymor_lqo.models._construction import Options, lti_from_matrices
 from pymor_lqo.models._conversion import small_of, system_of, weighting_of
 from pymor_lqo.models._input_states import with_input_states
-from pymor_lqo.models._model import LQOModel, check_model
+from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._steady_responses import parse_amplitude
 from pymor_lqo.models._time_responses import inputs_behind
 from pymor_lqo.models._weights import Weights
-from pymor_lqo.responses.time._load_cases import parse_loads
+from pymor_lqo.responses.time._signals import Signal
 from pymor_lqo.systems._given import initial_state, without_initial_state
 from pymor_lqo.systems._small_system import SmallSystem, with_following
 from pymor_lqo.systems._system import System
@@ -49,20 +49,18 @@ def time_grid(fom: LQOModel) -> Options:
     return {'T': fom.T, 'time_stepper': stepper, 'num_values': fom.num_values}
 
 
-def in_time(fom: LQOModel, interval: Interval, weights: Weights | None, inputs: object = None,
+def in_time(fom: LQOModel, interval: Interval, weights: Weights | None, loads: list[Signal] | None = None,
             steady_state: bool = False) -> Excitation:
     """The excitation of a time-limited reductor: the load cases, or else an impulse."""
-    check_model(fom, 'fom')
     steady_inputs = fom.dim_input * bool(steady_state)
-    if inputs is None:
+    if loads is None:
         return Impulse(interval, steady_inputs)
     _check_no_weights(weights)
-    return Loads(interval, parse_loads(inputs, fom.dim_input, interval), steady_inputs)
+    return Loads(interval, loads, steady_inputs)
 
 
 def on_band(fom: LQOModel, band: Band, weights: Weights | None, inputs: object) -> Excitation:
     """The excitation of a band reductor: harmonic inputs with these amplitudes, or else white noise."""
-    check_model(fom, 'fom')
     if inputs is None:
         return excitation_on(canonical(band))
     _check_no_weights(weights)

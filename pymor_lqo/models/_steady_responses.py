@@ -1,29 +1,35 @@
 """The steady responses of an `LQOModel`: its arguments checked, and the results in the shapes that users get."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import Matrix, as_array
-from pymor_lqo.core._limits import SMALL_ORDER
+from pymor_lqo.core._limits import SMALL_ORDER, chunks
 from pymor_lqo.core._operators import is_numpy_space
-from pymor_lqo.core._parameters import MuLike, parse_mu
+from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
+from pymor_lqo.responses.frequency._coherency import Coherency, CorrelatedSpectrum
+from pymor_lqo.responses.frequency._direct_solves import HarmonicInputs
 from pymor_lqo.responses.frequency._harmonic import HarmonicResponse, sweep
 from pymor_lqo.responses.frequency._instability import warn_of_instability
 from pymor_lqo.responses.frequency._random import moments
 from pymor_lqo.responses.frequency._spectral_density import Spectrum
+from pymor_lqo.responses.frequency._transfer import linear_transfer, quadratic_transfer
 from pymor_lqo.responses.time._signals import TOLERANCE
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._workspace import Needs, Workspace, Workspaces
 
+_CHUNKS_PER_SWEEP = 4  # Trade-off: each sweep compresses anew, and takes some 200 bytes for each output and frequency.
+
 
 def _at_rest(model: Workspaces, mu: MuLike, highest: float) -> Workspace:
     """The workspace for frequencies up to `highest`. A small model gets a warning if the input makes it grow."""
-    workspace = model.at(parse_mu(model, mu))
+    workspace = model.at(model.parsed(mu))
     if model.lti.order <= SMALL_ORDER:
         small = workspace.for_responses(Needs.of_steady_response(highest))
         # The poles of the small system are at hand, but rounding may have moved them. So they only raise a suspicion.
@@ -41,23 +47,79 @@ def parse_amplitude(amplitude: Matrix, inputs: int) -> np.ndarray:
     return a
 
 
+def _frequencies(value: object, name: str) -> np.ndarray:
+    given = as_array(value, name)
+    if given.ndim > 1 or not given.size or given.min() < 0:
+        raise ValueError(f'{name} must be one frequency, or a sequence of them, and none may be negative.')
+    return given
+
+
+def as_point(value: object, name: str) -> complex:
+    point = np.asarray(value)
+    if point.size != 1 or point.dtype.kind not in 'iufc' or not np.isfinite(point).all():
+        raise ValueError(f'{name} must be one finite number, which may be complex, but is {value!r:.60}. For a sweep, '
+                         'use harmonic_resp.')
+    return complex(point.item())
+
+
+@one_blas_thread()
+def linear_tf(model: Workspaces, s: object, mu: MuLike) -> np.ndarray:
+    with np.errstate(all='ignore'):
+        return linear_transfer(model.at(model.parsed(mu)), as_point(s, 's'))
+
+
+@one_blas_thread()
+def quadratic_tf(model: Workspaces, first: Sequence[complex], second: Sequence[complex], mu: MuLike,
+                 outputs: np.ndarray | None = None) -> np.ndarray:
+    with np.errstate(all='ignore'):
+        return quadratic_transfer(model.at(model.parsed(mu)), first, second, outputs)
+
+
 @one_blas_thread()
 def harmonic(model: Workspaces, w: ArrayLike, amplitude: ArrayLike, mu: MuLike, Hz: bool) -> HarmonicResponse:
-    given = as_array(w, 'w')
-    if given.ndim > 1 or not given.size or given.min() < 0:
-        raise ValueError('w must be one frequency, or a sequence of them, and none may be negative.')
+    given = _frequencies(w, 'w')
     frequencies, a = np.atleast_1d(given) * (2 * math.pi if Hz else 1), parse_amplitude(amplitude, model.lti.dim_input)
-    with np.errstate(all='ignore'):
-        mean, first, second = sweep(_at_rest(model, mu, frequencies.max()), frequencies, a)
+    model.validity.check_inputs(a)
     is_constant = frequencies == 0
+    tones = HarmonicInputs(frequencies, is_constant.astype(int), np.column_stack([a, a.real]))
+    with np.errstate(all='ignore'):
+        mean, first, second = sweep(_at_rest(model, mu, frequencies.max()), tones)
     mean[:, is_constant] += first[:, is_constant] + second[:, is_constant]
     first[:, is_constant] = second[:, is_constant] = 0
     return HarmonicResponse(*(field if given.ndim else field[:, 0] for field in (mean.real, first, second)))
 
 
+def spectrum_for(model: Workspaces, w: object, psd: object, Hz: bool, coherency: object) -> Spectrum:
+    """Check the spectrum, and warn if a reduced model was not made for it."""
+    spectrum, validity = Spectrum.parse(w, psd, model.lti.dim_input, Hz), model.validity
+    validity.check_inputs(spectrum.psd.T)
+    if validity.band is not None:
+        validity.check_power(spectrum.share_outside(*validity.band))
+    if coherency is None:
+        return spectrum
+    gamma = Coherency.parse(coherency, spectrum.w, model.lti.dim_input, 2 * math.pi if Hz else 1.0)
+    return CorrelatedSpectrum(spectrum.w, spectrum.psd, spectrum.amplitudes, gamma)
+
+
 @one_blas_thread()
-def means(model: Workspaces, w: object, psd: object, mu: MuLike, Hz: bool) -> np.ndarray:
-    spectrum = Spectrum.parse(w, psd, model.lti.dim_input, Hz)
+def output_densities(model: Workspaces, at: object, spectrum: Spectrum, mu: MuLike, Hz: bool) -> np.ndarray:
+    given, unit = _frequencies(at, 'at'), 2 * math.pi if Hz else 1.0
+    w, is_quadratic = unit * np.atleast_1d(given), model.forms.is_quadratic[:, None, None]
+    densities = np.zeros((len(is_quadratic), len(w)))
+    inside = np.flatnonzero((spectrum.w[0] <= w) & (w <= spectrum.w[-1]))
+    with np.errstate(all='ignore'):
+        workspace = _at_rest(model, mu, spectrum.w[-1])
+        for group in spectrum.groups():
+            for chunk in chunks(len(inside), len(is_quadratic) * len(group.psd) // _CHUNKS_PER_SWEEP + 1):
+                tones, weights = group.lines(w[inside[chunk]])
+                mean, first, _ = sweep(workspace, tones).reshape(3, -1, *weights.shape)
+                squares = np.where(is_quadratic, 2 * mean.real, np.abs(first) ** 2)
+                densities[:, inside[chunk]] += unit * np.sum(squares * weights, axis=1)
+    return densities if given.ndim else densities[:, 0]
+
+
+@one_blas_thread()
+def means(model: Workspaces, spectrum: Spectrum, mu: MuLike) -> np.ndarray:
     if not model.forms.quadratic_count:
         warn('All outputs are linear, so their means are zero. For their RMS values, use model.rms.')
     with np.errstate(all='ignore'):
@@ -75,8 +137,7 @@ def _warn_of_rounding(error: float) -> None:
 
 
 @one_blas_thread()
-def rms(model: Workspaces, w: object, psd: object, mu: MuLike, Hz: bool) -> np.ndarray:
-    spectrum = Spectrum.parse(w, psd, model.lti.dim_input, Hz)
+def rms(model: Workspaces, spectrum: Spectrum, mu: MuLike) -> np.ndarray:
     with np.errstate(all='ignore'):
         of_quadratic, of_linear, _, errors = moments(_at_rest(model, mu, spectrum.w[-1]), spectrum)
         squares = np.where(model.forms.is_quadratic, of_quadratic, of_linear)
@@ -88,8 +149,7 @@ def rms(model: Workspaces, w: object, psd: object, mu: MuLike, Hz: bool) -> np.n
 
 
 @one_blas_thread()
-def covariance(model: Workspaces, w: object, psd: object, mu: MuLike, Hz: bool) -> VectorArray:
-    spectrum = Spectrum.parse(w, psd, model.lti.dim_input, Hz)
+def covariance(model: Workspaces, spectrum: Spectrum, mu: MuLike) -> VectorArray:
     if not is_numpy_space(model.lti.solution_space):
         raise ValueError('covariance needs states that are NumPy arrays. Reduce the model on the band, take the '
                          'covariance of the reduced model, and give that to reconstruct.')

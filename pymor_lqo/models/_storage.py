@@ -1,8 +1,9 @@
 """How a model is laid out in files. docs/files.md describes the format; a change to it needs a new version."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
@@ -22,15 +23,16 @@ from pymor_lqo.files._matrices import matrix_writer, stored_matrix
 from pymor_lqo.files._saving import FilePath, write_all
 from pymor_lqo.files._variables import VariableFile
 from pymor_lqo.models._construction import Options
+from pymor_lqo.models._stored_terms import split_terms
 from pymor_lqo.responses.time._exponential_stepper import ExponentialTimeStepper
 from pymor_lqo.systems._given import initial_state
-from pymor_lqo.systems.outputs._quadratic_forms import Forms
+from pymor_lqo.systems._workspace import Workspaces
 from pymor_lqo.systems.outputs._stored_forms import loaded_forms, stored_forms
 
 Files = FilePath | Sequence[FilePath | None] | None  # M has one file, or one for each output.
 
-FORMAT_VERSION = 3  # The latest. A model is saved in the lowest format that holds it, which more releases read.
-_VERSION_KEY = 'pymor_lqo_format'
+FORMAT_VERSION = 4  # The latest. A model is saved in the lowest format that holds it, which more releases read.
+_VERSION_KEY, _REPORT_KEY = 'pymor_lqo_format', 'pymor_lqo_report'
 _STEPPERS = {cls.__name__: cls for cls in (
     ExponentialTimeStepper, timestepping.ImplicitEulerTimeStepper, timestepping.ImplicitMidpointTimeStepper,
     timestepping.ExplicitEulerTimeStepper)}
@@ -53,8 +55,13 @@ def linear_matrices(lti: LTIModel, mu: Mu, keep_low_rank: bool = False) -> tuple
     return A, B, C, D, E
 
 
-def save_mat(path: FilePath, lti: LTIModel, M: Forms, name: str, mu: Mu) -> None:
+def save_mat(path: FilePath, model: Workspaces, name: str, mu: Mu, certificate: str | None) -> None:
+    """The parameters that `mu` lacks stay parameters."""
+    lti, M, terms = model.lti, model.forms, dict[str, Value]()
+    if model.parameters.keys() - mu.keys():
+        lti, M, terms = split_terms(lti, M, model.parameters, mu)
     variables = dict(zip('ABCDE', linear_matrices(lti, mu, keep_low_rank=True), strict=True))
+    variables.update({**terms, _REPORT_KEY: certificate})
     x0, stepper = initial_state(lti, mu), lti.time_stepper
     variables.update(T=lti.T, x0=None if x0 is None else x0.to_numpy(), num_values=lti.num_values, name=name)
     if type(stepper) in _STEPPERS.values():
@@ -63,14 +70,19 @@ def save_mat(path: FilePath, lti: LTIModel, M: Forms, name: str, mu: Mu) -> None
         warn(f'A file cannot hold the time stepper {type(stepper).__name__}. Give it again when you load the model.')
     # A comes last, so that a file that is cut off between two variables cannot pass for a model.
     has_factors = M.has_field or isinstance(variables['A'], dict)
-    version = 3.0 if has_factors else 2.0 if type(stepper) is ExponentialTimeStepper else 1.0
+    version = 4.0 if terms else 3.0 if has_factors else 2.0 if type(stepper) is ExponentialTimeStepper else 1.0
     variables.update({'M': stored_forms(M, mu), _VERSION_KEY: version})
     variables['A'] = variables.pop('A')
     write_all({path: mat_writer({key: value for key, value in variables.items() if value is not None})})
 
 
-def load_mat(path: FilePath, M: MatrixLike, names: Mapping[str, str] | None, options: Options) -> Options:
-    """The arguments of `LQOModel.from_matrices`."""
+class Loaded(NamedTuple):
+    arguments: Options  # They are those of `LQOModel.from_matrices`.
+    terms: Callable[[str], Value] | None  # This reads the further variables of a model with parameters.
+    certificate: str | None
+
+
+def load_mat(path: FilePath, M: MatrixLike, names: Mapping[str, str] | None, options: Options) -> Loaded:
     file, names = VariableFile(path), dict(names or {})
     for role, name in names.items():
         check_choice(role, 'key of names', (*'ABCDEMT', 'initial_data'))
@@ -96,7 +108,16 @@ def load_mat(path: FilePath, M: MatrixLike, names: Mapping[str, str] | None, opt
         _warn_of_unread_outputs(file, prefix, set(variables.values()), _order(arguments['A']))
     if 'T' in arguments:
         arguments['T'] = _number(arguments['T'], 'T')
-    return {'C': None, **saved, **arguments, **options}
+    is_unchanged = M is None and not names and not options.keys() - {'name'}
+    has_terms = _VERSION_KEY in file.shapes and _number(file.read(_VERSION_KEY), _VERSION_KEY) >= 4
+    return Loaded({'C': None, **saved, **arguments, **options}, partial(_required, file) if has_terms else None,
+                  str(file.read(_REPORT_KEY)) if is_unchanged and _REPORT_KEY in file.shapes else None)
+
+
+def _required(file: VariableFile, name: str) -> Value:
+    if name not in file.shapes:
+        raise ValueError(f'{file} is damaged: it lacks the variable {name}. Save the model again.')
+    return file.read(name)
 
 
 def _order(A: Matrix) -> int:

@@ -15,11 +15,12 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor_lqo.core._checks import as_array
 from pymor_lqo.core._limits import DENSE_FALLBACK
 from pymor_lqo.core._operators import is_numpy_space
-from pymor_lqo.core._parameters import MuLike, parse_mu
+from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.responses.time._discrete import DiscreteModel, discretized
 from pymor_lqo.responses.time._exponential_stepper import ExponentialTimeStepper
 from pymor_lqo.responses.time._history import TimeHistory
-from pymor_lqo.responses.time._inputs import InputLike, parse_input, parse_samples, parse_times
+from pymor_lqo.responses.time._inputs import InputFunction, InputLike, parse_input, parse_samples, parse_times
+from pymor_lqo.responses.time._load_cases import under_load
 from pymor_lqo.responses.time._signals import Signal, from_input
 from pymor_lqo.responses.time._simulator import Case, Simulator, explained_overflow
 from pymor_lqo.systems._workspace import Workspaces
@@ -34,22 +35,34 @@ OutputsAndStates: TypeAlias = np.ndarray | tuple[np.ndarray, tuple[VectorArray, 
 
 
 def simulate(model: Workspaces, times: ArrayLike, input: InputLike, mu: MuLike) -> np.ndarray:
-    times, mu = parse_times(times), parse_mu(model, mu, time_dependent=True)
+    times, load = parse_times(times), model.load_at(mu)
+    mu = (model.unfolded if load else model).parsed(mu, time_dependent=True)
+    input = np.ones(model.lti.dim_input) if load and input is None else input
     samples = parse_samples(input, model.lti.dim_input, len(times))
     u = parse_input(input, model.lti.dim_input) if samples is None else samples
-    (trace,) = Simulator(model).exact(times, mu, [Case(u)])
-    runs = np.ascontiguousarray(trace.outputs.transpose(1, 2, 0))
+    if load:
+        functions = [u] if samples is None else [_between_samples(times, run) for run in samples]
+        traces = Simulator(model.unfolded).exact(times, mu, [Case(under_load(load, u, mu)) for u in functions])
+        outputs = np.hstack([trace.outputs for trace in traces])
+    else:
+        outputs = Simulator(model).exact(times, mu, [Case(u)])[0].outputs
+    runs = np.ascontiguousarray(outputs.transpose(1, 2, 0))
     is_batch = samples is not None and np.asarray(input).ndim == 3
     return runs if is_batch else runs[0]
+
+
+def _between_samples(times: np.ndarray, samples: np.ndarray) -> InputFunction:
+    return InputFunction.of_arrays(lambda t: np.transpose([np.interp(t, times, row) for row in samples]), len(samples))
 
 
 def with_input(model: Workspaces, mu: MuLike, input: InputLike) -> Mu:
     """Checked parameter values that hold the input, as pyMOR passes it on."""
     _check_final_time(model)
-    parsed = parse_mu(model, mu, time_dependent=True)
+    load = model.load_at(mu)
+    parsed = (model.unfolded if load else model).parsed(mu, time_dependent=True)
     values = {**parsed, **parsed.time_dependent_values}
-    if input is None and 'input' in values:
-        input = values['input']
+    if input is None:
+        input = values.get('input', np.ones(model.lti.dim_input) if load else None)
     return Mu({**values, 'input': parse_input(input, model.lti.dim_input)})
 
 
@@ -92,6 +105,8 @@ def on_time_grid(model: Workspaces, mu: Mu,
     """The times, outputs and states that the model's time stepper gives, for the `mu` of `with_input`."""
     values = {**mu, **mu.time_dependent_values}
     u = values.pop('input')
+    if load := model.load_at(mu):
+        model, u = model.unfolded, under_load(load, u, Mu(values))
     times, (trace,) = _runs(model, Mu(values), [Case(u)], keep_states)
     return times, np.ascontiguousarray(trace.outputs[:, 0].T), trace.states
 
@@ -99,14 +114,14 @@ def on_time_grid(model: Workspaces, mu: Mu,
 def to_each_input(model: Workspaces, mu: MuLike, keep_states: bool, impulse: bool) -> OutputsAndStates:
     _check_final_time(model)
     cases = [Case(0 * u, impulse=j) if impulse else Case(u) for j, u in enumerate(np.eye(model.lti.dim_input))]
-    _, traces = _runs(model, parse_mu(model, mu), cases, keep_states)
+    _, traces = _runs(model, model.parsed(mu), cases, keep_states)
     outputs = np.stack([trace.outputs[:, 0].T for trace in traces], axis=-1)
     return (outputs, tuple(trace.states for trace in traces)) if keep_states else outputs
 
 
 def discretize(model: Workspaces, dt: object, mu: MuLike) -> DiscreteModel:
-    values, step = parse_mu(model, mu), as_array(dt, 'dt')
+    values, step = model.parsed(mu), as_array(dt, 'dt')
     if step.ndim or not step > 0:
         raise ValueError(f'dt must be one positive number, but is {dt!r:.60}.')
     with explained_overflow():
-        return DiscreteModel(float(step), *discretized(model.at(values), float(step)))
+        return DiscreteModel(float(step), *discretized(model.at(values), float(step)), model.validity)

@@ -6,9 +6,10 @@ import numpy as np
 import scipy.sparse as sps
 from numpy.typing import ArrayLike
 from pymor.models.interface import Model
-from pymor.models.iosys import PHLTIModel, SecondOrderModel
+from pymor.models.iosys import LTIModel, PHLTIModel, SecondOrderModel
+from pymor.models.symplectic import QuadraticHamiltonianModel
 from pymor.operators.block import BlockDiagonalOperator, BlockOperator
-from pymor.operators.constructions import IdentityOperator, LowRankOperator
+from pymor.operators.constructions import IdentityOperator, LowRankOperator, ZeroOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 
 from pymor_lqo.core._checks import MatrixLike, as_count, as_matrix, check_shape, dense, symmetric_part
@@ -21,21 +22,40 @@ from pymor_lqo.models._model import LQOModel
 from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
 
-def energy_model(model: Model) -> LQOModel:
-    """Return the model with its stored energy as the only output.
+def energy_model(model: Model, *, ports: bool = False) -> LQOModel:
+    """Return the model with its stored energy as the last output.
 
     For a `PHLTIModel` that is the Hamiltonian y = ½ xᵀ Qᵀ E x. For a `SecondOrderModel`, whose state is (q, q'), it is
-    y = ½ qᵀ K q + ½ q'ᵀ M q'.
+    y = ½ qᵀ K q + ½ q'ᵀ M q'. For a `QuadraticHamiltonianModel`, it is y = ½ xᵀ H x + hᵀ x, and the one input
+    multiplies the force J h.
+
+    Parameters
+    ----------
+    model
+        One of these three.
+    ports
+        Whether to put the m outputs first whose products with the inputs are the power, as :class:`PassiveReductor`
+        needs them. For forces, they are the velocities. The work of h then counts as power, and not as energy.
     """
-    if not isinstance(model, PHLTIModel | SecondOrderModel):
-        raise TypeError(f'Only a PHLTIModel or a SecondOrderModel has a known energy, and this is '
-                        f'{type(model).__name__}. Give the matrix of its energy to LQOModel.from_lti.')
+    if not isinstance(model, PHLTIModel | SecondOrderModel | QuadraticHamiltonianModel):
+        raise TypeError('Only a PHLTIModel, a SecondOrderModel or a QuadraticHamiltonianModel has a known energy, and '
+                        f'this is {type(model).__name__}. Give the matrix of its energy to LQOModel.from_lti.')
     model = standardized(model)
+    lti = as_lti(model)
     if isinstance(model, SecondOrderModel):
-        energy = BlockDiagonalOperator([model.K, model.M])
+        energy, C, D = BlockDiagonalOperator([model.K, model.M]), lti.B.H, None
+    elif isinstance(model, QuadraticHamiltonianModel):
+        energy, C, D = model.H_op, lti.B.H @ model.H_op, None
     else:
+        C, D = lti.C, lti.D
         energy = model.Q if isinstance(model.E, IdentityOperator) else model.Q.H @ model.E
-    return LQOModel(with_outputs(as_lti(model), 1), energy * 0.5)
+    if not ports:
+        lti = with_outputs(lti, 1)
+        return LQOModel(lti.with_(C=model.h.H) if isinstance(model, QuadraticHamiltonianModel) else lti, energy * 0.5)
+    above = NumpyMatrixOperator(sps.eye(lti.dim_input + 1, lti.dim_input, format='csc'))
+    D = None if D is None or isinstance(D, ZeroOperator) else above @ D
+    return LQOModel(lti.with_(new_type=LTIModel, C=above @ C, D=D, presets=None),
+                    [None] * lti.dim_input + [energy * 0.5])
 
 
 def mean_square_model(model: Model, outputs: Sequence[int] | None = None,

@@ -12,7 +12,7 @@ from scipy.interpolate import make_interp_spline
 
 from pymor_lqo.core._checks import as_array
 from pymor_lqo.core._intervals import Domain, Interval, IntervalLike, as_interval
-from pymor_lqo.core._parameters import MuLike, parse_mu
+from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.responses.time._inputs import Input, InputFunction, InputLike, parse_input, parse_samples
 from pymor_lqo.responses.time._signals import Signal, from_input
@@ -121,7 +121,7 @@ class Weights:
         t1, t2 = span = as_interval(fom.lti.T if interval is None else interval)
         if not span.finite:
             raise ValueError('The size of an input needs a finite interval. Give interval=(t1, t2), or T to the model.')
-        mu, u = parse_mu(fom, mu), _typical(input, fom.lti.dim_input, t2)
+        mu, u = fom._workspaces.parsed(mu), _typical(input, fom.lti.dim_input, t2)
         signal = from_input(np.linspace(t1, t2, _OUTPUT_TIMES), u)
         count = int(np.clip(2 ** math.ceil(math.log2(8 * len(signal.edges))), *_SAMPLE_COUNTS))
         samples = signal.at((np.arange(count) + 0.5) * (t2 / count))[:, 0]

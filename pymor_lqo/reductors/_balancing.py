@@ -10,10 +10,10 @@ from pymor_lqo.core._intervals import ALL_TIME, IntervalLike
 from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.gramians._dense_gramians import DenseGramians
 from pymor_lqo.models._model import LQOModel
-from pymor_lqo.models._reduction import in_time
 from pymor_lqo.models._weights import Weights
-from pymor_lqo.reductors._base import Reductor, default_interval
+from pymor_lqo.reductors._base import Reductor
 from pymor_lqo.reductors._outcome import Outcome
+from pymor_lqo.reductors._subject import Subject
 
 
 def balanced_truncation(gramians: DenseGramians, r: int) -> Outcome:
@@ -94,7 +94,7 @@ class TLBTReductor(BalancingReductor):
     Parameters
     ----------
     fom
-        The full-order :class:`LQOModel`.
+        The full-order :class:`LQOModel`, or a pyMOR model with linear outputs, which reduces to an `LTIModel`.
     interval
         `(t1, t2)`, or `t2` for `(0, t2)`. The default is `(0, fom.T)`, or with a warning [0, ∞) if there is no `T`.
     mu
@@ -122,8 +122,9 @@ class TLBTReductor(BalancingReductor):
     def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: MuLike = None, *, strategy: str = 'auto',
                  shift_origin: bool = True, weights: Weights | None = None, inputs: object = None,
                  steady_state: bool = False, stable: bool = False) -> None:
-        excitation = in_time(fom, default_interval(fom, interval, inputs), weights, inputs, steady_state)
-        super().__init__(fom, excitation, mu, strategy, shift_origin, weights, stable=stable)
+        subject = Subject(fom, mu)
+        excitation = subject.in_time(subject.interval(interval, inputs), weights, inputs, steady_state)
+        super().__init__(subject, excitation, strategy, shift_origin, weights, stable=stable)
 
 
 class LQOBTReductor(BalancingReductor):
@@ -140,4 +141,5 @@ class LQOBTReductor(BalancingReductor):
 
     def __init__(self, fom: LQOModel, mu: MuLike = None, *, strategy: str = 'auto',
                  weights: Weights | None = None, steady_state: bool = False) -> None:
-        super().__init__(fom, in_time(fom, ALL_TIME, weights, None, steady_state), mu, strategy, weights=weights)
+        subject = Subject(fom, mu)
+        super().__init__(subject, subject.in_time(ALL_TIME, weights, None, steady_state), strategy, weights=weights)

@@ -11,15 +11,14 @@ from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.compression._input_count import check_model_inputs
 from pymor_lqo.core._checks import MatrixLike, as_count, as_positive
-from pymor_lqo.core._intervals import ALL_TIME, Band, Interval, IntervalLike, as_interval
-from pymor_lqo.core._parameters import MuLike, parse_mu
+from pymor_lqo.core._intervals import ALL_TIME, Band
 from pymor_lqo.core._runtime import counting_factorizations, warn
 from pymor_lqo.gramians._dense_gramians import DenseGramians
 from pymor_lqo.gramians._interface import AnyGramians
 from pymor_lqo.gramians._strategy import Strategy
 from pymor_lqo.gramians.excitations._excitation import Excitation
 from pymor_lqo.linalg.small._poles import UnstableError, is_stable
-from pymor_lqo.models._model import LQOModel, check_model
+from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._reduction import Reduction
 from pymor_lqo.models._weights import SURPRISING_RATIO, Weights, warn_of_true_error
 from pymor_lqo.reductors._finishing import finished
@@ -27,16 +26,9 @@ from pymor_lqo.reductors._orders import Target, lowest_order
 from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.reductors._refitting import stabilized, with_steady_state
 from pymor_lqo.reductors._state import ReductorState
+from pymor_lqo.reductors._subject import Subject
 
 _IGNORED = 0.1  # Trade-off: a smaller error of the response to the initial state is not worth a warning.
-
-
-def default_interval(fom: LQOModel, interval: IntervalLike, inputs: object = None) -> Interval:
-    check_model(fom, 'fom')
-    if interval is None and fom.T is None and inputs is None:
-        warn('No interval was given and the model has no final time, so the reduction is on [0, ∞). To limit the '
-             'time, give interval=(t1, t2) to the reductor, or T to the model.')
-    return as_interval(fom.T if interval is None else interval)
 
 
 class Reductor(ReductorState):
@@ -60,11 +52,10 @@ class Reductor(ReductorState):
 
     _WORK = '_reduction', '_strategy'
 
-    def __init__(self, fom: LQOModel, excitation: Excitation, mu: MuLike = None, strategy: str = 'auto',
-                 shift_origin: bool = True, weights: Weights | None = None, *, stable: bool = False,
-                 band: Band | None = None) -> None:
-        super().__init__(fom, excitation, weights, band)
-        self.mu, self.strategy, self.shift_origin = parse_mu(fom, mu), strategy, shift_origin
+    def __init__(self, subject: Subject, excitation: Excitation, strategy: str = 'auto', shift_origin: bool = True,
+                 weights: Weights | None = None, *, stable: bool = False, band: Band | None = None) -> None:
+        super().__init__(subject, excitation, weights, band)
+        self.mu, self.strategy, self.shift_origin = subject.mu, strategy, shift_origin
         self.steady_state = bool(excitation.steady_inputs)
         self._stable = bool(stable) and excitation.domain != ALL_TIME  # On all time, a model with an error is stable.
         self._W: Callable[[], VectorArray | None] | VectorArray | None = None
@@ -73,11 +64,11 @@ class Reductor(ReductorState):
 
     @cached_property
     def _reduction(self) -> Reduction:
-        return Reduction(self.fom, self.mu, self._excitation, self.weights)
+        return Reduction(self._model, self.mu, self._excitation, self.weights)
 
     @cached_property
     def _strategy(self) -> Strategy:
-        check_model_inputs(self.fom.lti, self.mu, self.strategy)
+        check_model_inputs(self._model.lti, self.mu, self.strategy)
         return Strategy(self._reduction.system, self._excitation, self.strategy)
 
     @property
@@ -146,8 +137,9 @@ class Reductor(ReductorState):
                 raise ValueError(f"Give the order r, or {' or '.join(targets)} to choose the order by the error.")
             return None
         order = as_count(r, 'The order r')
-        if order > self.fom.order:
-            raise ValueError(f'The order r = {order} is above that of the model. Choose r from 1 to {self.fom.order}.')
+        if order > self._model.order:
+            raise ValueError(f'The order r = {order} is above that of the model. Choose r from 1 to '
+                             f'{self._model.order}.')
         if order < self._least_order:
             raise ValueError(f'The order r = {order} is too low for steady_state=True, which takes one state for each '
                              f'independent input. Choose r of at least {self._least_order}.')
@@ -165,7 +157,7 @@ class Reductor(ReductorState):
             outcome = attempt(r)
             return self._finished(outcome) if excess(outcome) <= 1 else outcome
 
-        search = lowest_order(tried, excess, range(self._least_order, (cap or self.fom.order) + 1), first)
+        search = lowest_order(tried, excess, range(self._least_order, (cap or self._model.order) + 1), first)
         if search.is_met:
             return search.outcome
         best, whole = search.outcome, target._replace(share=1.0)
@@ -211,5 +203,5 @@ class Reductor(ReductorState):
                  'since the norm counts each input as white noise of size 1. Give your loads with inputs=, or say how '
                  'large they are with weights=Weights.for_input(fom, input).')
         model = self._reduction.model_of(rom)
-        warn_of_true_error(self.weights, self.fom, model, self.mu, error, self._excitation.domain)
+        warn_of_true_error(self.weights, self._model, model, self.mu, error, self._excitation.domain)
         return self._published(model, report, V=projection.V(), _W=projection.W)

@@ -3,10 +3,10 @@
 from pymor_lqo.core._intervals import BandLike, as_band
 from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.models._model import LQOModel
-from pymor_lqo.models._reduction import on_band
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._balancing import BalancingReductor
 from pymor_lqo.reductors._iteration import IterativeReductor
+from pymor_lqo.reductors._subject import Subject
 
 
 class FLBTReductor(BalancingReductor):
@@ -23,7 +23,7 @@ class FLBTReductor(BalancingReductor):
     Parameters
     ----------
     fom
-        The full-order :class:`LQOModel`.
+        The full-order :class:`LQOModel`, or a pyMOR model with linear outputs, which reduces to an `LTIModel`.
     band
         `(w1, w2)` in rad/s, or `w2` for `(0, w2)`.
     mu
@@ -49,8 +49,8 @@ class FLBTReductor(BalancingReductor):
     def __init__(self, fom: LQOModel, band: BandLike, mu: MuLike = None, *, strategy: str = 'auto',
                  weights: Weights | None = None, stable: bool = True, inputs: object = None,
                  Hz: bool = False) -> None:
-        span = as_band(band, Hz)
-        super().__init__(fom, on_band(fom, span, weights, inputs), mu, strategy, weights=weights, stable=stable,
+        subject, span = Subject(fom, mu), as_band(band, Hz)
+        super().__init__(subject, subject.on_band(span, weights, inputs), strategy, weights=weights, stable=stable,
                          band=span)
 
 
@@ -71,6 +71,6 @@ class FLHNOIAReductor(IterativeReductor):
     def __init__(self, fom: LQOModel, band: BandLike, mu: MuLike = None, *, strategy: str = 'auto',
                  weights: Weights | None = None, stable: bool = True, inputs: object = None,
                  Hz: bool = False) -> None:
-        span = as_band(band, Hz)
-        super().__init__(fom, on_band(fom, span, weights, inputs), mu, strategy, weights=weights, stable=stable,
+        subject, span = Subject(fom, mu), as_band(band, Hz)
+        super().__init__(subject, subject.on_band(span, weights, inputs), strategy, weights=weights, stable=stable,
                          band=span)

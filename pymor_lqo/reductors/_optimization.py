@@ -17,12 +17,11 @@ from pymor_lqo.gramians.excitations._impulse import ImpulseGramians
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._poles import is_stable, mirrored, stability_margin
 from pymor_lqo.models._model import LQOModel
-from pymor_lqo.models._reduction import in_time
 from pymor_lqo.models._weights import Weights
-from pymor_lqo.reductors._base import default_interval
 from pymor_lqo.reductors._gauss_newton import Fit, Minimum, clipped, fit, minimize
-from pymor_lqo.reductors._iteration import IterativeReductor
+from pymor_lqo.reductors._iteration import IterativeReductor, Start, refuse_options
 from pymor_lqo.reductors._outcome import Outcome
+from pymor_lqo.reductors._subject import Subject
 from pymor_lqo.reductors._tlhnoia import MOST_GROWTH, Settings
 from pymor_lqo.systems._small_system import SmallSystem
 
@@ -46,7 +45,7 @@ class TLH2OptimalReductor(IterativeReductor):
     Parameters
     ----------
     fom
-        The full-order :class:`LQOModel`.
+        The full-order :class:`LQOModel`, or a pyMOR model with linear outputs, which reduces to an `LTIModel`.
     interval
         `(t1, t2)`, or `t2` for `(0, t2)`. The default is `(0, fom.T)`, or with a warning [0, ∞) if there is no `T`.
     mu
@@ -65,12 +64,14 @@ class TLH2OptimalReductor(IterativeReductor):
 
     def __init__(self, fom: LQOModel, interval: IntervalLike = None, mu: MuLike = None, *, strategy: str = 'auto',
                  weights: Weights | None = None, steady_state: bool = False) -> None:
-        excitation = in_time(fom, default_interval(fom, interval), weights, None, steady_state)
-        super().__init__(fom, excitation, mu, strategy, weights=weights)
+        subject = Subject(fom, mu)
+        excitation = subject.in_time(subject.interval(interval), weights, None, steady_state)
+        super().__init__(subject, excitation, strategy, weights=weights)
 
-    def reduce(self, r: int | LQOModel | None = None, tol: float = 1e-6,  # type: ignore[override]
+    def reduce(self, r: Start = None, tol: float = 1e-6,  # type: ignore[override]
                maxit: int = 200, *, max_error: float | None = None,
-               callback: Callable[[LQOModel], object] | None = None, stable: bool = False) -> LQOModel:
+               callback: Callable[[LQOModel], object] | None = None, stable: bool = False,
+               **others: object) -> LQOModel:
         """Reduce by minimizing the error. If that does not converge, warn and return the best iterate.
 
         The parameters are those of :meth:`TLHNOIAReductor.reduce`, but for these, and without `accelerate`.
@@ -82,6 +83,7 @@ class TLH2OptimalReductor(IterativeReductor):
         stable
             Whether to keep all poles in the open left half-plane. On an infinite interval they always are.
         """
+        refuse_options(others)
         return self._reduce(partial(self._optimized, stable=bool(stable)), r, tol, maxit, max_error, callback, True)
 
     def _optimized(self, r: int, start: SmallSystem | None, settings: Settings, stable: bool) -> Outcome:

@@ -1,13 +1,13 @@
 """One reduced model for a range of parameters."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from pymor.core.exceptions import AccuracyError
-from pymor.parameters.base import Mu, ParameterSpace
+from pymor.parameters.base import Mu
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._arithmetic import HALF_DIGITS, LEFT_OVER
@@ -22,12 +22,12 @@ from pymor_lqo.linalg.small._poles import is_stable
 from pymor_lqo.models._affine_projection import AffineModel
 from pymor_lqo.models._conversion import time_scale
 from pymor_lqo.models._model import LQOModel
-from pymor_lqo.models._reduction import Reduction, in_time, on_band
+from pymor_lqo.models._reduction import Reduction
 from pymor_lqo.models._weights import Weights, warn_of_true_error
-from pymor_lqo.reductors._base import default_interval
 from pymor_lqo.reductors._greedy import WITHOUT_TARGET, Point, SampledModel
-from pymor_lqo.reductors._sampling import batches
+from pymor_lqo.reductors._sampling import Points, batches, ranges_of
 from pymor_lqo.reductors._state import ReductorState
+from pymor_lqo.reductors._subject import Subject
 
 _MOST_ORDER = 600  # Trade-off: a reduced model of a higher order is seldom faster than the full one.
 _MOST_BATCHES = 12  # Trade-off: if twelve batches of fresh points all bring larger errors, a warning serves better.
@@ -41,33 +41,40 @@ class _Points(NamedTuple):
     more: Iterator[list[Mu]]
 
 
+def _subject_for(fom: LQOModel, parameters: Points) -> tuple[Subject, Points]:
+    """The time is a parameter only where a list of values fixes it."""
+    points = list(parameters) if isinstance(parameters, Iterator) else parameters
+    first = points[0] if isinstance(points, list | tuple | np.ndarray) and len(points) else None
+    return Subject(fom, first, keeps_parameters=True), points
+
+
 class ParametricReductor(ReductorState):
     """The base of the reductors for a range of parameters. It takes any excitation."""
 
     _WORK = '_affine', '_points', '_reference'
 
-    def __init__(self, fom: LQOModel, parameters: ParameterSpace | Iterable[MuLike], excitation: Excitation,
+    def __init__(self, subject: Subject, parameters: Points, excitation: Excitation,
                  weights: Weights | None = None, band: Band | None = None) -> None:
-        super().__init__(fom, excitation, weights, band)
-        if not fom.parametric:
+        super().__init__(subject, excitation, weights, band)
+        if not subject.model._workspaces.parameters:
             raise ValueError('The model has no parameters. Use TLHNOIAReductor or FLHNOIAReductor.')
         self.W: VectorArray | None = None
         # The first counts those of the latest reduced model.
         self._algebraic, self._has_varying_algebraic_states = 0, False
-        self._parameters = list(parameters) if isinstance(parameters, Iterator) else parameters
+        self._parameters = parameters
         with self._working():
             excitation.on(self._reference.system)
 
     @cached_property
     def _affine(self) -> AffineModel:
-        fom = self.fom
+        fom = self._model
         if getattr(getattr(fom.lti, 'Q', None), 'parametric', False):  # In this form, E is the energy.
             fom = fom.with_(lti=fom.lti.to_berlin_form())
         return AffineModel(fom)
 
     @cached_property
     def _points(self) -> _Points:
-        return _Points([], batches(self.fom, self._parameters))
+        return _Points([], batches(self._model, self._parameters))
 
     @cached_property
     def _reference(self) -> Reduction:
@@ -94,12 +101,12 @@ class ParametricReductor(ReductorState):
         if r is None and max_error is None:
             raise ValueError('Give the order r, or max_error to choose the order by the error.')
         target = None if max_error is None else as_positive(max_error, 'max_error')
-        cap = min(self.fom.order, _MOST_ORDER) if r is None else as_count(r, 'The order r')
+        cap = min(self._model.order, _MOST_ORDER) if r is None else as_count(r, 'The order r')
         points: list[Point] = []
         with self._working(), progress('Parameters', 'points') as bar, np.errstate(all='ignore'):
             goal = None if target is None else target * self._excitation.share_over_range
             fit = SampledModel(self._affine, self._reference, self._centre, goal, cap,
-                               time_scale(self.fom.lti, self._excitation.domain), self._excitation.has_direct_terms)
+                               time_scale(self._model.lti, self._excitation.domain), self._excitation.has_direct_terms)
             for index in range(_MOST_BATCHES + 1):
                 converged = not (batch := self._batch(index))
                 if converged or index == _MOST_BATCHES:
@@ -122,7 +129,7 @@ class ParametricReductor(ReductorState):
             needs_mu = reference.system.pencil.is_constrained or self._has_varying_algebraic_states
             if not reference.system.is_condensed or mu is None and not needs_mu:
                 return reference.reconstruct(V, self._order, u, input, self._algebraic)
-            there = self._reduction(parse_mu(self.fom, mu))
+            there = self._reduction(parse_mu(self._model._workspaces, mu))
             return there.reconstruct(there.system.to_model(there.inward(V)), self._order, u, input,
                                      self._algebraic)
 
@@ -147,7 +154,7 @@ class ParametricReductor(ReductorState):
         except (ValueError, AccuracyError) as error:
             kind = AccuracyError if isinstance(error, AccuracyError) else ValueError
             raise kind(f'At {point.mu}: {error}') from None
-        kept = sum(len(other.states or ()) for batch in self._points.drawn for other in batch) * self.fom.order
+        kept = sum(len(other.states or ()) for batch in self._points.drawn for other in batch) * self._model.order
         is_finer = need_states and level < point.level
         point.states = _main_states(gramians, keep_all=is_finer) if need_states or kept < _KEPT_ENTRIES else None
         point.following = next(iter(reduction.system.following), None)
@@ -196,8 +203,9 @@ class ParametricReductor(ReductorState):
             samples=tuple(point.mu for point in fit.samples), validation_points=tuple(point.mu for point in others),
             point_errors=tuple(point.error for point in (*fit.samples, *others)))
         model, (W, V) = projected.model(), fit.bases()
-        warn_of_true_error(self.weights, self.fom, model, None, worst.error, self._excitation.domain)
-        return self._published(model, report, V=V, W=W, _algebraic=projected.algebraic,
+        warn_of_true_error(self.weights, self._model, model, None, worst.error, self._excitation.domain)
+        ranges = ranges_of(self._model, self._parameters, [point.mu for point in points])
+        return self._published(model, report, ranges, V=V, W=W, _algebraic=projected.algebraic,
                                _has_varying_algebraic_states=fit.has_varying_algebraic_states)
 
 
@@ -214,7 +222,7 @@ class TLParametricReductor(ParametricReductor):
     Parameters
     ----------
     fom
-        The full-order :class:`LQOModel`.
+        The full-order :class:`LQOModel`, or a pyMOR model with linear outputs, which reduces to an `LTIModel`.
     parameters
         A pyMOR `ParameterSpace`, or a list of parameter values, each of which is then tried.
     interval
@@ -233,10 +241,10 @@ class TLParametricReductor(ParametricReductor):
         The :class:`Report` on it, or `None` before the first. Its `error` is the worst at any point tried.
     """
 
-    def __init__(self, fom: LQOModel, parameters: ParameterSpace | Iterable[MuLike], interval: IntervalLike = None, *,
+    def __init__(self, fom: LQOModel, parameters: Points, interval: IntervalLike = None, *,
                  weights: Weights | None = None, inputs: object = None) -> None:
-        excitation = in_time(fom, default_interval(fom, interval, inputs), weights, inputs)
-        super().__init__(fom, parameters, excitation, weights)
+        subject, points = _subject_for(fom, parameters)
+        super().__init__(subject, points, subject.in_time(subject.interval(interval, inputs), weights, inputs), weights)
 
 
 def _main_states(gramians: DenseGramians, keep_all: bool) -> VectorArray:
@@ -265,7 +273,7 @@ class FLParametricReductor(ParametricReductor):
         As for :class:`FLBTReductor`. With `inputs`, the error is that of the curve, and else the norm on the band.
     """
 
-    def __init__(self, fom: LQOModel, parameters: ParameterSpace | Iterable[MuLike], band: BandLike, *,
+    def __init__(self, fom: LQOModel, parameters: Points, band: BandLike, *,
                  inputs: object = None, Hz: bool = False) -> None:
-        span = as_band(band, Hz)
-        super().__init__(fom, parameters, on_band(fom, span, None, inputs), band=span)
+        (subject, points), span = _subject_for(fom, parameters), as_band(band, Hz)
+        super().__init__(subject, points, subject.on_band(span, None, inputs), band=span)

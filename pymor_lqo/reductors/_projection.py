@@ -14,12 +14,12 @@ from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.gramians._interface import Gramians, Projection
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.small._poles import is_stable
-from pymor_lqo.models._model import LQOModel, check_model
-from pymor_lqo.models._reduction import in_time
+from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._report import Report
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.reductors._base import Reductor
 from pymor_lqo.reductors._outcome import Outcome
+from pymor_lqo.reductors._subject import Subject
 
 _REASON = 'a projection needs no iteration'
 
@@ -36,9 +36,9 @@ class LQOPGReductor(Reductor):
     Parameters
     ----------
     fom
-        The full-order :class:`LQOModel`.
+        The full-order :class:`LQOModel`, or a pyMOR model with linear outputs, which reduces to an `LTIModel`.
     W, V
-        The test and the trial basis, as `VectorArray`s or as matrices with one vector per column.
+        The test and the trial basis, each a `VectorArray` or a matrix with one vector per column.
     mu
         Parameter values.
     interval
@@ -53,11 +53,11 @@ class LQOPGReductor(Reductor):
 
     def __init__(self, fom: LQOModel, W: VectorArray | Matrix, V: VectorArray | Matrix, mu: MuLike = None, *,
                  interval: IntervalLike = None, weights: Weights | None = None) -> None:
-        check_model(fom, 'fom')
-        excitation = in_time(fom, as_interval(fom.T if interval is None else interval), weights)
-        super().__init__(fom, excitation, mu, shift_origin=False, weights=weights)
+        subject = Subject(fom, mu)
+        excitation = subject.in_time(as_interval(subject.model.T if interval is None else interval), weights)
+        super().__init__(subject, excitation, shift_origin=False, weights=weights)
         self._has_interval = interval is not None
-        self._bases = W, V = _as_basis(W, 'W', fom), _as_basis(V, 'V', fom)
+        self._bases = W, V = _as_basis(W, 'W', subject.model), _as_basis(V, 'V', subject.model)
         if len(W) != len(V) or not len(V):
             raise ValueError(f'W has {len(W)} vectors and V has {len(V)}. Give equally many, and at least one.')
         self._set(V=V, _W=W, _order=len(V))

@@ -2,19 +2,32 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
+from typing import TypeAlias
 
 import numpy as np
-from pymor.parameters.base import Mu, ParameterSpace
+from pymor.parameters.base import Mu, Parameters, ParameterSpace
 
-from pymor_lqo.core._parameters import MuLike, parse_mu
+from pymor_lqo.core._parameters import MuLike
+from pymor_lqo.core._validity import Ranges
 from pymor_lqo.models._model import LQOModel
+
+Points: TypeAlias = ParameterSpace | Iterable[MuLike]
 
 _MOST_CORNERS = 32  # Trade-off: each corner costs a compression, and beyond 32, random ones do as well.
 _DECADE = 10.0  # Trade-off: a positive range with this ratio is sampled better on a logarithmic scale.
 _MOST_DRAWS = 10_000  # Trade-off: constraints that refuse 10,000 points in a row leave next to nothing.
 
 
-def batches(fom: LQOModel, parameters: ParameterSpace | Iterable[MuLike]) -> Iterator[list[Mu]]:
+def ranges_of(fom: LQOModel, parameters: Points, tried: list[Mu]) -> Ranges:
+    """Return the ranges of a space, or the box around a list of values."""
+    if isinstance(parameters, ParameterSpace):
+        ends = {name: np.outer(parameters.ranges[name], np.ones(size)) for name, size in fom.parameters.items()}
+    else:
+        ends = {name: np.array([mu[name] for mu in tried], float) for name in fom._workspaces.parameters}
+    return {name: (values.min(axis=0).tolist(), values.max(axis=0).tolist()) for name, values in ends.items()}
+
+
+def batches(fom: LQOModel, parameters: Points) -> Iterator[list[Mu]]:
     """A list as one batch; for a space, its centre and corners, and then fresh points without end. Always the same."""
     if isinstance(parameters, ParameterSpace):
         if not parameters.parameters >= fom.parameters:
@@ -24,7 +37,7 @@ def batches(fom: LQOModel, parameters: ParameterSpace | Iterable[MuLike]) -> Ite
     if isinstance(parameters, str | dict | Mu) or not hasattr(parameters, '__iter__'):
         raise TypeError('parameters must be a ParameterSpace, such as fom.parameters.space(0.1, 10), or a list of '
                         f'parameter values, but is {type(parameters).__name__}.')
-    points = list(dict.fromkeys(parse_mu(fom, mu) for mu in parameters))
+    points = list(dict.fromkeys(fom._workspaces.parsed(mu) for mu in parameters))
     if not points:
         raise ValueError('parameters is empty. Give at least one value.')
     return iter([[points.pop(len(points) // 2), *points]])
@@ -33,7 +46,7 @@ def batches(fom: LQOModel, parameters: ParameterSpace | Iterable[MuLike]) -> Ite
 def _from_space(fom: LQOModel, space: ParameterSpace) -> Iterator[list[Mu]]:
     from scipy.stats import qmc  # It takes long to import.
 
-    sizes = space.parameters
+    sizes = Parameters({name: size for name, size in space.parameters.items() if name != 't' or 't' in fom.parameters})
     low, high = np.repeat([space.ranges[name] for name in sizes], list(sizes.values()), axis=0).T.astype(float)
     if not np.isfinite([low, high]).all():
         raise ValueError('The ranges of the parameters must be finite.')

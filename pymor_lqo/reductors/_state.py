@@ -4,7 +4,6 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, ClassVar
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from pymor.core.base import BasicObject
@@ -14,20 +13,15 @@ from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._intervals import Band, Interval
 from pymor_lqo.core._runtime import logger, warn
 from pymor_lqo.core._threads import one_blas_thread
+from pymor_lqo.core._validity import Ranges
 from pymor_lqo.gramians._interface import Distance, Gramians
 from pymor_lqo.gramians._uncertainty import error_uncertainty, negligible, warn_of_rounding
 from pymor_lqo.gramians.excitations._excitation import Excitation
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._report import Report
 from pymor_lqo.models._weights import Weights
+from pymor_lqo.reductors._subject import Subject
 from pymor_lqo.systems._small_system import SmallSystem
-
-_bands: WeakKeyDictionary[LQOModel, tuple[float, float]] = WeakKeyDictionary()
-
-
-def band_of(model: LQOModel) -> tuple[float, float] | None:
-    """The band that a model was reduced on, for plots to shade."""
-    return _bands.get(model)
 
 
 class ReductorState(BasicObject):
@@ -35,9 +29,10 @@ class ReductorState(BasicObject):
 
     _WORK: ClassVar[tuple[str, ...]]  # These are the names of those properties.
 
-    def __init__(self, fom: LQOModel, excitation: Excitation, weights: Weights | None, band: Band | None) -> None:
+    def __init__(self, subject: Subject, excitation: Excitation, weights: Weights | None, band: Band | None) -> None:
         """`band` is given apart, since the excitation on all frequencies is that on all time."""
-        self.fom, self.weights, self._excitation, self.band = fom, weights, excitation, band
+        self.fom, self._subject, self._model = subject.given, subject, subject.model
+        self.weights, self._excitation, self.band = weights, excitation, band
         self.interval = excitation.domain if band is None and isinstance(excitation.domain, Interval) else None
         self.V: VectorArray | None = None
         self.report: Report | None = None
@@ -62,10 +57,10 @@ class ReductorState(BasicObject):
     def _set(self, **result: object) -> None:
         self.__dict__.update(result)
 
-    def _published(self, model: LQOModel, report: Report, **result: object) -> LQOModel:
+    def _published(self, model: LQOModel, report: Report, ranges: Ranges | None = None,
+                   **result: object) -> LQOModel:
         """Make this the latest result. It comes last, so that a call that fails leaves the one before as it was."""
-        if report.band is not None:
-            _bands[model] = report.band
+        model = self._subject.handed_out(model, report, ranges)
         self._set(_order=model.order, report=report, **result)
         return model
 

@@ -28,10 +28,10 @@ _AXISYMMETRIC, _PLANE, _EXPANDED = r'CAX.*', r'CP[SE].*', r'(S|B|M3D|T[23]D)\d.*
 _DISCRETE, _LINEAR = r'(MASS|SPRING|DASHPOT|GAP|DCOUP).*', r'(C3D[468]|C(PS|PE|AX)[34]|S[34]|B31)[RI]?'
 
 
-def strained_rows(K: Matrix, r: np.ndarray) -> np.ndarray:
+def strained_rows(K: Matrix, r: np.ndarray, tolerance: float = _RIGID_RESIDUAL) -> np.ndarray:
     roots = np.sqrt(K.diagonal())  # Their products bound the entries of K, also those that cancel to rounding.
     pattern = sps.csc_array((np.ones(K.nnz, bool), K.indices, K.indptr), K.shape)
-    return np.asarray(np.abs(K.T @ r) > _RIGID_RESIDUAL * roots * (pattern.T @ (roots * np.abs(r))))
+    return np.asarray(np.abs(K.T @ r) > tolerance * roots * (pattern.T @ (roots * np.abs(r))))
 
 
 def checked_mesh(path: Path, export: Path, nodes: np.ndarray, is_calculix: bool) -> Mesh:
@@ -63,6 +63,11 @@ class CalculixExport:
         """The ratio of the mass and the stiffness of the whole part to those of the export."""
         return _WEDGES if self.deck and len(self.deck.nodes_of(_AXISYMMETRIC)) else 1
 
+    @property
+    def axes(self) -> tuple[int, ...]:
+        """The directions in which the part can move rigidly."""
+        return (2,) if self.wedges > 1 else (1, 2) if self.deck and len(self.deck.nodes_of(_PLANE)) else (1, 2, 3)
+
     def warn_of_guess(self, what: str, wrong_for: str) -> None:
         warn(f'Only the input deck tells {what}, so the result is wrong for a model with {wrong_for}. Give the deck as '
              f'mesh_file. {self._why_no_deck}')
@@ -71,7 +76,7 @@ class CalculixExport:
         return bool(np.any((self._nodes == node) & (axis is None or self._directions == axis)))
 
     def check_row(self, node: int, axis: int) -> None:
-        """Raise unless the one row of a node in this direction is its motion."""
+        """Raise unless the mean of the rows of a node in this direction is its motion."""
         if (deck := self.deck) is None:
             if not (self._directions == 3).any():
                 self.warn_of_guess('whether the export is a wedge of 2 degrees', 'axisymmetric elements')
@@ -119,8 +124,7 @@ class CalculixExport:
                              'translations cannot be told from its rotations. Give it a REF NODE and a ROT NODE.')
         if (is_held := is_named & ~is_whole).any():
             raise ValueError(f'Node {self._nodes[is_open][is_held.argmax()]} belongs to no element, and its equations '
-                             'do not tell how it moves with the base. Give the force -M @ r as an input, with your own '
-                             'rigid motion r; an acceleration is then relative to the base.')
+                             'do not tell how it moves with the base. Give base your own rigid motion as a vector.')
         return np.where(is_named, found.round(), is_moving)
 
     def _warn_of_lacking_inertia(self, deck: Mesh, axis: int, M: Matrix, K: Matrix, r: np.ndarray) -> None:

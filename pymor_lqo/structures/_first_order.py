@@ -12,9 +12,9 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import Matrix, real_product
 from pymor_lqo.core._deferred import DeferredMatrixOperator
-from pymor_lqo.core._limits import DENSE_ORDER
+from pymor_lqo.core._limits import DENSE_ORDER, SMALL_ORDER
 from pymor_lqo.core._operators import LowRankOperator, SparsePlusLowRank
-from pymor_lqo.core._parameters import affine_operator, is_fixed
+from pymor_lqo.core._parameters import Coefficient, affine_operator, is_fixed
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.linalg.full._stiffness import Stiffness
 from pymor_lqo.linalg.full._transformations import from_blocks
@@ -49,15 +49,20 @@ def model_of(structure: Stiffness, inverse_mass: InverseMass, inputs: Sequence[I
     forms = [item.forms if isinstance(item, QuadraticOutput) else Forms.none(1, space) for item in outputs]
     starts = np.cumsum([0, *map(len, forms)]).tolist()
     linear = {start: item for start, item in zip(starts, outputs, strict=False) if isinstance(item, LinearOutput)}
-    sensors, matrices = _sensors(linear, starts[-1], inputs), _matrices(structure, damping)
-    is_shaken = all(item.motion is not None for item in inputs)
+    sensors, of_dampers = _sensors(linear, starts[-1], inputs, structure.M, damping)
+    # A model that dense matrices can hold is cheap to prepare. But an acceleration that is written in the state cancels
+    # far below the highest mode, which a steady response shows.
+    is_large = 2 * n > (SMALL_ORDER if sensors.rows.nnz else DENSE_ORDER)
+    matrices = _matrices(structure, damping) if is_large else None
+    is_shaken = not any(item.vectors[0].any() for item in inputs)
     if sensors.rows.nnz and not (is_shaken and matrices and matrices.is_modal):
-        names = {i: item.name for i, item in linear.items() if item.derivative == 2}
+        names = {i: item.name for i, item in linear.items() if item.vectors[2].any()}
         massless = _massless_parts(sensors, names, inverse_mass, structure.K, damping)
     else:
         massless = 0 * sensors.rows
     B = NumpyMatrixOperator(np.vstack([0 * sensors.forces, sensors.forces]))
     C, D = _linear_outputs(sensors, structure.K, inverse_mass, damping, is_deferred=matrices is not None)
+    C = affine_operator([(1.0, C), *of_dampers]) if of_dampers else C
     A, mass = _state_operator(structure.K, damping, matrices), [[sps.eye(n), None], [None, structure.M]]
     if matrices is None:
         E = NumpyMatrixOperator(from_blocks(mass))
@@ -69,15 +74,12 @@ def model_of(structure: Stiffness, inverse_mass: InverseMass, inputs: Sequence[I
 
 
 def _matrices(structure: Stiffness, damping: Damping) -> StructuralMatrices | None:
-    """Return them if they can be projected as they are.
-
-    A model that dense matrices can hold is cheap to prepare. One with penalties, multipliers or parameters needs that.
-    """
+    """Return them if they can be projected as they are. Penalties, multipliers and parameters need a preparation."""
     springs, masses, n = structure.K.diagonal(), structure.M.diagonal(), structure.K.shape[0]
     typical_springs = np.where(masses > 0, structure.typical_square * masses, np.median(springs))
     has_penalty = np.any(springs > PENALTY_GAP * typical_springs)
     is_constant = all(is_fixed(factor) for factor, _ in damping)
-    if 2 * n <= DENSE_ORDER or has_penalty or not is_constant or not springs.all():
+    if has_penalty or not is_constant or not springs.all():
         return None
     terms = [SparsePlusLowRank(X if factor == 1 else factor * X, factor * left, right)
              for factor, (X, left, right) in damping]
@@ -103,15 +105,21 @@ def _of_dampers(left: np.ndarray, right: np.ndarray) -> Operator:
     return LowRankOperator(forces, -np.eye(len(forces)), velocities)
 
 
-def _sensors(linear: dict[int, LinearOutput], count: int, inputs: Sequence[Input]) -> Accelerations:
-    forces = np.column_stack([item.force for item in inputs])
-    motions = np.column_stack([0 * item.force if item.motion is None else item.motion for item in inputs])
-    rows = np.zeros((3, len(linear), len(forces)))
-    for k, output in enumerate(linear.values()):
-        rows[output.derivative, k] = output.row
+def _sensors(linear: dict[int, LinearOutput], count: int, inputs: Sequence[Input], M: Matrix,
+             damping: Damping) -> tuple[Accelerations, list[tuple[Coefficient, Matrix]]]:
+    """Return the linear outputs, and the further terms of C that the parameters of the damping bring to a reaction."""
+    applied, motions = np.dstack([item.vectors for item in inputs])
+    q, v, a, damped = np.dstack([np.zeros((4, M.shape[0], 0)), *(output.vectors for output in linear.values())])
     places = sps.eye(count, format='csc')[:, list(linear)]
-    others, rates = (sps.csr_array(places @ sps.csr_array(X)) for X in (np.hstack([rows[0], rows[1]]), rows[2]))
-    return Accelerations(others, rates, rates @ motions, forces, motions)
+
+    def placed(X: np.ndarray) -> Matrix:
+        return sps.csr_array(places @ sps.csr_array(X.T))
+
+    terms = [(factor, placed(np.vstack([0 * q, X.T @ damped + right @ (left.T @ damped)])))
+             for factor, (X, left, right) in damping if damped.any()]
+    others = sum((factor * X for factor, X in terms if is_fixed(factor)), placed(np.vstack([q, v])))
+    sensors = Accelerations(others, placed(a), placed(a) @ motions, applied - M @ motions, motions)
+    return sensors, [(factor, X) for factor, X in terms if not is_fixed(factor)]
 
 
 def _massless_parts(sensors: Accelerations, names: dict[int, str], inverse_mass: InverseMass, K: Matrix,

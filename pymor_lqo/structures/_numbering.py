@@ -12,6 +12,8 @@ _LETTERS = {'x': 1, 'y': 2, 'z': 3}
 # Trade-off: a diagonal entry this far above the rest of its row is a penalty, since no element gives it.
 _PENALTY_RATIO = 1e10
 _FEW_NODES = 8  # Trade-off: a model with no more nodes may have all of them next to a support, and is not checked.
+_USERS_RESIDUAL = 1e-6  # Trade-off: a rigid motion from coordinates with few digits leaves this share of K r's terms.
+_MOST_EXPANDED = 8  # CalculiX expands a node of a beam to eight, and one of a shell to fewer.
 
 Direction = int | str
 
@@ -51,7 +53,8 @@ class Numbering:
         numbers = {value: as_direction(value) for value in set(given)}
         return cls(nodes.astype(np.int64), np.array([numbers[value] for value in given]))
 
-    def row(self, node: object, direction: Direction, K: Matrix) -> int:
+    def weights(self, node: object, direction: Direction, K: Matrix) -> np.ndarray:
+        """Return the motion of a node over the rows. For a shell or a beam, it is the mean of its expanded nodes."""
         number, axis = as_count(node, 'The node', 0), as_direction(direction)
         own = np.flatnonzero((self.nodes == number) & ~self._is_internal)
         if not len(own):
@@ -60,15 +63,13 @@ class Numbering:
         if not len(rows):
             raise ValueError(f'Node {number} has no direction {direction!r}: it is fixed or tied that way, or its '
                              f'elements lack that direction. It has {np.unique(self.directions[own]).tolist()}.')
-        if len(rows) > 1:
-            raise ValueError(f'Node {number} is listed {len(rows)} times in the direction {direction!r}. CalculiX does '
-                             'that for shells and beams, which it expands to solids. Give a vector with an entry for '
-                             'each of those rows, which `dofs` shows, or model the part with solid elements.')
-        if held_rows(K, rows)[0]:
+        if len(rows) > _MOST_EXPANDED and not self._export:
+            raise ValueError(f'Node {number} is listed {len(rows)} times in the direction {direction!r}. Check dofs.')
+        if held_rows(K, rows).any():
             raise ValueError(f'Node {number} is fixed in the direction {direction!r}, by a penalty. Choose a free one.')
         if self._export:
             self._export.check_row(number, axis)
-        return int(rows[0])
+        return np.isin(np.arange(len(self.nodes)), rows) / len(rows)
 
     def _why_absent(self, node: int) -> str:
         if self._mesh is None:
@@ -79,7 +80,13 @@ class Numbering:
         first, *_, last = self._mesh.nodes
         return f'There is no node {node} in the mesh, whose nodes go from {first} to {last}.'
 
-    def rigid_motion(self, direction: Direction, M: Matrix, K: Matrix) -> np.ndarray:
+    def translations(self, M: Matrix, K: Matrix) -> np.ndarray:
+        """Return those along x, y and z as columns, with zeros for a direction in which the part cannot move."""
+        axes = self._export.axes if self._export else (1, 2, 3)
+        return np.column_stack([self.rigid_motion(axis, M, K) if axis in axes and axis in self.directions
+                                else 0.0 * self.nodes for axis in (1, 2, 3)])
+
+    def rigid_motion(self, direction: object, M: Matrix, K: Matrix) -> np.ndarray:
         """The motion r of all nodes with their supports."""
         axis = as_direction(direction)
         r = ((self.directions == axis) & ~self._is_internal).astype(float)
@@ -95,8 +102,7 @@ class Numbering:
                 'Check dofs, and give mesh_file if elements such as C3D8I have internal nodes')
             raise ValueError(f'A motion of all nodes in the direction {direction!r} is no rigid motion: it strains '
                              f'{strained:,} of {every:,} nodes, not only those next to supports. {remedy}. For any '
-                             'rigid motion r of your own, give the force -M @ r as an input; an acceleration is then '
-                             'relative to the base.')
+                             'other rigid motion, give base its vector over the rows.')
         if self._export:
             self._export.warn_of_guess('which rows are translations', 'a rigid body, a coupling or a shell joint')
         return r
@@ -114,6 +120,13 @@ class Numbering:
         np.add.at(sums, places, displacements[rows])
         np.add.at(counts, places, 1)
         return nodes, sums / np.maximum(counts, 1)[:, :, None]
+
+
+def warn_unless_rigid(K: Matrix, r: np.ndarray) -> None:
+    count = np.count_nonzero(strained_rows(K, r, _USERS_RESIDUAL))
+    if 2 * count > len(r) > 6 * _FEW_NODES:
+        warn(f'The vector is no rigid motion: it strains {count:,} of {len(r):,} rows, not only those at supports. '
+             'Check it against dofs. It is right only if springs tie most nodes to the base.')
 
 
 def held_rows(K: Matrix, rows: np.ndarray | None = None) -> np.ndarray:

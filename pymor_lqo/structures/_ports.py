@@ -3,33 +3,69 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import ClassVar, TypeVar
 
 import numpy as np
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 
-from pymor_lqo.core._checks import as_matrix, check_shape
+from pymor_lqo.core._checks import as_array, as_matrix, check_shape
 from pymor_lqo.core._operators import SparsePlusLowRank, shape_of, sparse_plus_low_rank, standardized
 from pymor_lqo.core._parameters import Coefficient, affine_terms
 from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
-
-@dataclass(frozen=True, eq=False)
-class Input:
-    """A pattern of forces. For an acceleration of the base, it also has the rigid motion that goes with it."""
-
-    name: str
-    force: np.ndarray = field(repr=False)
-    motion: np.ndarray | None = field(default=None, repr=False)
+Port = TypeVar('Port', bound='_Linear')
 
 
 @dataclass(frozen=True, eq=False)
-class LinearOutput:
-    """`row` times the displacements, or times their first or second `derivative`."""
+class _Linear:
+    """Something that can be added to its like, and multiplied by a number. Each of its `vectors` is over the rows."""
 
     name: str
-    row: np.ndarray = field(repr=False)
-    derivative: int = field(default=0, repr=False)
+    vectors: np.ndarray = field(repr=False)
+    KINDS: ClassVar[int]
+    __array_ufunc__ = None  # With this, NumPy's numbers leave `c * port` to the port.
+
+    @classmethod
+    def of(cls: type[Port], name: str, vector: np.ndarray, kind: int = 0) -> Port:
+        return cls(name, np.outer(np.arange(cls.KINDS) == kind, vector))
+
+    def __add__(self: Port, other: object) -> Port:
+        if isinstance(other, Real) and other == 0:  # `sum` starts from 0.
+            return self
+        if not isinstance(other, type(self)) or other.vectors.shape != self.vectors.shape:
+            raise TypeError(f'The {self.name} can only be added to an input, or a linear output, like itself and of '
+                            'the same structure. Make a vector one with s.force(vector) or s.displacement(vector).')
+        return type(self)(f'combination with the {self.name.removeprefix("combination with the ")}',
+                          self.vectors + other.vectors)
+
+    def __mul__(self: Port, factor: float) -> Port:
+        if not isinstance(factor, Real):
+            raise TypeError(f'The {self.name} can only be multiplied by a real number, not by {factor!r:.40}.')
+        return type(self)(self.name, as_array(factor, 'The factor') * self.vectors)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __truediv__(self: Port, divisor: float) -> Port:
+        return self * (1 / divisor)
+
+    def __neg__(self: Port) -> Port:
+        return self * -1
+
+    def __sub__(self: Port, other: Port) -> Port:
+        return self + -other
+
+
+class Input(_Linear):
+    """Forces, and an acceleration of the base. The vectors are the forces, and the rigid motion of that base."""
+
+    KINDS = 2
+
+
+class LinearOutput(_Linear):
+    """The vectors act on q, on q', on the absolute acceleration, and on the forces D q' of the damping."""
+
+    KINDS = 4
 
 
 @dataclass(frozen=True, eq=False)

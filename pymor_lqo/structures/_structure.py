@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from numbers import Real
 from pathlib import Path
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import scipy.sparse as sps
@@ -35,14 +36,15 @@ from pymor_lqo.files._decks import dof_file_beside, read_dofs
 from pymor_lqo.files._guards import FileError
 from pymor_lqo.files._matrices import read_numbered, with_numbering
 from pymor_lqo.files._saving import FilePath
+from pymor_lqo.linalg.full._exact_products import ExactProduct
 from pymor_lqo.linalg.full._stiffness import Stiffness
 from pymor_lqo.linalg.full._transformations import from_blocks, symmetrized
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.structures._accelerations import InverseMass
-from pymor_lqo.structures._calculix import CalculixExport, checked_mesh
+from pymor_lqo.structures._calculix import CalculixExport, checked_mesh, strained_rows
 from pymor_lqo.structures._first_order import energy_form, model_of
 from pymor_lqo.structures._natural_modes import Modes, lowest_modes
-from pymor_lqo.structures._numbering import Direction, Numbering
+from pymor_lqo.structures._numbering import Direction, Numbering, warn_unless_rigid
 from pymor_lqo.structures._ports import Input, LinearOutput, Output, QuadraticOutput, damping_terms
 from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
@@ -50,9 +52,17 @@ _DEFAULT_MODES = 20
 # The squared von Mises stress is the sum of the squares of these rows times (xx, yy, zz, xy, yz, zx).
 _DEVIATOR = np.vstack([[1, -0.5, -0.5, 0, 0, 0], np.array([0, 1, -1, 0, 0, 0]) * 3**0.5 / 2, np.eye(3, 6, 3) * 3**0.5])
 
+Node: TypeAlias = object  # It is the number of a node, or a vector over the rows for a node and a direction.
+
+
+class NaturalModes(NamedTuple):
+    frequencies: np.ndarray
+    shapes: np.ndarray
+    effective_masses: np.ndarray | None
+
 
 class Structure:
-    """A linear structure, M q'' + D q' + K q = f, which makes ordinary :class:`LQOModel`s. Its frequencies are in Hz.
+    """A linear structure, M q'' + D q' + K q = f, which makes an ordinary :class:`LQOModel`. Its frequencies are in Hz.
 
     Parameters
     ----------
@@ -143,6 +153,19 @@ class Structure:
             raise ValueError(f'The structure has only {len(frequencies)} modes with a mass. Ask for no more.')
         return frequencies / (2 * math.pi)
 
+    def modes(self, count: int) -> NaturalModes:
+        """Return the lowest modes as the named tuple `(frequencies, shapes, effective_masses)`.
+
+        The frequencies are in Hz, and the shapes are the columns of Φ, with Φᵀ M Φ = I. The effective masses (φᵀ M r)²
+        have a row for each mode, and a column for the translations r along x, y and z. They need `dofs`, and are
+        `None` without them.
+        """
+        frequencies, shapes = self.frequencies(count), self._lowest(count).shapes.copy()
+        if self._numbering is None:
+            return NaturalModes(frequencies, shapes, None)
+        momenta = self.M @ self._numbering.translations(self.M, self.K)
+        return NaturalModes(frequencies, shapes, (shapes.T @ momenta) ** 2)
+
     def modal_damping(self, ratio: ArrayLike | Callable[[float], float], count: int = _DEFAULT_MODES) -> Operator:
         """Return the damping that gives the lowest modes these ratios, and higher ones more in step with the frequency.
 
@@ -173,6 +196,25 @@ class Structure:
         stiff, momenta = NumpyMatrixOperator(beta * self.K), NumpyVectorSpace.from_numpy(self.M @ shapes[:, kept])
         return stiff + LowRankOperator(momenta, np.diag(changes[kept]), momenta) if len(kept) else stiff
 
+    def loss_damping(self, K_loss: MatrixLike, count: int = _DEFAULT_MODES) -> Operator:
+        """Return the modal damping for materials with the loss factors ηₖ, by the method of modal strain energy.
+
+        It stands for the complex stiffness K + i `K_loss`, and gives the lowest modes the ratios φᵀ K_loss φ / 2w².
+        That is an approximation, which fails where the losses change the shapes of the modes.
+
+        Parameters
+        ----------
+        K_loss
+            Σ ηₖ Kₖ, where Kₖ is the stiffness of the elements of one material, over all rows.
+        count
+            The number of modes, as for :meth:`modal_damping`.
+        """
+        losses = _symmetric(K_loss, 'K_loss')
+        check_shape('K_loss', losses.shape, self.K.shape, f'K has shape {self.K.shape}')
+        w, shapes = self._lowest(as_count(count, 'count'))
+        energies = np.sum(shapes * (ExactProduct(losses) @ shapes), axis=0)
+        return self.modal_damping(np.divide(energies.clip(0), 2 * w**2, out=0 * w, where=w > 0))
+
     def rayleigh_damping(self, ratio: float, low: float, high: float) -> Operator:
         """Return the damping αM + βK with this ratio at two frequencies in Hz. Between them the ratio is lower."""
         zeta = as_positive(ratio, 'The damping ratio', or_zero=True)
@@ -187,30 +229,52 @@ class Structure:
                              "CalculiX's .dof file beside its matrices. Without them, give plain vectors.")
         return self._numbering
 
-    def _unit(self, what: str, node: int, direction: Direction) -> tuple[str, np.ndarray]:
-        row = self._numbered(what).row(node, direction, self.K)
-        return f'{what} of node {node} in the direction {direction}', np.eye(1, self._size, row)[0]
+    def _selected(self, what: str, role: str, node: Node, direction: Direction | None) -> tuple[str, np.ndarray]:
+        """Return a name, and the vector over the rows that a node and a direction stand for."""
+        if direction is not None:
+            weights = self._numbered(what).weights(node, direction, self.K)
+            return f'{what} of node {node} in the direction {direction}', weights
+        if isinstance(node, Real) and self._size > 1:
+            raise TypeError(f"The {what} of node {node} needs a direction, such as 'z'. Or give a vector.")
+        return what, self._vector(node, role)
 
-    def force(self, node: int, direction: Direction) -> Input:
-        """Return the input of a force on a node, or of a moment for the directions 4 to 6."""
-        return Input(*self._unit('force', node, direction))
+    def force(self, node: Node, direction: Direction | None = None) -> Input:
+        """Return the input of a force on a node, of a moment for the directions 4 to 6, or of a vector of forces."""
+        return Input.of(*self._selected('force', 'input', node, direction))
 
-    def base(self, direction: Direction) -> Input:
-        """Return the input of an acceleration of all supports, as on a shaker. The state is then relative to them."""
-        motion = self._numbered('base').rigid_motion(direction, self.M, self.K)
-        return Input(f'acceleration of the base in the direction {direction}', -(self.M @ motion), motion)
+    def base(self, direction: Direction | Node) -> Input:
+        """Return the input of an acceleration of all supports, as on a shaker. The state is then relative to them.
 
-    def displacement(self, node: int, direction: Direction) -> LinearOutput:
-        """Return the output of the displacement of a node, relative to the base."""
-        return LinearOutput(*self._unit('displacement', node, direction))
+        In place of a direction, it takes any rigid motion as a vector over the rows, such as that of a rocking table.
+        """
+        if isinstance(direction, str | Real) or direction is None:
+            motion = self._numbered('base').rigid_motion(direction, self.M, self.K)
+            return Input.of(f'acceleration of the base in the direction {direction}', motion, 1)
+        warn_unless_rigid(self.K, motion := self._vector(direction, 'input'))
+        return Input.of('acceleration of the base', motion, 1)
 
-    def velocity(self, node: int, direction: Direction) -> LinearOutput:
-        """Return the output of the velocity of a node, relative to the base."""
-        return LinearOutput(*self._unit('velocity', node, direction), derivative=1)
+    def displacement(self, node: Node, direction: Direction | None = None) -> LinearOutput:
+        """Return the output of the displacement of a node relative to the base, or cᵀ q for a vector c."""
+        return LinearOutput.of(*self._selected('displacement', 'output', node, direction))
 
-    def acceleration(self, node: int, direction: Direction) -> LinearOutput:
-        """Return the output of the absolute acceleration of a node, as an accelerometer measures it."""
-        return LinearOutput(*self._unit('acceleration', node, direction), derivative=2)
+    def velocity(self, node: Node, direction: Direction | None = None) -> LinearOutput:
+        """Return the output of the velocity of a node relative to the base, or cᵀ q' for a vector c."""
+        return LinearOutput.of(*self._selected('velocity', 'output', node, direction), 1)
+
+    def acceleration(self, node: Node, direction: Direction | None = None) -> LinearOutput:
+        """Return the output of the absolute acceleration of a node, as a sensor measures it, or c times all of them."""
+        return LinearOutput.of(*self._selected('acceleration', 'output', node, direction), 2)
+
+    def reaction(self, direction: Direction | Node) -> LinearOutput:
+        """Return the output of the sum of the forces that all supports, springs and dampers to the ground exert.
+
+        It is the inertia of the part less the applied forces. For a rigid rotation as a vector, it is the moment.
+        """
+        _, motion = self.base(direction).vectors
+        name = 'reaction of the supports'
+        # Away from the supports, K r is nothing but the rounding of an export.
+        forces = (self._stiffness @ motion[:, None])[:, 0] * strained_rows(self.K, motion)
+        return -LinearOutput(name, np.array([forces, 0 * motion, 0 * motion, motion]))
 
     def _form(self, name: str, of_q: Matrix, of_v: Matrix) -> QuadraticOutput:
         form = NumpyMatrixOperator(from_blocks([[of_q, None], [None, of_v]]))
@@ -263,19 +327,17 @@ class Structure:
         Parameters
         ----------
         inputs
-            A list of what `force` and `base` return. A plain vector is a pattern of forces.
+            A list of what `force` and `base` return, or of their sums and multiples. A plain vector is a force.
         outputs
-            A list of what the methods for outputs return. A plain vector c gives cᵀ q. A field takes one output of the
-            model for each of its points, in its place in the list.
+            A list of what the methods for outputs return, or of sums and multiples of linear ones. A plain vector c
+            gives cᵀ q. A field takes one output of the model for each of its points, in its place in the list.
         damping
             A matrix, an `Operator`, which may have parameters, or a list of them to add.
         """
-        loads = [item if isinstance(item, Input) else Input('force', self._vector(item, 'input'))
-                 for item in _listed(inputs, 'inputs')]
-        wanted = [item if isinstance(item, Output) else LinearOutput('displacement', self._vector(item, 'output'))
-                  for item in _listed(outputs, 'outputs')]
-        sizes = {len(item.force) for item in loads} | {
-            len(item.row) if isinstance(item, LinearOutput) else item.forms.space.dim // 2 for item in wanted}
+        loads = [item if isinstance(item, Input) else self.force(item) for item in _listed(inputs, 'inputs')]
+        wanted = [item if isinstance(item, Output) else self.displacement(item) for item in _listed(outputs, 'outputs')]
+        sizes = {item.forms.space.dim // 2 if isinstance(item, QuadraticOutput) else item.vectors.shape[1]
+                 for item in (*loads, *wanted)}
         if sizes != {self._size}:
             raise ValueError('An input or an output belongs to another structure. Make them all with this one.')
         return model_of(self._stiffness, self._inverse_mass, loads, wanted, damping_terms(damping, self._size))
@@ -293,6 +355,13 @@ class Structure:
 
 
 def _symmetric(value: MatrixLike, name: str) -> Matrix:
+    if getattr(value, 'parametric', False):
+        raise TypeError(f"{name} depends on parameters, and in a Structure only the damping may. Use pyMOR's "
+                        f'SecondOrderModel with energy_model or LQOModel.from_lti, or give {name}.assemble(mu).matrix.')
+    value = value.matrix if isinstance(value, NumpyMatrixOperator) else value
+    if name == 'K' and getattr(value, 'dtype', np.dtype(float)).kind == 'c' and abs(sps.csc_array(value).imag).max():
+        raise ValueError('K is complex. For the losses in its imaginary part, give K.real here, and '
+                         's.loss_damping(K.imag) as the damping of the model.')
     matrix = sps.csc_array(as_matrix(value, name))
     if matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
         raise ValueError(f'{name} has shape {matrix.shape}, but must be square and not empty.')

@@ -5,7 +5,7 @@ the question, so it is kept under those scales. No answer depends on what was as
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from enum import IntEnum
 from functools import cached_property, partial
@@ -17,8 +17,11 @@ from pymor.parameters.base import Mu, Parameters
 
 from pymor_lqo.core._intervals import Band, Domain
 from pymor_lqo.core._latest import Latest
-from pymor_lqo.core._limits import SMALL_ORDER
+from pymor_lqo.core._limits import DENSE_ORDER, SMALL_ORDER
 from pymor_lqo.core._operators import is_numpy_space
+from pymor_lqo.core._parameters import MuLike, parse_mu
+from pymor_lqo.core._runtime import warn
+from pymor_lqo.core._validity import Validity
 from pymor_lqo.systems._affine_arrays import Arrays
 from pymor_lqo.systems._all_poles import poles_of
 from pymor_lqo.systems._dense_form import dense_form
@@ -28,6 +31,7 @@ from pymor_lqo.systems._preparation import prepare
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._structural_system import StructuralEquations, StructuralMatrices, StructuralModel
 from pymor_lqo.systems._system import Solvers, System
+from pymor_lqo.systems._time_load import TimeLoad
 from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
 _NO_PARAMETERS = Mu()
@@ -120,7 +124,8 @@ class Workspace:
     def prepared(self, needs: Needs) -> System:
         given = self.given
         has_initial_state = bool(given.initial is not None and given.initial.norm().any())
-        if (known := self._structural) and not has_initial_state and (
+        is_steady = needs.is_endless and not needs.matrix_equations
+        if (known := self._structural) and not has_initial_state and (is_steady or given.order > DENSE_ORDER) and (
                 needs.roughness <= (Roughness.JUMP if known.is_shaken else Roughness.CONTINUOUS)):
             return self._fitted(self._as_structure, needs)
         is_own = self._own_rate is not None and _rounded(needs.rate) >= self._own_rate / 4
@@ -164,12 +169,38 @@ class Workspace:
 
 
 class Workspaces:
-    """The workspaces of one model, of which it keeps that of the latest `mu`."""
+    """The workspaces of one model, of which it keeps that of the latest `mu`. Its `parameters` may have the time."""
 
     def __init__(self, lti: LTIModel, forms: Forms, own_rate: float | None = None) -> None:
         self.lti, self.forms, self._own_rate = lti, forms, own_rate
         self.parameters = Parameters.of(lti, *forms.held_operators())
         self._latest: Latest[Mu, Workspace] = Latest()
+        self.load = TimeLoad.of(lti, forms) if 't' in self.parameters else None
+        self.validity = Validity()
+
+    def parsed(self, mu: MuLike, *, time_dependent: bool = False) -> Mu:
+        """Check the parameter values that the user has given, and warn of those that the model is not meant for."""
+        values = parse_mu(self, mu, time_dependent=time_dependent)
+        if self.load:
+            warn(f"mu fixes t = {values['t'].item():g}, so the right side is frozen at that time. Leave t out for "
+                 'simulations and reductors, and it follows the time.')
+        self.validity.check_parameters(values)
+        return values
+
+    def load_at(self, mu: MuLike) -> TimeLoad | None:
+        """Return the load if it follows the time, as it does unless `mu` has a value for t."""
+        if self.load is None or mu is None:
+            return self.load
+        has_time = 't' in mu if isinstance(mu, Mapping | Mu) else np.array(mu, object).size == self.parameters.dim
+        return None if has_time else self.load
+
+    @cached_property
+    def unfolded(self) -> 'Workspaces':
+        """Those of the time-invariant model with one input for each term of the load."""
+        workspaces = Workspaces(cast(TimeLoad, self.load).lti, self.forms, self._own_rate)
+        workspaces.parameters = self.parameters - {'t': 1}
+        workspaces.validity = replace(self.validity, idle_inputs=[])
+        return workspaces
 
     @cached_property
     def arrays(self) -> Arrays | None:
@@ -184,3 +215,4 @@ class Workspaces:
 
     def free(self) -> None:
         self._latest.clear()
+        vars(self).pop('unfolded', None)

@@ -83,7 +83,7 @@ def test_as_many_outputs_as_states_in_a_3d_array(tmp_path):
     ({'A': A, 'B': B, 'Mq': M[0], 'MQ': M[1]}, {'names': {'M': 'mq'}}, 'could mean Mq or MQ'),
     ({'one': {'A': A}, 'two': {'A': A}}, {}, r"several models: one, two.*'one.A'"),
     ({'A': A * 1j, 'B': B, 'M': M[0]}, {}, 'complex'),
-    ({'A': A, 'B': B, 'M': M[0], 'pymor_lqo_format': 4}, {}, 'version 4.*Upgrade'),
+    ({'A': A, 'B': B, 'M': M[0], 'pymor_lqo_format': 5}, {}, 'version 5.*Upgrade'),
 ])
 def test_faulty_mat_files(variables, options, message, tmp_path):
     spio.savemat(tmp_path / 'model.mat', variables)

@@ -147,6 +147,7 @@ def test_very_slow_poles_count_as_stable():
     (pymor_examples.msd_example, None), (lambda: pymor_examples.msd_example(20, 1, as_lti=True), None),
     (pymor_examples.heat_equation_non_parametric_example, None), (pymor_examples.heat_equation_1d_example, 3.0),
     (lambda: pymor_examples.heat_equation_example(20), {'top': 5.0, 't': 0.05})])
+@pytest.mark.filterwarnings('ignore:mu fixes t')
 def test_pymors_examples(make, mu):
     source = make()
     fom = LQOModel.from_lti(source, [sps.eye(source.order)] * max(source.dim_output, 1)).with_(T=0.01)
@@ -305,8 +306,8 @@ def test_bad_orders_and_models(cls):
         with pytest.raises(ValueError, match=message):
             cls(PAPER).reduce(r)
     for make in (cls, lambda lti: LQOPGReductor(lti, np.eye(6), np.eye(6))):
-        with pytest.raises(TypeError, match='LQOModel.from_lti'):
-            make(PAPER.lti)
+        with pytest.raises(TypeError, match='LQOModel.from_matrices'):
+            make(PAPER.A)
 
 
 @pytest.mark.parametrize('strategy', STRATEGIES)

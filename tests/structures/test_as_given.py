@@ -64,7 +64,8 @@ def test_a_shaken_bar_needs_no_factors_but_those_of_its_modes(monkeypatch):
         fom.rms([20, 400], 1, Hz=True)
     assert not work.factorizations and not any('matrix' in vars(op) for op in (fom.C, fom.A.operators[0]))
     D = to_matrix(s.modal_damping(0.02, 8))
-    right = [np.linalg.solve(s.K + z * D + z**2 * s.M, s.base('z').force)[-1] for z in 0.5j * np.pi * HERTZ[:9]]
+    right = [np.linalg.solve(s.K + z * D + z**2 * s.M, -s.M @ (s.dofs[:, 1] == 3))[-1]
+             for z in 0.5j * np.pi * HERTZ[:9]]
     assert displacements == pytest.approx(right, rel=1e-6)
 
 

@@ -84,11 +84,8 @@ def test_shells_and_beams(element, tmp_path):
     stiffness, mass, mesh = bar.export()
     s = Structure.from_files(stiffness, mass, mesh_file=mesh)
     assert s.frequencies(6) == pytest.approx(jobs.frequencies(bar.run(jobs.modes(6))), rel=1e-5)
-    with pytest.raises(ValueError, match='listed . times.*shells and beams'):
-        s.force(bar.tip, 'z')
     static = jobs.tables(bar.run(f'*STEP\n*STATIC\n*DLOAD\n{GRAVITY}{PRINTED}'), 'displacements')[1][0, 0, 3]
-    rows = (s.dofs == [bar.tip, 3]).all(axis=1)
-    fom = s.model([s.base('z')], [rows / rows.sum()], s.modal_damping(0.02))
+    fom = s.model([s.base('z')], [s.displacement(bar.tip, 'z')], s.modal_damping(0.02))
     # The export lacks the fixed rows, and with them a little of the inertia of the elements at the support.
     assert fom.harmonic_resp(0, 1).mean.item() == pytest.approx(static, rel=1e-3)
 

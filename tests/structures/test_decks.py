@@ -48,11 +48,7 @@ def judge(addition, element, seed):
     for deck in 'given', 'beside':
         s = read(job, deck)
         check(static(s, s.base(axis), part.node), shaken)
-        if is_expanded:
-            with pytest.raises(ValueError, match='shells and beams'):
-                s.force(part.node, axis)
-        force = mean_of_rows(s, part.node, axis) if is_expanded else s.force(part.node, axis)
-        check(static(s, force, part.node), pushed)
+        check(static(s, s.force(part.node, axis), part.node), pushed)
 
     s = read(job, 'absent')
     with pytest.raises((UserWarning, ValueError), match='mesh_file'):

@@ -77,7 +77,7 @@ class Loads(Excitation):
         from_zero = Interval(0, self.domain.t2)
         # An initial state acts like an impulse, which has all frequencies.
         content = SpectralContent(from_zero) if self.has_initial_state else spectral_content_of(self.signals, from_zero)
-        is_loaded = np.r_[np.any(list(map(_used, self.signals)), axis=0), [True] * self.has_initial_state]
+        is_loaded = np.r_[np.any([signal.is_used for signal in self.signals], axis=0), [True] * self.has_initial_state]
         return replace(content, steady_inputs=self.steady_inputs, loaded=np.flatnonzero(is_loaded).tolist())
 
     @property
@@ -94,7 +94,7 @@ class Loads(Excitation):
         """Refuse a case that plainly moves no output, because it is zero or acts on parts that no output sees."""
         loads = replace(self, has_initial_state=system.initial is not None)
         for number, signal in enumerate(self.signals):
-            used = _used(signal)
+            used = signal.is_used
             columns = np.flatnonzero(np.r_[used, loads.start[len(used):]])
             if not _reaches_outputs(system, columns) and not used[system.outputs.direct.inputs_seen()].any():
                 raise _silent(number)
@@ -369,19 +369,14 @@ def _is_resolved(outputs: _Outputs, kinds: SmallOutputs) -> bool:
     return bool(steps[1:, 0] @ missed <= _UNRESOLVED_SHARE * steps.sum())
 
 
-def _used(signal: Signal) -> np.ndarray:
-    """Mark the inputs that are ever other than zero."""
-    return np.count_nonzero(signal.powers, axis=(0, 1, 2)) > 0
-
-
 def _count_runs(signal: Signal) -> int:
-    return 1 + int(np.count_nonzero(_used(signal)))
+    return 1 + int(np.count_nonzero(signal.is_used))
 
 
 def _runs(signal: Signal, start: np.ndarray) -> Iterator[tuple[Signal, np.ndarray]]:
     """The case itself, and then each of its parts alone, so that the model stays good when their phases change."""
     yield signal, start
-    used = np.eye(signal.inputs)[_used(signal)]
+    used = np.eye(signal.inputs)[signal.is_used]
     if len(used) + start.any() < 2:
         return
 

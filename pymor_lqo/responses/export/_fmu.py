@@ -1,17 +1,11 @@
-"""A discrete model as an FMI 2.0 co-simulation unit: a ZIP archive with its description, its sources and a binary."""
+"""A small model as an FMI 2.0 co-simulation unit: a ZIP archive with its description, its sources and a binary."""
 
 import hashlib
-import os
 import re
-import shlex
-import shutil
-import subprocess
-import sys
-import tempfile
 import uuid
 import zipfile
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib import resources
 from pathlib import Path
 from string import Template
@@ -23,13 +17,15 @@ import numpy as np
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.files._saving import FilePath, write_all
 from pymor_lqo.responses.export._c_model import Names, c_files, identifier_for
+from pymor_lqo.responses.export._compiler import binary_of
+from pymor_lqo.responses.export._dynamics import Dynamics, Parameter
 from pymor_lqo.responses.time._discrete import DiscreteModel
 
-_PLATFORMS = {'linux': ('linux', '.so'), 'darwin': ('darwin', '.dylib'), 'win32': ('win', '.dll')}
 _NOT_IN_XML = re.compile('[\x00-\x1f\x7f\ud800-\udfff\ufffe\uffff]')  # These may not be in XML, or in a name there.
 
 
-def names_for(file_name: FilePath, title: str, inputs: object, outputs: object, model: DiscreteModel) -> Names:
+def names_for(file_name: FilePath, title: str, inputs: object, outputs: object, model: DiscreteModel,
+              parameters: Sequence[Parameter]) -> Names:
     found = []
     ports = (inputs, 'inputs', 'u', model.B.shape[1]), (outputs, 'outputs', 'y', len(model.C))
     for given, what, letter, count in ports:
@@ -43,7 +39,7 @@ def names_for(file_name: FilePath, title: str, inputs: object, outputs: object, 
         if len(labels) != count:
             raise ValueError(f'{what} has {len(labels)} names, but the model has {count} {what}. Give one for each.')
         found.append(labels)
-    every = [name for labels in found for name in labels]
+    every = [*(name for labels in found for name in labels), *(parameter.name for parameter in parameters)]
     if (wrong := next((name for name in every if not name.strip() or _NOT_IN_XML.search(name)), None)) is not None:
         raise ValueError(f'The name {wrong!r} is empty or has a control character, which FMI forbids. Give plain text.')
     if len(set(every)) < len(every):
@@ -52,16 +48,16 @@ def names_for(file_name: FilePath, title: str, inputs: object, outputs: object, 
     return Names(identifier_for(Path(file_name).stem), _NOT_IN_XML.sub(' ', title), of_inputs, of_outputs)
 
 
-def save_fmu(file_name: FilePath, model: DiscreteModel, names: Names) -> None:
-    """A failure leaves an existing file whole."""
-    sources = c_files(model, names)
+def save_fmu(file_name: FilePath, model: DiscreteModel, dynamics: Dynamics, names: Names,
+             parameters: Sequence[Parameter]) -> None:
+    """The files of the discrete `model` are for other programs. A failure leaves an existing file whole."""
+    sources = {**c_files(model, names), 'fmi2_model.h': dynamics.c_source(parameters, model.dt)}
     guid = str(uuid.UUID(bytes=hashlib.sha256(''.join(sources.values()).encode()).digest()[:16]))
     wrapper = resources.files(__package__).joinpath('fmi2_unit.c.in').read_text(encoding='utf-8')
-    name = names.identifier
-    sources['fmi2_unit.c'] = Template(wrapper).substitute(name=name, NAME=name.upper(), guid=guid)
-    members = {'modelDescription.xml': _description(model, names, guid),
+    sources['fmi2_unit.c'] = Template(wrapper).substitute(name=names.identifier, guid=guid)
+    members = {'modelDescription.xml': _description(dynamics.direct_inputs(), model.dt, names, parameters, guid),
                **{f'sources/{name}': text.encode('ascii') for name, text in sources.items()},
-               **_binary(sources, names.identifier)}
+               **binary_of(sources, 'fmi2_unit.c', names.identifier)}
 
     def write(file: BinaryIO) -> None:
         with zipfile.ZipFile(file, 'w', zipfile.ZIP_DEFLATED) as archive:
@@ -71,8 +67,8 @@ def save_fmu(file_name: FilePath, model: DiscreteModel, names: Names) -> None:
     write_all({file_name: write})
 
 
-def _description(model: DiscreteModel, names: Names, guid: str) -> bytes:
-    """The value references count the inputs and then the outputs."""
+def _description(passed_on: np.ndarray, dt: float, names: Names, parameters: Sequence[Parameter], guid: str) -> bytes:
+    """The value references count the inputs, then the outputs, and then the parameters."""
     add, inputs = ElementTree.SubElement, len(names.inputs)
     root = ElementTree.Element('fmiModelDescription', fmiVersion='2.0', modelName=names.title, guid=guid,
                                generationTool='pymor_lqo', variableNamingConvention='flat')
@@ -81,45 +77,26 @@ def _description(model: DiscreteModel, names: Names, guid: str) -> bytes:
     files = add(unit, 'SourceFiles')
     for name in (f'{names.identifier}.c', 'fmi2_unit.c'):
         add(files, 'File', name=name)
-    add(add(root, 'LogCategories'), 'Category', name='logStatusError')
-    add(root, 'DefaultExperiment', startTime='0', stopTime=repr(1000 * model.dt), stepSize=repr(model.dt))
+    categories = add(root, 'LogCategories')
+    for name in ('logStatusWarning', 'logStatusError'):
+        add(categories, 'Category', name=name)
+    add(root, 'DefaultExperiment', startTime='0', stopTime=repr(1000 * dt), stepSize=repr(dt))
     variables = add(root, 'ModelVariables')
     for number, name in enumerate([*names.inputs, *names.outputs]):
         is_input = number < inputs
         variable = add(variables, 'ScalarVariable', name=name, valueReference=str(number), variability='continuous',
                        causality='input' if is_input else 'output')
         add(variable, 'Real', {'start': '0'} if is_input else {})
+    tunable = [*range(len(variables), len(variables) + len(parameters))]
+    for number, (name, start, bounds) in zip(tunable, parameters, strict=True):
+        variable = add(variables, 'ScalarVariable', name=name, valueReference=str(number), variability='tunable',
+                       causality='parameter')
+        add(variable, 'Real', dict(zip(('start', 'min', 'max'), map(repr, (start, *(bounds or ()))), strict=False)))
     # An output without feedthrough declares no dependency, so that a loop through it is no algebraic one.
-    structure, passed_on = add(root, 'ModelStructure'), model._outputs.direct_inputs()
-    for section in (add(structure, 'Outputs'), add(structure, 'InitialUnknowns')):
+    structure = add(root, 'ModelStructure')
+    for section, others in ((add(structure, 'Outputs'), tunable[:0]), (add(structure, 'InitialUnknowns'), tunable)):
         for i, row in enumerate(passed_on):
-            add(section, 'Unknown', index=str(inputs + i + 1), dependencies=' '.join(map(str, np.flatnonzero(row) + 1)))
+            known = [k + 1 for k in (*np.flatnonzero(row), *others)]
+            add(section, 'Unknown', index=str(inputs + i + 1), dependencies=' '.join(map(str, known)))
     ElementTree.indent(root)
     return ElementTree.tostring(root, encoding='UTF-8', xml_declaration=True)
-
-
-def _compiler() -> list[str] | None:
-    """The command in the variable CC, or else the first of the usual ones."""
-    named = shlex.split(os.environ.get('CC', ''), posix=os.name != 'nt')
-    commands = [named] if named else [['cc'], ['gcc'], ['clang']]
-    return next((command for command in commands if shutil.which(command[0])), None)
-
-
-def _binary(sources: dict[str, str], identifier: str) -> dict[str, bytes]:
-    """The shared library for this platform, by its name in the archive. Without a compiler there is none."""
-    if (compiler := _compiler()) is None or sys.platform not in _PLATFORMS:
-        warn('No C compiler was found, so the unit has its sources alone, and no binary. Install gcc or clang, or name '
-             'one in the variable CC; or let the importing tool compile the sources.')
-        return {}
-    system, suffix = _PLATFORMS[sys.platform]
-    with tempfile.TemporaryDirectory() as folder:
-        for name, text in sources.items():
-            Path(folder, name).write_text(text, encoding='ascii')
-        command = [*compiler, '-std=c99', '-O2', '-shared', '-fPIC', '-fvisibility=hidden', '-o', f'unit{suffix}',
-                   *(name for name in sources if name.endswith('.c'))]
-        run = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors='replace')
-        if run.returncode or not Path(folder, f'unit{suffix}').exists():
-            raise RuntimeError(f'The C compiler {compiler[0]} failed, so nothing was saved. Name another one in the '
-                               f'variable CC. It said: {run.stderr[-500:]}')
-        bits = 64 if sys.maxsize > 2**32 else 32
-        return {f'binaries/{system}{bits}/{identifier}{suffix}': Path(folder, f'unit{suffix}').read_bytes()}

@@ -22,11 +22,15 @@ _MOST_STEPS_TO_POLE = 10
 
 
 class HarmonicInputs(NamedTuple):
-    """Harmonic inputs. The one at the frequency `w[k]` has the amplitude `amplitudes[:, cases[k]]`."""
+    """Harmonic inputs. The one at the frequency `w[k]` has the amplitude `amplitudes[:, cases[k]]`.
+
+    With a `mixing`, it has the amplitude `amplitudes @ mixing[:, k]` instead, and there is only one case.
+    """
 
     w: np.ndarray
     cases: np.ndarray
     amplitudes: np.ndarray
+    mixing: np.ndarray | None = None
 
     @classmethod
     def of(cls, w: np.ndarray, amplitude: np.ndarray) -> 'HarmonicInputs':
@@ -35,10 +39,19 @@ class HarmonicInputs(NamedTuple):
     @property
     def inputs(self) -> np.ndarray:
         """The amplitudes, with one column for each frequency."""
-        return self.amplitudes[:, self.cases]
+        return self.combined(self.amplitudes)
+
+    def combined(self, X: np.ndarray) -> np.ndarray:
+        """Return a column for each tone, from something that is linear in the columns of the amplitudes."""
+        return X[:, self.cases] if self.mixing is None else X @ self.mixing
+
+    @property
+    def used_columns(self) -> list[int]:
+        return (np.unique(self.cases) if self.mixing is None else np.flatnonzero(self.mixing.any(axis=1))).tolist()
 
     def where(self, chosen: np.ndarray | slice) -> 'HarmonicInputs':
-        return HarmonicInputs(self.w[chosen], self.cases[chosen], self.amplitudes)
+        return HarmonicInputs(self.w[chosen], self.cases[chosen], self.amplitudes,
+                              None if self.mixing is None else self.mixing[:, chosen])
 
 
 class DirectResponse(NamedTuple):

@@ -41,17 +41,17 @@ class _SweepResult:
 
 
 class _Sweep(Question[_SweepResult]):
-    """The question of a harmonic response. B has the real and the imaginary part of the force."""
+    """The question of a harmonic response. The forces of the amplitudes are B · `to_forces`."""
 
-    def __init__(self, tones: HarmonicInputs, check: Tolerances | None) -> None:
-        self._tones, self._check = tones, check
+    def __init__(self, tones: HarmonicInputs, check: Tolerances | None, to_forces: np.ndarray) -> None:
+        self._tones, self._check, self._to_forces = tones, check, to_forces
 
     @property
     def spectral_content(self) -> SpectralContent:
         return SpectralContent.of_band(self._tones.w.min(), self._tones.w.max())
 
     def answer(self, system: SmallSystem) -> _SweepResult:
-        return _SweepResult(ProjectedResponse(system, system.B @ [[1], [1j]], self._tones, self._check))
+        return _SweepResult(ProjectedResponse(system, system.B @ self._to_forces, self._tones, self._check))
 
     def difference(self, answer: _SweepResult, coarse: SmallSystem, goal: float) -> float:
         fine = answer.driven
@@ -67,16 +67,16 @@ class _Sweep(Question[_SweepResult]):
         return stalled and bool(answer.is_cancelled or has_few_left)
 
 
-def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: float = ACCEPTED_ERROR / 2) -> np.ndarray:
-    """The mean, the first and the second harmonic, indexed by harmonic, output and frequency.
+def sweep(workspace: Workspace, tones: HarmonicInputs, goal: float = ACCEPTED_ERROR / 2) -> np.ndarray:
+    """The mean, the first and the second harmonic, indexed by harmonic, output and tone.
 
     The `goal` of a compression leaves room for its check. Else each frequency just short of it would be solved for.
     """
     if not workspace.without_preparation and workspace.summands:
-        return np.sum([sweep(part, w, amplitude, SUMMAND_GOAL) for part in workspace.summands], axis=0)
+        return np.sum([sweep(part, tones, SUMMAND_GOAL) for part in workspace.summands], axis=0)
+    w = tones.w
     system = workspace.for_responses(Needs.of_steady_response(w.max()))
     equations = workspace.equations_of(system)
-    tones = HarmonicInputs(w, (w == 0).astype(int), np.column_stack([amplitude, amplitude.real]))
     check = None if equations is None else Tolerances(equations, system, tones.amplitudes, w.max())
     harmonics, errors = np.zeros((3, len(system.outputs), len(w)), complex), np.full(len(w), np.inf)
     if len(moving := np.flatnonzero(w)) and (answer := _projected(system, tones.where(moving), check, goal)):
@@ -88,7 +88,7 @@ def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: floa
     if check is None:
         with progress('Harmonic response', 'frequencies', len(unsolved)) as bar, counting_factorizations(ADVICE):
             for k in unsolved:
-                harmonics[..., [k]] = _by_own_solver(workspace, w[k], tones.amplitudes[:, tones.cases[k]])
+                harmonics[..., [k]] = _by_own_solver(workspace, w[k], tones.inputs[:, k])
                 bar.update()
         return harmonics
     for solved, exact, _, _ in eliminated(check, tones, unsolved):
@@ -107,14 +107,16 @@ def sweep(workspace: Workspace, w: np.ndarray, amplitude: np.ndarray, goal: floa
 def _projected(system: System | SmallSystem, tones: HarmonicInputs, check: Tolerances | None,
                goal: float) -> _SweepResult | None:
     """Return the response of the small system or of a compression, or `None` where solves are cheaper."""
-    amplitude, count = tones.amplitudes[:, 0], len(tones.w)
+    amplitudes, count = tones.amplitudes, len(np.unique(tones.w))
     if isinstance(system, SmallSystem):
-        return _SweepResult(ProjectedResponse(system, system.B[:, :len(amplitude)] @ amplitude[:, None], tones, check))
-    system = replace(system, B=system.B.lincomb(np.column_stack([amplitude.real, amplitude.imag])))
+        return _SweepResult(ProjectedResponse(system, system.B[:, :len(amplitudes)] @ amplitudes, tones, check))
+    used = np.eye(amplitudes.shape[1])[tones.used_columns]
+    system = replace(system, B=system.B.lincomb(np.hstack([amplitudes.real @ used.T, amplitudes.imag @ used.T])))
     if not system.B.norm().any() or count <= _FEW_FREQUENCIES and system.pencil.traits.are_ours:
         return None
     limit = min(_VECTORS_PER_FREQUENCY * max(count, 5 * _FEW_FREQUENCIES), _MOST_VECTORS)
-    compressed = Compression(system, _Sweep(tones, check)).refine(goal, Budget(limit, limit, STAGNATION_LEVEL))
+    compression = Compression(system, _Sweep(tones, check, np.vstack([used, 1j * used])))
+    compressed = compression.refine(goal, Budget(limit, limit, STAGNATION_LEVEL))
     if (answer := compressed.answer) is None or np.ndim(answer.errors):
         return answer
     return replace(answer, errors=compressed.accuracy.error)  # No coarse projection was compared with it.
@@ -124,7 +126,7 @@ def _by_own_solver(workspace: Workspace, w: float, u: np.ndarray) -> np.ndarray:
     """Return the harmonics at one frequency, for a model that has no matrices or a solver of the user's."""
     system = workspace.prepared(Needs.of_steady_response(w))
     try:
-        x = system.pencil.inverse(1j * w)(system.B.lincomb(u if w else u.real), False)
+        x = system.pencil.inverse(1j * w)(system.B.lincomb(np.real_if_close(u)), False)
     except InversionError as error:
         raise ValueError(f'There is no harmonic response at w = {w:g}: the model has a pole there, or its solver '
                          f'fails at a complex shift ({error}). Reduce the model first, or give it a '

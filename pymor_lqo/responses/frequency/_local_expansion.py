@@ -24,7 +24,7 @@ from pymor_lqo.responses.frequency._direct_solves import (
     state_uncertainty,
 )
 from pymor_lqo.responses.frequency._tolerances import ACCEPTED_ERROR, Tolerances
-from pymor_lqo.systems._equations import Elimination
+from pymor_lqo.systems._equations import Elimination, Solution
 
 _STEPS_PER_ROUND = 8  # Trade-off: eight refined solves cost about as much as a factorization in the plane.
 _MOST_ROUNDS = 8  # Trade-off: a longer basis costs more in orthogonalization than another factorization does.
@@ -66,18 +66,31 @@ def _around(check: Tolerances, tones: HarmonicInputs, wanted: np.ndarray, centre
     with suppress(InversionError):
         elimination = check.eliminated(1j * centre)
     for case in np.unique(tones.cases[wanted]):
-        u, own, solution = tones.amplitudes[:, case], wanted[tones.cases[wanted] == case], None
-        with suppress(InversionError):
-            solution = elimination and elimination.solution(u)
-        if not elimination or not solution or state_uncertainty(elimination, solution) > NO_DIGIT:
-            solution = None
-        if len(here := own[tones.w[own] == centre]):
+        own = wanted[tones.cases[wanted] == case]
+        here, is_regular = own[tones.w[own] == centre], True
+        for same in [here][:len(here)] if tones.mixing is None else here[:, None]:
+            u = tones.where(same[:1]).inputs[:, 0]
+            solution = _solution(elimination, u)
             exact = (limit_at_pole(equations, check.eliminated, centre, u) if not elimination or not solution
                      else evaluated(elimination, solution, u))
-            repeated = DirectResponse(*(np.repeat(X, len(here), axis=2) for X in exact))
-            yield Group(here, repeated, solution and solution.state, np.ones((1, len(here))))
-        if elimination and solution and len(here) < len(own):
-            yield from _nearby(_Arnoldi(elimination, solution.state), tones, own[tones.w[own] != centre], check)
+            repeated = DirectResponse(*(np.repeat(X, len(same), axis=2) for X in exact))
+            yield Group(same, repeated, solution and solution.state, np.ones((1, len(same))))
+            is_regular &= solution is not None
+        if elimination and is_regular and len(others := own[tones.w[own] != centre]):
+            columns = tones.where(others).used_columns
+            is_known = len(here) and tones.mixing is None
+            starts = [solution] if is_known else [_solution(elimination, tones.amplitudes[:, k]) for k in columns]
+            if all(starts):
+                bases = [_Arnoldi(elimination, start.state) for start in starts if start]
+                yield from _nearby(dict(zip(columns, bases, strict=True)), tones, others, check)
+
+
+def _solution(elimination: Elimination | None, u: np.ndarray) -> Solution | None:
+    """Return `None` at a pole."""
+    with suppress(InversionError):
+        if elimination and state_uncertainty(elimination, solution := elimination.solution(u)) <= NO_DIGIT:
+            return solution
+    return None
 
 
 class _Arnoldi:
@@ -109,34 +122,38 @@ class _Arnoldi:
         return Y * (self._length / (Y[0] + gaps * (H[0, :k] @ Y[:k])))
 
 
-def _nearby(basis: _Arnoldi, tones: HarmonicInputs, wanted: np.ndarray, check: Tolerances) -> Iterator[Group]:
-    """Grow the basis as long as each round makes it accurate for more of the wanted tones, which are of one case."""
+def _nearby(bases: dict[int, _Arnoldi], tones: HarmonicInputs, wanted: np.ndarray,
+            check: Tolerances) -> Iterator[Group]:
+    """Grow a basis for each column of the amplitudes, as long as each round serves more of the wanted tones."""
     for rounds in range(_MOST_ROUNDS):
-        for _ in range(_STEPS_PER_ROUND):
+        for basis in [*bases.values()] * _STEPS_PER_ROUND:
             if not basis.is_invariant:
                 basis.step()
-        group = _accurate(basis, tones, wanted, check)
+        group = _accurate(bases, tones, wanted, check)
         if group:
             yield group
             wanted = np.setdiff1d(wanted, group.tones)
-        if basis.is_invariant or not len(wanted) or rounds and not group:
+        if all(basis.is_invariant for basis in bases.values()) or not len(wanted) or rounds and not group:
             return
 
 
-def _accurate(basis: _Arnoldi, tones: HarmonicInputs, wanted: np.ndarray, check: Tolerances) -> Group | None:
-    equations, s = basis.elimination.equations, 1j * tones.w[wanted]
-    Y, coarse = basis.coefficients(s), basis.coefficients(s, 0 if basis.is_invariant else _STEPS_LEFT_OUT)
+def _accurate(bases: dict[int, _Arnoldi], tones: HarmonicInputs, wanted: np.ndarray, check: Tolerances) -> Group | None:
+    equations, s = check.equations, 1j * tones.w[wanted]
+    shares = tones.where(wanted).combined(np.eye(tones.amplitudes.shape[1]))
+    Y, coarse = (np.vstack([basis.coefficients(s, 0 if basis.is_invariant else left_out) * shares[k]
+                            for k, basis in bases.items()]) for left_out in (0, _STEPS_LEFT_OUT))
     has_state = np.linalg.norm(Y - coarse, axis=0) <= _GOAL * np.linalg.norm(Y, axis=0)
     if not has_state.any():
         return None
     wanted, Y, coarse = wanted[has_state], Y[:, has_state], coarse[:, has_state]
-    of_basis, near = equations.harmonics_on(np.vstack([basis.V.real, basis.V.imag]).T), tones.where(wanted)
+    V = np.vstack([basis.V for basis in bases.values()])
+    of_basis, near = equations.harmonics_on(np.vstack([V.real, V.imag]).T), tones.where(wanted)
     harmonics, *others = (of_basis(np.vstack([X, 1j * X]), near.inputs, 1j * near.w)
                           for X in (Y, coarse, nudged(Y, RANK_TOL)))
     errors = np.sum([parts(other - harmonics) for other in others], axis=0)
     shares = errors / (np.array([equations.outputs.field_maxima(part) for part in parts(harmonics)]) + 1e-300)
-    tolerances = np.ones(1) if (shares <= _GOAL).all() else check.tolerances(near)
+    tolerances = np.ones(1) if (shares <= _GOAL).all() else check.tolerances(near).min(axis=2, keepdims=True)
     is_accurate = (shares <= _GOAL * tolerances).all(axis=(0, 1))
     # A wider tolerance allows for what the last digits of the matrices do, which is no reason to warn.
     exact = DirectResponse(*(X[..., is_accurate] for X in (harmonics, errors * (tolerances == 1), errors)))
-    return Group(wanted[is_accurate], exact, basis.V.T, Y[:, is_accurate]) if is_accurate.any() else None
+    return Group(wanted[is_accurate], exact, V.T, Y[:, is_accurate]) if is_accurate.any() else None

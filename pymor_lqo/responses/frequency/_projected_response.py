@@ -30,7 +30,10 @@ _FIRST_CHECKS = 6  # Trade-off: six frequencies of each kind tell whether all ha
 
 def steady_states(system: SmallSystem, forces: np.ndarray, tones: HarmonicInputs) -> np.ndarray:
     """Return a column for each tone. Each case of the tones exerts one column of the `forces`."""
-    return Resolvent(system.A, system.eigenbasis, 1j * tones.w).apply_each(forces, tones.cases)
+    resolvent = Resolvent(system.A, system.eigenbasis, 1j * tones.w)
+    if tones.mixing is None:
+        return resolvent.apply_each(forces, tones.cases)
+    return resolvent.apply_each(tones.combined(forces))
 
 
 def with_derivatives(system: SmallSystem, tones: HarmonicInputs) -> np.ndarray:
@@ -147,7 +150,7 @@ class ProjectedResponse:
             X, U, s = steady_states(system, self.forces, tones), tones.inputs, 1j * tones.w
             Y = real_product(span.T, X) if coefficients is None else coefficients[:, part]
             Y = np.vstack([Y, with_derivatives(system, tones)]) if lift.following else Y
-            residual = B[:, tones.cases] + real_product(A, Y) - s * real_product(E, Y)
+            residual = tones.combined(B) + real_product(A, Y) - s * real_product(E, Y)
             X += Resolvent(system.A, system.eigenbasis, s).apply_each(residual)
             # The first change is that of the evaluation on the model's own outputs, and the second that of the state.
             changes = (of_states(Y, U, s) - found) + (system.outputs.harmonics(X, U) - found)
@@ -158,7 +161,7 @@ class ProjectedResponse:
 
     def _is_solved(self, tones: HarmonicInputs, X: np.ndarray) -> np.ndarray:
         """Whether the small system's own equations hold roughly. If not, its corrections tell nothing either."""
-        A, s, forces = self.system.A, 1j * tones.w, self.forces[:, tones.cases]
+        A, s, forces = self.system.A, 1j * tones.w, tones.combined(self.forces)
         sizes = np.abs(X) + _SMALLEST_CHECKED_STATE * np.abs(X).max(axis=0)
         terms = np.abs(forces) + np.abs(A) @ sizes + np.abs(s) * sizes
         return (np.abs(forces + real_product(A, X) - s * X) <= np.sqrt(TOLERANCE) * terms).all(axis=0)

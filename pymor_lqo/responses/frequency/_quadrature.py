@@ -104,9 +104,11 @@ def _quadrature_errors(samples: Samples, system: SmallSystem, of_states: bool) -
         values, noise = np.r_[values, lengths], np.r_[noise, 0 * lengths]
         totals = np.r_[totals, samples.integrals(lengths)]
     sizes = np.abs(rule.to_coefficients @ values.transpose(1, 2, 0))
-    highest = sizes[:, -2:].max(axis=1)
-    highest *= highest > noise.max(axis=2).T / NO_DIGIT
-    errors = highest**2 / (sizes.max(axis=1) + 1e-300) * rule.weights.sum(axis=1)[:, None]
+    highest, masses = sizes[:, -2:].max(axis=1), rule.weights.sum(axis=1)[:, None]
+    if rule.directions.size:
+        errors = highest * (highest > masses * noise.max(axis=2).T / NO_DIGIT)
+    else:
+        errors = highest**2 * (highest > noise.max(axis=2).T / NO_DIGIT) / (sizes.max(axis=1) + 1e-300) * masses
     return np.nan_to_num(errors / (totals + 1e-300), nan=np.inf).max(axis=1, initial=0)
 
 

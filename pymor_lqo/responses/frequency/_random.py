@@ -130,7 +130,7 @@ def moments(workspace: Workspace, spectrum: Spectrum, of_states: bool = False) -
 def _projected(system: System | SmallSystem, equations: Equations | None, spectrum: Spectrum,
                of_states: bool) -> tuple[NodalResponse, float]:
     """Return the response of a small system or of a compression, and the estimated error of that."""
-    w, _, amplitudes = spectrum
+    w, amplitudes = spectrum.w, spectrum.amplitudes
     check = None if equations is None else Tolerances(equations, system, amplitudes, w[-1])
     if isinstance(system, SmallSystem):
         return NodalResponse.of(system, system.B[:, :len(amplitudes)] @ amplitudes, spectrum, check), 0.0

@@ -1,6 +1,7 @@
 """The spectral densities of random inputs."""
 
 import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -27,9 +28,11 @@ class SpectralRule(NamedTuple):
     nodes: np.ndarray
     weights: np.ndarray
     to_coefficients: np.ndarray  # It takes the values at the nodes to those of the orthonormal polynomials.
+    # Correlated inputs have a unit vector for each node. Their `to_coefficients` is one row, which gives the error.
+    directions: np.ndarray
 
 
-class _Density:
+class Density:
     """The density of one signal. It is not zero everywhere."""
 
     def __init__(self, w: np.ndarray, psd: np.ndarray) -> None:
@@ -41,12 +44,12 @@ class _Density:
     def _segments(self, w: np.ndarray) -> np.ndarray:
         return np.searchsorted(self._w[1:-1], w)
 
-    def _at(self, w: np.ndarray) -> np.ndarray:
+    def at(self, w: np.ndarray) -> np.ndarray:
         logarithms = np.log(np.maximum([self._w, self._psd], 1e-300))
         return np.where(self._is_straight[self._segments(w)], np.interp(w, self._w, self._psd),
                         np.exp(np.interp(np.log(w), *logarithms)))
 
-    def _smooth_pieces(self) -> np.ndarray:
+    def smooth_pieces(self) -> np.ndarray:
         """Return the edges of panels on which the density is smooth."""
         curved = np.flatnonzero(~self._is_straight & (self._psd[:-1] != self._psd[1:]))
         low, high, changes = self._w[curved], self._w[curved + 1], np.log(self._psd[curved + 1] / self._psd[curved])
@@ -68,17 +71,18 @@ class _Density:
         return rule.refined(np.r_[poles[~is_undamped], damped], CLEARANCE).edges
 
     def rules(self, low: np.ndarray, high: np.ndarray) -> list[np.ndarray]:
-        """Return the arrays of a `SpectralRule` after the first, for those of these sorted panels that have a mass."""
-        edges = np.unique(np.r_[self._smooth_pieces(), low, high])
+        """Return the arrays of a `SpectralRule` from `low` on, for those of these sorted panels that have a mass."""
+        edges = np.unique(np.r_[self.smooth_pieces(), low, high])
         points, weights = (X.reshape(len(edges) - 1, -1) for X in GaussRule(edges).nodes_and_weights())
-        panels, masses = np.searchsorted(low, edges[:-1], 'right') - 1, weights * self._at(points)
+        panels, masses = np.searchsorted(low, edges[:-1], 'right') - 1, weights * self.at(points)
         is_kept = (panels >= 0) & (edges[1:] <= high[panels]) & masses.any(axis=1)
         used, firsts = np.unique(panels[is_kept], return_index=True)
         return [low[used], high[used], *gauss_rules(points[is_kept].ravel(), masses[is_kept].ravel(),
                                                     firsts * points.shape[1])]
 
 
-class Spectrum(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Spectrum:
     """One-sided spectral densities per rad/s at the break points `w`, with a row for each independent signal.
 
     Each signal drives the inputs of the model by its column of the `amplitudes`.
@@ -115,11 +119,26 @@ class Spectrum(NamedTuple):
 
     def rule(self, poles: np.ndarray) -> SpectralRule:
         """Return the rule for a response with these poles."""
-        edges = {j: _Density(self.w, row).edges(poles) for j, row in enumerate(self.psd)}
+        edges = {j: Density(self.w, row).edges(poles) for j, row in enumerate(self.psd)}
         return self._on({j: (ends[:-1], ends[1:]) for j, ends in edges.items()})
 
     def tones(self, rule: SpectralRule) -> HarmonicInputs:
-        return HarmonicInputs(rule.nodes.ravel(), np.repeat(rule.signals, rule.nodes.shape[1]), self.amplitudes)
+        mixing = rule.directions.reshape(rule.nodes.size, -1).T if rule.directions.size else None
+        return HarmonicInputs(rule.nodes.ravel(), np.repeat(rule.signals, rule.nodes.shape[1]), self.amplitudes, mixing)
+
+    def lines(self, w: np.ndarray) -> tuple[HarmonicInputs, np.ndarray]:
+        """Return independent harmonic inputs at these frequencies, and their densities by signal and frequency."""
+        count = len(self.psd)
+        tones = HarmonicInputs(np.tile(w, count), np.repeat(np.arange(count), len(w)), self.amplitudes)
+        return tones, np.array([Density(self.w, row).at(w) for row in self.psd])
+
+    def share_outside(self, low: float, high: float) -> float:
+        """Return the largest share of the power of a signal that lies outside a band."""
+        ends, shares = np.unique(np.clip([0, low, high, np.inf], self.w[0], self.w[-1])), [0.0]
+        for row in self.psd[self.psd.any(axis=1)]:
+            starts, _, _, weights, _ = Density(self.w, row).rules(ends[:-1], ends[1:])
+            shares.append(weights[(starts < low) | (starts >= high)].sum() / weights.sum())
+        return max(shares)
 
     def halved(self, rule: SpectralRule) -> SpectralRule:
         """Return the rule on the halves of these panels."""
@@ -128,6 +147,7 @@ class Spectrum(NamedTuple):
         return self._on({j: (np.sort(low[signals == j]), np.sort(high[signals == j])) for j in np.unique(signals)})
 
     def _on(self, panels: dict[int, tuple[np.ndarray, np.ndarray]]) -> SpectralRule:
-        rules = [_Density(self.w, self.psd[j]).rules(low, high) for j, (low, high) in panels.items()]
+        rules = [Density(self.w, self.psd[j]).rules(low, high) for j, (low, high) in panels.items()]
         signals = np.repeat(list(panels), [len(low) for low, *_ in rules])
-        return SpectralRule(signals, *map(np.concatenate, zip(*rules, strict=True)))
+        low, high, nodes, weights, to_coefficients = map(np.concatenate, zip(*rules, strict=True))
+        return SpectralRule(signals, low, high, nodes, weights, to_coefficients, np.zeros((*nodes.shape, 0)))

@@ -36,11 +36,11 @@ class Tolerances:
 
     def tolerances(self, tones: HarmonicInputs) -> np.ndarray:
         """Return the tolerances in multiples of `ACCEPTED_ERROR`, by part, output and each case that the tones have."""
-        return self._measured[0][..., np.unique(tones.cases)]
+        return self._measured[0][..., tones.used_columns or [0]]
 
     def is_zero(self, tones: HarmonicInputs) -> np.ndarray:
         """Mark the parts that are zero to working precision in all of those cases."""
-        return np.asarray(self._measured[1][..., np.unique(tones.cases)].all(axis=2))
+        return np.asarray(self._measured[1][..., tones.used_columns or [0]].all(axis=2))
 
     @cached_property
     def _measured(self) -> tuple[np.ndarray, np.ndarray]:

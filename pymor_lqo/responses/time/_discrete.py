@@ -12,6 +12,7 @@ from pymor_lqo.core._checks import as_array
 from pymor_lqo.core._limits import DENSE_FALLBACK, check_dense_size
 from pymor_lqo.core._operators import as_sparse, has_matrix
 from pymor_lqo.core._runtime import warn
+from pymor_lqo.core._validity import Validity
 from pymor_lqo.linalg.full._scaling import equilibration
 from pymor_lqo.linalg.full._transformations import occupied
 from pymor_lqo.responses.time._propagator import held_step
@@ -34,10 +35,11 @@ class DiscreteModel:
         Read-only arrays. N and R are zero unless a quadratic output sees states that follow the input at once.
     """
 
-    def __init__(self, dt: float, transition: np.ndarray, outputs: SmallOutputs, state: np.ndarray) -> None:
+    def __init__(self, dt: float, transition: np.ndarray, outputs: SmallOutputs, state: np.ndarray,
+                 validity: Validity) -> None:
         """The `transition` and the `outputs` act on x and u stacked."""
         n = len(state)
-        self.dt, self._outputs = dt, outputs
+        self.dt, self._outputs, self._validity = dt, outputs, validity
         self.A, self.B = np.hsplit(_read_only(transition), [n])
         self.C, self.D = np.hsplit(_read_only(outputs.linear), [n])
         self._order, self._inputs = n, self.B.shape[1]
@@ -64,6 +66,9 @@ class DiscreteModel:
     def R(self) -> np.ndarray:
         return self._forms[:, self._order:, self._order:]
 
+    def _first_outputs(self) -> np.ndarray:
+        return first_outputs(np.hstack([self.A, self.B]), self._outputs, self.state)
+
     def __repr__(self) -> str:
         sizes = f'order={self._order}, inputs={self._inputs}, outputs={len(self._outputs)}'
         return f'DiscreteModel({sizes}, dt={self.dt:g})'
@@ -87,6 +92,8 @@ class DiscreteModel:
         if values.size != inputs or values.dtype.kind not in 'fiub':
             raise ValueError(f'u must be {inputs} real numbers, one for each input, but is {u!r:.60}.')
         stacked[n:] = values.ravel()
+        if self._validity.idle_inputs:
+            self._validity.check_inputs(stacked[n:])
         products = self._all_rows.dot(stacked)
         if not math.isfinite(products[0]):
             raise ValueError('u contains NaN or infinity, or the state has overflowed. The state is left as it was.')
@@ -111,7 +118,7 @@ def discretized(workspace: Workspace, dt: float) -> tuple[np.ndarray, SmallOutpu
         return whole
     # A state that no input reaches can hide a structure and its penalties from the preparation.
     driven = _discretized(given, dt, keep_idle=False)
-    found, right = (_first_outputs(*parts) for parts in (whole, driven))
+    found, right = (first_outputs(*parts) for parts in (whole, driven))
     if np.abs(found - right).max() <= TOLERANCE * np.abs(right).max():
         return whole
     warn('The states that no input reaches cannot be discretized accurately beside the others, so they are left out. '
@@ -119,7 +126,7 @@ def discretized(workspace: Workspace, dt: float) -> tuple[np.ndarray, SmallOutpu
     return driven
 
 
-def _first_outputs(transition: np.ndarray, outputs: SmallOutputs, x: np.ndarray) -> np.ndarray:
+def first_outputs(transition: np.ndarray, outputs: SmallOutputs, x: np.ndarray) -> np.ndarray:
     """Return the outputs after one step and after two, for a constant input."""
     u = np.linspace(1, 2, transition.shape[1] - len(x))
     first = transition @ np.r_[x, u]

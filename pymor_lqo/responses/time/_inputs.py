@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pymor.analyticalproblems.functions import Function
+from pymor.analyticalproblems.functions import Function, GenericFunction
 from pymor.parameters.base import Mu, Parameters
 
 from pymor_lqo.core._checks import as_array
@@ -22,6 +22,11 @@ class InputFunction(Function):
 
     def __init__(self, function: Function | Callable[[float], object], size: int, end: float = np.inf) -> None:
         self.function, self.size, self.end, self.shape_range = function, size, end, (size,)
+
+    @classmethod
+    def of_arrays(cls, function: Callable[[np.ndarray], np.ndarray], size: int) -> 'InputFunction':
+        """Wrap a function that takes many times at once, and returns one row for each."""
+        return cls(GenericFunction(lambda x: function(x[:, 0]), 1, (size,)), size)
 
     def evaluate(self, x: ArrayLike, mu: Mu | None = None) -> np.ndarray:
         return self.at(np.ravel(x).astype(float)).reshape(*np.shape(x)[:-1], self.size)

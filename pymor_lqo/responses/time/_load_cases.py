@@ -4,12 +4,15 @@ from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pymor.parameters.base import Mu
 
 from pymor_lqo.core._checks import as_array
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.responses.time._check_times import EVEN_STEPS
-from pymor_lqo.responses.time._inputs import parse_input, parse_samples, parse_times
+from pymor_lqo.responses.time._inputs import Input, InputFunction, parse_input, parse_samples, parse_times
+from pymor_lqo.responses.time._pymor_steppers import inputs_at
 from pymor_lqo.responses.time._signals import Signal, from_input, from_samples
+from pymor_lqo.systems._time_load import TimeLoad
 
 
 def sampled(case: object) -> tuple[ArrayLike, ArrayLike] | None:
@@ -47,6 +50,11 @@ def parse_loads(inputs: object, size: int, interval: Interval) -> list[Signal]:
             kind = TypeError if isinstance(error, TypeError) else ValueError
             raise kind(f'Load case {number} of inputs, counted from 0: {error}') from error
     return signals
+
+
+def under_load(load: TimeLoad, u: Input, mu: Mu) -> InputFunction:
+    """Return the inputs of the time-invariant form of a model whose right side depends on the time."""
+    return InputFunction.of_arrays(lambda times: load.inputs(times, inputs_at(u, times), mu), load.lti.dim_input)
 
 
 def parse_load(case: object, size: int, end: float) -> Signal:

@@ -51,6 +51,11 @@ class Signal:
         return int(self.powers.shape[3])
 
     @property
+    def is_used(self) -> np.ndarray:
+        """Marks the inputs that are ever other than zero."""
+        return np.count_nonzero(self.powers, axis=(0, 1, 2)) > 0
+
+    @property
     def fastest(self) -> float:
         """The reciprocal of the shortest time that counts: a step between output times, or an average piece."""
         steps = np.diff(self.times, prepend=0.0)

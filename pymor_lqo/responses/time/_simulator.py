@@ -84,7 +84,11 @@ class Simulator:
                 traces = [varying_trace(self._workspaces, mu, signal, partial(self._at_zero, mu), keep_states)
                           for signal in signals]
             else:
-                traces = [self._traced(_signal(times, u), mu, impulse, keep_states) for u, impulse in cases]
+                signals = [_signal(times, case.input) for case in cases]
+                traces = [self._traced(signal, mu, case.impulse, keep_states)
+                          for signal, case in zip(signals, cases, strict=True)]
+        for signal, case in zip(signals, cases, strict=True):
+            self._check_validity(mu, signal.edges, signal.powers, case.impulse)
         for trace in traces:
             largest = max(trace.outputs.max(), -trace.outputs.min())
             if trace.uncertainty > TOLERANCE * largest:
@@ -106,7 +110,15 @@ class Simulator:
                 if not np.isfinite(trace.outputs).all():
                     raise OverflowError
                 traces.append(trace)
+                if self._workspaces.validity.idle_inputs or mu.time_dependent_values:
+                    self._check_validity(mu, times.clip(0, self._lti.T), inputs_at(bounded, times), impulse)
         return times, traces
+
+    def _check_validity(self, mu: Mu, times: np.ndarray, inputs: np.ndarray, impulse: int | None) -> None:
+        validity = self._workspaces.validity
+        validity.check_inputs(inputs if impulse is None else self._start(impulse))
+        validity.check_parameters({name: InputFunction(f, f.shape_range[0]).at(times)
+                                   for name, f in mu.time_dependent_values.items() if name in validity.ranges})
 
     def _stepping_method(self, mu: Mu) -> Callable[[Input, int | None, bool], tuple[np.ndarray, TimeHistory]]:
         """Step on the prepared system where that is faster or E is singular, and else on the model's operators."""

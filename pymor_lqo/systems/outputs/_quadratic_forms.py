@@ -144,10 +144,10 @@ class Forms(Sequence[Operator]):
                 operators[i] = operators[i] + forms[i] * factor if i in operators else forms[i] * factor
         return Forms(self.space, operators, self.rows, self.squares)
 
-    def __neg__(self) -> 'Forms':
-        operators = {i: op.with_(core=-op.core) if isinstance(op, LowRankOperator) else -op
+    def scaled(self, factor: float) -> 'Forms':
+        operators = {i: op.with_(core=factor * op.core) if isinstance(op, LowRankOperator) else op * factor
                      for i, op in self.operators.items()}
-        return Forms(self.space, operators, self.rows, self.squares.scaled(-np.ones(len(self))))
+        return Forms(self.space, operators, self.rows, self.squares.scaled(np.full(len(self), factor)))
 
     def beside(self, other: 'Forms', space: VectorSpace) -> 'Forms':
         """The forms of the sum of two models, on the `space` with one block for each."""

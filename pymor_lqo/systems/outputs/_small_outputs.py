@@ -203,6 +203,16 @@ class SmallOutputs:
             second += self.squares.weights @ (G * G) / 2
         return harmonics
 
+    def bilinear(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """leftᵀ Mᵢ right for each output. Nothing is conjugated."""
+        products = np.zeros((len(self), left.shape[1], right.shape[1]), complex)
+        for i, M in self.matrices.items():
+            products[i] = left.T @ M @ right
+        for outputs, rows, weights in self.squares.blocks(len(left)):
+            weighted = weights[..., None] * (self.rows[rows] @ left)
+            products[outputs] = weighted.transpose(0, 2, 1) @ (self.rows[rows] @ right)
+        return products
+
     def harmonic_terms(self, lengths: np.ndarray, means: np.ndarray) -> np.ndarray:
         """The sizes of the terms that add up to the linear and to the quadratic part of those `harmonics`.
 

@@ -16,7 +16,7 @@ from pymor_lqo.systems.outputs._squares import Squares
 def stored_forms(forms: Forms, mu: Mu) -> Value:
     """Return one cell for each output, or one struct for all if there is a field."""
     if not forms.has_field:
-        cells = _cells([_stored(op.assemble(mu)) for op in forms])
+        cells = _cells([stored_form(op.assemble(mu)) for op in forms])
         return cells[0, 0] if len(forms) == 1 else cells
     fields = np.array([[points.start + 1, points.stop] for points in forms.squares.fields], float)
     stored = {'rows': forms.rows, 'weights': forms.squares.weights, 'fields': fields}
@@ -32,7 +32,7 @@ def _cells(values: list[Value]) -> np.ndarray:
     return cells
 
 
-def _stored(op: Operator) -> Value:
+def stored_form(op: Operator) -> Value:
     if isinstance(op, ZeroOperator):
         return np.zeros((0, 0))
     if (form := low_rank_form(op)) is not None:
