@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.core._checks import Matrix, as_array
-from pymor_lqo.core._limits import SMALL_ORDER, chunks
+from pymor_lqo.core._limits import SMALL_ORDER
 from pymor_lqo.core._operators import is_numpy_space
 from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.responses.frequency._coherency import Coherency, CorrelatedSpectrum
 from pymor_lqo.responses.frequency._direct_solves import HarmonicInputs
-from pymor_lqo.responses.frequency._harmonic import HarmonicResponse, sweep
+from pymor_lqo.responses.frequency._harmonic import HarmonicResponse, mean_squares, sweep
 from pymor_lqo.responses.frequency._instability import warn_of_instability
 from pymor_lqo.responses.frequency._random import moments
 from pymor_lqo.responses.frequency._spectral_density import Spectrum
@@ -23,8 +23,6 @@ from pymor_lqo.responses.frequency._transfer import linear_transfer, quadratic_t
 from pymor_lqo.responses.time._signals import TOLERANCE
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._workspace import Needs, Workspace, Workspaces
-
-_CHUNKS_PER_SWEEP = 4  # Trade-off: each sweep compresses anew, and takes some 200 bytes for each output and frequency.
 
 
 def _at_rest(model: Workspaces, mu: MuLike, highest: float) -> Workspace:
@@ -104,17 +102,15 @@ def spectrum_for(model: Workspaces, w: object, psd: object, Hz: bool, coherency:
 @one_blas_thread()
 def output_densities(model: Workspaces, at: object, spectrum: Spectrum, mu: MuLike, Hz: bool) -> np.ndarray:
     given, unit = _frequencies(at, 'at'), 2 * math.pi if Hz else 1.0
-    w, is_quadratic = unit * np.atleast_1d(given), model.forms.is_quadratic[:, None, None]
+    w, is_quadratic = unit * np.atleast_1d(given), model.forms.is_quadratic
     densities = np.zeros((len(is_quadratic), len(w)))
     inside = np.flatnonzero((spectrum.w[0] <= w) & (w <= spectrum.w[-1]))
     with np.errstate(all='ignore'):
         workspace = _at_rest(model, mu, spectrum.w[-1])
-        for group in spectrum.groups():
-            for chunk in chunks(len(inside), len(is_quadratic) * len(group.psd) // _CHUNKS_PER_SWEEP + 1):
-                tones, weights = group.lines(w[inside[chunk]])
-                mean, first, _ = sweep(workspace, tones).reshape(3, -1, *weights.shape)
-                squares = np.where(is_quadratic, 2 * mean.real, np.abs(first) ** 2)
-                densities[:, inside[chunk]] += unit * np.sum(squares * weights, axis=1)
+        for group in spectrum.groups() if len(inside) else ():
+            tones, weights = group.lines(w[inside])
+            squares = mean_squares(workspace, tones, is_quadratic).reshape(-1, *weights.shape)
+            densities[:, inside] += np.einsum('isw,sw->iw', squares, unit * weights)
     return densities if given.ndim else densities[:, 0]
 
 

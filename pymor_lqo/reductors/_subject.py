@@ -20,6 +20,7 @@ from pymor_lqo.models._weights import Weights
 from pymor_lqo.responses.time._inputs import InputFunction
 from pymor_lqo.responses.time._load_cases import parse_loads, under_load
 from pymor_lqo.responses.time._signals import Signal, from_input
+from pymor_lqo.systems._time_load import TimeLoad
 
 
 class Subject:
@@ -34,10 +35,15 @@ class Subject:
         if self._is_linear and not given.dim_output:
             raise ValueError('The model has no outputs, so there is nothing to reduce it for. Give it one, such as '
                              'LQOModel.from_lti(model, M=model.l2_product) for the mean square of its state.')
-        self._inputs, self._load = model.dim_input, model._workspaces.load_at(mu)
+        self._inputs, self._loaded = model.dim_input, model if model._workspaces.load_at(mu) else None
         self.model = LQOModel(self._load.lti, model._forms, model.name) if self._load else model
         self.mu = None if keeps_parameters else parse_mu(model, mu) if self._load else model._workspaces.parsed(mu)
         self.idle_inputs: list[int] = []
+
+    @property
+    def _load(self) -> TimeLoad | None:
+        """It holds an `LTIModel`, which only the model around it can pickle."""
+        return self._loaded._workspaces.load if self._loaded else None
 
     def interval(self, interval: IntervalLike, inputs: object = None) -> Interval:
         if interval is None and self.model.T is None and inputs is None:

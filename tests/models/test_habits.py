@@ -57,7 +57,7 @@ def test_a_load_follows_the_time(heated, tmp_path):
     assert fom.parameters == source.parameters and fom.products == source.products == fom.with_(T=2).products
     assert fom.solve({'top': 2}).to_numpy() == pytest.approx(states.to_numpy(), abs=1e-9)
     assert fom.output(2)[0] == pytest.approx(fom.l2_norm(states) ** 2)
-    rom = TLHNOIAReductor(fom, mu={'top': 2}).reduce(8)
+    rom = pickle.loads(pickle.dumps(TLHNOIAReductor(fom, mu={'top': 2}))).reduce(8)
     rom.to_mat_file(tmp_path / 'rom.mat')
     for copy in rom, pickle.loads(pickle.dumps(rom)), LQOModel.from_mat_file(tmp_path / 'rom.mat'):
         assert not copy.parametric and copy.output() == pytest.approx(fom.output(2), rel=0.03)

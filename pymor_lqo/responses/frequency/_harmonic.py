@@ -1,5 +1,6 @@
 """The steady response to a harmonic input: from a small system or a compression, and where that fails, by a solve."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,13 +9,16 @@ from pymor.core.exceptions import InversionError
 
 from pymor_lqo.compression._compression import Budget, Compression
 from pymor_lqo.compression._question import Question, SpectralContent
+from pymor_lqo.core._limits import chunks
 from pymor_lqo.core._runtime import counting_factorizations, progress, warn
+from pymor_lqo.linalg.small._resolvent import UndampedError
 from pymor_lqo.responses.frequency._direct_solves import HarmonicInputs, parts
 from pymor_lqo.responses.frequency._instability import check_stability
 from pymor_lqo.responses.frequency._local_expansion import ADVICE, eliminated
 from pymor_lqo.responses.frequency._projected_response import ProjectedResponse
 from pymor_lqo.responses.frequency._tolerances import ACCEPTED_ERROR, STAGNATION_LEVEL, Tolerances
 from pymor_lqo.responses.time._signals import SUMMAND_GOAL, TOLERANCE
+from pymor_lqo.systems._equations import Equations
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems._workspace import Needs, Workspace
@@ -74,9 +78,40 @@ def sweep(workspace: Workspace, tones: HarmonicInputs, goal: float = ACCEPTED_ER
     """
     if not workspace.without_preparation and workspace.summands:
         return np.sum([sweep(part, tones, SUMMAND_GOAL) for part in workspace.summands], axis=0)
+    system = workspace.for_responses(Needs.of_steady_response(tones.w.max()))
+    return _swept(workspace, system, workspace.equations_of(system), tones, goal)
+
+
+def mean_squares(workspace: Workspace, tones: HarmonicInputs, is_quadratic: np.ndarray) -> np.ndarray:
+    """Twice the mean of each quadratic output, and the squared amplitude of each linear one, by output and tone.
+
+    The checks look at a sample of the points of a field. All of them are then evaluated once, a few tones at a time.
+    """
+    def squares(harmonics: np.ndarray) -> np.ndarray:
+        return np.where(is_quadratic[:, None], 2 * harmonics[0].real, np.abs(harmonics[1]) ** 2)
+
+    if len(workspace.given.outputs.sample()) == len(is_quadratic) or workspace.summands:
+        return squares(sweep(workspace, tones))
+    system = workspace.for_responses(Needs.of_steady_response(tones.w.max()))
+    equations, chosen = workspace.equations_of(system), system.outputs.sample()
+    if equations is None:
+        return squares(sweep(workspace, tones))
+    found = np.zeros((len(is_quadratic), len(tones.w)))
+
+    def evaluate(solved: np.ndarray, Z: np.ndarray, Y: np.ndarray) -> None:
+        of_states = equations.harmonics_on(Z)
+        for chunk in chunks(len(solved), len(found)):
+            some = tones.where(solved[chunk])
+            found[:, solved[chunk]] = squares(of_states(Y[:, chunk], some.inputs, 1j * some.w))
+
+    _swept(workspace, system.with_outputs(chosen), equations.with_outputs(chosen), tones, ACCEPTED_ERROR / 2, evaluate)
+    return found
+
+
+def _swept(workspace: Workspace, system: System | SmallSystem, equations: Equations | None, tones: HarmonicInputs,
+           goal: float, take_states: Callable[[np.ndarray, np.ndarray, np.ndarray], None] | None = None) -> np.ndarray:
+    """`take_states` gets the numbers of some tones, and their states as real vectors with coefficients."""
     w = tones.w
-    system = workspace.for_responses(Needs.of_steady_response(w.max()))
-    equations = workspace.equations_of(system)
     check = None if equations is None else Tolerances(equations, system, tones.amplitudes, w.max())
     harmonics, errors = np.zeros((3, len(system.outputs), len(w)), complex), np.full(len(w), np.inf)
     if len(moving := np.flatnonzero(w)) and (answer := _projected(system, tones.where(moving), check, goal)):
@@ -84,6 +119,8 @@ def sweep(workspace: Workspace, tones: HarmonicInputs, goal: float = ACCEPTED_ER
         check_stability(system, answer.driven)
         if equations is not None:
             errors[moving] += answer.driven.errors(equations, errors[moving] <= ACCEPTED_ERROR)
+        if take_states:
+            take_states(moving, *answer.driven.states())
     unsolved, uncertainty = np.flatnonzero(errors > ACCEPTED_ERROR), 0.0
     if check is None:
         with progress('Harmonic response', 'frequencies', len(unsolved)) as bar, counting_factorizations(ADVICE):
@@ -91,7 +128,11 @@ def sweep(workspace: Workspace, tones: HarmonicInputs, goal: float = ACCEPTED_ER
                 harmonics[..., [k]] = _by_own_solver(workspace, w[k], tones.inputs[:, k])
                 bar.update()
         return harmonics
-    for solved, exact, _, _ in eliminated(check, tones, unsolved):
+    for solved, exact, vectors, Y in eliminated(check, tones, unsolved):
+        if take_states:
+            if vectors is None:
+                raise UndampedError(w[solved[0]])
+            take_states(solved, np.hstack([vectors.real, vectors.imag]), np.vstack([Y, 1j * Y]))
         harmonics[..., solved] = exact.harmonics
         sizes = np.array([system.outputs.field_maxima(part) for part in parts(exact.harmonics)])
         shares = exact.errors / np.maximum(sizes, 1e-300) * ~exact.is_noise

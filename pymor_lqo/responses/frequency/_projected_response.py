@@ -116,6 +116,13 @@ class ProjectedResponse:
                 errors[chosen] = self._measured(equations, chosen, sizes)
         return np.where(is_at_pole, np.inf, errors)
 
+    def states(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return real states of the model, and the coefficients on them of the response to each tone."""
+        system, lift = self.system, self.system.lift
+        Z = np.hstack([X.to_numpy() for X in (lift.states(np.eye(system.order)), *lift.following)])
+        Y = steady_states(system, self.forces, self.tones)
+        return Z, np.vstack([Y, with_derivatives(system, self.tones)]) if lift.following else Y
+
     def _sharpness(self) -> np.ndarray:
         """The ratio of each frequency to its distance from the nearest pole."""
         w, poles = self.tones.w, self.system.eigenbasis.poles

@@ -81,8 +81,8 @@ def test_a_tiny_output_of_a_large_model_takes_few_factorizations():
 def test_the_density_of_a_field_integrates_to_the_square_of_its_level(coherency):
     M, K, dofs, S = engineering.bracket(cells=(10, 8, 6))
     s, (hertz, psd) = Structure(M, K, dofs), engineering.SHAKER
-    model = s.model([s.base('z'), s.base('x')], [s.acceleration(int(dofs[-1, 0]), 'z'), s.von_mises(S)],
-                    s.modal_damping(0.05))
+    outputs = [s.acceleration(int(dofs[-1, 0]), 'z'), s.von_mises(sps.vstack([S] * 9))]
+    model = s.model([s.base('z'), s.base('x')], outputs, s.modal_damping(0.05))
     at, spectrum = np.linspace(20, 2000, 991), dict(w=hertz, psd=[psd, psd], Hz=True, coherency=coherency)
     assert simpson(model.output_psd(at, **spectrum), x=at) == pytest.approx(model.rms(**spectrum) ** 2, rel=1e-3)
 
