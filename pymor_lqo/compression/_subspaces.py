@@ -25,6 +25,8 @@ from pymor_lqo.systems.outputs._output_projection import OutputProjection
 
 # Trade-off: the coarse projection lacks the last seventh of the vectors. Less would hide slow convergence.
 _COARSE_DIVISOR = 7
+# Trade-off: it lacks two vectors at least, since a single one may go to a mode that the outputs hardly see.
+_LEAST_LEFT_OUT = 2
 
 
 class Projections(NamedTuple):
@@ -71,7 +73,7 @@ def krylov_subspace(system: System, content: SpectralContent) -> Subspace:
 
 def _coarse_size(size: int, stride: int, invariant: bool) -> int:
     """How many vectors to compare with. Leaving out fewer than `stride` could leave an input or a shift untouched."""
-    return 0 if invariant else max(size - max(stride, size // _COARSE_DIVISOR), 0)
+    return 0 if invariant else max(size - max(stride, _LEAST_LEFT_OUT, size // _COARSE_DIVISOR), 0)
 
 
 class GalerkinSubspace(Subspace):

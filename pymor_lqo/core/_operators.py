@@ -122,10 +122,10 @@ def _summands(op: Operator, factor: float = 1.0) -> list[tuple[float, Operator]]
 
 def sparse_plus_low_rank(op: Operator) -> SparsePlusLowRank | None:
     """Split an assembled operator into a sparse matrix and a term of low rank, or return `None`."""
-    none = np.zeros((op.source.dim, 0))
+    left, right = (np.zeros((dimension, 0)) for dimension in shape_of(op))
     if has_matrix(op):
-        return SparsePlusLowRank(as_sparse(op), none, none)
-    S, left, right = sps.csc_array(shape_of(op)), none, none
+        return SparsePlusLowRank(as_sparse(op), left, right)
+    S = sps.csc_array(shape_of(op))
     for factor, term in _summands(op):
         if has_matrix(term):
             matrix = as_sparse(term) if factor == 1 else factor * as_sparse(term)
@@ -133,9 +133,24 @@ def sparse_plus_low_rank(op: Operator) -> SparsePlusLowRank | None:
         elif (form := low_rank_form(term)) is not None:
             left = np.hstack([left, factor * form.left @ form.core])
             right = np.hstack([right, form.right])
+        elif isinstance(term, BlockOperator) and (parts := _split_blocks(term)) is not None:
+            S = S + factor * parts.sparse
+            left, right = np.hstack([left, factor * parts.left]), np.hstack([right, parts.right])
         else:
             return None
     return SparsePlusLowRank(S, left, right)
+
+
+def _split_blocks(op: BlockOperator) -> SparsePlusLowRank | None:
+    matrices, lefts, rights = np.empty(op.blocks.shape, object), [], []
+    for i, (_, rows) in enumerate(_slices(op.range)):
+        for j, (_, columns) in enumerate(_slices(op.source)):
+            if (parts := sparse_plus_low_rank(op.blocks[i, j])) is None:
+                return None
+            matrices[i, j] = parts.sparse
+            lefts.append(np.pad(parts.left, ((rows.start, op.range.dim - rows.stop), (0, 0))))
+            rights.append(np.pad(parts.right, ((columns.start, op.source.dim - columns.stop), (0, 0))))
+    return SparsePlusLowRank(sps.csc_array(sps.bmat(matrices)), np.hstack(lefts), np.hstack(rights))
 
 
 def diagonal_of(op: Operator) -> np.ndarray:

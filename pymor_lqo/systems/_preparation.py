@@ -11,11 +11,13 @@ import numpy as np
 import scipy.sparse as sps
 from pymor.operators.interface import Operator
 
+from pymor_lqo.core._checks import is_symmetric
 from pymor_lqo.core._operators import as_sparse, has_matrix, sparse_plus_low_rank
 from pymor_lqo.linalg.full._dissipation import opaque_geometry
 from pymor_lqo.linalg.full._lu import has_regular_mass
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.systems._algebraic_limits import derivative_fault, initial_state_fault
+from pymor_lqo.systems._cascade import cascade_energy
 from pymor_lqo.systems._energy import energy_on_model, geometry_as_given, sparse_geometry
 from pymor_lqo.systems._polynomials import Substitution
 from pymor_lqo.systems._system import Solvers, System
@@ -65,6 +67,8 @@ def prepare(given: System, rate: float, fastest: float = 0.0, keep_idle: bool = 
     steps = [step for step in STEPS if not (keep_idle and step is without_idle_states)]
     right = parts.right
     system, energy = _with_low_rank_term(flat, steps, right) if right.size else (simplified(flat, steps), None)
+    if system.structure is None and energy is None and not is_symmetric(parts.sparse):
+        energy = cascade_energy(flat, lambda part: simplified(part, _without_added_mass(steps)))
     system = _ordinary(system, given, flat, given.geometry.product or energy)
     return replace(system, verify=PreparationCheck(given, system))
 
@@ -80,13 +84,17 @@ def simplified(system: System, steps: Sequence[Step]) -> System:
             return system
 
 
+def _without_added_mass(steps: Sequence[Step]) -> list[Step]:
+    return [step for step in steps if step is not with_regular_mass]
+
+
 def _with_low_rank_term(flat: System, steps: Sequence[Step], right: np.ndarray) -> tuple[System, Operator | None]:
     """Simplify with the loop open, and close it: as the dampers of a structure, or else by further states.
 
     In the second case the structure is lost, so its energy is returned too.
     """
     # Only a structure can bear an added mass, so that step waits until the term is known to leave one.
-    opened = simplified(flat, [step for step in steps if step is not with_regular_mass])
+    opened = simplified(flat, _without_added_mass(steps))
     if damped := with_dampers(with_regular_mass(opened) or opened, right):
         return damped, None
     return simplified(with_closed_loop(opened, right), steps), energy_on_model(opened)

@@ -214,3 +214,23 @@ def test_habits_are_told_what_to_call_instead():
     for name in 'projection', 'conv_crit', 'compute_errors':
         with pytest.raises(TypeError, match='Leave it out'):
             lqo.HOMORAReductor(model).reduce(2, **{name: 'orth'})
+
+
+def _bracket(damping):
+    M, K, dofs, _ = engineering.bracket(cells=(20, 8, 12))
+    s = lqo.Structure(M, K, dofs)
+    D = s.rayleigh_damping(0.02, 100, 2000) if damping == 'Rayleigh' else s.modal_damping(0.02)
+    return s.model([s.base('z')], [s.displacement(int(dofs[-1, 0]), 'z'), s.energy()], D)
+
+
+@pytest.mark.parametrize('damping', ['Rayleigh', 'modal'])
+def test_a_structure_behind_a_filter(damping):
+    """The two take different routes. On the first, the sixth vector of the basis happens to change nothing."""
+    model, times = _bracket(damping), np.linspace(0, 0.02, 41)
+    right = model.simulate(times, lambda t: 1 - np.exp(-500 * t))
+    shaped = model * LTIModel.from_matrices(-500 * np.eye(1), 500 * np.eye(1), np.eye(1))
+    peaks = np.abs(right).max(axis=1, keepdims=True)
+    assert shaped.simulate(times, 1) / peaks == pytest.approx(right / peaks, abs=2e-6)
+    rom = lqo.TLBTReductor(shaped, 0.02, inputs=[1]).reduce(max_error=1e-3)
+    assert rom.simulate(times, 1) / peaks == pytest.approx(right / peaks, abs=3e-3)
+    assert shaped.eval_tf(600j)[0] == pytest.approx(model.eval_tf(600j)[0] * 500 / (500 + 600j), rel=1e-5, abs=0)

@@ -33,6 +33,16 @@ def search_from(starts: np.ndarray, graph: Matrix, directed: bool) -> tuple[np.n
     return np.sort(reached[1:]), parents[:n]
 
 
+def upstream_states(matrix: Matrix) -> np.ndarray:
+    """Return the states that act on the largest strongly connected part, which does not act back on them."""
+    count, labels = connected_components(graph_of(matrix.T), connection='strong')
+    if count == 1:
+        return labels[:0]
+    is_largest = labels == np.bincount(labels).argmax()
+    reached, _ = search_from(is_largest.argmax(keepdims=True), matrix, directed=True)
+    return reached[~is_largest[reached]]
+
+
 def matched_rows(matrix: Matrix) -> np.ndarray | None:
     """Give each column of a square matrix a row of its own in which it has an entry, or return `None` if none can.
 
