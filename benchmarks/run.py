@@ -12,7 +12,8 @@ from measure import Row
 from pymor.core.logger import set_log_levels
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / 'tests'))  # for the models
-MODULES = 'cases', 'solids', 'waves', 'structures', 'parts', 'usage', 'cliffs', 'fallbacks', 'backends_of_pymor'
+MODULES = ('cases', 'solids', 'waves', 'structures', 'parts', 'usage', 'cliffs', 'fallbacks', 'passive',
+           'backends_of_pymor')
 CASES = {case.__name__: case for name in MODULES for case in import_module(name).CASES}
 app = App(help_on_error=True)
 
@@ -35,7 +36,7 @@ def main(*cases: str) -> None:
         Some of heat_50k, heat_500k, heat_1m, rail, optimizer, direct, lightly_damped, threads, convergence, auto,
         cantilever, cube, cube_500k, cantilever_500k, stokes, singular_mass, bursts, impulse_in_a_room, bands,
         many_inputs, plate_50k, plate_200k, room_200k, plate_1m, stress_map, absorbers, simulation, control_loop,
-        step_in_c, parametric, files, large_files, seven_calls, seven_calls_larger, growth, fallbacks, fenicsx,
+        step_in_c, parametric, files, large_files, seven_calls, seven_calls_larger, growth, fallbacks, passive, fenicsx,
         blade_c3d20r, blade_c3d20, blade_c3d8i and blade_104k. The default is all.
     """
     if unknown := set(cases) - CASES.keys():
