@@ -1,7 +1,10 @@
 """Close a passive feedback around reduced models of a chain of masses. Only the passive one is sure to stay stable."""
 
+from typing import Annotated
+
 import numpy as np
 from common import print_table, run
+from cyclopts import Parameter
 from pymor.core.logger import set_log_levels
 from pymor.models.examples import msd_example
 
@@ -15,7 +18,7 @@ def worst_pole(model: LQOModel, stiffnesses: np.ndarray) -> float:
     return max(np.linalg.eigvals(np.block([[A, -k * B], [C[:m], np.zeros((m, m))]])).real.max() for k in stiffnesses)
 
 
-def main(*, orders: tuple[int, ...] = (4, 6, 8, 12)) -> None:
+def main(*, orders: Annotated[tuple[int, ...], Parameter(consume_multiple=True)] = (4, 6, 8, 12)) -> None:
     """Print the errors of the reduced models, and the rightmost pole of each under springs from 0.01 to 10,000 N/m.
 
     Parameters

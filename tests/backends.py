@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sps
 import scipy.sparse.linalg as spsla
+from pymor.algorithms.to_matrix import to_matrix
 from pymor.bindings.scipy import ScipySpSolveSolver
 from pymor.models.iosys import LTIModel, SecondOrderModel
 from pymor.operators.block import BlockDiagonalOperator
@@ -24,7 +25,7 @@ class CountingSolver(Solver):
 
     def _solve(self, operator, V, mu, initial_guess):
         self.calls.append(len(V))
-        return ScipySpSolveSolver().solve(NumpyMatrixOperator(sps.csc_matrix(operator.matrix)), V), {}
+        return ScipySpSolveSolver().solve(NumpyMatrixOperator(sps.csc_matrix(to_matrix(operator))), V), {}
 
 
 class CountingLyapunov(LyapunovSolverLR):

@@ -243,7 +243,8 @@ def faults_of(draw, log=None):
     case, faults = Case(draw), []
     modes = case.modes() if len(case.b) <= MODAL_ROWS else None
     # A structure needs states for each mode that rings, or lies in the band. A short time has a wide band.
-    most_vectors = max(500, 150 / draw.duration) if case.is_structure else 70
+    # A plate has up to 60 / duration modes in the band, each with two states, and a basis grows by half at a time.
+    most_vectors = max(500, 180 / draw.duration) if case.is_structure else 70
     for name, call in calls.CALLS.items():
         start = time.perf_counter()
         with counted() as work, warnings.catch_warnings(record=True) as caught:

@@ -81,7 +81,7 @@ class Compression(Generic[Answer]):
 
     def __init__(self, system: System, question: Question[Answer],
                  method: Callable[[System, SpectralContent], Subspace] = krylov_subspace) -> None:
-        self._system, self._question, self._method, self.order = system, question, method, system.order
+        self._system, self.question, self._method, self.order = system, question, method, system.order
         self._reset()
 
     def _reset(self) -> None:
@@ -142,12 +142,12 @@ class Compression(Generic[Answer]):
 
     def _grow(self, size: int, goal: float) -> None:
         if self._subspace is None:
-            self._subspace = self._method(self._system, self._question.spectral_content)
+            self._subspace = self._method(self._system, self.question.spectral_content)
         projections = self._subspace.projections(size, self._worst_frequency)
         if projections.fine.order == self._size and not projections.invariant:
             self._end = Stop.EXHAUSTED
             return
-        if steady_inputs := self._question.spectral_content.steady_inputs:
+        if steady_inputs := self.question.spectral_content.steady_inputs:
             if poles := self._subspace.growing_poles(projections, ALL_TIME):
                 poles.check()
             projections = projections._replace(fine=projections.fine.with_steady_states(steady_inputs))
@@ -155,22 +155,22 @@ class Compression(Generic[Answer]):
         stalled = error > _STAGNATION_RATIO * self._error
         if projections.invariant:
             self._end = Stop.INVARIANT
-        elif answer is not None and self._question.is_rounding(answer, error, stalled):
+        elif answer is not None and self.question.is_rounding(answer, error, stalled):
             self._end = Stop.ROUNDING
         self._history.append(Accuracy(error, projections.fine.order, self._end is Stop.ROUNDING))
         self._projections = projections
-        self._answer = None if answer is None else self._question.rated(answer, self._history[-1])
+        self._answer = None if answer is None else self.question.rated(answer, self._history[-1])
 
     def _estimated(self, subspace: Subspace, projections: Projections, goal: float) -> tuple[float, Answer | None]:
         """The error and the answer of a projection, with its spurious poles mirrored if that helps."""
-        fine, coarse, interval = projections.fine, projections.coarse, self._question.spectral_content.interval
+        fine, coarse, interval = projections.fine, projections.coarse, self.question.spectral_content.interval
 
         def compared(fine: SmallSystem, coarse: SmallSystem | None) -> tuple[float, Answer | None]:
             if projections.invariant:
-                return 0.0, self._question.answer(fine)
+                return 0.0, self.question.answer(fine)
             try:
-                answer = self._question.answer(fine)
-                return math.inf if coarse is None else self._question.difference(answer, coarse, goal), answer
+                answer = self.question.answer(fine)
+                return math.inf if coarse is None else self.question.difference(answer, coarse, goal), answer
             except BREAKDOWNS:
                 return math.inf, None
 
@@ -189,7 +189,7 @@ class Compression(Generic[Answer]):
 
     def _worst_frequency(self) -> float | None:
         """Return the frequency at which the newest vectors still change the response most."""
-        content = self._question.spectral_content
+        content = self.question.spectral_content
         if self._projections is None or content.frequencies is None:
             return None
         fine, w = self._projections.fine, content.frequencies

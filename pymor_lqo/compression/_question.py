@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -54,6 +54,8 @@ class Accuracy(NamedTuple):
 
 class Question(ABC, Generic[Answer]):
     """A quantity of interest, such as Gramians, a simulation or a frequency response. Its value is the answer."""
+
+    measures_peaks: ClassVar[bool] = False  # If so, its errors are the largest at some points, rather than norms.
 
     @property
     @abstractmethod

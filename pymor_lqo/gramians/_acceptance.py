@@ -53,6 +53,9 @@ def accepted(compression: Compression[DenseGramians], task: Task[Result], budget
     cheap = min(_CHEAP_BASIS_ENTRIES // compression.order, VECTORS_BEFORE_FORECAST // 2, budget.patience, budget.limit)
     compression.refine(AMPLE_ACCURACY, Budget(cheap, cheap))
     goal, tried = FIRST_ACCURACY, None
+    # The norms of a small model get the digits that dense matrices would give them. A peak is not found that closely.
+    is_small_norm = compression.order <= DENSE_FALLBACK and not compression.question.measures_peaks
+    ceiling = AMPLE_ACCURACY if is_small_norm else 1.0
     while True:
         compressed = compression.refine(goal, budget)
         if (gramians := compressed.within(ERROR_TOLERANCE)) is None:
@@ -62,7 +65,6 @@ def accepted(compression: Compression[DenseGramians], task: Task[Result], budget
             result, error = task(gramians)
             tried, error = gramians, min(error, 1.0)
         # The compression moves the error by no more than its own. Half of the tolerance is left for its estimate.
-        ceiling = AMPLE_ACCURACY if compression.order <= DENSE_FALLBACK else 1.0
         wanted = max(min(ERROR_TOLERANCE / 2 * error, ceiling), CANCELLED)
         if compressed.within(wanted) or compressed.is_complete:
             # A projection mixes states of unlike size, and so rounds where dense matrices would not.

@@ -37,7 +37,8 @@ _NEAR_POLE = np.array([-4, -2, -1, -0.5, 0, 0.5, 1, 2, 4])  # These distances fr
 class Curve(BandExcitation):
     """`amplitudes` has one column for each case."""
 
-    measure, stopping, has_direct_terms = 'the largest error of the curve', AtLeastError, True
+    measure, stopping = 'the largest error of the curve', AtLeastError
+    has_direct_terms = measures_peaks = True
     share, share_over_range = 0.97, 0.7  # The frequencies of a search miss up to 3% of a peak.
 
     amplitudes: np.ndarray

@@ -63,7 +63,8 @@ class Loads(Excitation):
     """Load cases, each of which is a signal on [0, t₂]. An initial state, the last vector of B, is part of each."""
 
     advice = 'Choose a shorter interval or smoother loads, or raise max_error'
-    measure, stopping, has_direct_terms = 'the largest output error for the load cases', AtLeastError, True
+    measure, stopping = 'the largest output error for the load cases', AtLeastError
+    has_direct_terms = measures_peaks = True
     # The times of a search miss up to 1.5% of a peak, and a largest error varies more between parameters than a norm.
     share, share_over_range = 1 / 1.015, 0.7
 
