@@ -25,8 +25,9 @@ from pymor_lqo.systems.outputs._output_projection import OutputProjection
 
 # Trade-off: the coarse projection lacks the last seventh of the vectors. Less would hide slow convergence.
 _COARSE_DIVISOR = 7
-# Trade-off: it lacks two vectors at least, since a single one may go to a mode that the outputs hardly see.
-_LEAST_LEFT_OUT = 2
+# Trade-off: it lacks four vectors at least. In a symmetric part, rounding brings in low modes that no load excites, and
+# two or three vectors in a row may go to those and change nothing.
+_LEAST_LEFT_OUT = 4
 
 
 class Projections(NamedTuple):

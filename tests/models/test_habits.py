@@ -226,7 +226,7 @@ def _bracket(damping):
 
 @pytest.mark.parametrize('damping', ['Rayleigh', 'modal'])
 def test_a_structure_behind_a_filter(damping):
-    """The two take different routes. On the first, the sixth vector of the basis happens to change nothing."""
+    """The two take different routes. On both, early vectors of the basis go to modes that the load does not excite."""
     model, times = _bracket(damping), np.linspace(0, 0.02, 41)
     right = model.simulate(times, lambda t: 1 - np.exp(-500 * t))
     shaped = model * LTIModel.from_matrices(-500 * np.eye(1), 500 * np.eye(1), np.eye(1))

@@ -60,6 +60,7 @@ def check_band(s, kind):
     assert rom.poles().real.max() < 0
 
 
+@pytest.mark.filterwarnings('ignore:V is not orthonormal')
 @pytest.mark.parametrize('n', range(2, 13))
 def test_the_report_of_a_band_on_a_free_chain_is_true(n):
     check_band(chain(free(n)), FLBTReductor)
