@@ -41,13 +41,14 @@ def _blade(element: str, cells: tuple[int, int, int] = (32, 14, 6)) -> Iterator[
     s = Structure.from_files(*files, mesh_file=files[0].removesuffix('sti') + 'inp')
     unit, name = seconds(lambda: s.frequencies(20)), f'{element}, {s.K.shape[0]:,} rows'
 
-    def reduced() -> LQOModel:
-        fom = _model(s, tip, list(map(s.base, 'xyz')), axes='')
+    def reduced(axes: str) -> LQOModel:
+        fom = _model(s, tip, list(map(s.base, 'xyz')), axes)
         return TLBTReductor(fom, 0.05, inputs=[shock]).reduce(max_error=1e-3)
 
     yield ratio(f'{name}: `model` and `rms` / the modes', seconds(lambda: _levels(s, tip, list(map(s.base, 'xyz')))),
                 unit, 1)
-    yield ratio(f'{name}: TLBT for a half sine, without the accelerations / the modes', seconds(reduced), unit, 2)
+    yield ratio(f'{name}: TLBT for a half sine / the modes', seconds(lambda: reduced('xyz')), unit, 2)
+    yield ratio(f'{name}: the same without the accelerations', seconds(lambda: reduced('')), unit, 2)
     yield memory(name, 2)
     warnings.filterwarnings('ignore', 'The mass matrix is singular')
     yield ratio(f'{name}: `model` and `rms` for a force / the modes',
@@ -66,6 +67,10 @@ def blade_c3d8i() -> Iterator[Row]:
     return _blade('C3D8I', (36, 14, 6))
 
 
+def blade_c3d10() -> Iterator[Row]:
+    return _blade('C3D10', (22, 11, 6))
+
+
 def blade_104k() -> Iterator[Row]:
     deck, tip, files = _exported('C3D20R', (48, 20, 8))
 
@@ -79,4 +84,4 @@ def blade_104k() -> Iterator[Row]:
                    seconds(lambda: decks.run(f'{deck}*STEP\n*FREQUENCY\n20\n*END STEP\n')), 3)
 
 
-CASES = (blade_c3d20r, blade_c3d20, blade_c3d8i, blade_104k)
+CASES = (blade_c3d20r, blade_c3d20, blade_c3d8i, blade_c3d10, blade_104k)

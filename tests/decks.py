@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+from jobs import CELL
 
 STEEL = '*MATERIAL,NAME=S\n*ELASTIC\n210000.,0.3\n*DENSITY\n7.85e-9\n*SOLID SECTION,ELSET=EALL,MATERIAL=S\n'
 CORNERS = [(0, 0, 0), (2, 0, 0), (2, 2, 0), (0, 2, 0), (0, 0, 2), (2, 0, 2), (2, 2, 2), (0, 2, 2)]
@@ -41,13 +42,13 @@ def nset(name, nodes):
 
 
 def solid(element, cells, place, clamped=True):
-    """Steel bricks that fill the image of the unit cube under `place`, and the node numbers by half steps.
+    """Steel bricks, or six tetrahedra for each, that fill the image of the unit cube under `place`, and the node numbers by half steps.
 
     The set TIP is the face x = 1. With `clamped`, the face x = 0 is fixed.
     """
-    ids, offsets = {}, CORNERS + _EDGES * ('20' in element)
+    ids, shapes = {}, CELL['C3D10'] if element == 'C3D10' else [CORNERS + _EDGES * ('20' in element)]
     rows = [[ids.setdefault(tuple(2 * np.array(cell) + p), len(ids) + 1) for p in offsets]
-            for cell in np.ndindex(cells)]
+            for cell in np.ndindex(cells) for offsets in shapes]
     deck = '*NODE\n' + ''.join(f'{node},' + ','.join(f'{x:.7f}' for x in place(*np.divide(steps, cells) / 2)) + '\n'
                                for steps, node in ids.items())
     deck += f'*ELEMENT,TYPE={element},ELSET=EALL\n' + ''.join(

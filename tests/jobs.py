@@ -17,9 +17,9 @@ def _with_middles(corners, edges):
     return np.array([*corners, *((corners[a] + corners[b]) // 2 for a, b in edges)])
 
 
-_CELL = {'C3D8I': [_CORNERS], 'C3D20R': [_with_middles(_CORNERS, _BRICK_EDGES)],
-         'C3D10': [_with_middles(_CORNERS[list(corners)], _TETRAHEDRON_EDGES) for corners in _TETRAHEDRA],
-         'S8R': [_with_middles(_CORNERS[:4], _BRICK_EDGES[:4])], 'B32R': [np.outer([0, 1, 2], [1, 0, 0])]}
+CELL = {'C3D8I': [_CORNERS], 'C3D20R': [_with_middles(_CORNERS, _BRICK_EDGES)],
+        'C3D10': [_with_middles(_CORNERS[list(corners)], _TETRAHEDRON_EDGES) for corners in _TETRAHEDRA],
+        'S8R': [_with_middles(_CORNERS[:4], _BRICK_EDGES[:4])], 'B32R': [np.outer([0, 1, 2], [1, 0, 0])]}
 _SECTIONS = {'S8R': '*SHELL SECTION, ELSET=EALL, MATERIAL=STEEL\n0.02',
              'B32R': '*BEAM SECTION, ELSET=EALL, MATERIAL=STEEL, SECTION=RECT\n0.03, 0.02\n0, 1, 0'}
 
@@ -30,7 +30,7 @@ class Bar:
     def __init__(self, folder, element, cells=(6, 2, 1), size=(0.5, 0.03, 0.02)):
         cells = {'S8R': (*cells[:2], 1), 'B32R': (cells[0], 1, 1)}.get(element, cells)
         grid = np.array([2 * np.array(cell) + points for cell in itertools.product(*map(range, cells))
-                         for points in _CELL[element]])
+                         for points in CELL[element]])
         places, nodes = np.unique(grid.reshape(-1, 3), axis=0, return_inverse=True)
         self.folder, self.tip, self.points = folder, len(places), places * size / cells / 2
         lines = ['*NODE, NSET=NALL',
