@@ -42,7 +42,7 @@ def nset(name, nodes):
 
 
 def solid(element, cells, place, clamped=True):
-    """Steel bricks, or six tetrahedra for each, that fill the image of the unit cube under `place`, and the node numbers by half steps.
+    """Steel elements that fill the image of the unit cube under `place`, and the node numbers by half steps.
 
     The set TIP is the face x = 1. With `clamped`, the face x = 0 is fixed.
     """
