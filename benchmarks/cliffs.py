@@ -42,7 +42,7 @@ def seven_calls_larger() -> Iterator[Row]:
 
 def _tenfold(what: str, job: Callable[[int], object], count: int, limit: float = 10) -> Iterator[Row]:
     few, many = partial(job, count), partial(job, 10 * count)
-    yield ratio(f'{what}, {10 * count:,} / {count:,}: time', seconds(many), seconds(few, 3), limit)
+    yield ratio(f'{what}, {10 * count:,} / {count:,}: time', seconds(many, 3), seconds(few, 3), limit)
     less, more = peak_bytes(few) / 1e6, peak_bytes(many) / 1e6
     yield 'The same: memory', f'{more / less:.2f} ({more:.0f} MB / {less:.0f} MB)', '≤ 10', more <= 10 * less
 

@@ -86,8 +86,8 @@ def _of_reductions(heat: dict, plate: dict, T: float) -> Iterator[Row]:
     yield _forced('Slow iteration with E: its factors', of_heat, ConjugateGradients, 'solve', lambda *_: None)
     yield _forced('Residual after the preparation: elimination', of_heat, Equations, 'terms', without_terms)
     yield _forced('Energy that is none: a basis without it', of_heat, _compression.Compression, '_grow', without_energy)
-    yield _forced('No end in sight: a longer compression', of_plate, _strategy, 'PATIENCE', 10)
-    with patch.object(_strategy, 'PATIENCE', 10):
+    yield _forced('No end in sight: a longer compression', of_plate, _strategy, 'VECTORS_BEFORE_FORECAST', 10)
+    with patch.object(_strategy, 'VECTORS_BEFORE_FORECAST', 10):
         yield _forced('No compression: `direct`', of_plate, _acceptance, '_VECTORS_BEFORE_DIRECT', 10)
 
 
