@@ -1,5 +1,6 @@
 """Sphinx builds the manual and the reference: `sphinx-build -W docs build/html`."""
 
+from pymor.algorithms.timestepping import TimeStepper
 from sphinx.application import Sphinx
 
 project = 'pymor_lqo'
@@ -24,5 +25,11 @@ def keep_formulas(app: Sphinx, what: str, name: str, obj: object, options: objec
     lines[:] = marked
 
 
+def skip_pymors(app: Sphinx, what: str, name: str, obj: object, skip: bool, options: object) -> bool | None:
+    """pyMOR's manual has the methods of a time stepper, whose docstrings are in its own markup."""
+    return name in vars(TimeStepper) or None
+
+
 def setup(app: Sphinx) -> None:
     app.connect('autodoc-process-docstring', keep_formulas, priority=400)  # before Napoleon
+    app.connect('autodoc-skip-member', skip_pymors)
