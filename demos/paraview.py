@@ -23,7 +23,7 @@ def whole_text(deck: Path, folder: Path) -> str:
     def included(match: re.Match) -> str:
         return whole_text(folder / match[1].strip().strip('"'), folder)
 
-    text = re.sub(r'(?m)^\s*\*\*.*\n', '', deck.read_text(errors='replace') + '\n')
+    text = re.sub(r'(?m)^\s*\*\*.*\n', '', deck.read_text('utf-8-sig', 'replace') + '\n')
     return re.sub(r'(?im)^\s*\*INCLUDE\s*,\s*INPUT\s*=(.*)\n', included, text)
 
 
@@ -47,7 +47,7 @@ def mesh_of(model: str) -> tuple[dict[int, list[float]], dict[int, list[int]]]:
 
 
 def calculix(job: Path, text: str) -> None:
-    job.with_suffix('.inp').write_text(text)
+    job.with_suffix('.inp').write_text(text, 'utf-8')
     said = subprocess.run(['ccx', job.name], cwd=job.parent, capture_output=True, text=True).stdout
     if '*ERROR' in said:
         raise ValueError(f"CalculiX refuses the deck: {said[said.index('*ERROR'):][:400]}")
