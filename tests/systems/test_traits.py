@@ -261,6 +261,7 @@ def test_a_projection_on_the_bases_of_a_model_with_an_added_mass(has_mount):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings('ignore:The model is so stiff')  # Rounding moves its tiny error by about 1%.
 @pytest.mark.parametrize('cells', [(12, 2, 2), (44, 2, 3)])
 def test_a_range_of_dampers_on_a_singular_mass_with_massless_nodes(cells):
     M, D, K, damper, b = mounted_cantilever(cells)
