@@ -91,7 +91,7 @@ def singular_mass() -> Iterator[Row]:
     for load, force in (('a load on its end', b), ('a force on one node', np.eye(len(b), 1, 1 - len(b)))):
         ours, regular = (timed(engineering.with_energy(X, 3 * X + 1e-5 * K, K, force), 0.1, 5)[0]
                          for X in (singular, M))
-        yield ratio(f'cantilever, N = 1,584, {load}: TLHNOIA with 198 massless motions / with none', ours, regular, 4)
+        yield ratio(f'cantilever, N = 1,584, {load}: TLHNOIA with 198 massless motions / with none', ours, regular, 3)
 
 
 CASES = (cantilever, cube, cube_500k, cantilever_500k, stokes, singular_mass)

@@ -17,6 +17,7 @@ from pymor_lqo.core._intervals import Interval
 from pymor_lqo.linalg.full._basis import nonzero_vectors
 from pymor_lqo.linalg.full._galerkin import Galerkin
 from pymor_lqo.linalg.small._poles import UnstableError
+from pymor_lqo.systems._massless_modes import without_added_inertia
 from pymor_lqo.systems._modal_projection import ModalProjection, on_fewer_modes, softest_last
 from pymor_lqo.systems._rounding_errors import check_decay, projection_noise
 from pymor_lqo.systems._small_system import SmallSystem
@@ -122,17 +123,17 @@ class _StructuralSubspace(Subspace):
         self._krylov, self._modes = krylov, modes
 
     def projections(self, order: int, worst_frequency: WorstFrequency) -> Projections:
-        krylov = self._krylov
+        krylov, system = self._krylov, self._modes.system
         krylov.grow((order + 1) // 2, worst_frequency)
         U = krylov.basis.U[:len(krylov)]
         modes = softest_last(self._modes.K.on(U))
         fine, k = self._modes.projected(U, modes), _coarse_size(len(U), krylov.stride, krylov.invariant)
         part, omega = modes[k:].T @ modes[k:], fine.A.diagonal(len(modes))
         newest = spla.block_diag(omega[:, None] * part / omega, part)
-        coarse = on_fewer_modes(fine, modes[:k].T) if k else None
+        coarse = without_added_inertia(on_fewer_modes(fine, modes[:k].T), system) if k else None
         if coarse:
             coarse = self._modes.with_accelerations(coarse, U, modes @ coarse.embedding[len(modes):, k:])
-        fine = self._modes.with_accelerations(fine, U, modes)
+        fine = self._modes.with_accelerations(without_added_inertia(fine, system), U, modes)
         return Projections(fine, coarse, krylov.invariant, newest)
 
     def growing_poles(self, projections: Projections, interval: Interval) -> None:

@@ -16,6 +16,7 @@ from pymor_lqo.core._checks import dense, real_product, symmetric_part
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._projected import Form
 from pymor_lqo.linalg.full._second_order_pencil import SecondOrder
+from pymor_lqo.systems._massless_modes import without_added_inertia
 from pymor_lqo.systems._second_order_form import SecondOrderForm
 from pymor_lqo.systems._small_system import Lift, Noise, SmallSystem
 from pymor_lqo.systems._system import System
@@ -99,7 +100,8 @@ def in_modes(system: System, structure: SecondOrderForm, rate: float) -> SmallSy
     with threads_for(structure.M.shape[0] ** 3):
         U = softest_last(dense(structure.K), dense(structure.M))
         modes = ModalProjection(system, structure, rate, *structure.forms())
-        return modes.projected(NumpyVectorSpace.from_numpy(np.asfortranarray(U)), np.eye(len(U)))
+        small = modes.projected(NumpyVectorSpace.from_numpy(np.asfortranarray(U)), np.eye(len(U)))
+    return without_added_inertia(small, system)
 
 
 def uncoupled_responses(small: SmallSystem, s: np.ndarray) -> np.ndarray:

@@ -204,6 +204,12 @@ def test_a_band_that_dense_matrices_find_hard(make):
     assert (fom - rom).h2_norm(band=band) <= 1.01e-3 * fom.h2_norm(band=band)
 
 
+def test_a_band_compresses_with_damped_motions_without_mass():
+    reductor = lqo.FLBTReductor(*bar_with_a_singular_mass())
+    reductor.reduce(10)
+    assert reductor.report.strategy == 'compressed'
+
+
 @pytest.mark.parametrize('n', [7000, pytest.param(100_000, marks=pytest.mark.slow)])
 def test_too_many_point_loads_are_refused_before_they_take_the_memory(n):
     A = sps.diags([1.0, -2.0, 1.0], [-1, 0, 1], (n, n))
