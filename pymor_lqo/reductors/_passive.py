@@ -131,9 +131,9 @@ def _check_passive(gramians: PassiveGramians) -> None:
                          f'outputs. Check their signs, their order, and the factor ½ in the energy. {_LAYOUT}')
 
 
-def _starts(gramians: PassiveGramians, r: int) -> list[SmallSystem]:
+def _starts(gramians: PassiveGramians, balanced: SmallSystem) -> list[SmallSystem]:
     """The Galerkin projection in the energy, which is passive, and balanced truncation, which nearly is."""
-    (weighted, _), system, balanced = gramians.weighted, gramians.system, _balanced(gramians, r)
+    (weighted, _), system = gramians.weighted, gramians.system
     L, M = weighted.L, _energy(system)
     _, directions = np.linalg.eigh(L.T @ M @ L)
     starts = []
@@ -161,7 +161,7 @@ def _passive_minimum(gramians: PassiveGramians, r: int) -> Outcome:
     *ports, energy = gramians.of(reference).response.shares
     fit = PassiveFit(reference, gramians.interval, gramians.weights,
                      math.sqrt(np.dot(gramians.weights, [sum(ports), energy])))
-    if not (starts := _starts(gramians, r)):
+    if not (starts := _starts(gramians, balanced)):
         raise ValueError(f'Fewer than {balanced.order} states of the responses have an energy. Choose a lower order.')
     minimum, gains, converged = fit.minimized([fit.nearest(rom, goal) for rom in starts])
     candidates = map(fit.system, (minimum, *map(fit.nearest, starts)))

@@ -94,7 +94,7 @@ def _description(passed_on: np.ndarray, dt: float, names: Names, parameters: Seq
         add(variable, 'Real', dict(zip(('start', 'min', 'max'), map(repr, (start, *(bounds or ()))), strict=False)))
     # An output without feedthrough declares no dependency, so that a loop through it is no algebraic one.
     structure = add(root, 'ModelStructure')
-    for section, others in ((add(structure, 'Outputs'), tunable[:0]), (add(structure, 'InitialUnknowns'), tunable)):
+    for section, others in ((add(structure, 'Outputs'), []), (add(structure, 'InitialUnknowns'), tunable)):
         for i, row in enumerate(passed_on):
             known = [k + 1 for k in (*np.flatnonzero(row), *others)]
             add(section, 'Unknown', index=str(inputs + i + 1), dependencies=' '.join(map(str, known)))
