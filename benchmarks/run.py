@@ -12,7 +12,7 @@ from measure import Row
 from pymor.core.logger import set_log_levels
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / 'tests'))  # for the models
-MODULES = ('cases', 'solids', 'waves', 'structures', 'parts', 'usage', 'cliffs', 'fallbacks', 'passive',
+MODULES = ('cases', 'solids', 'waves', 'structures', 'blades', 'usage', 'cliffs', 'fallbacks', 'passive',
            'backends_of_pymor')
 CASES = {case.__name__: case for name in MODULES for case in import_module(name).CASES}
 app = App(help_on_error=True)

@@ -10,9 +10,10 @@ from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.compression._question import SpectralContent
-from pymor_lqo.compression._rational_krylov import DisplacementKrylov, ModalKrylov, RationalKrylov, WorstFrequency
+from pymor_lqo.compression._rational_krylov import RationalKrylov, WorstFrequency
 from pymor_lqo.compression._shifts import shifts_for
 from pymor_lqo.compression._spurious_poles import GrowingPoles
+from pymor_lqo.compression._structural_krylov import StructuralKrylov, structural_krylov
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.linalg.full._basis import nonzero_vectors
 from pymor_lqo.linalg.full._galerkin import Galerkin
@@ -60,8 +61,7 @@ def krylov_subspace(system: System, content: SpectralContent) -> Subspace:
         krylov = RationalKrylov(loaded, shifts)
         subspace = _KrylovSubspace(system, krylov)
     else:
-        kind = ModalKrylov if structure.is_modal and structure.dampers is None else DisplacementKrylov
-        krylov = kind(loaded, structure, shifts)
+        krylov = structural_krylov(loaded, structure, shifts)
         subspace = _StructuralSubspace(krylov, ModalProjection(system, structure, content.rate, krylov.K, krylov.D))
         if content.interval and (sensors := system.outputs.accelerations):  # These make its first instant exact.
             krylov.basis.extend(nonzero_vectors(structure.mass.source.from_numpy(sensors.motions)))
@@ -119,7 +119,7 @@ class _KrylovSubspace(GalerkinSubspace):
 class _StructuralSubspace(Subspace):
     """A basis that serves the displacements and the velocities alike, so that each vector gives two states."""
 
-    def __init__(self, krylov: ModalKrylov, modes: ModalProjection) -> None:
+    def __init__(self, krylov: StructuralKrylov, modes: ModalProjection) -> None:
         self._krylov, self._modes = krylov, modes
 
     def projections(self, order: int, worst_frequency: WorstFrequency) -> Projections:

@@ -136,7 +136,9 @@ class StructuralMatrices(SolvableSecondOrder):
         else:
             matrix = (1 + beta * s) * shared.K + s * (s + alpha) * self.regular_mass
             factors = shared.factorized(matrix if self._D is None else matrix + s * self._D)
-        return UpdatedFactors(factors, s * self.dampers[0], self.dampers[1]) if self.dampers else factors
+        if self.dampers is None:
+            return factors
+        return UpdatedFactors(factors, self.dampers[0], s.conjugate() * self.dampers[1])
 
 
 @dataclass(frozen=True, eq=False)

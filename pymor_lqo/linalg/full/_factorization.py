@@ -206,7 +206,7 @@ class EquilibratedFactors(ScaledFactors):
 
 
 class UpdatedFactors:
-    """Solves with P + left · rightᵀ by the Woodbury identity, from the factors of P."""
+    """Solves with P + left · rightᴴ by the Woodbury identity, from the factors of P."""
 
     def __init__(self, factors: Factors, left: np.ndarray, right: np.ndarray) -> None:
         self._factors, self._sides = factors, (left, right)
