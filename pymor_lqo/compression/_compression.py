@@ -12,6 +12,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from pymor_lqo.compression._question import Accuracy, Answer, Question, SpectralContent
+from pymor_lqo.compression._shifts import Weakness
 from pymor_lqo.compression._subspaces import Projections, Subspace, krylov_subspace
 from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._intervals import ALL_TIME
@@ -143,7 +144,8 @@ class Compression(Generic[Answer]):
     def _grow(self, size: int, goal: float) -> None:
         if self._subspace is None:
             self._subspace = self._method(self._system, self.question.spectral_content)
-        projections = self._subspace.projections(size, self._worst_frequency)
+        duration = math.inf if self._answer is None else self.question.duration_of_difference(self._answer)
+        projections = self._subspace.projections(size, Weakness(self._worst_frequency, 1 / duration))
         if projections.fine.order == self._size and not projections.invariant:
             self._end = Stop.EXHAUSTED
             return

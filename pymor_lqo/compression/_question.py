@@ -1,5 +1,6 @@
 """The quantity of interest of a compression: the spectrum that it depends on, and how to compare two values of it."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import ClassVar, Generic, NamedTuple, TypeVar
@@ -71,6 +72,10 @@ class Question(ABC, Generic[Answer]):
     @abstractmethod
     def is_rounding(self, answer: Answer, error: float, stalled: bool) -> bool:
         """Whether so small a difference is rounding, so that more vectors would be of no use."""
+
+    def duration_of_difference(self, answer: Answer) -> float:
+        """How long the largest difference lasts, if `difference` has looked for it in time."""
+        return math.inf
 
     def rated(self, answer: Answer, accuracy: Accuracy) -> Answer:
         """The answer as it is handed out, which may need to know its accuracy."""

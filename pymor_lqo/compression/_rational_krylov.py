@@ -1,18 +1,15 @@
 """Rational Krylov bases of first-order states."""
 
-from collections.abc import Callable
 
 import numpy as np
 from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.compression._shifts import KrylovState, Shifts, are_near
+from pymor_lqo.compression._shifts import KrylovState, Shifts, Weakness, are_near
 from pymor_lqo.linalg.full._galerkin import Galerkin
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.small._poles import UnstableError
 from pymor_lqo.systems._system import System
-
-WorstFrequency = Callable[[], float | None]
 
 SOLVES_PER_FACTORIZATION = 24  # Trade-off: one factorization takes as long as 24 solves, in the plane as in a solid.
 _FIRST_CYCLES = 2  # Trade-off: after two cycles through the shifts, the Ritz values tell the range of the spectrum.
@@ -60,14 +57,14 @@ class RationalKrylov(Galerkin):
         """Real vectors that span the solves with this shift, or with a near one that is factorized already."""
         return real_parts(self._full.solve(self._factorized(shift), V), shift)
 
-    def grow(self, size: int, worst_frequency: WorstFrequency) -> None:
+    def grow(self, size: int, weakness: Weakness) -> None:
         """Add whole cycles, at least one, until the basis is as near to this size as they allow."""
         before = len(self)
         while self._cycles < _FIRST_CYCLES and not self.invariant:
             self._cycle()
         if not self.invariant:
             solves, cost = self._solves + len(self._last_block), self._solves_per_factorization()
-            self.shifts.update(KrylovState(solves, cost, self._ritz_values, worst_frequency))
+            self.shifts.update(KrylovState(solves, cost, self._ritz_values, weakness))
         while len(self) <= max(size - self.stride / 2, before) and not self.invariant:
             self._cycle()
 

@@ -30,8 +30,16 @@ _FREQUENCY_RATIO_PER_SHIFT = 15.0
 _SAME_SHIFT_RATIO = 1.5  # Trade-off: two shifts whose moduli differ by a smaller factor do much the same work.
 # Trade-off: before ten solves with each shift, the error does not tell where another is needed.
 _LEAST_SOLVES_PER_SHIFT = 10
+_COMPLEX_COST_RATIO = 2.0  # Trade-off: in Krylov steps, a complex factorization costs twice as much as a real one.
 # Trade-off: this Re s / Im s keeps s off the poles and makes diagonal pivots safe, but still near the band.
 _SHIFT_DAMPING = 0.15
+
+
+class Weakness(NamedTuple):
+    """Where the latest projection is least accurate."""
+
+    frequency: Callable[[], float | None] = lambda: None
+    transient: float = 0.0  # It is one over the duration of the largest error in time, if that is known.
 
 
 class KrylovState(NamedTuple):
@@ -40,7 +48,7 @@ class KrylovState(NamedTuple):
     solves: int  # The number of solves so far.
     cost: int  # The number of solves that take as long as one more factorization.
     ritz_values: Callable[[], np.ndarray]
-    worst_frequency: Callable[[], float | None]  # There the latest projection is least accurate.
+    weakness: Weakness
 
 
 class Shifts(ABC):
@@ -95,7 +103,7 @@ class RealShifts(Shifts):
             return [self.first]
         x, trial = nonzero_vectors(system.start), RealShifts(self._base, self._horizon, True)
         ritz = np.r_[-self._base, system.A.pairwise_apply2(x, x) / system.E.pairwise_apply2(x, x)]
-        trial.update(KrylovState(0, 0, lambda: ritz, lambda: None))
+        trial.update(KrylovState(0, 0, lambda: ritz, Weakness()))
         return [shift for shift in trial.values[:2] if shift.real < trial.iterate_from]
 
     def _spaced(self, low: float, high: float) -> list[float]:
@@ -120,6 +128,7 @@ class AdaptiveShifts(Shifts):
     def __init__(self, content: SpectralContent, is_complex: bool, starts_real: bool = False,
                  at_hand: float | None = None) -> None:
         self._is_complex, self._rate = is_complex, content.rate if content.interval else 0.0
+        self._highest = np.max(np.asarray(content.frequencies))
         self._has_slow = at_hand is not None  # That one serves all that is slow.
         first = self._at(_middle(content))
         self.values, self.needs_start = [at_hand or (abs(first) if starts_real else first)], False
@@ -137,8 +146,17 @@ class AdaptiveShifts(Shifts):
     def update(self, state: KrylovState) -> None:
         # Each further shift gains less. A steady response needs all modes of its band anyway, and gains half as much.
         cost = state.cost * len(self.values) * (1 if self._rate else 2)
-        is_early = state.solves < max(self._solves_at_last_shift + cost, _LEAST_SOLVES_PER_SHIFT * len(self.values))
-        if is_early or len(self.values) == _MOST_SHIFTS or (frequency := state.worst_frequency()) is None:
+        spent, least = state.solves - self._solves_at_last_shift, _LEAST_SOLVES_PER_SHIFT * len(self.values)
+        if state.solves < least or len(self.values) == _MOST_SHIFTS:
+            return
+        if (transient := state.weakness.transient) > self._highest:
+            # The error lasts as long as the fastest motion that the basis has, so the true transient is briefer still.
+            is_served = any(not known.imag and transient < _REAL_SHIFT_SPACING * known.real for known in self.values)
+            if not is_served and spent >= cost / _COMPLEX_COST_RATIO:
+                self.values.append(_REAL_SHIFT_SPACING / 2 * transient)
+                self._solves_at_last_shift = state.solves
+            return
+        if spent < cost or (frequency := state.weakness.frequency()) is None:
             return
         shift = self._at(frequency)
         # The modes below a shift are few, and it finds them soon. Those above it have no end.

@@ -10,8 +10,8 @@ from pymor.core.exceptions import InversionError
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.compression._question import SpectralContent
-from pymor_lqo.compression._rational_krylov import RationalKrylov, WorstFrequency
-from pymor_lqo.compression._shifts import shifts_for
+from pymor_lqo.compression._rational_krylov import RationalKrylov
+from pymor_lqo.compression._shifts import Weakness, shifts_for
 from pymor_lqo.compression._spurious_poles import GrowingPoles
 from pymor_lqo.compression._structural_krylov import StructuralKrylov, structural_krylov
 from pymor_lqo.core._intervals import Interval
@@ -19,7 +19,7 @@ from pymor_lqo.linalg.full._basis import nonzero_vectors
 from pymor_lqo.linalg.full._galerkin import Galerkin
 from pymor_lqo.linalg.small._poles import UnstableError
 from pymor_lqo.systems._massless_modes import without_added_inertia
-from pymor_lqo.systems._modal_projection import ModalProjection, on_fewer_modes, softest_last
+from pymor_lqo.systems._modal_projection import ModalProjection, on_fewer_modes
 from pymor_lqo.systems._rounding_errors import check_decay, projection_noise
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
@@ -43,7 +43,7 @@ class Projections(NamedTuple):
 
 class Subspace(ABC):
     @abstractmethod
-    def projections(self, order: int, worst_frequency: WorstFrequency) -> Projections:
+    def projections(self, order: int, weakness: Weakness) -> Projections:
         """Grow the basis until the fine projection has about this order, or until there are no more vectors."""
 
     @abstractmethod
@@ -62,7 +62,8 @@ def krylov_subspace(system: System, content: SpectralContent) -> Subspace:
         subspace = _KrylovSubspace(system, krylov)
     else:
         krylov = structural_krylov(loaded, structure, shifts)
-        subspace = _StructuralSubspace(krylov, ModalProjection(system, structure, content.rate, krylov.K, krylov.D))
+        modes = ModalProjection(system, structure, content.rate, krylov.K, krylov.D, content.interval is not None)
+        subspace = _StructuralSubspace(krylov, modes)
         if content.interval and (sensors := system.outputs.accelerations):  # These make its first instant exact.
             krylov.basis.extend(nonzero_vectors(structure.mass.source.from_numpy(sensors.motions)))
     if content.steady_inputs:
@@ -111,8 +112,8 @@ class _KrylovSubspace(GalerkinSubspace):
         super().__init__(system, krylov)
         self._krylov = krylov
 
-    def projections(self, order: int, worst_frequency: WorstFrequency) -> Projections:
-        self._krylov.grow(order, worst_frequency)
+    def projections(self, order: int, weakness: Weakness) -> Projections:
+        self._krylov.grow(order, weakness)
         return self._projected(self._krylov.stride, self._krylov.invariant)
 
 
@@ -122,11 +123,11 @@ class _StructuralSubspace(Subspace):
     def __init__(self, krylov: StructuralKrylov, modes: ModalProjection) -> None:
         self._krylov, self._modes = krylov, modes
 
-    def projections(self, order: int, worst_frequency: WorstFrequency) -> Projections:
+    def projections(self, order: int, weakness: Weakness) -> Projections:
         krylov, system = self._krylov, self._modes.system
-        krylov.grow((order + 1) // 2, worst_frequency)
+        krylov.grow((order + 1) // 2, weakness)
         U = krylov.basis.U[:len(krylov)]
-        modes = softest_last(self._modes.K.on(U))
+        modes = self._modes.modes(U)
         fine, k = self._modes.projected(U, modes), _coarse_size(len(U), krylov.stride, krylov.invariant)
         part, omega = modes[k:].T @ modes[k:], fine.A.diagonal(len(modes))
         newest = spla.block_diag(omega[:, None] * part / omega, part)

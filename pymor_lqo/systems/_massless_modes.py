@@ -1,4 +1,4 @@
-"""The modes of a structure that have no mass but the one that was added to make M regular.
+"""The modes of a structure that have next to no mass, such as the one that was added to make M regular.
 
 If such a mode is damped, that mass gives it a second pole, some 1e12 times faster than any other. It has no weight, but
 its rounding hides the damping of the others, and an integral takes one more doubling for each factor of two. So the
@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from pymor_lqo.core._checks import symmetric_part
+from pymor_lqo.linalg.small._poles import mode_poles
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
@@ -17,6 +18,9 @@ from pymor_lqo.systems._system import System
 _MASSLESS_SQUARE_RATIO = 1e6
 # Arithmetic: with so much damping against its frequency, the inertia of a mode moves its slow pole by 1e-4 only.
 _OVERDAMPED_RATIO = 100.0
+# Arithmetic: a fast pole this far above the slow one moves the response of its mode by a millionth,
+_MOST_POLE_RATIO = 1e6
+_FASTEST_POLE_PER_RATE = 1e10  # and so does one this far above one over the duration, for a thousand cycles of a load.
 
 
 def without_added_inertia(small: SmallSystem, system: System) -> SmallSystem:
@@ -54,3 +58,22 @@ def without_added_inertia(small: SmallSystem, system: System) -> SmallSystem:
     lift = small.lift._replace(tests=lambda W: small.lift.tests(passed_on.T @ W),
                                forces=lambda F: passed_on @ small.lift.forces(F))
     return replace(small, A=A, B=passed_on @ small.B, noise=noise, lift=lift)
+
+
+def with_least_inertia(small: SmallSystem, rate: float) -> tuple[SmallSystem, np.ndarray]:
+    """Add mass to the modes of a system in them whose inertia acts too briefly to matter, if the modes decouple D.
+
+    Under a force, the acceleration of such a mode is the difference of terms that grow with its fast pole, and that no
+    reduced model could keep apart. Return also the factors of the mode shapes, which have the mass 1 again.
+    """
+    slow, fast = np.abs(mode_poles(small.A))
+    fastest = np.maximum(_MOST_POLE_RATIO * slow, _FASTEST_POLE_PER_RATE * rate)
+    if (fast <= fastest).all():
+        return small, np.ones(len(fast))
+    shares = np.sqrt(fastest / np.maximum(fast, fastest))
+    S = np.r_[np.ones(len(fast)), shares][:, None]
+    lift = small.lift._replace(states=lambda V: small.lift.states(S * V), tests=lambda W: small.lift.tests(S * W),
+                               forces=lambda F: S * small.lift.forces(F))
+    noise = small.noise and small.noise._replace(A=S * small.noise.A * S.T, B=S * small.noise.B)
+    return replace(small, A=S * small.A * S.T, B=S * small.B, outputs=small.outputs.projected(np.diagflat(S)),
+                   lift=lift, noise=noise), shares

@@ -16,25 +16,28 @@ from pymor_lqo.core._checks import dense, real_product, symmetric_part
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._projected import Form
 from pymor_lqo.linalg.full._second_order_pencil import SecondOrder
-from pymor_lqo.systems._massless_modes import without_added_inertia
+from pymor_lqo.linalg.small._graded import softest_last, uncoupling, without_noise
+from pymor_lqo.systems._massless_modes import with_least_inertia, without_added_inertia
 from pymor_lqo.systems._second_order_form import SecondOrderForm
 from pymor_lqo.systems._small_system import Lift, Noise, SmallSystem
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.outputs._output_projection import ModalOutputProjection
 
 
-def softest_last(K: np.ndarray, M: np.ndarray | None = None) -> np.ndarray:
-    """The modes, from the highest frequency down."""
-    _, modes = np.linalg.eigh(K) if M is None else spla.eigh(K, M)
-    return modes[:, ::-1]
-
-
 class ModalProjection:
-    """Projects a system with a symmetric structure on M-orthonormal vectors U, which may grow between calls."""
+    """Projects a system with a symmetric structure on M-orthonormal vectors U, which may grow between calls.
 
-    def __init__(self, system: System, structure: SecondOrder, rate: float, K: Form, D: Form) -> None:
+    Anything much slower than `rate` is at rest. With `is_timed`, the responses last no longer than one over it.
+    """
+
+    def __init__(self, system: System, structure: SecondOrder, rate: float, K: Form, D: Form,
+                 is_timed: bool = False) -> None:
         self.system, self.structure, self._rate, self.K, self.D = system, structure, rate, K, D
+        self._is_timed = is_timed
         self._outputs = ModalOutputProjection(system.outputs.without_accelerations, structure, K)
+
+    def modes(self, U: VectorArray) -> np.ndarray:
+        return self.K.modes(U, self._rate**2)
 
     def projected(self, U: VectorArray, X: np.ndarray) -> SmallSystem:
         """Project on U X, which must be near the modes in the span of U. The state is (ω q, v), where no ω is zero."""
@@ -57,9 +60,13 @@ class ModalProjection:
         """Add the accelerations to the outputs of the projection on the modes U X, from its own equations for v'."""
         if (sensors := self.system.outputs.accelerations) is None:
             return small
+        if self._is_timed and self.structure.is_modal:
+            small, shares = with_least_inertia(small, self._rate)
+            X = X * shares
         rows, forces = sensors.rows @ U.to_numpy() @ X, X.T @ (U.to_numpy().T @ sensors.forces)
         direct = rows @ forces + sensors.direct
-        direct *= np.abs(direct) > HALF_DIGITS * (np.abs(rows) @ np.abs(forces))  # A base passes nothing on at once.
+        # A base passes nothing on at once. What a force passes on cancels the stiff modes, and needs all of its digits.
+        direct *= np.abs(direct) > HALF_DIGITS * np.outer(abs(sensors.rows).sum(axis=1), np.abs(sensors.motions).max(0))
         linear = small.outputs.linear + np.hstack([rows @ small.A[X.shape[1]:], direct])
         return replace(small, outputs=replace(small.outputs, linear=linear))
 
@@ -120,8 +127,11 @@ def on_fewer_modes(small: SmallSystem, Y: np.ndarray) -> SmallSystem:
     omega = small.A.diagonal(k)
     K = -small.A[k:, :k] * omega
     Y = Y @ softest_last(Y.T @ K @ Y)
+    Y = Y @ uncoupling(Y.T @ K @ Y, omega.min() ** 2)
     new = np.sqrt(np.abs(np.einsum('ij,ij->j', Y, K @ Y)) + omega.min() ** 2)
     W, V = spla.block_diag(Y * new / omega[:, None], Y), spla.block_diag(Y * omega[:, None] / new, Y)
     coarse = small.projected(W, V)
-    coarse.A[:len(new), len(new):] = np.diag(new)
+    q, v = slice(len(new)), slice(len(new), None)
+    coarse.A[q, v] = np.diag(new)
+    coarse.A[v, q], coarse.A[v, v] = without_noise(coarse.A[v, q] * new) / new, without_noise(coarse.A[v, v])
     return replace(coarse, embedding=V)

@@ -5,7 +5,7 @@ from itertools import count
 
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.compression._rational_krylov import WorstFrequency
+from pymor_lqo.compression._shifts import Weakness
 from pymor_lqo.compression._subspaces import GalerkinSubspace, Projections
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.core._limits import CHUNK_ENTRIES
@@ -35,7 +35,7 @@ class LyapunovSubspace(GalerkinSubspace):
             if own_solver:
                 raise
 
-    def projections(self, order: int, worst_frequency: WorstFrequency) -> Projections:
+    def projections(self, order: int, weakness: Weakness) -> Projections:
         galerkin = self._galerkin
         while len(galerkin) < order and (block := next(self._columns, None)) is not None:
             galerkin.basis.extend(block, tol=1e-11)

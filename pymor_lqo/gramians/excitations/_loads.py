@@ -7,7 +7,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -27,6 +27,7 @@ from pymor_lqo.linalg.small._integrals import Doubling, square_factor
 from pymor_lqo.responses.time._check_times import (
     MOST_GRADES,
     check_times,
+    duration_of_peak,
     may_exceed,
     off_line,
     subdivided,
@@ -106,7 +107,10 @@ class Loads(Excitation):
 
     def difference(self, answer: DenseGramians, coarse: SmallSystem, goal: float) -> float:
         is_early = answer.system.order < _VECTORS_WITHOUT_OUTPUT and not answer.norm()
-        return math.inf if is_early else answer.distance(coarse).relative
+        return math.inf if is_early else cast(LoadGramians, answer).compared(coarse)
+
+    def duration_of_difference(self, answer: DenseGramians) -> float:
+        return cast(LoadGramians, answer).duration_of_difference
 
     def initial_error(self, gramians: Gramians, rom: SmallSystem) -> None:
         """Return nothing, since the error of each case includes the response to the initial state."""
@@ -147,6 +151,7 @@ class LoadGramians(DenseGramians):
         super().__init__(system)
         self._loads, self.interval = loads, Interval(0, loads.domain.t2)
         self._latest: Latest[SmallSystem, list[np.ndarray]] = Latest()
+        self.duration_of_difference = math.inf
 
     def of(self, system: SmallSystem) -> 'LoadGramians':
         return LoadGramians(system, self._loads)
@@ -223,8 +228,20 @@ class LoadGramians(DenseGramians):
         return 0.0 if self._silent_cases() else 1.0
 
     def distance(self, rom: SmallSystem) -> Distance:
+        return self._largest(self._cases, self._errors_by_case(rom))
+
+    def compared(self, coarse: SmallSystem) -> float:
+        """Return the relative distance, and note how long the largest error lasts."""
+        errors = self._errors_by_case(coarse)
+        curves = [(np.abs(error) / peaks).max(axis=1)
+                  for error, peaks in zip(errors, self._peaks(self._cases), strict=True)]
+        worst = int(np.argmax([curve.max() for curve in curves]))
+        self.duration_of_difference = duration_of_peak(self._cases[worst].signal.times, curves[worst])
+        return self._largest(self._cases, errors).relative
+
+    def _errors_by_case(self, rom: SmallSystem) -> list[np.ndarray]:
         rom = rom.with_outputs(self._monitored)
-        return self._largest(self._cases, [self._errors(rom, case) for case in self._cases])
+        return [self._errors(rom, case) for case in self._cases]
 
     def _errors(self, rom: SmallSystem, case: _Outputs) -> np.ndarray:
         return case.values - self._run(rom, case.signal).values

@@ -12,6 +12,7 @@ from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._basis import blocks_of
 from pymor_lqo.linalg.full._exact_products import ExactProduct
 from pymor_lqo.linalg.full._stiffness import Stiffness
+from pymor_lqo.linalg.small._graded import softest_last, uncoupling, without_noise
 from pymor_lqo.linalg.small._least_squares import least_squares
 
 # Trade-off: exact products cost three plain ones, and a mode gets them once rounding is this share of its stiffness.
@@ -39,7 +40,7 @@ class Form:
     def __init__(self, apply: Callable[[VectorArray], VectorArray] | None, symmetric: bool = True) -> None:
         self._apply, self._symmetric = apply, symmetric
         self._projected = np.zeros((0, 0))
-        self.latest = (self._projected,) * 3  # These are the latest modes of a costly `on_modes`, and its results.
+        self._latest = (self._projected,) * 3  # These are the latest modes of `on_modes`, and its results.
 
     def on(self, U: VectorArray) -> np.ndarray:
         """Extend the known leading block. That takes no adjoint, and few vectors at a time."""
@@ -71,7 +72,20 @@ class Form:
 
         An error in a diagonal entry counts against that entry plus the one of `least`.
         """
+        if self._latest[0] is not X:
+            self._latest = X, *self._on_modes(U, X, least)
+        return self._latest[1:]
+
+    def _on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return X.T @ self.on(U) @ X, np.zeros(len(least))
+
+    def modes(self, U: VectorArray, least: float) -> np.ndarray:
+        """Return the eigenvectors of the projection, the softest last. Each is accurate against its own eigenvalue."""
+        X = softest_last(self.on(U))
+        form, noise = self.on_modes(U, X, np.full(len(X), least))
+        Y = uncoupling(form, least)
+        self._latest = X @ Y, without_noise(Y.T @ form @ Y), noise @ Y**2
+        return self._latest[0]
 
 
 def form_of(matrix: Matrix, symmetric: bool = True) -> Form:
@@ -95,7 +109,7 @@ class StiffForm(Form):
     def _exact(self) -> ExactProduct | Stiffness:
         return self._shared or ExactProduct(self._matrix.T if self._symmetric else self._matrix)
 
-    def on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         plain, sizes = self.on(U), self._sizes.on(U)
         form, noise = X.T @ plain @ X, EPS / 2 * np.einsum('ij,ij->j', X, sizes @ X)
         # A mode has the errors of all vectors that it is made of, also where it does not move their stiff parts.
@@ -106,7 +120,6 @@ class StiffForm(Form):
             if self._symmetric:
                 form[block] = columns.T
             form[:, block] = columns
-        self.latest = X, form, noise
         return form, noise
 
 
@@ -120,7 +133,6 @@ class ProportionalForm(Form):
     def on(self, U: VectorArray) -> np.ndarray:
         return self._alpha * np.eye(len(U)) + self._beta * self._K.on(U)
 
-    def on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        known, K, noise = self._K.latest
-        K, noise = (K, noise) if known is X else self._K.on_modes(U, X, 0 * least)
+    def _on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        K, noise = self._K.on_modes(U, X, 0 * least)
         return self._alpha * np.eye(len(K)) + self._beta * K, abs(self._beta) * noise

@@ -177,7 +177,7 @@ class _CheckedStiffness(Form):
         super().__init__(structure.K.apply)
         self._structure = structure
 
-    def on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         structure, K, z = self._structure, self.on(U), np.random.default_rng(0).standard_normal(len(U))
         x, sizes = U.lincomb(z), np.sqrt(np.abs(K.diagonal()))
         stiffness_errors, mass_errors = U.inner(structure.K.apply(x))[:, 0] - K @ z, structure.M.apply2(x, U)[0] - z

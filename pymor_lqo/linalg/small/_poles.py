@@ -92,3 +92,11 @@ def sorted_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         T, Z, _ = spla.lapack.dtrexc(T, Z, lowest + 1, start + 1)
         start += 2 if start + 1 < len(A) and T[start + 1, start] else 1
     return T, Z
+
+
+def mode_poles(A: np.ndarray) -> np.ndarray:
+    """The slower and the faster pole of each mode of a structure in its modes, as if nothing coupled them."""
+    k = len(A) // 2
+    squares, half = -A.diagonal(k) * A.diagonal(-k), -A.diagonal()[k:] / 2
+    fast = -half - np.where(half < 0, -1, 1) * np.sqrt(half**2 - squares + 0j)
+    return np.array([np.divide(squares, fast, out=0 * fast, where=fast != 0), fast])

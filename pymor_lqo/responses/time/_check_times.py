@@ -91,6 +91,12 @@ def off_line(times: np.ndarray, values: np.ndarray) -> np.ndarray:
     return np.abs(values[1:-1] - (values[:-2] * steps[1:] + values[2:] * steps[:-1]) / (steps[:-1] + steps[1:]))
 
 
+def duration_of_peak(times: np.ndarray, sizes: np.ndarray) -> float:
+    """The time between the nearest two, before and after the largest size, at which it is less than half as large."""
+    peak, is_low = int(sizes.argmax()), sizes < sizes.max() / 2
+    return float(times[peak:][is_low[peak:]].min(initial=math.inf) - times[:peak][is_low[:peak]].max(initial=times[0]))
+
+
 def may_exceed(times: np.ndarray, values: np.ndarray, limits: np.ndarray) -> np.ndarray:
     """Mark the steps within which a column of values may be larger than its limit.
 

@@ -6,7 +6,9 @@ from functools import cache
 import numpy as np
 
 from pymor_lqo.core._arithmetic import HUGE
+from pymor_lqo.core._checks import real_product
 from pymor_lqo.core._limits import chunks
+from pymor_lqo.linalg.small._poles import mode_poles
 from pymor_lqo.responses.time._recurrence import diagonal_recurrence
 
 # Trade-off: up to this |λh|, a Taylor series gives the integrals. Above it, their recurrence is stable.
@@ -63,20 +65,51 @@ class ModalFlow:
         return Z
 
 
+class UncoupledFlow(ModalFlow):
+    """That of modes whose two poles are apart. An eigensolver would give each pole the rounding of the fastest."""
+
+    def __init__(self, A: np.ndarray, B: np.ndarray, span: float) -> None:
+        poles, omega = mode_poles(A), A.diagonal(len(A) // 2)
+        self._real = np.flatnonzero(poles[0].imag == 0)  # Of a complex pair, one pole is enough.
+        modes = np.r_[np.arange(len(omega)), self._real]
+        own, other = np.concatenate([poles, poles[::-1, self._real]], axis=1)
+        inverse, rows = np.zeros((len(modes), len(A)), complex), np.arange(len(modes))
+        inverse[rows, modes], inverse[rows, len(omega) + modes] = np.array([other, -omega[modes]]) / (other - own)
+        super().__init__(own, B, span, inverse=inverse)
+        self._vectors = np.array([np.ones(len(modes)), own / omega[modes]]) * np.where(own.imag, 2, 1)
+
+    def outward(self, Z: np.ndarray) -> np.ndarray:
+        k = Z.shape[-1] - len(self._real)
+        parts = (Z[..., None, :] * self._vectors).real
+        X = parts[..., :k].copy()
+        X[..., self._real] += parts[..., k:]
+        return X.reshape(*Z.shape[:-1], 2 * k)
+
+
 def _step_integrals(poles: np.ndarray, lengths: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """e^{λh} by length h and pole λ, and for each k < `count` the gain h ∫ e^{λh(1 − θ)} θᵏ dθ over [0, 1]."""
     z = lengths[:, None] * poles
     factors = np.exp(z - np.minimum(z.real + math.log(HUGE), 0))  # Subnormal numbers are slow.
     is_small = np.abs(z) <= _SERIES_RADIUS
-    gains, divisor = np.empty((count, *z.shape), z.dtype), np.where(is_small, 1, z)
-    gains[0] = (factors - 1) / divisor
+    gains, reciprocals = np.empty((count, *z.shape), z.dtype), 1 / np.where(is_small, 1, z)
+    gains[0] = (factors - 1) * reciprocals
     for k in range(1, count):
-        gains[k] = (k * gains[k - 1] - 1) / divisor
+        gains[k] = (k * gains[k - 1] - 1) * reciprocals
     small, flat = np.flatnonzero(is_small), gains.reshape(count, -1)
-    for chunk in chunks(len(small), 8 * _SERIES_TERMS):  # Smaller pieces stay in the cache.
+    for chunk in chunks(len(small), 16 * _SERIES_TERMS):  # Smaller pieces stay in the cache.
         chosen = small[chunk]
-        flat[:, chosen] = _series(count) @ np.vander(z.flat[chosen], _SERIES_TERMS, increasing=True).T
-    return factors, gains * lengths[:, None]
+        flat[:, chosen] = real_product(_series(count), _powers(z.flat[chosen]))
+    gains *= lengths[:, None]
+    return factors, gains
+
+
+def _powers(z: np.ndarray) -> np.ndarray:
+    """The first powers, one in each row. `numpy.vander` takes five times as long."""
+    powers, known = np.ones((_SERIES_TERMS, len(z)), z.dtype), 1
+    while known < _SERIES_TERMS:
+        np.multiply(powers[:known], z, out=powers[known:2 * known])
+        z, known = z * z, 2 * known
+    return powers
 
 
 @cache

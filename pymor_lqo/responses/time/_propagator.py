@@ -17,8 +17,8 @@ from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
 from pymor_lqo.linalg.small._flow import TAYLOR_TERMS, Flow, PlainFlow, halvings, in_sound_frame
-from pymor_lqo.linalg.small._poles import is_dissipative
-from pymor_lqo.responses.time._modal_flow import ModalFlow
+from pymor_lqo.linalg.small._poles import is_dissipative, mode_poles
+from pymor_lqo.responses.time._modal_flow import ModalFlow, UncoupledFlow
 from pymor_lqo.responses.time._recurrence import applied, linear_recurrence, scan
 from pymor_lqo.responses.time._signals import Signal
 from pymor_lqo.systems._small_system import SmallSystem
@@ -29,6 +29,8 @@ _MOST_PLAIN_STEPS = 2**24
 _WEAK_COUPLING = 1e-9
 # Trade-off: small uncoupled parts run in groups of 40 states, since Python's loop would cost more than they do.
 _STATES_PER_GROUP = 40
+# Arithmetic: the two poles of a mode that differ by this share of their size cost its response three digits.
+_LEAST_POLE_GAP = 1e-3
 # Trade-off: with more inputs and derivatives of them, eigenvectors are cheaper than the larger exponential.
 _MANY_INPUTS = 50
 
@@ -55,14 +57,13 @@ class Propagator:
         if is_diagonal(A):
             self._parts = [(slice(None), ModalFlow(A.diagonal(), B, grid.span))]
             return
+        single, parts = _parts(system, grid.span)
+        self._parts = [(single, UncoupledFlow(A[single][:, single], B[single], grid.span))] if len(single) else []
         with threads_for(len(A) ** 3):
-            parts = _parts(system, grid.span)
-            if len(parts) == 1:
-                self._parts = [(slice(None), _flow(A, B, grid, lambda: system.eigenbasis))]
-            else:
-                blocks = [A[part][:, part] for part in parts]
-                self._parts = [(part, _flow(block, B[part], grid, partial(Eigenbasis, block)))
-                               for part, block in zip(parts, blocks, strict=True)]
+            for part in parts:
+                block = A[part][:, part]
+                eigenbasis = partial(Eigenbasis, block) if len(block) < len(A) else lambda: system.eigenbasis
+                self._parts.append((part, _flow(block, B[part], grid, eigenbasis)))
 
     @property
     def is_normal(self) -> bool:
@@ -95,17 +96,26 @@ def _flow(A: np.ndarray, B: np.ndarray, grid: Grid, eigenbasis: Callable[[], Eig
     return _Part(A, B, grid.degree, grid.step, grid.span)
 
 
-def _parts(system: SmallSystem, span: float) -> list[Index]:
-    """Indices of groups of states between which the coupling is too weak to matter.
+def _parts(system: SmallSystem, span: float) -> tuple[np.ndarray, list[Index]]:
+    """Return the states of the modes that move on their own, and groups of the others, which do so too.
 
-    A coupling acts for the whole span. But a stiff mode only follows a softer one, over the gap of their frequencies.
+    A weak coupling acts on a mode until that has decayed. But a stiff mode only follows a softer one, over the gap of
+    their frequencies.
     """
-    if system.order <= SMALL_ORDER:
-        return [slice(None)]
-    omega = np.tile(system.A.diagonal(system.order // 2), 2) if system.is_modal else np.zeros(1)
-    labels = uncoupled_parts(np.abs(system.A) > _WEAK_COUPLING * np.maximum(omega[:, None] - omega, 1 / span))
-    groups = (np.cumsum(np.bincount(labels)) // _STATES_PER_GROUP)[labels]
-    return [np.flatnonzero(groups == group) for group in np.unique(groups)]
+    A, k, is_single = system.A, system.order // 2, np.zeros(system.order, bool)
+    if system.is_modal:
+        omega, (slow, fast) = np.tile(A.diagonal(k), 2), mode_poles(A)
+        rates = np.maximum(omega[:, None] - omega, np.tile(-slow.real, 2)[:, None].clip(1 / span))
+        labels = uncoupled_parts(np.abs(A) > _WEAK_COUPLING * rates)
+        are_apart = np.abs(fast - slow) > _LEAST_POLE_GAP * np.maximum(np.abs(fast), omega[:k])
+        is_single = np.tile(are_apart & (labels[:k] == labels[k:]) & (np.bincount(labels)[labels[:k]] == 2), 2)
+    elif system.order > SMALL_ORDER:
+        labels = uncoupled_parts(np.abs(A) > _WEAK_COUPLING / span)
+    else:
+        return np.flatnonzero(is_single), [slice(None)]
+    groups = (np.cumsum(np.bincount(labels, ~is_single)) // _STATES_PER_GROUP)[labels]
+    parts = [np.flatnonzero((groups == group) & ~is_single) for group in np.unique(groups[~is_single])]
+    return np.flatnonzero(is_single), [slice(None) if len(part) == len(A) else part for part in parts]
 
 
 class _Part:

@@ -236,10 +236,14 @@ class SmallOutputs:
             means[i] += np.vdot(Z, M @ Z)
         return np.array([means, np.sum((self.linear @ Z) ** 2, axis=1)])
 
-    def slopes(self, sizes: np.ndarray, input_sizes: np.ndarray | None, peaks: np.ndarray) -> np.ndarray:
-        """Bound the gradient of each output in x, given the largest states, inputs and outputs."""
+    def slopes(self, sizes: np.ndarray, input_sizes: np.ndarray | None, peaks: np.ndarray,
+               shares: np.ndarray) -> np.ndarray:
+        """Bound the gradient of each output in x, given the largest states, inputs and outputs.
+
+        In the linear terms, each state counts with one of the `shares`.
+        """
         n, sizes = self.order, self._stacked(sizes, input_sizes, 0)
-        slopes = np.linalg.norm(self.linear[:, :n], axis=1)
+        slopes = np.sqrt(self.linear[:, :n] ** 2 @ shares**2)
         for i, M in self.matrices.items():
             slopes[i] += 2 * np.linalg.norm(np.abs(M[:n]) @ sizes)
         if self.squares:
