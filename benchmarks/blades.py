@@ -1,18 +1,22 @@
 """A solid blade as CalculiX exports it, on a shaker. The unit is the time of the 20 modes of a fresh `Structure`."""
 
+import gc
 import shutil
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import decks
 import engineering
 import numpy as np
 import pytest
-from measure import Row, memory, ratio, seconds, speed_up
+from measure import Row, at_most, memory, ratio, seconds, speed_up
 
 from pymor_lqo import LQOModel, Structure, TLBTReductor
+from pymor_lqo.linalg.full import _pardiso
 
 HERTZ, DENSITY = engineering.SHAKER[0], 9806.65**2 * engineering.SHAKER[1]
+LEVELS = 11.12707, 0.269067, 316_317
+REPEATS = 3
 
 
 def _exported(element: str, cells: tuple[int, int, int]) -> tuple[str, int, list[str]]:
@@ -23,8 +27,8 @@ def _exported(element: str, cells: tuple[int, int, int]) -> tuple[str, int, list
     return deck, tip, [f'{job}.sti', f'{job}.mas']
 
 
-def _model(s: Structure, tip: int, inputs: list, axes: str = 'xyz') -> LQOModel:
-    outputs = [s.displacement(tip, 'z'), *(s.acceleration(tip, axis) for axis in axes), s.energy()]
+def _model(s: Structure, tip: int, inputs: list) -> LQOModel:
+    outputs = [s.displacement(tip, 'z'), *(s.acceleration(tip, axis) for axis in 'xyz'), s.energy()]
     return s.model(inputs, outputs, s.modal_damping(0.02))
 
 
@@ -32,27 +36,50 @@ def _levels(s: Structure, tip: int, inputs: list) -> np.ndarray:
     return _model(s, tip, inputs).rms(HERTZ, [DENSITY] * len(inputs), Hz=True)
 
 
-def shock(t: float) -> list[float]:
-    return [0, 0, 5e5 * np.sin(np.pi * t / 0.011) * (t < 0.011)]
+def half_sine(t: float) -> float:
+    return np.sin(np.pi * t / 0.011) * (t < 0.011)
+
+
+def _with_modes(files: list[str]) -> tuple[Structure, float]:
+    s = Structure.from_files(*files, mesh_file=files[0].removesuffix('sti') + 'inp')
+    return s, seconds(lambda: s.frequencies(20))
 
 
 def _blade(element: str, cells: tuple[int, int, int] = (32, 14, 6)) -> Iterator[Row]:
+    """Each job gets a fresh structure, whose modes are its unit."""
     _, tip, files = _exported(element, cells)
-    s = Structure.from_files(*files, mesh_file=files[0].removesuffix('sti') + 'inp')
-    unit, name = seconds(lambda: s.frequencies(20)), f'{element}, {s.K.shape[0]:,} rows'
-
-    def reduced(axes: str) -> LQOModel:
-        fom = _model(s, tip, list(map(s.base, 'xyz')), axes)
-        return TLBTReductor(fom, 0.05, inputs=[shock]).reduce(max_error=1e-3)
-
-    yield ratio(f'{name}: `model` and `rms` / the modes', seconds(lambda: _levels(s, tip, list(map(s.base, 'xyz')))),
-                unit, 1)
-    yield ratio(f'{name}: TLBT for a half sine / the modes', seconds(lambda: reduced('xyz')), unit, 2)
-    yield ratio(f'{name}: the same without the accelerations', seconds(lambda: reduced('')), unit, 2)
-    yield memory(name, 2)
     warnings.filterwarnings('ignore', 'The mass matrix is singular')
-    yield ratio(f'{name}: `model` and `rms` for a force / the modes',
-                seconds(lambda: _levels(s, tip, [s.force(tip, 'z')])), unit, 1)
+
+    def timed(job: Callable[[Structure], object]) -> tuple[float, float]:
+        gc.collect()
+        s, unit = _with_modes(files)
+        return seconds(lambda: job(s)), unit
+
+    def bases(s: Structure) -> list:
+        return list(map(s.base, 'xyz'))
+
+    def reduced(s: Structure, inputs: list, load: Callable) -> LQOModel:
+        return TLBTReductor(_model(s, tip, inputs), 0.05, inputs=[load]).reduce(max_error=1e-3)
+
+    name = f"{element}, {'with' if _pardiso.library() else 'without'} `[fast]`"
+    for what, job, limit in (
+            ('`model` and `rms`', lambda s: _levels(s, tip, bases(s)), 1),
+            ('TLBT for a half sine', lambda s: reduced(s, bases(s), lambda t: [0, 0, 5e5 * half_sine(t)]), 2),
+            ('`model` and `rms` for a force', lambda s: _levels(s, tip, [s.force(tip, 'z')]), 1),
+            ('TLBT for a half sine of force', lambda s: reduced(s, [s.force(tip, 'z')], half_sine), 2)):
+        yield ratio(f'{name}: {what} / the modes', *np.median([timed(job) for _ in range(REPEATS)], axis=0), limit)
+        if 'TLBT' in what:
+            yield memory(f'{name}, up to here', 2)
+
+
+def blade_levels() -> Iterator[Row]:
+    """The figures are those of a separate computation, on the 20 modes and four block steps of K⁻¹M."""
+    s, _ = _with_modes(_exported('C3D20R', (32, 14, 6))[2])
+    last = np.eye(1, s.K.shape[0], s.K.shape[0] - 1)[0]
+    fom = s.model([s.base('z')], [s.displacement(last), s.acceleration(last), s.energy()], s.modal_damping(0.02))
+    levels = fom.random_resp(HERTZ, DENSITY, Hz=True)[2], *fom.rms(HERTZ, DENSITY, Hz=True)[:2]
+    for what, level, right in zip(('energy', 'displacement', 'acceleration'), levels, LEVELS, strict=True):
+        yield at_most(f'C3D20R, shaken along z: relative error of the {what}', abs(level / right - 1), 1e-4)
 
 
 def blade_c3d20r() -> Iterator[Row]:
@@ -84,4 +111,4 @@ def blade_104k() -> Iterator[Row]:
                    seconds(lambda: decks.run(f'{deck}*STEP\n*FREQUENCY\n20\n*END STEP\n')), 3)
 
 
-CASES = (blade_c3d20r, blade_c3d20, blade_c3d8i, blade_c3d10, blade_104k)
+CASES = (blade_c3d20r, blade_c3d20, blade_c3d8i, blade_c3d10, blade_levels, blade_104k)

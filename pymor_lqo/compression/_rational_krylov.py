@@ -28,6 +28,11 @@ class RationalKrylov(Galerkin):
         if not shifts.needs_start and shifts.first.imag:
             self._last_block = self._last_block[len(self._last_block) // 2:].copy()
 
+    @property
+    def _width(self) -> int:
+        """The number of solves in a step."""
+        return len(self._last_block)
+
     def _factorized(self, shift: complex) -> complex:
         """A shift near this one whose factors an earlier question has left, or else this one.
 
@@ -63,7 +68,7 @@ class RationalKrylov(Galerkin):
         while self._cycles < _FIRST_CYCLES and not self.invariant:
             self._cycle()
         if not self.invariant:
-            solves, cost = self._solves + len(self._last_block), self._solves_per_factorization()
+            solves, cost = self._solves + self._width, self._solves_per_factorization()
             self.shifts.update(KrylovState(solves, cost, self._ritz_values, weakness))
         while len(self) <= max(size - self.stride / 2, before) and not self.invariant:
             self._cycle()
@@ -71,7 +76,7 @@ class RationalKrylov(Galerkin):
     def _cycle(self) -> None:
         before, has_grown = len(self), False
         for i in range(len(self.shifts.values)):
-            self._solves += len(self._last_block)
+            self._solves += self._width
             has_grown |= self._step_with(i)
         self._cycles += 1
         self.stride = max(len(self) - before, 1)

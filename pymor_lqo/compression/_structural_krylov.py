@@ -33,6 +33,10 @@ class _Sequence:
     def __init__(self, halves: int) -> None:
         self._all = self._newest = np.zeros((halves, 0, 0))
 
+    @property
+    def width(self) -> int:
+        return self._newest.shape[2]
+
     def newest(self, size: int) -> np.ndarray:
         return _padded(self._newest, size)
 
@@ -57,6 +61,8 @@ def _padded(vectors: np.ndarray, size: int) -> np.ndarray:
 class StructuralKrylov(RationalKrylov):
     """An M-orthonormal basis of displacements. It has the responses to the forces of dampers of low rank."""
 
+    _sequence: _Sequence
+
     def __init__(self, system: System, structure: SecondOrder, shifts: Shifts) -> None:
         self.structure = structure
         self.K, self.D = structure.forms()
@@ -65,6 +71,10 @@ class StructuralKrylov(RationalKrylov):
         super().__init__(system, shifts, of_mass)
         # An input may displace, as a shaken support does.
         self._last_block.append(self.basis.extend(nonzero_vectors(self._displacements(system.B))))
+
+    @property
+    def _width(self) -> int:
+        return self._sequence.width
 
     def _displacements(self, states: VectorArray) -> VectorArray:
         return self.structure.halves(states)[0]
@@ -117,12 +127,12 @@ class ModalKrylov(StructuralKrylov):
         """The sequence need not find a mode that is exact. From any other, it has to find what that lacks."""
         shift = self._factorized(self.shifts.first)
         X = self._solve(shift, forces)
-        F, momenta = np.tile(forces.to_numpy(), len(X) // len(forces)), self.pencil.E.apply(X)
-        squares = -self.pencil.A.pairwise_apply2(X, X) / X.pairwise_inner(momenta)
+        F, coordinates = np.tile(forces.to_numpy(), len(X) // len(forces)), self.basis.absorb(X)
+        squares = np.sum(coordinates * (self.K.on(self.basis.U) @ coordinates), axis=0) / np.sum(coordinates**2, axis=0)
         # A shift far above a motion makes it look like a mode.
-        residuals = _sines(F, momenta.to_numpy()) * (1 + abs(shift) ** 2 / np.abs(squares))
+        residuals = _sines(F, self.pencil.E.apply(X).to_numpy()) * (1 + abs(shift) ** 2 / np.abs(squares))
         self.suits_dampers = bool(residuals.max() <= _MODAL_RESIDUAL)
-        self._sequence.extend(self.basis.absorb(X)[None, :, residuals <= LEFT_OVER], 0)
+        self._sequence.extend(coordinates[None, :, residuals <= LEFT_OVER], 0)
 
     def _solves_per_factorization(self) -> int:
         """Further shifts gain little here: the stiff modes carry their energy only briefly."""
@@ -133,9 +143,8 @@ class ModalKrylov(StructuralKrylov):
         if not newest.size:
             return False
         first = np.argmax(np.abs(newest).max(axis=1) > EPS)
-        self._last_block = self.basis.U[first:].lincomb(newest[first:])
-        X = self.basis.absorb(self._solve(shift, self.pencil.E.apply(self._last_block)))
-        return self._sequence.extend(X[None], len(self._last_block))
+        forces = self.pencil.E.apply(self.basis.U[first:].lincomb(newest[first:]))
+        return self._sequence.extend(self.basis.absorb(self._solve(shift, forces))[None], self._width)
 
 
 def _sines(X: np.ndarray, Y: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sps
 
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._factorization import EquilibratedFactors
+from pymor_lqo.linalg.full._factorization import EquilibratedFactors, Factorizer
 from pymor_lqo.linalg.full._lu import ConjugateGradients
 from pymor_lqo.linalg.full._scaling import typical_square
 from pymor_lqo.structures._numbering import held_rows
@@ -23,8 +23,9 @@ _REGULAR_RESIDUAL = 1e-5  # Trade-off: this relative residual for a random right
 
 
 class InverseMass:
-    def __init__(self, M: Matrix, K: Matrix) -> None:
+    def __init__(self, M: Matrix, K: Matrix, factorizer: Factorizer | None = None) -> None:
         self._M, self._K, self._shift = M, K, _MASSLESS_SHIFT * (typical_square(M, K) or 1.0)
+        self._factorizer = factorizer
 
     def __reduce__(self) -> tuple[type, tuple[Matrix, Matrix]]:
         return InverseMass, (self._M, self._K)
@@ -39,7 +40,7 @@ class InverseMass:
     @cached_property
     def _factors(self) -> EquilibratedFactors:
         """With S = K + σM, the matrix σ S⁻¹ M keeps what has a mass, and S⁻¹ K keeps what has none."""
-        return EquilibratedFactors(sps.csc_array(self._K + self._shift * self._M))
+        return EquilibratedFactors(sps.csc_array(self._K + self._shift * self._M), self._factorizer)
 
     def massless(self, E: np.ndarray) -> np.ndarray:
         """Return the displacements of the motions without mass under the forces E, or zeros if they are negligible."""

@@ -86,8 +86,8 @@ class Structure:
         if not self.M.diagonal().any():
             raise ValueError('M is zero, so the structure has no dynamics. Check that its materials have a density.')
         self._size = n = self.K.shape[0]
-        self._space, self._inverse_mass = NumpyVectorSpace(2 * n), InverseMass(self.M, self.K)
-        self._stiffness = Stiffness(self.M, self.K)
+        self._space, self._stiffness = NumpyVectorSpace(2 * n), Stiffness(self.M, self.K)
+        self._inverse_mass = InverseMass(self.M, self.K, self._stiffness.factorizer)
         self._numbering = dofs if dofs is None or isinstance(dofs, Numbering) else Numbering.parse(dofs, n)
         self._modes: Latest[int, Modes] = Latest()
 

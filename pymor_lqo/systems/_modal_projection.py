@@ -14,7 +14,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_lqo.core._arithmetic import EPS, HALF_DIGITS
 from pymor_lqo.core._checks import dense, real_product, symmetric_part
 from pymor_lqo.core._threads import threads_for
-from pymor_lqo.linalg.full._projected import Form
+from pymor_lqo.linalg.full._projected import Form, Images
 from pymor_lqo.linalg.full._second_order_pencil import SecondOrder
 from pymor_lqo.linalg.small._graded import softest_last, uncoupling, without_noise
 from pymor_lqo.systems._massless_modes import with_least_inertia, without_added_inertia
@@ -35,6 +35,9 @@ class ModalProjection:
         self.system, self.structure, self._rate, self.K, self.D = system, structure, rate, K, D
         self._is_timed = is_timed
         self._outputs = ModalOutputProjection(system.outputs.without_accelerations, structure, K)
+        if sensors := system.outputs.accelerations:
+            self._sensed = Images(lambda X: sensors.rows @ X.to_numpy())
+            self._exerted = Images(lambda X: sensors.forces.T @ X.to_numpy())
 
     def modes(self, U: VectorArray) -> np.ndarray:
         return self.K.modes(U, self._rate**2)
@@ -63,7 +66,7 @@ class ModalProjection:
         if self._is_timed and self.structure.is_modal:
             small, shares = with_least_inertia(small, self._rate)
             X = X * shares
-        rows, forces = sensors.rows @ U.to_numpy() @ X, X.T @ (U.to_numpy().T @ sensors.forces)
+        rows, forces = self._sensed.on(U) @ X, (self._exerted.on(U) @ X).T
         direct = rows @ forces + sensors.direct
         # A base passes nothing on at once. What a force passes on cancels the stiff modes, and needs all of its digits.
         direct *= np.abs(direct) > HALF_DIGITS * np.outer(abs(sensors.rows).sum(axis=1), np.abs(sensors.motions).max(0))

@@ -71,6 +71,18 @@ class SmallSystem:
     def eigenbasis(self) -> Eigenbasis:
         return Eigenbasis(self.A)
 
+    def reach(self, sizes: np.ndarray, rate: float = 0.0) -> np.ndarray:
+        """How far an error moves each state, as a share of a response with these sizes that is no slower than `rate`.
+
+        An acceleration sees a stiff mode with the square of its frequency. But no force moves that mode as far as it
+        does a soft one. If errors did, the stiffest mode would let any acceleration pass for rounding.
+        """
+        if not self.is_modal or not sizes.any():
+            return np.ones(self.order)
+        omega = np.tile(self.A.diagonal(self.order // 2), 2)
+        rate = max(rate, spla.norm(omega * sizes, check_finite=False) / spla.norm(sizes, check_finite=False))
+        return np.minimum(rate / (np.linalg.norm(self.A, axis=1) + 1e-300), 1)
+
     def with_steady_states(self, inputs: int) -> 'SmallSystem':
         """Keep −A⁻¹B for the leading inputs in `steady`, where it stays right if spurious poles are mirrored later."""
         return replace(self, steady=-np.linalg.solve(self.A, self.B[:, :inputs])) if inputs else self

@@ -10,7 +10,7 @@ import scipy.linalg as spla
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
-from pymor_lqo.core._arithmetic import RANK_TOL, ROUNDOFF
+from pymor_lqo.core._arithmetic import HALF_DIGITS, RANK_TOL, ROUNDOFF
 
 _BLOCK_VECTORS = 32  # Trade-off: blocks of 32 vectors make matrix products efficient, and take little memory.
 _PAIR = 2  # Trade-off: products with the two parts of a complex solve are twice as fast one at a time.
@@ -104,7 +104,9 @@ class Basis:
         """
         for sweep in range(4):
             gram, overlap = X.inner(weighted), self._inner(weighted) if sweep else known
-            if sweep and np.abs(np.vstack([overlap, gram - np.eye(len(X))])).max() <= RANK_TOL:
+            if sweep and np.abs(gram - np.eye(len(X))).max() <= RANK_TOL and np.linalg.norm(overlap) <= HALF_DIGITS:
+                if np.abs(overlap).max(initial=0) > RANK_TOL:  # So small a change leaves the lengths as they are.
+                    X.axpy(-1.0, self.combined(overlap))
                 break
             lengths = np.sqrt(np.abs(gram.diagonal()))
             if len(self):

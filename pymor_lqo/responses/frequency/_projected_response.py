@@ -56,7 +56,8 @@ class ProjectedResponse:
     def _at(self, tones: HarmonicInputs) -> tuple[np.ndarray, ...]:
         X, outputs = steady_states(self.system, self.forces, tones), self.system.outputs
         harmonics, lengths = outputs.harmonics(X, tones.inputs), np.sqrt(np.sum(X.real**2 + X.imag**2, axis=0))
-        return harmonics, outputs.harmonic_terms(lengths, harmonics[0]), lengths
+        reach = self.system.reach(np.nan_to_num(np.abs(X) / (lengths + 1e-300)).max(axis=1), tones.w.max())
+        return harmonics, outputs.harmonic_terms(lengths, harmonics[0], reach), lengths
 
     def _pooled(self, sizes: np.ndarray) -> np.ndarray:
         return np.array([self.system.outputs.field_maxima(part) for part in sizes])

@@ -49,18 +49,22 @@ class ModalFlow:
         if not pieces:
             return Z
         if np.ptp(steps) <= self._rounding:
-            step = (nodes[-1] - nodes[0]) / pieces
-            factors, gains = _step_integrals(self._poles, np.array([step]), count)
+            step = np.array([(nodes[-1] - nodes[0]) / pieces])
+            gains = _step_gains(self._poles, step, factors := _step_factors(self._poles, step), count)
             weights = (gains[:, 0, None] * self._B.T).reshape(count * inputs, -1)
             Z[1:] = (powers.reshape(pieces * runs, -1) @ weights).reshape(pieces, runs, -1)
             diagonal_recurrence(Z, factors[None])
             return Z
         lengths, kind = np.unique(steps, return_inverse=True)
-        factors, gains = _step_integrals(self._poles, lengths, count)
-        Z[1:] = 0
-        for k in range(count):
-            forces = powers[:, :, k].reshape(pieces * runs, inputs) @ self._B.T
-            Z[1:] += gains[k, kind, None] * forces.reshape(pieces, runs, -1)
+        factors = _step_factors(self._poles, lengths)
+        Z[1:], driven = 0, np.flatnonzero(powers.any(axis=(1, 2, 3)))
+        used, places = np.unique(kind[driven], return_inverse=True)
+        if len(driven):
+            gains = _step_gains(self._poles, lengths[used], factors[used], count)
+            for chunk in chunks(len(driven), 16 * count * len(self._poles)):  # Smaller pieces stay in the cache.
+                forces = real_product(powers[driven[chunk]].reshape(-1, inputs), self._B.T)
+                Z[1 + driven[chunk]] = np.einsum('kpj,prkj->prj', gains[:, places[chunk]],
+                                                 forces.reshape(-1, runs, count, len(self._poles)))
         diagonal_recurrence(Z, factors[np.r_[0, kind], None])
         return Z
 
@@ -86,10 +90,15 @@ class UncoupledFlow(ModalFlow):
         return X.reshape(*Z.shape[:-1], 2 * k)
 
 
-def _step_integrals(poles: np.ndarray, lengths: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """e^{λh} by length h and pole λ, and for each k < `count` the gain h ∫ e^{λh(1 − θ)} θᵏ dθ over [0, 1]."""
+def _step_factors(poles: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """e^{λh} by length h and pole λ."""
     z = lengths[:, None] * poles
-    factors = np.exp(z - np.minimum(z.real + math.log(HUGE), 0))  # Subnormal numbers are slow.
+    return np.exp(z - np.minimum(z.real + math.log(HUGE), 0))  # Subnormal numbers are slow.
+
+
+def _step_gains(poles: np.ndarray, lengths: np.ndarray, factors: np.ndarray, count: int) -> np.ndarray:
+    """For each k < `count`, h ∫ e^{λh(1 − θ)} θᵏ dθ over [0, 1], from those factors."""
+    z = lengths[:, None] * poles
     is_small = np.abs(z) <= _SERIES_RADIUS
     gains, reciprocals = np.empty((count, *z.shape), z.dtype), 1 / np.where(is_small, 1, z)
     gains[0] = (factors - 1) * reciprocals
@@ -100,7 +109,7 @@ def _step_integrals(poles: np.ndarray, lengths: np.ndarray, count: int) -> tuple
         chosen = small[chunk]
         flat[:, chosen] = real_product(_series(count), _powers(z.flat[chosen]))
     gains *= lengths[:, None]
-    return factors, gains
+    return gains
 
 
 def _powers(z: np.ndarray) -> np.ndarray:

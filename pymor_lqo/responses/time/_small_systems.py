@@ -51,18 +51,10 @@ class SmallSimulation:
         return Run(Y, peaks, sizes, np.vstack(states).T, propagator.is_normal)
 
     def slopes(self, signal: Signal, run: Run) -> np.ndarray:
-        """Bound how much each output changes with the state.
-
-        An acceleration sees a stiff mode with the square of its frequency. But no force moves that mode as far as it
-        does a soft one, and so no error does. Else the stiffest mode would let any acceleration pass for rounding.
-        """
-        system, shares = self.system, np.ones(self.system.order)
-        if system.is_modal and run.sizes.any():
-            k, rates = system.order // 2, np.linalg.norm(system.A, axis=1)
-            forces = np.linalg.norm(run.sizes[:k] * rates[:k]) + np.linalg.norm(run.sizes[k:] * rates[:k])
-            shares = np.minimum(forces / np.linalg.norm(run.sizes) / (rates + 1e-300), 1)
-        inputs = np.abs(signal.values).max(axis=(0, 1)) if system.outputs.inputs else None
-        return system.outputs.slopes(run.sizes, inputs, run.peaks, shares)
+        """Bound how much each output changes with the state."""
+        outputs = self.system.outputs
+        inputs = np.abs(signal.values).max(axis=(0, 1)) if outputs.inputs else None
+        return outputs.slopes(run.sizes, inputs, run.peaks, self.system.reach(run.sizes))
 
     def drift(self, signal: Signal, run: Run) -> float:
         """A bound on how far rounding moves the state, if the flow is normal."""

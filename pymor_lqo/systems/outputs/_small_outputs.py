@@ -213,14 +213,15 @@ class SmallOutputs:
             products[outputs] = weighted.transpose(0, 2, 1) @ (self.rows[rows] @ right)
         return products
 
-    def harmonic_terms(self, lengths: np.ndarray, means: np.ndarray) -> np.ndarray:
+    def harmonic_terms(self, lengths: np.ndarray, means: np.ndarray, reach: np.ndarray) -> np.ndarray:
         """The sizes of the terms that add up to the linear and to the quadratic part of those `harmonics`.
 
         An error of the relative size ε in a state of these `lengths` changes each part by about ε times its terms.
+        In the linear part, each state counts with its `reach`.
         """
         n = self.order
         linear, quadratic = terms = np.zeros((2, len(self), len(lengths)))
-        linear += np.outer(np.linalg.norm(self.linear[:, :n], axis=1), lengths)
+        linear += np.outer(np.sqrt(self.linear[:, :n] ** 2 @ reach**2), lengths)
         for i, M in self.matrices.items():
             quadratic[i] = np.abs(M[:n, :n]).max() * lengths**2
         if self.squares:
@@ -237,13 +238,13 @@ class SmallOutputs:
         return np.array([means, np.sum((self.linear @ Z) ** 2, axis=1)])
 
     def slopes(self, sizes: np.ndarray, input_sizes: np.ndarray | None, peaks: np.ndarray,
-               shares: np.ndarray) -> np.ndarray:
+               reach: np.ndarray) -> np.ndarray:
         """Bound the gradient of each output in x, given the largest states, inputs and outputs.
 
-        In the linear terms, each state counts with one of the `shares`.
+        In the linear terms, each state counts with its `reach`.
         """
         n, sizes = self.order, self._stacked(sizes, input_sizes, 0)
-        slopes = np.sqrt(self.linear[:, :n] ** 2 @ shares**2)
+        slopes = np.sqrt(self.linear[:, :n] ** 2 @ reach**2)
         for i, M in self.matrices.items():
             slopes[i] += 2 * np.linalg.norm(np.abs(M[:n]) @ sizes)
         if self.squares:
