@@ -2,7 +2,6 @@
 
 import gc
 import shutil
-import warnings
 from collections.abc import Callable, Iterator
 
 import decks
@@ -15,7 +14,7 @@ from pymor_lqo import LQOModel, Structure, TLBTReductor
 from pymor_lqo.linalg.full import _pardiso
 
 HERTZ, DENSITY = engineering.SHAKER[0], 9806.65**2 * engineering.SHAKER[1]
-LEVELS = 11.12707, 0.269067, 316_317
+LEVELS = 0.269067, 316_317, 11.12707
 REPEATS = 3
 
 
@@ -48,7 +47,6 @@ def _with_modes(files: list[str]) -> tuple[Structure, float]:
 def _blade(element: str, cells: tuple[int, int, int] = (32, 14, 6)) -> Iterator[Row]:
     """Each job gets a fresh structure, whose modes are its unit."""
     _, tip, files = _exported(element, cells)
-    warnings.filterwarnings('ignore', 'The mass matrix is singular')
 
     def timed(job: Callable[[Structure], object]) -> tuple[float, float]:
         gc.collect()
@@ -77,8 +75,8 @@ def blade_levels() -> Iterator[Row]:
     s, _ = _with_modes(_exported('C3D20R', (32, 14, 6))[2])
     last = np.eye(1, s.K.shape[0], s.K.shape[0] - 1)[0]
     fom = s.model([s.base('z')], [s.displacement(last), s.acceleration(last), s.energy()], s.modal_damping(0.02))
-    levels = fom.random_resp(HERTZ, DENSITY, Hz=True)[2], *fom.rms(HERTZ, DENSITY, Hz=True)[:2]
-    for what, level, right in zip(('energy', 'displacement', 'acceleration'), levels, LEVELS, strict=True):
+    levels = fom.rms(HERTZ, DENSITY, Hz=True)
+    for what, level, right in zip(('displacement', 'acceleration', 'energy'), levels, LEVELS, strict=True):
         yield at_most(f'C3D20R, shaken along z: relative error of the {what}', abs(level / right - 1), 1e-4)
 
 

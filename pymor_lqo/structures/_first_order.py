@@ -55,19 +55,20 @@ def model_of(structure: Stiffness, inverse_mass: InverseMass, inputs: Sequence[I
     is_large = 2 * n > (SMALL_ORDER if sensors.rows.nnz else DENSE_ORDER)
     matrices = _matrices(structure, damping) if is_large else None
     is_shaken = not any(item.vectors[0].any() for item in inputs)
-    if sensors.rows.nnz and not (is_shaken and matrices and matrices.is_modal):
-        names = {i: item.name for i, item in linear.items() if item.vectors[2].any()}
-        massless = _massless_parts(sensors, names, inverse_mass, structure.K, damping)
-    else:
-        massless = 0 * sensors.rows
+    names = {i: item.name for i, item in linear.items() if item.vectors[2].any()}
+    massless: Callable[[], Matrix] = cache(partial(_massless_parts, sensors, names, inverse_mass, structure.K, damping))
+    # A projection in the modes has the whole acceleration. Only C lacks a part, and finding it takes a factorization.
+    is_whole = matrices is not None and matrices.is_modal and (is_shaken or 2 * n > DENSE_ORDER)
+    rows = sensors.rows if is_whole or not sensors.rows.nnz else sensors.rows - massless()
     B = NumpyMatrixOperator(np.vstack([0 * sensors.forces, sensors.forces]))
-    C, D = _linear_outputs(sensors, structure.K, inverse_mass, damping, is_deferred=matrices is not None)
+    C, D = _linear_outputs(sensors, structure.K, inverse_mass, damping, matrices is not None,
+                           None if is_shaken else massless)
     C = affine_operator([(1.0, C), *of_dampers]) if of_dampers else C
     A, mass = _state_operator(structure.K, damping, matrices), [[sps.eye(n), None], [None, structure.M]]
     if matrices is None:
         E = NumpyMatrixOperator(from_blocks(mass))
     else:
-        accelerations = sensors._replace(rows=sensors.rows - massless) if sensors.rows.nnz else None
+        accelerations = sensors._replace(rows=rows) if sensors.rows.nnz else None
         known = StructuralModel(matrices, accelerations, is_shaken, (A, B, C, D))
         E = DeferredMatrixOperator((2 * n, 2 * n), partial(from_blocks, mass), origin=known)
     return LQOModel(LTIModel(A, B, C, D, E), concatenated(forms))
@@ -142,8 +143,8 @@ def _massless_parts(sensors: Accelerations, names: dict[int, str], inverse_mass:
 
 
 def _linear_outputs(sensors: Accelerations, K: Matrix, inverse_mass: InverseMass, damping: Damping,
-                    is_deferred: bool) -> tuple[Operator, Operator | None]:
-    """Return C and D. With M c = e, the acceleration eᵀ q'' is cᵀ (f − D q' − K q)."""
+                    is_deferred: bool, warns: Callable[[], object] | None) -> tuple[Operator, Operator | None]:
+    """Return C and D. With M c = e, the acceleration eᵀ q'' is cᵀ (f − D q' − K q). `warns` tells what that lacks."""
     if not sensors.rows.nnz:
         return NumpyMatrixOperator(sensors.others), None
     used = np.flatnonzero(np.diff(sensors.rows.indptr))
@@ -151,6 +152,8 @@ def _linear_outputs(sensors: Accelerations, K: Matrix, inverse_mass: InverseMass
     solved: Callable[[], np.ndarray] = cache(partial(inverse_mass.solve, sensors.rows[used].toarray().T))
 
     def make_C() -> Operator:
+        if warns:
+            warns()
         c = solved()
         terms = [(factor, np.vstack([0 * c, -X.T @ c - right @ (left.T @ c)])) for factor, (X, left, right) in damping]
         terms = [(1.0, np.vstack([-K @ c, 0 * c])), *((factor, X) for factor, X in terms if X.any())]
