@@ -13,7 +13,7 @@ import numpy as np
 
 from pymor_lqo.compression._question import Accuracy, Answer, Question, SpectralContent
 from pymor_lqo.compression._shifts import Weakness
-from pymor_lqo.compression._subspaces import Projections, Subspace, krylov_subspace
+from pymor_lqo.compression._subspaces import COARSE_DIVISOR, Projections, Subspace, krylov_subspace
 from pymor_lqo.core._arithmetic import CANCELLED
 from pymor_lqo.core._intervals import ALL_TIME
 from pymor_lqo.core._limits import BASIS_VECTORS, FACTOR_ENTRIES
@@ -101,12 +101,23 @@ class Compression(Generic[Answer]):
     def _size(self) -> int:
         return (self._history[-1].size or 0) if self._history else 0
 
-    def refine(self, goal: float, budget: Budget = UNLIMITED) -> Compressed[Answer]:
-        """Grow until the error is at most `goal`, or until that is hopeless."""
+    @property
+    def is_steady(self) -> bool:
+        """Whether the error has lately halved over the vectors that a coarse projection lacks.
+
+        All later differences then add up to less than the latest, so that the estimate is a bound.
+        """
+        if len(self._history) < 2 or not math.isfinite(earlier := self._history[-2].error):
+            return False
+        gaps = COARSE_DIVISOR * (1 - (self._history[-2].size or 0) / self._size)
+        return bool(self._error <= earlier / 2**gaps)
+
+    def refine(self, goal: float, budget: Budget = UNLIMITED, enough: float = 0.0) -> Compressed[Answer]:
+        """Grow until the error is at most `goal`, or `enough` if it `is_steady`, or until that is hopeless."""
         goal, before = max(goal, CANCELLED), self._size
         limit = min(budget.limit, BASIS_VECTORS, FACTOR_ENTRIES // self._system.order)
         with progress('Compression', 'vectors') as bar:
-            while (stop := self._stop(goal, budget._replace(limit=limit))) is None:
+            while (stop := self._stop(goal, budget._replace(limit=limit), enough)) is None:
                 try:
                     self._grow(self._next_size(goal, limit), goal)
                 except IndefiniteProductError:  # What looked like an energy is none.
@@ -117,8 +128,8 @@ class Compression(Generic[Answer]):
             logger.info(f'Compressed {self._system.order} states to {self._size}, estimated error {self._error:.1e}')
         return Compressed(self._answer, Accuracy(self._error, self._size, stop is Stop.ROUNDING), stop)
 
-    def _stop(self, goal: float, budget: Budget) -> Stop | None:
-        if self._end is not None or self._error <= goal:
+    def _stop(self, goal: float, budget: Budget, enough: float) -> Stop | None:
+        if self._end is not None or self._error <= goal or self._error <= enough and self.is_steady:
             return self._end or Stop.ACCURATE
         at_half_size = [earlier for earlier, size, _ in self._history if 2 * (size or 0) <= self._size]
         if self._error <= budget.plateau and any(_STAGNATION_RATIO * earlier < self._error for earlier in at_half_size):

@@ -146,26 +146,33 @@ class AdaptiveShifts(Shifts):
     def update(self, state: KrylovState) -> None:
         # Each further shift gains less. A steady response needs all modes of its band anyway, and gains half as much.
         cost = state.cost * len(self.values) * (1 if self._rate else 2)
-        spent, least = state.solves - self._solves_at_last_shift, _LEAST_SOLVES_PER_SHIFT * len(self.values)
-        if state.solves < least or len(self.values) == _MOST_SHIFTS:
+        spent = state.solves - self._solves_at_last_shift
+        is_early = _COMPLEX_COST_RATIO * spent < cost or state.solves < _LEAST_SOLVES_PER_SHIFT * len(self.values)
+        if is_early or len(self.values) == _MOST_SHIFTS:
             return
-        if (transient := state.weakness.transient) > self._highest:
-            # The error lasts as long as the fastest motion that the basis has, so the true transient is briefer still.
-            is_served = any(not known.imag and transient < _REAL_SHIFT_SPACING * known.real for known in self.values)
-            if not is_served and spent >= cost / _COMPLEX_COST_RATIO:
-                self.values.append(_REAL_SHIFT_SPACING / 2 * transient)
-                self._solves_at_last_shift = state.solves
-            return
-        if spent < cost or (frequency := state.weakness.frequency()) is None:
-            return
+        shift: complex | None = None
+        if state.weakness.transient > self._highest:
+            shift = self._for_transient(state.weakness.transient)
+        elif spent >= cost and (frequency := state.weakness.frequency()) is not None:
+            # Beyond the spectrum of a load, the modes of a solid are too many and too damped to be found one by one.
+            is_beyond = self._has_slow and self._rate and _SAME_SHIFT_RATIO * frequency >= self._highest
+            shift = self._for_transient(frequency) if is_beyond else self._for_waves(frequency, cost)
+        if shift is not None:
+            self.values.append(shift)
+            self._solves_at_last_shift = state.solves
+
+    def _for_transient(self, rate: float) -> float | None:
+        """An error lasts as long as the fastest motion that the basis has, so the true transient is briefer still."""
+        is_served = any(not known.imag and rate < _REAL_SHIFT_SPACING * known.real for known in self.values)
+        return None if is_served else _REAL_SHIFT_SPACING / 2 * rate
+
+    def _for_waves(self, frequency: float, cost: int) -> complex | None:
         shift = self._at(frequency)
         # The modes below a shift are few, and it finds them soon. Those above it have no end.
         ratios = [abs(known) / abs(shift) for known in self.values] if self._rate and cost else []
         is_served = any(1 < ratio < _FREQUENCY_RATIO_PER_SHIFT for ratio in ratios)
         is_served = is_served or self._has_slow and not shift.imag
-        if not is_served and not any(are_near(shift, known) for known in self.values):
-            self.values.append(shift)
-            self._solves_at_last_shift = state.solves
+        return None if is_served or any(are_near(shift, known) for known in self.values) else shift
 
 
 def shifts_for(system: System, content: SpectralContent) -> Shifts:

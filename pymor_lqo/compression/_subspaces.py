@@ -26,7 +26,7 @@ from pymor_lqo.systems._system import System
 from pymor_lqo.systems.outputs._output_projection import OutputProjection
 
 # Trade-off: the coarse projection lacks the last seventh of the vectors. Less would hide slow convergence.
-_COARSE_DIVISOR = 7
+COARSE_DIVISOR = 7
 # Trade-off: it lacks four vectors at least. In a symmetric part, rounding brings in low modes that no load excites, and
 # two or three vectors in a row may go to those and change nothing.
 _LEAST_LEFT_OUT = 4
@@ -76,7 +76,7 @@ def krylov_subspace(system: System, content: SpectralContent) -> Subspace:
 
 def _coarse_size(size: int, stride: int, invariant: bool) -> int:
     """How many vectors to compare with. Leaving out fewer than `stride` could leave an input or a shift untouched."""
-    return 0 if invariant else max(size - max(stride, _LEAST_LEFT_OUT, size // _COARSE_DIVISOR), 0)
+    return 0 if invariant else max(size - max(stride, _LEAST_LEFT_OUT, size // COARSE_DIVISOR), 0)
 
 
 class GalerkinSubspace(Subspace):

@@ -52,21 +52,21 @@ def accepted(compression: Compression[DenseGramians], task: Task[Result], budget
     """Run a task on ever better projections, and return its result on the first that is accurate enough for it."""
     cheap = min(_CHEAP_BASIS_ENTRIES // compression.order, VECTORS_BEFORE_FORECAST // 2, budget.patience, budget.limit)
     compression.refine(AMPLE_ACCURACY, Budget(cheap, cheap))
-    goal, tried = FIRST_ACCURACY, None
+    goal, enough, tried = FIRST_ACCURACY, 0.0, None
     # The norms of a small model get the digits that dense matrices would give them. A peak is not found that closely.
     is_small_norm = compression.order <= DENSE_FALLBACK and not compression.question.measures_peaks
     ceiling = AMPLE_ACCURACY if is_small_norm else 1.0
     while True:
-        compressed = compression.refine(goal, budget)
+        compressed = compression.refine(goal, budget, enough)
         if (gramians := compressed.within(ERROR_TOLERANCE)) is None:
             is_lost = compressed.stop is Stop.ROUNDING and not may_be_dense
             raise LostInRoundingError if is_lost else NotAcceptedError(compressed.accuracy)
         if gramians is not tried:
             result, error = task(gramians)
             tried, error = gramians, min(error, 1.0)
-        # The compression moves the error by no more than its own. Half of the tolerance is left for its estimate.
-        wanted = max(min(ERROR_TOLERANCE / 2 * error, ceiling), CANCELLED)
-        if compressed.within(wanted) or compressed.is_complete:
+        # The compression moves the error by no more than its own. A doubtful estimate gets half the tolerance.
+        wanted, enough = (max(min(share * ERROR_TOLERANCE * error, ceiling), CANCELLED) for share in (0.5, 1))
+        if compressed.within(enough if compression.is_steady else wanted) or compressed.is_complete:
             # A projection mixes states of unlike size, and so rounds where dense matrices would not.
             if may_be_dense and not gramians.rounds_in_data and (
                     gramians.without_data_noise().own_uncertainty(AMPLE_ACCURACY)

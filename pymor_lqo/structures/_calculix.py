@@ -144,7 +144,7 @@ class CalculixExport:
             if 0 < np.count_nonzero(self._nodes == node) < 3 and np.any(self._directions == 3):
                 causes.append(f'the point mass on node {node}, if its support is oblique. Hold it by a stiff spring')
         is_linear = np.isin(self._nodes, deck.nodes_of(_LINEAR)) & ~np.isin(self._nodes, masses)
-        if not len(deck.nodes_of('SPRING.*')) and (
+        if is_linear.any() and not len(deck.nodes_of('SPRING.*')) and (
                 forces[is_linear & strained_rows(K, r)].sum() > _MASS_SHARE_AT_SUPPORTS * forces.sum()):
             causes.append('linear elements at the supports, up to a third of theirs, and these are most of the part. '
                           'Use quadratic elements, or more layers')

@@ -12,7 +12,7 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._arithmetic import EPS, HALF_DIGITS
-from pymor_lqo.core._checks import dense, real_product, symmetric_part
+from pymor_lqo.core._checks import Matrix, dense, real_product, symmetric_part
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full._projected import Form, Images
 from pymor_lqo.linalg.full._second_order_pencil import SecondOrder
@@ -35,9 +35,9 @@ class ModalProjection:
         self.system, self.structure, self._rate, self.K, self.D = system, structure, rate, K, D
         self._is_timed = is_timed
         self._outputs = ModalOutputProjection(system.outputs.without_accelerations, structure, K)
+        self._dampers = [_images(factor.T) for factor in structure.dampers or ()]
         if sensors := system.outputs.accelerations:
-            self._sensed = Images(lambda X: sensors.rows @ X.to_numpy())
-            self._exerted = Images(lambda X: sensors.forces.T @ X.to_numpy())
+            self._sensed, self._exerted = _images(sensors.rows), _images(sensors.forces.T)
 
     def modes(self, U: VectorArray) -> np.ndarray:
         return self.K.modes(U, self._rate**2)
@@ -49,8 +49,8 @@ class ModalProjection:
         K, K_noise = self.K.on_modes(U, X, np.full(k, self._rate**2))
         D, D_noise = self.D.on_modes(U, X, np.full(k, self._rate))
         if self.structure.dampers is not None:
-            left, right = (X.T @ (U.to_numpy().T @ factor) for factor in self.structure.dampers)
-            D = D + left @ right.T
+            left, right = (factor.on(U) @ X for factor in self._dampers)
+            D = D + left.T @ right
         omega = np.sqrt(np.abs(K.diagonal()) + K_noise + self._rate**2 + 1e-300)
         A = np.block([[zero, np.diag(omega)], [-symmetric_part(K) / omega, -D]])
         A_noise = np.block([[zero, zero], [np.diag(K_noise / omega), np.diag(D_noise)]])
@@ -92,6 +92,10 @@ class ModalProjection:
             return structure.joined(momenta, _spanned(U, X @ W[k:]), -1)
 
         return self.system.lift(states, tests, lambda F: self._forces(U, X, omega, F))
+
+
+def _images(rows: Matrix) -> Images:
+    return Images(lambda X: rows @ X.to_numpy())
 
 
 def _inner(U: VectorArray, F: VectorArray) -> np.ndarray:

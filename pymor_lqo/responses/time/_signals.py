@@ -90,7 +90,7 @@ class Signal:
     def with_times(self, times: np.ndarray) -> 'Signal':
         """The same input, with these output times."""
         edges = np.union1d(self.edges, times)
-        return Signal(edges, _cut(self.edges, self.powers, edges), np.searchsorted(edges, times), self.at(times))
+        return _signal(edges, _cut(self.edges, self.powers, edges), times, self.at(times))
 
     def until(self, times: np.ndarray) -> 'Signal':
         """The same input with these output times, and no further than the last of them."""
@@ -103,6 +103,19 @@ class Signal:
         _, values, directions = np.linalg.svd(np.linalg.qr(rows * sizes, mode='r'), full_matrices=False)
         directions = directions[values > 1e-14 * values.max(initial=0)].T
         return replace(self, powers=self.powers @ (sizes[:, None] * directions)), directions / sizes[:, None]
+
+
+def _signal(edges: np.ndarray, powers: np.ndarray, times: np.ndarray, values: np.ndarray) -> Signal:
+    """Where the input does not jump, give it the value that has driven the state, to the last digit.
+
+    A direct term may all but cancel the term with the state, as in an acceleration under a force. It would magnify the
+    misfit of the polynomials.
+    """
+    marks = np.searchsorted(edges, times)
+    if len(powers):
+        ends = np.where(marks[:, None, None] > 0, powers.sum(axis=2)[marks - 1], values)
+        values = np.where(np.abs(ends - values) <= TOLERANCE * np.abs(powers[:, :, 0]).max(axis=0), ends, values)
+    return Signal(edges, powers, marks, values)
 
 
 def _with_origin(times: np.ndarray) -> np.ndarray:
@@ -134,7 +147,7 @@ def from_input(times: np.ndarray, u: Input) -> Signal:
     starts, coefficients = starts[np.r_[True, ~goes_on]], coefficients[np.r_[True, ~goes_on]]
     edges = np.union1d(grid, starts)
     powers = _cut(np.r_[starts, edges[-1]], (_TO_POWERS @ coefficients)[:, None], edges)
-    return Signal(edges, powers, np.searchsorted(edges, times), values[:, None])
+    return _signal(edges, powers, times, values[:, None])
 
 
 def _cut(edges: np.ndarray, powers: np.ndarray, finer: np.ndarray) -> np.ndarray:
