@@ -15,6 +15,7 @@ from pymor.operators.numpy import NumpyMatrixOperator
 
 import pymor_lqo as lqo
 from pymor_lqo.structures import _first_order
+from pymor_lqo.systems import _workspace
 
 CELLS, TIMES, HERTZ = (16, 2, 2), np.linspace(0, 0.02, 81), np.linspace(20, 1500, 12)
 
@@ -25,7 +26,8 @@ def smooth(t):
 
 def made(mass, load, damping, monkeypatch, as_given):
     """The model of a bar, whose size counts as large or not."""
-    monkeypatch.setattr(_first_order, 'DENSE_ORDER', 0 if as_given else 10**9)
+    monkeypatch.setattr(_first_order, 'SMALL_ORDER', 0 if as_given else 10**9)
+    monkeypatch.setattr(_workspace, 'DENSE_ORDER', 0)
     M, _, K, _ = engineering.cantilever(CELLS)
     M = engineering.underintegrated_cantilever(CELLS)[0] if mass == 'singular' else M
     tip = K.shape[0] // 3

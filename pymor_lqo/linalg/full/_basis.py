@@ -81,11 +81,15 @@ class Basis:
         return added
 
     def absorb(self, X: VectorArray) -> np.ndarray:
-        """Extend by one block, and return its coordinates."""
-        weighted = self._weighted(X)
-        known = self._inner(weighted)
-        added = self._appended(self._orthonormalized(X.copy(), weighted, known, ROUNDOFF))
-        return np.vstack([known, added.inner(weighted)])
+        """Extend by X, and return its coordinates."""
+        coordinates, done = np.zeros((len(self) + len(X), len(X))), 0
+        for given in blocks_of(X):
+            weighted = self._weighted(given)
+            known = self._inner(weighted)
+            added = self._appended(self._orthonormalized(given.copy(), weighted, known, ROUNDOFF))
+            coordinates[:len(self), done:done + len(given)] = np.vstack([known, added.inner(weighted)])
+            done += len(given)
+        return coordinates[:len(self)]
 
     def _appended(self, block: VectorArray) -> VectorArray:
         block = block[:self._dimension - len(self)]
