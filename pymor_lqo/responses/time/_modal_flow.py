@@ -51,8 +51,8 @@ class ModalFlow:
         if np.ptp(steps) <= self._rounding:
             step = np.array([(nodes[-1] - nodes[0]) / pieces])
             gains = _step_gains(self._poles, step, factors := _step_factors(self._poles, step), count)
-            weights = (gains[:, 0, None] * self._B.T).reshape(count * inputs, -1)
-            Z[1:] = (powers.reshape(pieces * runs, -1) @ weights).reshape(pieces, runs, -1)
+            weights = (gains[:, 0, None] * self._B.T).reshape(count * inputs, len(self._poles))
+            Z[1:] = (powers.reshape(pieces * runs, count * inputs) @ weights).reshape(pieces, runs, -1)
             diagonal_recurrence(Z, factors[None])
             return Z
         lengths, kind = np.unique(steps, return_inverse=True)
