@@ -15,7 +15,6 @@ from pymor_lqo.linalg.full import _pardiso
 
 HERTZ, DENSITY = engineering.SHAKER[0], 9806.65**2 * engineering.SHAKER[1]
 LEVELS = 0.269067, 316_317, 11.12707
-REPEATS = 3
 
 
 def _exported(element: str, cells: tuple[int, int, int]) -> tuple[str, int, list[str]]:
@@ -59,13 +58,13 @@ def _blade(element: str, cells: tuple[int, int, int] = (32, 14, 6)) -> Iterator[
     def reduced(s: Structure, inputs: list, load: Callable) -> LQOModel:
         return TLBTReductor(_model(s, tip, inputs), 0.05, inputs=[load]).reduce(max_error=1e-3)
 
-    name = f"{element}, {'with' if _pardiso.library() else 'without'} `[fast]`"
+    name, repeats = (f'{element} with `[fast]`', 3) if _pardiso.library() else (element, 1)
     for what, job, limit in (
             ('`model` and `rms`', lambda s: _levels(s, tip, bases(s)), 1),
             ('TLBT for a half sine', lambda s: reduced(s, bases(s), lambda t: [0, 0, 5e5 * half_sine(t)]), 2),
             ('`model` and `rms` for a force', lambda s: _levels(s, tip, [s.force(tip, 'z')]), 1),
             ('TLBT for a half sine of force', lambda s: reduced(s, [s.force(tip, 'z')], half_sine), 2)):
-        yield ratio(f'{name}: {what} / the modes', *np.median([timed(job) for _ in range(REPEATS)], axis=0), limit)
+        yield ratio(f'{name}: {what} / the modes', *np.median([timed(job) for _ in range(repeats)], axis=0), limit)
         if 'TLBT' in what:
             yield memory(f'{name}, up to here', 2)
 
