@@ -16,9 +16,10 @@ def proportions(M: Matrix, K: Matrix, D: Matrix) -> tuple[float, float] | None:
 
     Whatever dissipates shows on the diagonal, which has all digits. A random product shows the rest.
     """
-    n, terms = K.shape[0], np.abs(D.diagonal())
+    n = K.shape[0]
     x = np.random.default_rng(0).standard_normal(n)
     rows = np.column_stack([np.r_[X.diagonal(), X @ x] for X in (M, K, D)])
+    terms = np.abs(rows[:n, 2])
     rows /= np.tile(np.where(terms > 0, terms, 1), 2)[:, None]
     lengths = np.linalg.norm(rows[:, :2], axis=0) + 1e-300
     for used in [1], [0], [0, 1]:
