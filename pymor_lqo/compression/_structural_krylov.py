@@ -165,7 +165,7 @@ class DisplacementKrylov(StructuralKrylov):
         self._rate = abs(shifts.first) or math.sqrt(structure.typical_square)  # It weighs displacements as velocities.
         self._sequence, (q, v) = _Sequence(2), structure.halves(self._starts)
         starts = np.array([self._rate * self.basis.coordinates(q), self.basis.coordinates(v)])
-        self._sequence.extend(starts, len(system.B))
+        self._sequence.extend(starts, len(Basis(system.B.space, capacity=len(system.B)).extend(system.B)))
         if structure.dampers is not None:
             self.basis.extend(self._solve(shifts.first, NumpyVectorSpace.from_numpy(structure.dampers[0])))
 

@@ -196,3 +196,12 @@ def test_a_sweep_of_a_free_structure_leaves_no_more_work_for_its_level():
     (right, fresh), (found, later) = spent
     assert found == pytest.approx(right, rel=1e-5)
     assert later.factorizations <= fresh.factorizations + 1 and later.vectors <= 1.5 * fresh.vectors
+
+
+@pytest.mark.slow
+def test_a_burst_in_a_room_takes_few_solves():
+    """The vector of an initial state that is zero must not start a sequence of its own."""
+    fom = LQOModel.from_matrices(**engineering.with_mean_square(*engineering.room(), False))
+    with counted() as work:
+        fom.simulate(np.linspace(0, 0.06, 2001), engineering.burst(150))
+    assert work.solves <= 72
