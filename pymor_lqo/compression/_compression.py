@@ -105,7 +105,7 @@ class Compression(Generic[Answer]):
     def is_steady(self) -> bool:
         """Whether the error has lately halved over the vectors that a coarse projection lacks.
 
-        All later differences then add up to less than the latest, so that the estimate is a bound.
+        If that goes on, all later differences add up to less than the latest, so the estimate needs no margin.
         """
         if len(self._history) < 2 or not math.isfinite(earlier := self._history[-2].error):
             return False
