@@ -14,12 +14,13 @@ from pymor_lqo.linalg.full._basis import Basis, nonzero_vectors
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.linalg.full._second_order_pencil import SecondOrder
+from pymor_lqo.linalg.small._poles import oscillator_poles
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
 
 # Trade-off: on plates and rooms, a factorization costs one Krylov step for each 8 entries in a row of its factors.
 _ROW_ENTRIES_PER_STEP = 8
-# Arithmetic: a damper whose force is that of a mode up to this share couples the others by about its square.
+# Trade-off: a damper's force counts as that of a mode within this share. The rest acts in step with the damping ratio.
 _MODAL_RESIDUAL = 1e-4
 
 
@@ -93,8 +94,7 @@ class StructuralKrylov(RationalKrylov):
     def _ritz_values(self) -> np.ndarray:
         squares, X = np.linalg.eigh(self.K.on(self.basis.U))
         half = np.einsum('ij,ij->j', X, self.D.on(self.basis.U) @ X) / 2
-        fast = -half - np.sqrt(half**2 - squares + 0j)
-        return np.r_[fast, np.divide(squares, fast, out=0 * fast, where=fast != 0)]
+        return oscillator_poles(squares, half).ravel()
 
 
 class ModalKrylov(StructuralKrylov):

@@ -75,21 +75,24 @@ class Basis:
     def extend(self, X: VectorArray, tol: float = ROUNDOFF) -> VectorArray:
         """Add what is new in X, but for vectors that shrink below `tol` times their length. Return the new vectors."""
         added = X.space.empty()
-        for given in blocks_of(X):
-            weighted = self._weighted(given)
-            added.append(self._appended(self._orthonormalized(given.copy(), weighted, self._inner(weighted), tol)))
+        for block, _, _ in self._added_by_blocks(X, tol):
+            added.append(block)
         return added
 
     def absorb(self, X: VectorArray) -> np.ndarray:
         """Extend by X, and return its coordinates."""
         coordinates, done = np.zeros((len(self) + len(X), len(X))), 0
+        for added, weighted, known in self._added_by_blocks(X, ROUNDOFF):
+            coordinates[:len(self), done:done + len(weighted)] = np.vstack([known, added.inner(weighted)])
+            done += len(weighted)
+        return coordinates[:len(self)]
+
+    def _added_by_blocks(self, X: VectorArray, tol: float) -> Iterator[tuple[VectorArray, VectorArray, np.ndarray]]:
+        """Add each block, and yield its new vectors, the product times it, and its coordinates on the older ones."""
         for given in blocks_of(X):
             weighted = self._weighted(given)
             known = self._inner(weighted)
-            added = self._appended(self._orthonormalized(given.copy(), weighted, known, ROUNDOFF))
-            coordinates[:len(self), done:done + len(given)] = np.vstack([known, added.inner(weighted)])
-            done += len(given)
-        return coordinates[:len(self)]
+            yield self._appended(self._orthonormalized(given.copy(), weighted, known, tol)), weighted, known
 
     def _appended(self, block: VectorArray) -> VectorArray:
         block = block[:self._dimension - len(self)]

@@ -94,9 +94,13 @@ def sorted_schur(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return T, Z
 
 
-def mode_poles(A: np.ndarray) -> np.ndarray:
-    """The slower and the faster pole of each mode of a structure in its modes, as if nothing coupled them."""
-    k = len(A) // 2
-    squares, half = -A.diagonal(k) * A.diagonal(-k), -A.diagonal()[k:] / 2
+def oscillator_poles(squares: np.ndarray, half: np.ndarray) -> np.ndarray:
+    """The slower and the faster root of each s² + 2 · `half` · s + `squares`, without cancellation."""
     fast = -half - np.where(half < 0, -1, 1) * np.sqrt(half**2 - squares + 0j)
     return np.array([np.divide(squares, fast, out=0 * fast, where=fast != 0), fast])
+
+
+def mode_poles(A: np.ndarray) -> np.ndarray:
+    """Those of each mode of a structure in its modes, as if nothing coupled them."""
+    k = len(A) // 2
+    return oscillator_poles(-A.diagonal(k) * A.diagonal(-k), -A.diagonal()[k:] / 2)

@@ -113,7 +113,7 @@ def _step_gains(poles: np.ndarray, lengths: np.ndarray, factors: np.ndarray, cou
 
 
 def _powers(z: np.ndarray) -> np.ndarray:
-    """The first powers, one in each row. `numpy.vander` takes five times as long."""
+    """The first powers, one in each row. `numpy.vander` multiplies one entry at a time."""
     powers, known = np.ones((_SERIES_TERMS, len(z)), z.dtype), 1
     while known < _SERIES_TERMS:
         np.multiply(powers[:known], z, out=powers[known:2 * known])
