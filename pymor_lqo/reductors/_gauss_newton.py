@@ -22,7 +22,7 @@ from scipy.optimize import brentq, lsq_linear
 from pymor_lqo.core._runtime import progress
 from pymor_lqo.gramians._kernels import Response
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
-from pymor_lqo.linalg.small._integrals import gramian_factor, square_factor
+from pymor_lqo.linalg.small._integrals import Doubling, gramian_factor, square_factor
 from pymor_lqo.linalg.small._poles import is_stable, move_poles
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems.outputs._small_outputs import SmallOutputs
@@ -63,7 +63,7 @@ class Linearization:
         poles, length = np.linalg.eigvals(A), response.doubling.length
         alpha = max(poles.real.max(), 0) + 1 / length if math.isfinite(length) else 0.0
         for _ in range(2):  # The first change of coordinates may be ill-conditioned.
-            L = gramian_factor(A - alpha * np.eye(r), B, math.inf)
+            L = gramian_factor(Doubling(A - alpha * np.eye(r), math.inf), B)
             A, B = np.linalg.solve(L, A @ L), np.linalg.solve(L, B)
             if np.linalg.cond(L) < 1e3:
                 break

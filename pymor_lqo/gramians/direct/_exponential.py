@@ -72,7 +72,7 @@ def _propagate_vector(geometry: Geometry, matrix: Matrix, x: VectorArray, t: flo
             continue
         step = trial * parts / _STEP_DIVISIONS
         if sink is not None:
-            factor = gramian_factor(krylov.projected_matrix(), krylov.projected_start(), step)
+            factor = gramian_factor(Doubling(krylov.projected_matrix(), step), krylov.projected_start())
             vectors, values, _ = spla.svd(factor)
             sink(krylov.basis.U.lincomb((vectors * values)[:, values > 1e-8 * values[0]]))
         x, remaining = krylov.basis.U.lincomb(state), remaining - step

@@ -38,7 +38,7 @@ from pymor_lqo.gramians.direct._sylvester import PairedSylvesterSolver
 from pymor_lqo.gramians.direct._trajectory import Trajectory
 from pymor_lqo.linalg.full._basis import frobenius_norm, qr
 from pymor_lqo.linalg.small._flow import expm
-from pymor_lqo.linalg.small._integrals import gramian_factor
+from pymor_lqo.linalg.small._integrals import Doubling, gramian_factor
 from pymor_lqo.systems._small_system import SmallSystem
 
 # Trade-off: S(t₁) − S(t₂) cancels as a reduced pole nears the mirror image of a pole of A. This leaves five digits.
@@ -144,7 +144,7 @@ class DirectGramians(Gramians):
 
     def _solve_cross(self, rom: SmallSystem) -> Controllability:
         rom, Z = rom.in_schur_form()
-        L = gramian_factor(rom.A, rom.advanced(self.interval.t1).B, self.interval.length)
+        L = gramian_factor(Doubling(rom.A, self.interval.length), rom.advanced(self.interval.t1).B)
         R = regular(spla.rq(L, mode='r'))  # A triangular change keeps the poles on the diagonal.
         rom = rom.in_basis(R)
         S: dict[float, VectorArray] = {}
@@ -175,7 +175,7 @@ class DirectGramians(Gramians):
     def observability(self, rom: SmallSystem, P: Controllability) -> Observability:
         rom, system = P.rom, self._system
         sources = rom.outputs.sources(math.sqrt(2) * np.eye(rom.order))
-        R = gramian_factor(rom.A.T, expm(rom.A, self.interval.t1).T @ sources, self.interval.length).T
+        R = gramian_factor(Doubling(rom.A.T, self.interval.length), expm(rom.A, self.interval.t1).T @ sources).T
         R = regular(R)
         T, _ = spla.lapack.dtrtri(R)  # It changes to coordinates with Ŷ + 2Ẑ = I.
         F = system.outputs.cross_sources(P.V, rom.outputs).lincomb(T)

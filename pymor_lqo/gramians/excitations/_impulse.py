@@ -13,7 +13,7 @@ from pymor_lqo.gramians._interface import log_growth, padded
 from pymor_lqo.gramians._kernels import Response
 from pymor_lqo.gramians.excitations._excitation import Excitation
 from pymor_lqo.linalg.small._flow import expm
-from pymor_lqo.linalg.small._integrals import Doubling, GramianFactor, adjoint_integral
+from pymor_lqo.linalg.small._integrals import Doubling, GramianFactor, adjoint_integral, gramian_factor
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
 
@@ -73,7 +73,9 @@ class TimeAdjoint:
         self._delay = expm(A, t1) if t1 else None
 
     def factor(self, sources: np.ndarray) -> np.ndarray:
-        R = GramianFactor(self.doubling, padded(sources, len(self.doubling.A)), transpose=True).L[:len(sources)]
+        (n, count), B = sources.shape, padded(sources, len(self.doubling.A))
+        # The sources of an energy leave little rank to reveal, and pivoting would take most of the time.
+        R = (gramian_factor(self.doubling, B, True) if 2 * count > n else GramianFactor(self.doubling, B, True).L)[:n]
         return R if self._delay is None else self._delay.T @ R
 
     def integral(self, F: np.ndarray, rom: SmallSystem) -> np.ndarray:

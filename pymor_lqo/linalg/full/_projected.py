@@ -102,24 +102,27 @@ class StiffForm(Form):
 
     def __init__(self, matrix: Matrix, symmetric: bool = True, exact: Stiffness | None = None) -> None:
         super().__init__(_product_with(matrix, symmetric), symmetric)
-        self._shared = exact
-        self._matrix, self._sizes = matrix, form_of(sps.diags(np.abs(matrix.diagonal()), format='csr'))
+        self._shared, self._rows = exact, matrix.T if symmetric else matrix
+        self._sizes = form_of(sps.diags(np.abs(matrix.diagonal()), format='csr'))
 
     @cached_property
     def _exact(self) -> ExactProduct | Stiffness:
-        return self._shared or ExactProduct(self._matrix.T if self._symmetric else self._matrix)
+        return self._shared or ExactProduct(self._rows)
 
     def _on_modes(self, U: VectorArray, X: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         plain, sizes = self.on(U), self._sizes.on(U)
         form, noise = X.T @ plain @ X, EPS / 2 * np.einsum('ij,ij->j', X, sizes @ X)
         # A mode has the errors of all vectors that it is made of, also where it does not move their stiff parts.
         rounding = EPS * (sizes.diagonal() @ X**2 / 2 + np.einsum('ij,ij->j', np.abs(X), np.abs(plain) @ np.abs(X)))
-        soft = np.flatnonzero(rounding > _EXACT_PRODUCT_SHARE * (np.abs(form.diagonal()) + least))
-        for block in np.array_split(soft, len(soft) // 32 + 1) if len(soft) else ():
-            columns = X.T @ (U.to_numpy().T @ (self._exact @ (U.to_numpy() @ X[:, block])))
-            if self._symmetric:
-                form[block] = columns.T
-            form[:, block] = columns
+        allowed = _EXACT_PRODUCT_SHARE * (np.abs(form.diagonal()) + least)
+        for is_exact in False, True:  # Once such a mode is formed, only its own cancellation is left.
+            chosen = np.flatnonzero((rounding > allowed) & ((noise > allowed) == is_exact))
+            for block in np.array_split(chosen, len(chosen) // 32 + 1) if len(chosen) else ():
+                forces = (self._exact if is_exact else self._rows) @ (U.to_numpy() @ X[:, block])
+                columns = X.T @ (U.to_numpy().T @ forces)
+                if self._symmetric:
+                    form[block] = columns.T
+                form[:, block] = columns
         return form, noise
 
 

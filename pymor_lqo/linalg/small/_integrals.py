@@ -20,6 +20,7 @@ from pymor_lqo.linalg.small._flow import TAYLOR_TERMS, Flow, Frame, expm, halvin
 
 _POINTS, _WEIGHTS = legendre.leggauss(10)
 NODES, WEIGHTS = (_POINTS + 1) / 2, _WEIGHTS / 2
+_QR_BLOCK = 16  # Trade-off: for some hundred states, LAPACK is fastest with blocks of 16 reflections.
 
 
 class Companion(NamedTuple):
@@ -182,13 +183,14 @@ def _two_scale(inputs: int) -> np.ndarray:
     return np.kron(halves @ np.linalg.inv(root * legendre.legvander(_POINTS, degree)), np.eye(inputs))
 
 
-def gramian_factor(A: np.ndarray, B: np.ndarray, length: float) -> np.ndarray:
-    """A square, lower triangular factor of ∫ e^{At} B Bᵀ e^{Aᵀt} dt on [0, length], with no rank decision."""
-    doubling = Doubling(A, length)
-    L = square_factor(np.hstack([gauss_samples(doubling.A, doubling.h, doubling.frame.inward(B)), np.zeros_like(A)]))
+def gramian_factor(doubling: Doubling, B: np.ndarray, transpose: bool = False) -> np.ndarray:
+    """Return the L of `GramianFactor` as a square, lower triangular matrix, with no rank decision."""
+    A, frame = (doubling.A.T, doubling.frame.dual) if transpose else (doubling.A, doubling.frame)
+    R = square_factor(np.hstack([gauss_samples(A, doubling.h, frame.inward(B)), np.zeros_like(A)])).T
     for k in doubling.levels():
-        L = square_factor(np.hstack([L, doubling.flow[k] @ L]))
-    return L if doubling.frame.T is None else square_factor(doubling.frame.outward(L))
+        moved = spla.blas.dtrmm(1.0, R, doubling.flow[k] if transpose else doubling.flow[k].T)
+        R, *_ = spla.lapack.dtpqrt(0, min(len(A), _QR_BLOCK), R, moved)
+    return R.T if frame.T is None else square_factor(frame.outward(R.T))
 
 
 def adjoint_integral(doubling: Doubling, F: np.ndarray, Ar: np.ndarray) -> np.ndarray:
