@@ -64,7 +64,7 @@ def krylov_subspace(system: System, content: SpectralContent) -> Subspace:
         krylov = structural_krylov(loaded, structure, shifts)
         modes = ModalProjection(system, structure, content.rate, krylov.K, krylov.D, content.interval is not None)
         subspace = _StructuralSubspace(krylov, modes)
-        if content.interval and (sensors := system.outputs.accelerations):  # These make its first instant exact.
+        if sensors := system.outputs.accelerations:  # With these, a base passes nothing on to them at once.
             krylov.basis.extend(nonzero_vectors(structure.mass.source.from_numpy(sensors.motions)))
     if content.steady_inputs:
         try:

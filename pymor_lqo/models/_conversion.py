@@ -20,7 +20,6 @@ from pymor_lqo.systems._dense_form import densified
 from pymor_lqo.systems._given import initial_state, without_initial_state
 from pymor_lqo.systems._preparation import prepare
 from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._structural_system import StructuralModel
 from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.systems._weighting import Weighting
 from pymor_lqo.systems._workspace import Needs, Workspace, Workspaces
@@ -95,9 +94,9 @@ def _remains(parts: list[np.ndarray]) -> bool:
 @one_blas_thread()
 def checked_workspaces(lti: LTIModel, forms: Forms) -> Workspaces:
     """Make the workspaces of a new model. A singular E is eliminated at once, to refuse early what cannot be."""
-    A, E = lti.A, lti.E
-    if E.parametric or A.parametric or StructuralModel.of(lti) or has_regular_mass(E):
-        return Workspaces(lti, forms)
+    A, E, workspaces = lti.A, lti.E, Workspaces(lti, forms)
+    if E.parametric or A.parametric or workspaces.structural or has_regular_mass(E):
+        return workspaces
     workspaces = checked = Workspaces(lti, forms, own_rate=1 / (lti.T or np.inf))
     if E not in _checked or _checked[E]() is not A:
         if workspaces.parameters:  # Then only the pencil can be checked.

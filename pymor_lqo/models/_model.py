@@ -49,7 +49,7 @@ from pymor_lqo.responses.time._discrete import DiscreteModel
 from pymor_lqo.responses.time._inputs import InputLike
 from pymor_lqo.systems._all_poles import poles_of
 from pymor_lqo.systems._given import initial_state, without_initial_state
-from pymor_lqo.systems._workspace import Needs
+from pymor_lqo.systems._workspace import Needs, Roughness
 
 _FORMATS = ('dense', 'bsr', 'coo', 'csc', 'csr', 'dia', 'dok', 'lil')
 _INSTEAD = {  # An `LTIModel` has these, and they would drop M unnoticed.
@@ -311,7 +311,7 @@ class LQOModel(Model):
             check_dense_size(self.order, self.order, 'The Gramian', f"Use '{typ[0]}_lr' for a low-rank factor.")
         span, observability = as_domain(interval, band), typ.startswith('o')
         system = system_of(self._workspaces, self._mu_for(mu, strategy), span, weights,
-                           Needs.on(span)._replace(keep_idle=observability))
+                           Needs.on(span)._replace(keep_idle=observability, roughness=Roughness.IMPULSE))
         Z = Strategy(system, excitation_on(span), strategy).factor(observability)
         return Z if typ.endswith('lr') else Z.to_numpy() @ Z.to_numpy().T
 

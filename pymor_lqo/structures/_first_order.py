@@ -13,7 +13,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_lqo.core._checks import Matrix, real_product
 from pymor_lqo.core._deferred import DeferredMatrixOperator
 from pymor_lqo.core._limits import DENSE_ORDER, SMALL_ORDER
-from pymor_lqo.core._operators import LowRankOperator, SparsePlusLowRank
+from pymor_lqo.core._operators import SparsePlusLowRank
 from pymor_lqo.core._parameters import Coefficient, affine_operator, is_fixed
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.linalg.full._stiffness import Stiffness
@@ -22,10 +22,10 @@ from pymor_lqo.linalg.small._least_squares import unexplained
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.structures._accelerations import InverseMass
 from pymor_lqo.structures._ports import Damping, Input, LinearOutput, Output, QuadraticOutput
-from pymor_lqo.systems._structural_system import StructuralMatrices, StructuralModel
+from pymor_lqo.systems._structural_matrices import StructuralMatrices, of_dampers
+from pymor_lqo.systems._structural_system import StructuralModel
 from pymor_lqo.systems.outputs._full_outputs import Accelerations
 from pymor_lqo.systems.outputs._quadratic_forms import Forms, concatenated
-from pymor_lqo.systems.steps._penalties import PENALTY_GAP
 
 # Trade-off: a force above this share of its terms is more than the rounding of an export leaves.
 _LEAST_FORCE_SHARE = 1e-6
@@ -64,46 +64,34 @@ def model_of(structure: Stiffness, inverse_mass: InverseMass, inputs: Sequence[I
     C, D = _linear_outputs(sensors, structure.K, inverse_mass, damping, matrices is not None,
                            None if is_shaken else massless)
     C = affine_operator([(1.0, C), *of_dampers]) if of_dampers else C
-    A, mass = _state_operator(structure.K, damping, matrices), [[sps.eye(n), None], [None, structure.M]]
+    mass = [[sps.eye(n), None], [None, structure.M]]
     if matrices is None:
-        E = NumpyMatrixOperator(from_blocks(mass))
+        A, E = _state_operator(structure.K, damping), NumpyMatrixOperator(from_blocks(mass))
     else:
-        accelerations = sensors._replace(rows=rows) if sensors.rows.nnz else None
+        A, accelerations = matrices.A, sensors._replace(rows=rows) if sensors.rows.nnz else None
         known = StructuralModel(matrices, accelerations, is_shaken, (A, B, C, D))
         E = DeferredMatrixOperator((2 * n, 2 * n), partial(from_blocks, mass), origin=known)
     return LQOModel(LTIModel(A, B, C, D, E), concatenated(forms))
 
 
 def _matrices(structure: Stiffness, damping: Damping) -> StructuralMatrices | None:
-    """Return them if they can be projected as they are. Penalties, multipliers and parameters need a preparation."""
-    springs, masses, n = structure.K.diagonal(), structure.M.diagonal(), structure.K.shape[0]
-    typical_springs = np.where(masses > 0, structure.typical_square * masses, np.median(springs))
-    has_penalty = np.any(springs > PENALTY_GAP * typical_springs)
-    is_constant = all(is_fixed(factor) for factor, _ in damping)
-    if has_penalty or not is_constant or not springs.all():
+    if not all(is_fixed(factor) for factor, _ in damping):
         return None
+    n = structure.K.shape[0]
     terms = [SparsePlusLowRank(X if factor == 1 else factor * X, factor * left, right)
              for factor, (X, left, right) in damping]
     sparse, lefts, rights = zip(*terms, SparsePlusLowRank(sps.csc_array((n, n)), *np.zeros((2, n, 0))), strict=True)
     first, *others = [X for X in sparse if X.nnz] or sparse
-    return StructuralMatrices(structure, SparsePlusLowRank(sum(others, first), np.hstack(lefts), np.hstack(rights)))
+    return StructuralMatrices.of(structure, SparsePlusLowRank(sum(others, first), np.hstack(lefts), np.hstack(rights)))
 
 
-def _state_operator(K: Matrix, damping: Damping, matrices: StructuralMatrices | None) -> Operator:
+def _state_operator(K: Matrix, damping: Damping) -> Operator:
     n = K.shape[0]
-    if matrices is None:
-        terms = [(1.0, from_blocks([[None, sps.eye(n)], [-K, None]]))]
-        for factor, (matrix, left, right) in damping:
-            terms.append((factor, from_blocks([[sps.csc_array((n, n)), None], [None, -matrix]])))
-            terms += [(factor, _of_dampers(left, right))] if left.size else []
-        return affine_operator(terms)
-    sparse = DeferredMatrixOperator((2 * n, 2 * n), lambda: from_blocks([[None, sps.eye(n)], [-K, -matrices.D]]))
-    return sparse + _of_dampers(*matrices.dampers) if matrices.dampers else sparse
-
-
-def _of_dampers(left: np.ndarray, right: np.ndarray) -> Operator:
-    forces, velocities = (NumpyVectorSpace.from_numpy(np.vstack([0 * X, X])) for X in (left, right))
-    return LowRankOperator(forces, -np.eye(len(forces)), velocities)
+    terms = [(1.0, from_blocks([[None, sps.eye(n)], [-K, None]]))]
+    for factor, (matrix, left, right) in damping:
+        terms.append((factor, from_blocks([[sps.csc_array((n, n)), None], [None, -matrix]])))
+        terms += [(factor, of_dampers(left, right))] if left.size else []
+    return affine_operator(terms)
 
 
 def _sensors(linear: dict[int, LinearOutput], count: int, inputs: Sequence[Input], M: Matrix,

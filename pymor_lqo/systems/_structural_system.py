@@ -1,13 +1,12 @@
-"""The system of a `Structure`'s model, made from M, D and K as they are, with the factors that its modes have left.
+"""The system of a large `Structure` or `SecondOrderModel`, made from M, D and K as they are.
 
-It needs no preparation, and no matrix of twice the order. A singular mass gets an added one at the level of rounding.
-What follows the input without a mass is then a very stiff mode of the projection, which is right unless a force jumps.
-An acceleration is taken from the projected equations, so it needs no solve with M.
+It needs no preparation, and no matrix of twice the order. What follows the input without a mass is a very stiff mode of
+the projection. An acceleration is taken from the projected equations, so it needs no solve with M.
 """
 
 import math
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sps
@@ -15,140 +14,37 @@ from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
-from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
-from pymor_lqo.core._checks import Matrix, is_symmetric, real_product
-from pymor_lqo.core._deferred import DeferredMatrixOperator
-from pymor_lqo.core._operators import SparsePlusLowRank
-from pymor_lqo.linalg.full._exact_products import ExactProduct
-from pymor_lqo.linalg.full._factorization import Factors, ScaledFactors, UpdatedFactors
+from pymor_lqo.core._checks import is_symmetric, real_product
+from pymor_lqo.core._limits import DENSE_ORDER
+from pymor_lqo.core._operators import (
+    MapOperator,
+    as_sparse,
+    columns_of,
+    has_matrix,
+    sparse_plus_low_rank,
+)
 from pymor_lqo.linalg.full._geometry import Geometry
-from pymor_lqo.linalg.full._implicit import Solve, Traits
-from pymor_lqo.linalg.full._projected import Form, ProportionalForm, StiffForm
-from pymor_lqo.linalg.full._second_order_pencil import SecondOrderPencil, SolvableSecondOrder
+from pymor_lqo.linalg.full._second_order_pencil import SecondOrderPencil, second_order_blocks
 from pymor_lqo.linalg.full._stiffness import Stiffness
-from pymor_lqo.linalg.full._transformations import from_blocks
+from pymor_lqo.linalg.full._transformations import symmetrized
 from pymor_lqo.systems._equations import Elimination, Equations, Harmonics
-from pymor_lqo.systems._proportions import proportions
+from pymor_lqo.systems._polynomials import Substitution
+from pymor_lqo.systems._structural_matrices import StructuralMatrices
 from pymor_lqo.systems._system import System
-from pymor_lqo.systems.outputs._full_outputs import Accelerations
-from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
-
-
-class StructuralMatrices(SolvableSecondOrder):
-    """The state is (q, v). The sparse part of the damping is αM + βK if it has such `proportions`."""
-
-    def __init__(self, stiffness: Stiffness, damping: SparsePlusLowRank) -> None:
-        self.shared, self._space = stiffness, NumpyVectorSpace(stiffness.K.shape[0])
-        self._proportions = proportions(stiffness.M, stiffness.K, damping.sparse)
-        self.D = damping.sparse
-        self._D = None if self._proportions else self.D  # This is the part of it that the proportions leave.
-        self.dampers = (damping.left, damping.right) if damping.left.size else None
-
-    @cached_property
-    def regular_mass(self) -> Matrix:
-        M, K = self.shared.M, self.shared.K
-        masses = np.where(M.diagonal() > 0, M.diagonal(), K.diagonal() / self.typical_square)
-        return sps.csc_array(M + ADDED_MASS * sps.diags(masses))
-
-    @cached_property
-    def mass(self) -> Operator:
-        return NumpyMatrixOperator(self.regular_mass.T)
-
-    @cached_property
-    def stiffness(self) -> Operator:
-        return NumpyMatrixOperator(self.shared.K.T)
-
-    @cached_property
-    def _exact_damping(self) -> ExactProduct:
-        return ExactProduct(self.D)
-
-    @property
-    def typical_square(self) -> float:
-        return self.shared.typical_square
-
-    @property
-    def is_modal(self) -> bool:
-        return self._proportions is not None
-
-    @property
-    def traits(self) -> Traits:
-        factorizer = self.shared.factorizer
-        return Traits(True, True, factorizer.name, factorizer.is_heavy, factorizer.entries_per_row)
-
-    @property
-    def shift_at_hand(self) -> float | None:
-        """The s for which s²M + sD + K is a multiple of the matrix that the modes were found with."""
-        if self._proportions is None or not self.shared.has_factors or min(self._proportions) < 0:
-            return None
-        (alpha, beta), square = self._proportions, self.shared.shift
-        half = (alpha - beta * square) / 2
-        return square / (math.hypot(half, math.sqrt(square)) + half)
-
-    def is_energy(self, form: Operator) -> bool:
-        return getattr(form, 'origin', None) is self.shared
-
-    def forms(self) -> tuple[Form, Form]:
-        K = StiffForm(self.shared.K, exact=self.shared)
-        if self._proportions:
-            return K, ProportionalForm(K, *self._proportions)
-        return K, StiffForm(self._D, is_symmetric(self._D))
-
-    def joined(self, first: VectorArray, second: VectorArray, power: int = 1) -> VectorArray:
-        return NumpyVectorSpace.from_numpy(np.vstack([first.to_numpy(), second.to_numpy()]))
-
-    def halves(self, X: VectorArray, power: int = -1) -> tuple[VectorArray, VectorArray]:
-        first, second = np.split(X.to_numpy().copy(), 2)
-        return self._space.from_numpy(first), self._space.from_numpy(second)
-
-    def forces(self, q: np.ndarray, v: np.ndarray, exact: bool = False, adjoint: bool = False) -> np.ndarray:
-        """K q + D v, or K q + Dᵀ v, by one product with K where the damping allows."""
-        K, (alpha, beta) = self.shared if exact else self.shared.K.T, self._proportions or (0.0, 0.0)
-        forces = real_product(K, q + beta * v)
-        if alpha:
-            forces += alpha * real_product(self.shared.M.T, v)
-        if self._D is not None:
-            forces += real_product(self._D.T if adjoint else self._exact_damping if exact else self._D, v)
-        if self.dampers:
-            left, right = self.dampers[::-1] if adjoint else self.dampers
-            forces += real_product(left, real_product(right.T, v))
-        return forces
-
-    def force_terms(self, q: np.ndarray, v: np.ndarray) -> np.ndarray:
-        """Return the sums of the sizes of the terms in K q + D v, for the sizes q and v."""
-        alpha, beta = map(abs, self._proportions or (0.0, 0.0))
-        others = alpha * self.shared.M if self._D is None else self._D
-        terms = abs(self.shared.K) @ (q + beta * v) + abs(others) @ v
-        return terms + np.abs(self.dampers[0]) @ (np.abs(self.dampers[1]).T @ v) if self.dampers else terms
-
-    def apply_damping(self, V: VectorArray, adjoint: bool = False) -> VectorArray:
-        return self._space.from_numpy(self.forces(0 * V.to_numpy(), V.to_numpy(), adjoint=adjoint))
-
-    def inverse(self, s: complex) -> Solve:
-        factors = cache(partial(self._factors, s))
-        return lambda F, adjoint: self._space.from_numpy(factors().solve(F.to_numpy(), adjoint))
-
-    def _factors(self, s: complex) -> Factors:
-        shared, (alpha, beta), ones = self.shared, self._proportions or (0.0, 0.0), np.ones(self._space.dim)
-        if s == self.shift_at_hand:
-            factors: Factors = ScaledFactors(shared.factors, ones / (1 + beta * s.real), ones)
-        else:
-            matrix = (1 + beta * s) * shared.K + s * (s + alpha) * self.regular_mass
-            factors = shared.factorized(matrix if self._D is None else matrix + s * self._D)
-        if self.dampers is None:
-            return factors
-        return UpdatedFactors(factors, self.dampers[0], s.conjugate() * self.dampers[1])
+from pymor_lqo.systems.outputs._full_outputs import Accelerations, Outputs
+from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
 
 @dataclass(frozen=True, eq=False)
 class StructuralModel:
-    """What a `Structure` knows of its model. It is the `origin` of E, and holds while the `operators` are these."""
+    """What is known of such a model. For a `Structure`, it is the `origin` of E, and holds for these `operators`."""
 
     matrices: StructuralMatrices
-    accelerations: Accelerations | None
-    is_shaken: bool  # If so, all inputs shake the base, and so move nothing that has no mass.
-    operators: tuple[Operator | None, ...]  # A, B, C and D.
+    accelerations: Accelerations | None = None
+    is_shaken: bool = False  # If so, all inputs shake the base, and so move nothing that has no mass.
+    operators: tuple[Operator | None, ...] = ()  # A, B, C and D.
 
     @classmethod
     def of(cls, lti: LTIModel) -> 'StructuralModel | None':
@@ -157,14 +53,41 @@ class StructuralModel:
         is_same = isinstance(known, cls) and all(a is b for a, b in zip(known.operators, present, strict=True))
         return known if is_same and lti.shifted_system_solver is None else None
 
+    @classmethod
+    def of_blocks(cls, lti: LTIModel) -> 'StructuralModel | None':
+        """Take over the matrices of a `SecondOrderModel`, unless a motion without mass could ring."""
+        is_plain = not any(op.parametric for op in (lti.A, lti.B, lti.E)) and lti.shifted_system_solver is None
+        blocks = second_order_blocks(lti.A, lti.E) if is_plain and lti.order > DENSE_ORDER else None
+        if blocks is None or not all(map(has_matrix, blocks[::2])) or columns_of(lti.B).blocks[0].norm().any():
+            return None
+        (M, K), D = (symmetrized(as_sparse(op)) for op in blocks[::2]), sparse_plus_low_rank(blocks[1])
+        if D is None or not all(is_symmetric(X) and X.diagonal().min() >= 0 and X.nnz for X in (M, K)):
+            return None
+        matrices = StructuralMatrices.of(Stiffness(M, K), D)
+        return cls(matrices) if matrices and (matrices.damps_all_motions or matrices.has_regular_mass) else None
+
+    def passes_on_nothing(self, outputs: Outputs) -> bool:
+        """Whether no output jumps with an input. Else only a preparation tells that part from the stiffest modes."""
+        if self.is_shaken or self.accelerations:
+            return self.is_shaken
+        if self.matrices.damps_all_motions:  # Only the velocities without mass jump, and those have no energy.
+            forms, v = outputs.forms, np.random.default_rng(0).standard_normal(outputs.space.dim // 2)
+            operators = {i: op for i, op in forms.operators.items() if not self.matrices.is_energy(op)}
+            others = Outputs.of(outputs.C, None, Forms(forms.space, operators, forms.rows, forms.squares))
+            if not len(others.seeing(outputs.space.from_numpy(np.r_[0 * v, v]))):
+                return True
+        return self.matrices.has_regular_mass
+
     def system(self, given: System) -> System:
-        matrices, n = self.matrices, given.order // 2
-        E = DeferredMatrixOperator((2 * n, 2 * n),
-                                   lambda: from_blocks([[sps.eye(n), None], [None, matrices.regular_mass]]))
-        symmetric = frozenset(i for i, op in given.outputs.operators.items() if isinstance(op, NumpyMatrixOperator))
-        outputs = replace(given.outputs, symmetric=symmetric)
-        return replace(given, geometry=Geometry(SecondOrderPencil(given.A, E, matrices), second_order=matrices),
-                       outputs=outputs)
+        matrices, outputs = self.matrices, given.outputs
+        geometry = Geometry(SecondOrderPencil(matrices.A, matrices.E, matrices), second_order=matrices)
+        if self.operators:
+            symmetric = frozenset(i for i, op in outputs.operators.items() if isinstance(op, NumpyMatrixOperator))
+            return replace(given, geometry=geometry, outputs=replace(outputs, symmetric=symmetric))
+        identity = sps.csc_array(sps.eye(given.order, format='csc'))  # It takes plain vectors to blocks.
+        return replace(given, geometry=geometry, B=NumpyVectorSpace.from_numpy(given.B.to_numpy()),
+                       substitution=Substitution([identity], identity),
+                       outputs=outputs.through(MapOperator(identity, outputs.space), [identity]))
 
 
 class StructuralEquations(Equations):

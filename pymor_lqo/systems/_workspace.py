@@ -29,7 +29,8 @@ from pymor_lqo.systems._equations import Equations
 from pymor_lqo.systems._given import given_system, summands, without_initial_state
 from pymor_lqo.systems._preparation import prepare
 from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._structural_system import StructuralEquations, StructuralMatrices, StructuralModel
+from pymor_lqo.systems._structural_matrices import StructuralMatrices
+from pymor_lqo.systems._structural_system import StructuralEquations, StructuralModel
 from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.systems._time_load import TimeLoad
 from pymor_lqo.systems.outputs._quadratic_forms import Forms
@@ -38,7 +39,10 @@ _NO_PARAMETERS = Mu()
 
 
 class Roughness(IntEnum):
-    """The least smooth input that a question has. A norm, and an initial state, count as an impulse."""
+    """The least smooth input that a question has. An initial state counts as an impulse, and so does a norm.
+
+    But a finite band shows no more than a jump does: what follows the input at once.
+    """
 
     CONTINUOUS, JUMP, IMPULSE = range(3)
 
@@ -56,7 +60,10 @@ class Needs(NamedTuple):
 
     @classmethod
     def on(cls, domain: Domain) -> 'Needs':
-        return cls(domain.rate, is_endless=isinstance(domain, Band))
+        if not isinstance(domain, Band):
+            return cls(domain.rate)
+        roughness = Roughness.JUMP if math.isfinite(domain.w2) else Roughness.IMPULSE
+        return cls(domain.rate, is_endless=True, roughness=roughness)
 
     @classmethod
     def of_steady_response(cls, highest: float) -> 'Needs':
@@ -124,9 +131,7 @@ class Workspace:
     def prepared(self, needs: Needs) -> System:
         given = self.given
         has_initial_state = bool(given.initial is not None and given.initial.norm().any())
-        is_steady = needs.is_endless and not needs.matrix_equations
-        if (known := self._structural) and not has_initial_state and (is_steady or given.order > DENSE_ORDER) and (
-                needs.roughness <= (Roughness.JUMP if known.is_shaken else Roughness.CONTINUOUS)):
+        if not has_initial_state and self._needs_no_preparation(needs):
             return self._fitted(self._as_structure, needs)
         is_own = self._own_rate is not None and _rounded(needs.rate) >= self._own_rate / 4
         has_solvers = given.solvers.lyapunov is not None or given.solvers.sylvester is not None
@@ -138,6 +143,14 @@ class Workspace:
         if (fastest := max(needs.rate, needs.fastest)) > self._holds_up_to[key]:
             key = key._replace(fastest=_rounded(fastest))
         return self._fitted(self._prepared.get(key, self._prepare), needs)
+
+    def _needs_no_preparation(self, needs: Needs) -> bool:
+        is_steady = needs.is_endless and not needs.matrix_equations
+        if (known := self._structural) is None or not (is_steady or self.given.order > DENSE_ORDER):
+            return False
+        if needs.roughness is Roughness.JUMP:
+            return known.passes_on_nothing(self.given.outputs)
+        return needs.roughness is Roughness.CONTINUOUS
 
     def _fitted(self, system: System, needs: Needs) -> System:
         """Add an initial state that is zero, if the question needs one."""
@@ -206,13 +219,18 @@ class Workspaces:
     def arrays(self) -> Arrays | None:
         return Arrays.of(self.lti, self.forms)
 
+    @cached_property
+    def structural(self) -> StructuralModel | None:
+        return StructuralModel.of(self.lti) or StructuralModel.of_blocks(self.lti)
+
     def at(self, mu: Mu) -> Workspace:
         def make(mu: Mu) -> Workspace:
             return Workspace(partial(given_system, self.lti, self.forms, mu), self.arrays, mu, self._own_rate,
-                             StructuralModel.of(self.lti))
+                             self.structural)
 
         return self._latest.get(mu if self.parameters else _NO_PARAMETERS, make)
 
     def free(self) -> None:
         self._latest.clear()
-        vars(self).pop('unfolded', None)
+        for name in 'unfolded', 'structural':
+            vars(self).pop(name, None)

@@ -22,7 +22,7 @@ from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._scaling import largest_row_sum
 from pymor_lqo.linalg.full._taylor import TaylorStepper
 from pymor_lqo.linalg.small._flow import Flow, halvings, in_sound_frame
-from pymor_lqo.linalg.small._integrals import NODES, WEIGHTS, gramian_factor
+from pymor_lqo.linalg.small._integrals import NODES, WEIGHTS, Doubling, gramian_factor
 from pymor_lqo.linalg.small._poles import lasting_frequency
 
 _SIZES = (24, 60)  # Trade-off: bases of these sizes are tried first, and then a shorter step is cheaper.

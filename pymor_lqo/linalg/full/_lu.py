@@ -22,9 +22,11 @@ from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.linalg.full._factorization import Factorization, Factorizer, Factors
 from pymor_lqo.linalg.full._graphs import matched_rows
 from pymor_lqo.linalg.full._scaling import equilibration, scaled
-from pymor_lqo.linalg.full._transformations import looks_symmetric
+from pymor_lqo.linalg.full._transformations import looks_definite, looks_symmetric
 
 Solved = tuple[VectorArray, dict[str, object]]  # pyMOR's solvers return a solution with remarks on it.
+# Trade-off: this share of its diagonal makes a semidefinite matrix definite, also after an export with 14 digits.
+_ABOVE_ROUNDING = 1e-11
 _regular: WeakKeyDictionary[Operator, bool] = WeakKeyDictionary()
 
 
@@ -86,13 +88,25 @@ def is_regular(matrix: Matrix) -> bool:
     sizes = abs(matrix)
     if not matrix.diagonal().all() and matched_rows(sizes > 0) is None:  # SuperLU misbehaves on such a pattern.
         return False
+    matrix = scaled(matrix, *equilibration(sizes))
+    if looks_definite(matrix):  # A semidefinite one would defeat one solver after the other.
+        least, x = _least_singular_pair(sps.csc_array(matrix + _ABOVE_ROUNDING * sps.diags(matrix.diagonal())), probe)
+        if least > 10 * _ABOVE_ROUNDING:
+            return True
+        if least and abs(x @ (matrix @ x)) <= RANK_TOL:
+            return False
+    return _least_singular_pair(matrix, probe)[0] > RANK_TOL
+
+
+def _least_singular_pair(matrix: Matrix, probe: np.ndarray) -> tuple[float, np.ndarray]:
+    """Estimate the smallest singular value and its vector by one step of inverse iteration."""
     try:
-        factorization = Factorization(scaled(matrix, *equilibration(sizes)))
+        factorization = Factorization(matrix)
         probe = factorization.solve(probe)
         probe = factorization.solve(probe / spla.norm(probe), adjoint=True)
     except InversionError:
-        return False
-    return bool(spla.norm(probe) < 1 / RANK_TOL)
+        return 0.0, probe
+    return float(1 / spla.norm(probe)), probe / spla.norm(probe)
 
 
 @one_blas_thread()

@@ -93,17 +93,10 @@ class SecondOrderOperators(SolvableSecondOrder):
 
     @classmethod
     def of(cls, A: Operator, E: Operator, B: VectorArray) -> 'SecondOrderOperators | None':
-        """Read the blocks of [[0, I], [−K, −D]] and [[I, 0], [0, M]]. Return `None` for any other pencil."""
-        if not isinstance(A, BlockOperator) or A.blocks.shape != (2, 2):
+        if (blocks := second_order_blocks(A, E)) is None:
             return None
-        one = IdentityOperator(A.source.subspaces[0])
-        if A.source.subspaces[1] != one.source or not isinstance(E, BlockOperator | IdentityOperator):
-            return None
-        (first, upper), (lower, M) = E.blocks if isinstance(E, BlockOperator) else [(one, 0 * one), (0 * one, one)]
-        if [*map(_factor_of_identity, (*A.blocks[0], first, upper, lower))] != [0, 1, 1, 0, 0]:
-            return None
-        found = cls(M, -A.blocks[1, 1], -A.blocks[1, 0], B.blocks[0] + B.blocks[1])
-        return found if len(found._probes) and all(map(found._looks_semidefinite, (M, found.K))) else None
+        found = cls(*blocks, B.blocks[0] + B.blocks[1])
+        return found if len(found._probes) and all(map(found._looks_semidefinite, (found.M, found.K))) else None
 
     @property
     def mass(self) -> Operator:
@@ -160,6 +153,19 @@ class SecondOrderOperators(SolvableSecondOrder):
     def halves(self, X: VectorArray, power: int = -1) -> tuple[VectorArray, VectorArray]:
         first, second = X.blocks
         return first.copy(), second.copy()
+
+
+def second_order_blocks(A: Operator, E: Operator) -> tuple[Operator, Operator, Operator] | None:
+    """Read M, D and K from [[0, I], [−K, −D]] and [[I, 0], [0, M]]. Return `None` for any other pencil."""
+    if not isinstance(A, BlockOperator) or A.blocks.shape != (2, 2):
+        return None
+    one = IdentityOperator(A.source.subspaces[0])
+    if A.source.subspaces[1] != one.source or not isinstance(E, BlockOperator | IdentityOperator):
+        return None
+    (first, upper), (lower, M) = E.blocks if isinstance(E, BlockOperator) else [(one, 0 * one), (0 * one, one)]
+    if [*map(_factor_of_identity, (*A.blocks[0], first, upper, lower))] != [0, 1, 1, 0, 0]:
+        return None
+    return M, -A.blocks[1, 1], -A.blocks[1, 0]
 
 
 def _factor_of_identity(op: Operator) -> float | None:

@@ -51,6 +51,12 @@ class Accelerations(NamedTuple):
     forces: np.ndarray  # The inputs exert these.
     motions: np.ndarray  # An input that shakes the base sets v' to the negative of such a column at once.
 
+    def scaled(self, factors: np.ndarray, input_factors: np.ndarray) -> 'Accelerations':
+        """Scale all but the `others`, which get their factors as a C."""
+        direct, forces, motions = (X * input_factors for X in (self.direct, self.forces, self.motions))
+        return Accelerations(self.others, sps.csr_array(sps.diags(factors) @ self.rows), factors[:, None] * direct,
+                             forces, motions)
+
 
 @dataclass(frozen=True, eq=False)
 class Outputs:
@@ -156,7 +162,8 @@ class Outputs:
                        following=self.following if following is None else following)
 
     def scaled(self, factors: np.ndarray, input_factors: np.ndarray) -> 'Outputs':
-        return replace(self, factors=factors, input_factors=input_factors)
+        sensors = self.accelerations and self.accelerations.scaled(factors, input_factors)
+        return replace(self, factors=factors, input_factors=input_factors, accelerations=sensors)
 
     # Projections, for which `_projections` has the classes
 

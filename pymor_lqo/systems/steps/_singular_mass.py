@@ -17,6 +17,7 @@ from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._null_spaces import LARGEST_NULL_BLOCK, NullSpaceSolver
 from pymor_lqo.linalg.full._transformations import looks_definite
 from pymor_lqo.systems._polynomials import Polynomial, plus, times
+from pymor_lqo.systems._proportions import proportions
 from pymor_lqo.systems._second_order_form import SecondOrderForm
 from pymor_lqo.systems._system import System
 from pymor_lqo.systems.steps._substitutions import forces_with
@@ -71,6 +72,8 @@ def _of_structure(structure: SecondOrderForm, forces: Polynomial) -> tuple[Polyn
     has_mass = M.diagonal() > 0
     decay = float(np.median(D.diagonal()[has_mass] / M.diagonal()[has_mass]))
     static, force = NullSpaceSolver(M, K), np.random.default_rng(0).standard_normal((n, 1))
+    if (beta := (proportions(M, K, D) or (0.0, 0.0))[1]) > 0:  # Then D is βK on them, and needs no factors of its own.
+        return [np.vstack([0 * B[n:], static.solve(B[n:]) / beta]) for B in forces], 0.0
     probe = static.solve(force)
     if np.linalg.norm(D @ probe) <= _DAMPED_SHARE * np.linalg.norm(D.diagonal()[:, None] * probe):
         return structure.motion([static.solve(B[n:]) for B in forces]), decay
