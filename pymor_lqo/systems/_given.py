@@ -30,7 +30,7 @@ def given_system(lti: LTIModel, forms: Forms, mu: Mu) -> System:
     known = StructuralModel.of(lti)
     A, B, C, E = (getattr(lti, name) if known else assembled(getattr(lti, name), mu, name) for name in 'ABCE')
     B, x0 = columns_of(B), initial_state(lti, mu) or A.source.zeros()
-    B.append(E.apply(x0))
+    B.append(E.apply(x0) if x0.norm().any() else B.zeros())
     D = None if isinstance(lti.D, ZeroOperator) else lti.D.assemble(mu)
     lyapunov, sylvester = lti.matrix_equation_solvers.lyapunov_lr, lti.matrix_equation_solvers.sylvester
     solvers = Solvers(lti.shifted_system_solver, None if type(lyapunov) is DefaultLyapunovSolverLR else lyapunov,

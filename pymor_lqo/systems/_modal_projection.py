@@ -76,7 +76,8 @@ class ModalProjection:
     def _forces(self, U: VectorArray, X: np.ndarray, omega: np.ndarray, F: VectorArray) -> np.ndarray:
         """Right sides of the system, in the modes."""
         (moving, forcing), mass = self.structure.halves(F), self.structure.mass
-        top, bottom = (X.T @ _inner(U[:len(X)], half) for half in (mass.apply(moving), forcing))
+        bottom = X.T @ _inner(U[:len(X)], forcing)
+        top = X.T @ _inner(U[:len(X)], mass.apply(moving)) if moving.norm().any() else 0 * bottom
         if self.system.has_added_mass:  # A motion with only that mass has few digits in its momentum, so refine once.
             top += X.T @ _inner(U[:len(X)], mass.apply(moving - _spanned(U, X @ top)))
         return np.vstack([omega[:, None] * top, bottom])

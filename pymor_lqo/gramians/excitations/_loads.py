@@ -253,7 +253,7 @@ class LoadGramians(DenseGramians):
     def final_distance(self, rom: SmallSystem, known: Distance) -> Distance:
         self._check_not_silent()
         monitored = rom.with_outputs(self._monitored)
-        found = [self._searched(monitored, case) for case in self._cases]
+        found = [self._searched(monitored, *pair) for pair in zip(self._loads.signals, self._cases, strict=True)]
         cases = [case for case, _ in found]
         distance = self._largest(cases, [errors for _, errors in found])
         if len(self._monitored) == len(rom.outputs):
@@ -261,20 +261,22 @@ class LoadGramians(DenseGramians):
         # Each time costs much for a whole field, so the further ones are taken only if they have found more.
         return self._at_all_points(rom, self._cases if known.relative >= 0.99 * distance.relative else cases)
 
-    def _searched(self, rom: SmallSystem, case: _Outputs) -> tuple[_Outputs, np.ndarray]:
+    def _searched(self, rom: SmallSystem, given: Signal, case: _Outputs) -> tuple[_Outputs, np.ndarray]:
         """Add times wherever an output or its error may have a higher peak. Return the outputs and their errors."""
-        field_maxima, errors = self._monitored_system.outputs.field_maxima, self._errors(rom, case)
+        field_maxima = self._monitored_system.outputs.field_maxima
+        times, values, errors = case.signal.times, case.values, self._errors(rom, case)
         for _ in range(MOST_GRADES):
-            times, is_open = case.signal.times, np.zeros(len(errors) - 1, bool)
-            for values in (case.values, errors):
-                limits = field_maxima((1 + _PEAK_TOLERANCE) * np.abs(values).max(axis=0) + CANCELLED * case.terms)
-                is_open |= may_exceed(times, values, limits)
-            finer = subdivided(times, 4, is_open)
-            if not len(times) < len(finer) <= _MOST_TIMES:
+            is_open = np.zeros(len(times) - 1, bool)
+            for curves in (values, errors):
+                limits = field_maxima((1 + _PEAK_TOLERANCE) * np.abs(curves).max(axis=0) + CANCELLED * case.terms)
+                is_open |= may_exceed(times, curves, limits)
+            new = np.setdiff1d(subdivided(times, 4, is_open), times)
+            if not 0 < len(new) <= _MOST_TIMES - len(times):
                 break
-            case = self._run(self._monitored_system, case.signal.with_times(finer))
-            errors = self._errors(rom, case)
-        return case, errors
+            added, places = self._run(self._monitored_system, given.until(new)), np.searchsorted(times, new)
+            times, values, errors = (np.insert(old, places, more, axis=0) for old, more in (
+                (times, new), (values, added.values), (errors, self._errors(rom, added))))
+        return case._replace(signal=given.with_times(times), values=values, peaks=np.abs(values).max(axis=0)), errors
 
     def _at_all_points(self, rom: SmallSystem, cases: list[_Outputs]) -> Distance:
         """The distance of a field, at the times of these cases."""
