@@ -24,7 +24,7 @@ from pymor_lqo.models._conversion import (
 from pymor_lqo.models._model import LQOModel, check_model
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.systems._given import initial_state
-from pymor_lqo.systems._workspace import Needs
+from pymor_lqo.systems._needs import Needs
 
 
 def _difference(a: LQOModel, b: LQOModel, names: tuple[str, str]) -> LQOModel:

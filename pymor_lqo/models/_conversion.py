@@ -18,11 +18,12 @@ from pymor_lqo.linalg.full._lu import has_regular_mass
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.systems._dense_form import densified
 from pymor_lqo.systems._given import initial_state, without_initial_state
+from pymor_lqo.systems._needs import Needs
 from pymor_lqo.systems._preparation import prepare
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.systems._weighting import Weighting
-from pymor_lqo.systems._workspace import Needs, Workspace, Workspaces
+from pymor_lqo.systems._workspace import Workspace, Workspaces
 from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
 _checked: WeakKeyDictionary[Operator, ref[Operator]] = WeakKeyDictionary()  # Each singular E has passed with this A.

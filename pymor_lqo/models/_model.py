@@ -49,7 +49,7 @@ from pymor_lqo.responses.time._discrete import DiscreteModel
 from pymor_lqo.responses.time._inputs import InputLike
 from pymor_lqo.systems._all_poles import poles_of
 from pymor_lqo.systems._given import initial_state, without_initial_state
-from pymor_lqo.systems._workspace import Needs, Roughness
+from pymor_lqo.systems._needs import Needs, Roughness
 
 _FORMATS = ('dense', 'bsr', 'coo', 'csc', 'csr', 'dia', 'dok', 'lil')
 _INSTEAD = {  # An `LTIModel` has these, and they would drop M unnoticed.

@@ -21,8 +21,9 @@ from pymor_lqo.responses.frequency._random import moments
 from pymor_lqo.responses.frequency._spectral_density import Spectrum
 from pymor_lqo.responses.frequency._transfer import linear_transfer, quadratic_transfer
 from pymor_lqo.responses.time._signals import TOLERANCE
+from pymor_lqo.systems._needs import Needs
 from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._workspace import Needs, Workspace, Workspaces
+from pymor_lqo.systems._workspace import Workspace, Workspaces
 
 
 def _at_rest(model: Workspaces, mu: MuLike, highest: float) -> Workspace:

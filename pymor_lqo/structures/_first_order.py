@@ -58,7 +58,8 @@ def model_of(structure: Stiffness, inverse_mass: InverseMass, inputs: Sequence[I
     names = {i: item.name for i, item in linear.items() if item.vectors[2].any()}
     massless: Callable[[], Matrix] = cache(partial(_massless_parts, sensors, names, inverse_mass, structure.K, damping))
     # A projection in the modes has the whole acceleration. Only C lacks a part, and finding it takes a factorization.
-    is_whole = matrices is not None and matrices.is_modal and (is_shaken or 2 * n > DENSE_ORDER)
+    is_whole = matrices is not None and (
+        matrices.is_modal if is_shaken else matrices.damps_all_motions and 2 * n > DENSE_ORDER)
     rows = sensors.rows if is_whole or not sensors.rows.nnz else sensors.rows - massless()
     B = NumpyMatrixOperator(np.vstack([0 * sensors.forces, sensors.forces]))
     C, D = _linear_outputs(sensors, structure.K, inverse_mass, damping, matrices is not None,

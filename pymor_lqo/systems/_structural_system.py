@@ -30,6 +30,7 @@ from pymor_lqo.linalg.full._second_order_pencil import SecondOrderPencil, second
 from pymor_lqo.linalg.full._stiffness import Stiffness
 from pymor_lqo.linalg.full._transformations import symmetrized
 from pymor_lqo.systems._equations import Elimination, Equations, Harmonics
+from pymor_lqo.systems._needs import Roughness
 from pymor_lqo.systems._polynomials import Substitution
 from pymor_lqo.systems._structural_matrices import StructuralMatrices
 from pymor_lqo.systems._system import System
@@ -66,17 +67,23 @@ class StructuralModel:
         matrices = StructuralMatrices.of(Stiffness(M, K), D)
         return cls(matrices) if matrices and (matrices.damps_all_motions or matrices.has_regular_mass) else None
 
-    def passes_on_nothing(self, outputs: Outputs) -> bool:
-        """Whether no output jumps with an input. Else only a preparation tells that part from the stiffest modes."""
-        if self.is_shaken or self.accelerations:
-            return self.is_shaken
-        if self.matrices.damps_all_motions:  # Only the velocities without mass jump, and those have no energy.
-            forms, v = outputs.forms, np.random.default_rng(0).standard_normal(outputs.space.dim // 2)
-            operators = {i: op for i, op in forms.operators.items() if not self.matrices.is_energy(op)}
-            others = Outputs.of(outputs.C, None, Forms(forms.space, operators, forms.rows, forms.squares))
-            if not len(others.seeing(outputs.space.from_numpy(np.r_[0 * v, v]))):
-                return True
-        return self.matrices.has_regular_mass
+    def suits(self, roughness: Roughness, outputs: Outputs) -> bool:
+        """Whether no output jumps with such inputs. Only a preparation tells a jump from the stiffest modes."""
+        if roughness in (Roughness.HARMONIC, Roughness.IMPULSE) or self.is_shaken:
+            return roughness < Roughness.IMPULSE
+        if roughness is Roughness.JUMP and self.accelerations:
+            return False
+        # The velocity of a motion without mass follows the force if it is damped, and else the rate of that force.
+        of_velocity = roughness + (not self.matrices.damps_all_motions)
+        is_unseen = of_velocity == Roughness.JUMP and not self._sees_velocities(outputs)
+        return of_velocity < Roughness.JUMP or is_unseen or self.matrices.has_regular_mass
+
+    def _sees_velocities(self, outputs: Outputs) -> bool:
+        """Whether an output does, other than the energy, which has only those with a mass."""
+        forms, v = outputs.forms, np.random.default_rng(0).standard_normal(outputs.space.dim // 2)
+        operators = {i: op for i, op in forms.operators.items() if not self.matrices.is_energy(op)}
+        others = replace(outputs.without_accelerations, forms=Forms(forms.space, operators, forms.rows, forms.squares))
+        return bool(len(others.seeing(outputs.space.from_numpy(np.r_[0 * v, v]))))
 
     def system(self, given: System) -> System:
         matrices, outputs = self.matrices, given.outputs

@@ -7,15 +7,13 @@ the question, so it is kept under those scales. No answer depends on what was as
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from enum import IntEnum
 from functools import cached_property, partial
-from typing import NamedTuple, cast
+from typing import cast
 
 import numpy as np
 from pymor.models.iosys import LTIModel
 from pymor.parameters.base import Mu, Parameters
 
-from pymor_lqo.core._intervals import Band, Domain
 from pymor_lqo.core._latest import Latest
 from pymor_lqo.core._limits import DENSE_ORDER, SMALL_ORDER
 from pymor_lqo.core._operators import is_numpy_space
@@ -27,6 +25,7 @@ from pymor_lqo.systems._all_poles import poles_of
 from pymor_lqo.systems._dense_form import dense_form
 from pymor_lqo.systems._equations import Equations
 from pymor_lqo.systems._given import given_system, summands, without_initial_state
+from pymor_lqo.systems._needs import Needs
 from pymor_lqo.systems._preparation import prepare
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._structural_matrices import StructuralMatrices
@@ -36,40 +35,6 @@ from pymor_lqo.systems._time_load import TimeLoad
 from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
 _NO_PARAMETERS = Mu()
-
-
-class Roughness(IntEnum):
-    """The least smooth input that a question has. An initial state counts as an impulse, and so does a norm.
-
-    But a finite band shows no more than a jump does: what follows the input at once.
-    """
-
-    CONTINUOUS, JUMP, IMPULSE = range(3)
-
-
-class Needs(NamedTuple):
-    """What a question needs of a prepared system."""
-
-    rate: float  # One over the longest time of interest, or the highest frequency.
-    fastest: float = 0.0  # One over the shortest, if that is known.
-    initial_state: bool | None = None  # Whether B has the vector E x₀. By default it has, unless that is zero.
-    keep_idle: bool = False  # Whether it has the states that no input reaches.
-    matrix_equations: bool = True  # Whether the user's Lyapunov and Sylvester solvers are going to be used.
-    is_endless: bool = False  # Whether times far beyond 1 / `rate` count too, as they do in a steady response.
-    roughness: Roughness = Roughness.IMPULSE
-
-    @classmethod
-    def on(cls, domain: Domain) -> 'Needs':
-        if not isinstance(domain, Band):
-            return cls(domain.rate)
-        roughness = Roughness.JUMP if math.isfinite(domain.w2) else Roughness.IMPULSE
-        return cls(domain.rate, is_endless=True, roughness=roughness)
-
-    @classmethod
-    def of_steady_response(cls, highest: float) -> 'Needs':
-        """The needs of a response to frequencies up to `highest`."""
-        return cls(highest, initial_state=False, matrix_equations=False, is_endless=True,
-                   roughness=Roughness.CONTINUOUS)
 
 
 def _rounded(rate: float) -> float:
@@ -131,7 +96,9 @@ class Workspace:
     def prepared(self, needs: Needs) -> System:
         given = self.given
         has_initial_state = bool(given.initial is not None and given.initial.norm().any())
-        if not has_initial_state and self._needs_no_preparation(needs):
+        is_steady = needs.is_endless and not needs.matrix_equations
+        if (known := self._structural) and not has_initial_state and (is_steady or given.order > DENSE_ORDER) and (
+                known.suits(needs.roughness, given.outputs)):
             return self._fitted(self._as_structure, needs)
         is_own = self._own_rate is not None and _rounded(needs.rate) >= self._own_rate / 4
         has_solvers = given.solvers.lyapunov is not None or given.solvers.sylvester is not None
@@ -143,14 +110,6 @@ class Workspace:
         if (fastest := max(needs.rate, needs.fastest)) > self._holds_up_to[key]:
             key = key._replace(fastest=_rounded(fastest))
         return self._fitted(self._prepared.get(key, self._prepare), needs)
-
-    def _needs_no_preparation(self, needs: Needs) -> bool:
-        is_steady = needs.is_endless and not needs.matrix_equations
-        if (known := self._structural) is None or not (is_steady or self.given.order > DENSE_ORDER):
-            return False
-        if needs.roughness is Roughness.JUMP:
-            return known.passes_on_nothing(self.given.outputs)
-        return needs.roughness is Roughness.CONTINUOUS
 
     def _fitted(self, system: System, needs: Needs) -> System:
         """Add an initial state that is zero, if the question needs one."""

@@ -18,7 +18,7 @@ from zoo import heat, oscillators
 from pymor_lqo import LQOModel, TLBTReductor, Weights
 from pymor_lqo.core import _runtime
 from pymor_lqo.linalg.full._factorization import Factorization
-from pymor_lqo.systems._workspace import Needs
+from pymor_lqo.systems._needs import Needs
 
 
 @pytest.fixture

@@ -20,8 +20,8 @@ from pymor_lqo.gramians.excitations._band import BandExcitation, BandGramians, B
 from pymor_lqo.linalg.small._resolvent import MOST_HALVINGS, GaussRule
 from pymor_lqo.responses.frequency._direct_solves import HarmonicInputs
 from pymor_lqo.responses.frequency._projected_response import ProjectedResponse, steady_states
+from pymor_lqo.systems._needs import Needs, Roughness
 from pymor_lqo.systems._small_system import SmallSystem
-from pymor_lqo.systems._workspace import Needs, Roughness
 from pymor_lqo.systems.outputs._small_outputs import owners
 
 # By definition, the divisor is at least a hundredth of its largest value within a third of an octave.
@@ -45,7 +45,7 @@ class Curve(BandExcitation):
 
     @property
     def needs(self) -> Needs:
-        return super().needs._replace(roughness=Roughness.CONTINUOUS)
+        return super().needs._replace(roughness=Roughness.HARMONIC)
 
     def answer(self, system: SmallSystem) -> 'CurveGramians':
         return CurveGramians(system, self.domain, self.amplitudes)

@@ -11,9 +11,9 @@ from pymor_lqo.gramians._dense_gramians import DenseGramians
 from pymor_lqo.gramians._interface import Gramians
 from pymor_lqo.gramians._stopping import Stopping
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
+from pymor_lqo.systems._needs import Needs
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
-from pymor_lqo.systems._workspace import Needs
 
 # Trade-off: a compression that stagnates within this factor of what rounding changes seldom gains more.
 _ROUNDING_FACTOR = 30.0

@@ -37,9 +37,9 @@ from pymor_lqo.responses.time._input_spectrum import roughness_of, spectral_cont
 from pymor_lqo.responses.time._propagator import propagator_for
 from pymor_lqo.responses.time._signals import Signal
 from pymor_lqo.responses.time._small_systems import SmallSimulation
+from pymor_lqo.systems._needs import Needs
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
-from pymor_lqo.systems._workspace import Needs
 from pymor_lqo.systems.outputs._small_outputs import SmallOutputs, owners
 
 # By definition, an output is measured against at least this share of its peak in the other cases.

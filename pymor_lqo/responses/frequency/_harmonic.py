@@ -19,9 +19,10 @@ from pymor_lqo.responses.frequency._projected_response import ProjectedResponse
 from pymor_lqo.responses.frequency._tolerances import ACCEPTED_ERROR, STAGNATION_LEVEL, Tolerances
 from pymor_lqo.responses.time._signals import SUMMAND_GOAL, TOLERANCE
 from pymor_lqo.systems._equations import Equations
+from pymor_lqo.systems._needs import Needs
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
-from pymor_lqo.systems._workspace import Needs, Workspace
+from pymor_lqo.systems._workspace import Workspace
 
 _FEW_FREQUENCIES = 8  # Trade-off: direct solves at up to eight frequencies cost less than a compression.
 # Trade-off: direct solves at two frequencies cost less than a further round of a compression that stagnates.

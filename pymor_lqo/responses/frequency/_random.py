@@ -23,9 +23,10 @@ from pymor_lqo.responses.frequency._spectral_density import Spectrum
 from pymor_lqo.responses.frequency._tolerances import ACCEPTED_ERROR, STAGNATION_LEVEL, Tolerances
 from pymor_lqo.responses.time._signals import COMPRESSION_GOAL, TOLERANCE
 from pymor_lqo.systems._equations import Equations
+from pymor_lqo.systems._needs import Needs
 from pymor_lqo.systems._small_system import SmallSystem, with_following
 from pymor_lqo.systems._system import System
-from pymor_lqo.systems._workspace import Needs, Workspace
+from pymor_lqo.systems._workspace import Workspace
 
 
 class Moments(NamedTuple):

@@ -10,7 +10,8 @@ from pymor_lqo.core._runtime import warn
 from pymor_lqo.responses.frequency._direct_solves import NO_DIGIT, state_uncertainty
 from pymor_lqo.responses.frequency._tolerances import Tolerances
 from pymor_lqo.responses.time._signals import TOLERANCE
-from pymor_lqo.systems._workspace import Needs, Workspace
+from pymor_lqo.systems._needs import Needs
+from pymor_lqo.systems._workspace import Workspace
 
 
 def linear_transfer(workspace: Workspace, s: complex) -> np.ndarray:

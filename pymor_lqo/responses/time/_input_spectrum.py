@@ -7,7 +7,7 @@ import numpy as np
 from pymor_lqo.compression._question import SpectralContent
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.responses.time._signals import TOLERANCE, Signal
-from pymor_lqo.systems._workspace import Roughness
+from pymor_lqo.systems._needs import Roughness
 
 # Trade-off: between these, the samples resolve the pieces of an input, and transform in milliseconds.
 _FEWEST_SAMPLES, _MOST_SAMPLES = 2**12, 2**17

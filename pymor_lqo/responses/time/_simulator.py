@@ -33,9 +33,10 @@ from pymor_lqo.responses.time._signals import (
 )
 from pymor_lqo.responses.time._small_systems import SmallSimulation
 from pymor_lqo.responses.time._time_varying import observed, parameter_edges, varying_trace
+from pymor_lqo.systems._needs import Needs, Roughness
 from pymor_lqo.systems._small_system import SmallSystem
 from pymor_lqo.systems._system import System
-from pymor_lqo.systems._workspace import Needs, Roughness, Workspace, Workspaces
+from pymor_lqo.systems._workspace import Workspace, Workspaces
 
 
 class Case(NamedTuple):
