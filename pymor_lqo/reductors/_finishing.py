@@ -8,17 +8,16 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg as spla
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.core._arithmetic import CANCELLED, LEFT_OVER
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.gramians._interface import INFINITE_DISTANCE, Distance, Projection
 from pymor_lqo.gramians._uncertainty import ERROR_TOLERANCE
+from pymor_lqo.linalg.full._basis import pivoted_qr
 from pymor_lqo.linalg.small._poles import move_poles, sorted_schur
 from pymor_lqo.reductors._outcome import Outcome
 from pymor_lqo.systems._small_system import SmallSystem
 
-_MOST_ROUNDS = 12  # Trade-off: twelve rounds tell apart vectors that differ in rows of 1e-30 of the largest.
 _MOST_DELAY = 250.0  # Arithmetic: up to this |Re λ| · t₁, the square of e^{−Ât₁} B̂ does not overflow.
 
 
@@ -84,35 +83,8 @@ def _transformed(projection: Projection, rom: SmallSystem, V: VectorArray, dual:
 
 
 def _orthonormal(projection: Projection) -> Projection:
-    """Make V orthonormal by rounds of Cholesky's method, which is fast and treats each row on its own.
-
-    A round tells apart only the vectors that differ by six digits, and leaves what is new in the others to the next.
-    With pivoting, R is a scaling times a well-conditioned matrix, whatever the units.
-    """
-    V = projection.V()
-    R, order, done = np.eye(len(V)), np.arange(len(V)), 0
-    for _ in range(_MOST_ROUNDS):
-        gram, triangle, pivots = V.gramian(), np.eye(len(V)), np.arange(len(V))
-        old, new, is_last = slice(done), slice(done, None), done == len(V)
-        if done:
-            triangle[old, old] = spla.cholesky(gram[old, old], check_finite=False)
-            triangle[old, new] = spla.solve_triangular(triangle[old, old], gram[old, new], 'T', check_finite=False)
-        if not is_last:
-            rest = gram[new, new] - triangle[old, new].T @ triangle[old, new]
-            least = CANCELLED * gram[new, new].max()
-            factor, chosen, rank, _ = spla.lapack.dpstrf(rest, tol=least)
-            rank *= rest.diagonal().max() > least  # LAPACK always takes the first pivot.
-            pivots[new] = done + chosen - 1  # It counts from 1.
-            triangle[old] = triangle[old][:, pivots]
-            triangle[done:done + rank, new] = np.triu(factor)[:rank]
-            done += rank
-        V = V.lincomb(spla.solve_triangular(triangle, np.eye(len(V)), check_finite=False)[np.argsort(pivots)])
-        R, order = triangle @ R[pivots][:, pivots], order[pivots]
-        if is_last:
-            places = np.argsort(order)
-            dual, T = R.T[places], spla.solve_triangular(R, np.eye(len(R)))[places]
-            return _transformed(projection, projection.rom.projected(dual, T), V, dual)
-    raise np.linalg.LinAlgError('The vectors are linearly dependent.')
+    V, R, inverse = pivoted_qr(projection.V())
+    return _transformed(projection, projection.rom.projected(R.T, inverse), V, R.T)
 
 
 def delayed(rom: SmallSystem, t: float) -> tuple[SmallSystem, np.ndarray]:

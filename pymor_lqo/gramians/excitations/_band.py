@@ -17,6 +17,7 @@ from pymor_lqo.core._checks import symmetric_part
 from pymor_lqo.core._intervals import ALL_TIME, Band
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.gramians._dense_gramians import DenseGramians, Expansion, KernelGramians
+from pymor_lqo.gramians._interface import Gramians
 from pymor_lqo.gramians._kernels import Kernels
 from pymor_lqo.gramians.excitations._excitation import Excitation
 from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
@@ -54,6 +55,10 @@ class BandExcitation(Excitation):
             check_undamped(answer.system, coarse, *self.domain)
             return math.inf
 
+    def uncancelled_share(self, gramians: Gramians) -> float:
+        response = cast(KernelGramians, gramians).response
+        return 1.0 if self.has_direct_terms else cast(BandResponse, response).norm_with_direct_term() / response.norm
+
 
 class BandResponse(Kernels):
     """The samples at the nodes of a rule are L Θᵀ, with orthonormal Θ.
@@ -83,6 +88,15 @@ class BandResponse(Kernels):
         samples = self._samples(self.resolvent_of(rom), rom.B)
         inside = samples @ self._theta
         return np.hstack([inside, square_factor(samples - inside @ self._theta.T)])
+
+    def norm_with_direct_term(self) -> float:
+        outputs, B = self._system.outputs, self._system.B
+        if not (is_direct := outputs.D.any(axis=1)).any():
+            return self.norm
+        lagging = np.tensordot(outputs.C[is_direct], self.resolvent.apply(B), 1)
+        whole = lagging + np.pad(outputs.D[is_direct], ((0, 0), (0, B.shape[1] - outputs.inputs)))[:, None]
+        without, total = (np.sum(np.abs(Y * self._scales) ** 2) for Y in (lagging, whole))
+        return math.sqrt(max(self.norm**2 - without, 0) + total)
 
     def persistence(self) -> np.ndarray:
         """Estimate it by the largest response to a force on each state, at the nodes nearest to the poles."""

@@ -10,9 +10,10 @@ import scipy.linalg as spla
 from pymor.operators.interface import Operator
 from pymor.vectorarrays.interface import VectorArray, VectorSpace
 
-from pymor_lqo.core._arithmetic import HALF_DIGITS, RANK_TOL, ROUNDOFF
+from pymor_lqo.core._arithmetic import CANCELLED, HALF_DIGITS, RANK_TOL, ROUNDOFF
 
 _BLOCK_VECTORS = 32  # Trade-off: blocks of 32 vectors make matrix products efficient, and take little memory.
+_MOST_ROUNDS = 12  # Trade-off: twelve rounds tell apart vectors that differ in rows of 1e-30 of the largest.
 _PAIR = 2  # Trade-off: products with the two parts of a complex solve are twice as fast one at a time.
 
 
@@ -167,6 +168,36 @@ def qr(X: VectorArray) -> tuple[VectorArray, np.ndarray]:
     if len(basis) < len(X):
         raise np.linalg.LinAlgError('The vectors are linearly dependent.')
     return basis.U, np.triu(basis.coordinates(X))
+
+
+def pivoted_qr(V: VectorArray) -> tuple[VectorArray, np.ndarray, np.ndarray]:
+    """Return Q, R and R⁻¹ with V = Q R, by rounds of Cholesky's method, which is fast and treats each row on its own.
+
+    A round tells apart only the vectors that differ by six digits, and leaves what is new in the others to the next.
+    With pivoting, R is a scaling times a well-conditioned matrix, whatever the units.
+    """
+    R, order, done = np.eye(len(V)), np.arange(len(V)), 0
+    for _ in range(_MOST_ROUNDS):
+        gram, triangle, pivots = V.gramian(), np.eye(len(V)), np.arange(len(V))
+        old, new, is_last = slice(done), slice(done, None), done == len(V)
+        if done:
+            triangle[old, old] = spla.cholesky(gram[old, old], check_finite=False)
+            triangle[old, new] = spla.solve_triangular(triangle[old, old], gram[old, new], 'T', check_finite=False)
+        if not is_last:
+            rest = gram[new, new] - triangle[old, new].T @ triangle[old, new]
+            least = CANCELLED * gram[new, new].max()
+            factor, chosen, rank, _ = spla.lapack.dpstrf(rest, tol=least)
+            rank *= rest.diagonal().max() > least  # LAPACK always takes the first pivot.
+            pivots[new] = done + chosen - 1  # It counts from 1.
+            triangle[old] = triangle[old][:, pivots]
+            triangle[done:done + rank, new] = np.triu(factor)[:rank]
+            done += rank
+        V = V.lincomb(spla.solve_triangular(triangle, np.eye(len(V)), check_finite=False)[np.argsort(pivots)])
+        R, order = triangle @ R[pivots][:, pivots], order[pivots]
+        if is_last:
+            places = np.argsort(order)
+            return V, R[:, places], spla.solve_triangular(R, np.eye(len(R)))[places]
+    raise np.linalg.LinAlgError('The vectors are linearly dependent.')
 
 
 def truncated(Z: VectorArray, tol: float = 1e-15) -> VectorArray:
