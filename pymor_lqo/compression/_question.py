@@ -31,6 +31,7 @@ class SpectralContent:
     steady_inputs: int = 0
     loaded: list[int] | None = None  # Only these vectors of B are ever driven. By default all are.
     lowest: float = 0.0  # Steady responses have no lower frequency than this.
+    lacks_direct_term: bool = False  # If so, they are taken without the term D u, which must then be exact.
 
     @classmethod
     def of_band(cls, low: float, high: float) -> 'SpectralContent':

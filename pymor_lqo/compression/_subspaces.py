@@ -64,7 +64,8 @@ def krylov_subspace(system: System, content: SpectralContent) -> Subspace:
         krylov = structural_krylov(loaded, structure, shifts)
         modes = ModalProjection(system, structure, content.rate, krylov.K, krylov.D, content.interval is not None)
         subspace = _StructuralSubspace(krylov, modes)
-        if sensors := system.outputs.accelerations:  # With these, a base passes nothing on to them at once.
+        if (sensors := system.outputs.accelerations) and (content.interval or content.lacks_direct_term):
+            # With these motions, the projection too passes nothing on from a base to an acceleration at once.
             krylov.basis.extend(nonzero_vectors(structure.mass.source.from_numpy(sensors.motions)))
     if content.steady_inputs:
         try:

@@ -40,7 +40,7 @@ class BandExcitation(Excitation):
 
     @property
     def spectral_content(self) -> SpectralContent:
-        return SpectralContent.of_band(*self.domain)
+        return replace(SpectralContent.of_band(*self.domain), lacks_direct_term=not self.has_direct_terms)
 
     def on(self, system: System) -> 'BandExcitation':
         return replace(self, bandwidth=system.bandwidth)
