@@ -11,7 +11,7 @@ import scipy.sparse as sps
 
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._factorization import EquilibratedFactors, Factorizer
-from pymor_lqo.linalg.full._lu import ConjugateGradients
+from pymor_lqo.linalg.full._lu import ConjugateGradients, is_like_regular_mass
 from pymor_lqo.linalg.full._scaling import typical_square
 from pymor_lqo.structures._numbering import held_rows
 
@@ -19,7 +19,6 @@ from pymor_lqo.structures._numbering import held_rows
 # rounding gives to motions without mass.
 _MASSLESS_SHIFT = 1e6
 _FILTER_STEPS = 3  # Trade-off: each step gains about as many digits as that factor has, so three give all.
-_REGULAR_RESIDUAL = 1e-5  # Trade-off: this relative residual for a random right side shows that M has no null space.
 
 
 class InverseMass:
@@ -33,9 +32,7 @@ class InverseMass:
     @cached_property
     def _iteration(self) -> ConjugateGradients | None:
         """It exists if it shows M to be regular. The inertia of a support that a penalty holds must not count."""
-        iteration, masses = ConjugateGradients(self._M), self._M.diagonal()
-        probe = np.sqrt(masses) * np.random.default_rng(0).standard_normal(len(masses))
-        return None if iteration.solve(probe, _REGULAR_RESIDUAL) is None or held_rows(self._K).any() else iteration
+        return ConjugateGradients(self._M) if is_like_regular_mass(self._M) and not held_rows(self._K).any() else None
 
     @cached_property
     def _factors(self) -> EquilibratedFactors:

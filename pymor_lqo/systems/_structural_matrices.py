@@ -19,7 +19,7 @@ from pymor_lqo.core._operators import LowRankOperator, SparsePlusLowRank
 from pymor_lqo.linalg.full._exact_products import ExactProduct
 from pymor_lqo.linalg.full._factorization import Factors, ScaledFactors, UpdatedFactors
 from pymor_lqo.linalg.full._implicit import Solve, Traits
-from pymor_lqo.linalg.full._lu import is_regular
+from pymor_lqo.linalg.full._lu import is_like_regular_mass
 from pymor_lqo.linalg.full._projected import Form, ProportionalForm, StiffForm
 from pymor_lqo.linalg.full._second_order_pencil import SolvableSecondOrder
 from pymor_lqo.linalg.full._stiffness import Stiffness
@@ -61,7 +61,12 @@ class StructuralMatrices(SolvableSecondOrder):
 
     @cached_property
     def has_regular_mass(self) -> bool:
-        return is_regular(self.shared.M)
+        return is_like_regular_mass(self.shared.M)
+
+    @property
+    def determines_all_motions(self) -> bool:
+        """The added mass would hide a motion that has neither stiffness nor mass."""
+        return not self.shared.has_factors and self.has_regular_mass or self.shared.is_regular
 
     @property
     def damps_all_motions(self) -> bool:

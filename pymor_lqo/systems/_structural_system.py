@@ -56,7 +56,7 @@ class StructuralModel:
 
     @classmethod
     def of_blocks(cls, lti: LTIModel) -> 'StructuralModel | None':
-        """Take over the matrices of a `SecondOrderModel`, unless a motion without mass could ring."""
+        """Take over the matrices of a `SecondOrderModel` with forces as its inputs."""
         is_plain = not any(op.parametric for op in (lti.A, lti.B, lti.E)) and lti.shifted_system_solver is None
         blocks = second_order_blocks(lti.A, lti.E) if is_plain and lti.order > DENSE_ORDER else None
         if blocks is None or not all(map(has_matrix, blocks[::2])) or columns_of(lti.B).blocks[0].norm().any():
@@ -65,12 +65,14 @@ class StructuralModel:
         if D is None or not all(is_symmetric(X) and X.diagonal().min() >= 0 and X.nnz for X in (M, K)):
             return None
         matrices = StructuralMatrices.of(Stiffness(M, K), D)
-        return cls(matrices) if matrices and (matrices.damps_all_motions or matrices.has_regular_mass) else None
+        return cls(matrices) if matrices and matrices.determines_all_motions else None
 
     def suits(self, roughness: Roughness, outputs: Outputs) -> bool:
         """Whether no output jumps with such inputs. Only a preparation tells a jump from the stiffest modes."""
-        if roughness in (Roughness.HARMONIC, Roughness.IMPULSE) or self.is_shaken:
-            return roughness < Roughness.IMPULSE
+        if roughness is Roughness.IMPULSE or not self.matrices.determines_all_motions:
+            return False
+        if roughness is Roughness.HARMONIC or self.is_shaken:
+            return True
         if roughness is Roughness.JUMP and self.accelerations:
             return False
         # The velocity of a motion without mass follows the force if it is damped, and else the rate of that force.
@@ -98,14 +100,14 @@ class StructuralModel:
 
 
 class StructuralEquations(Equations):
-    """The equations of such a system, with the mass as it was given."""
+    """The equations of such a system, with the mass as it was given, and the `outputs` on the model's own state."""
 
-    def __init__(self, system: System, matrices: StructuralMatrices) -> None:
-        self._system, self._matrices, self.B = system, matrices, system.B.to_numpy()
-        self.outputs, self._accelerations = system.outputs.without_accelerations, system.outputs.accelerations
+    def __init__(self, system: System, matrices: StructuralMatrices, outputs: Outputs) -> None:
+        self._system, self._matrices, self._outputs, self.B = system, matrices, outputs, system.B.to_numpy()
+        self.outputs = outputs.without_accelerations
 
     def with_outputs(self, chosen: np.ndarray) -> 'StructuralEquations':
-        return StructuralEquations(self._system.with_outputs(chosen), self._matrices)
+        return StructuralEquations(self._system, self._matrices, self._outputs.taken(chosen))
 
     @cached_property
     def typical_rate(self) -> float:
@@ -113,7 +115,7 @@ class StructuralEquations(Equations):
 
     def _with_accelerations(self, harmonics: np.ndarray, Z: np.ndarray, Y: np.ndarray | None, U: np.ndarray,
                             s: complex | np.ndarray) -> np.ndarray:
-        if sensors := self._accelerations:
+        if sensors := self._outputs.accelerations:
             velocities = sensors.rows @ Z[len(Z) // 2:]
             harmonics[1] += s * (velocities if Y is None else velocities @ Y) + sensors.direct @ U
         return harmonics

@@ -74,7 +74,7 @@ class Workspace:
     def equations_of(self, system: System | SmallSystem) -> Equations | None:
         """Return the equations to check the steady responses of a system of this model against."""
         if isinstance(system, System) and isinstance(matrices := system.second_order, StructuralMatrices):
-            return StructuralEquations(system, matrices)
+            return StructuralEquations(system, matrices, self.given.outputs)
         return self._equations
 
     @cached_property

@@ -1,5 +1,7 @@
 """Norms, Gramians and reductions on a band, and random vibration, against adaptive quadrature."""
 
+import re
+
 import engineering
 import numpy as np
 import oracle
@@ -15,6 +17,7 @@ from pymor_lqo import (
     HOMORAReductor,
     LQOBTReductor,
     LQOModel,
+    Structure,
     Weights,
     examples,
     h2_inner,
@@ -198,3 +201,15 @@ def test_a_spectrum_with_slopes_and_gaps(make):
                          epsrel=1e-9, limit=200)[0] for j, ends in enumerate([(0.5, 4.4), (1.7, 4.4)]))
                 for i in range(fom.dim_output)]
     assert fom.random_resp(w, psd) == pytest.approx(expected, rel=1e-7)
+
+
+def test_a_direct_term_that_cancels_the_norm_is_warned_of():
+    M, D, K, b = engineering.cantilever((8, 2, 2))
+    s, w = Structure(M, K), np.linspace(20, 1500, 4000) * HERTZ
+    fom = s.model([b], [s.acceleration(b)], D)
+    with pytest.warns(UserWarning, match='cancels most of the response') as caught:
+        rom = FLBTReductor(fom, w[[0, -1]]).reduce(6)
+    right, reduced = (model.harmonic_resp(w, 1).first[0] for model in (fom, rom))
+    told = float(re.search(r'(\S+) of what is left', str(caught[0].message))[1])
+    assert told == pytest.approx(np.linalg.norm(right - reduced) / np.linalg.norm(right), rel=0.1)
+    assert told > 10 * rom.report.error

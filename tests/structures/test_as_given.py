@@ -1,4 +1,4 @@
-"""Structures that are projected from M, D and K as they are: large ones of `Structure`, and those of other backends."""
+"""Structures that are projected from M, D and K as they are: large ones, and those of other backends."""
 
 import pickle
 import warnings
@@ -7,15 +7,17 @@ import backends
 import engineering
 import numpy as np
 import pytest
+import scipy.linalg as spla
 import scipy.sparse as sps
 import scipy.sparse.linalg as spsla
 from counting import counted
 from pymor.algorithms.to_matrix import to_matrix
+from pymor.models.iosys import SecondOrderModel
 from pymor.operators.numpy import NumpyMatrixOperator
 
 import pymor_lqo as lqo
 from pymor_lqo.structures import _first_order
-from pymor_lqo.systems import _workspace
+from pymor_lqo.systems import _structural_system, _workspace
 
 CELLS, TIMES, HERTZ = (16, 2, 2), np.linspace(0, 0.02, 81), np.linspace(20, 1500, 12)
 
@@ -69,6 +71,82 @@ def test_a_shaken_bar_needs_no_factors_but_those_of_its_modes(monkeypatch):
     right = [np.linalg.solve(s.K + z * D + z**2 * s.M, -s.M @ (s.dofs[:, 1] == 3))[-1]
              for z in 0.5j * np.pi * HERTZ[:9]]
     assert displacements == pytest.approx(right, rel=1e-6)
+
+
+def test_a_norm_on_a_band_needs_no_factors_but_those_of_the_modes(monkeypatch):
+    s, fom, _ = made('singular', 'base', 'modal', monkeypatch, True)
+    weights, band = lqo.Weights(input_norm=3, output_size=[1e-3, 50, 0.2, 1e-2]), 2 * np.pi * np.array([20, 300])
+    with counted() as work:
+        rom = lqo.FLBTReductor(fom, band, weights=weights).reduce(6)
+    assert not work.factorizations and not np.any(rom.to_matrices()[4])
+    _, flat, _ = made('singular', 'base', 'modal', monkeypatch, False)
+    error, norm = (model.h2_norm(band=band, weights=weights) for model in (flat - rom, flat))
+    assert rom.report.error == pytest.approx(error / norm, rel=1e-2)
+    assert fom.h2_norm(band=band, weights=weights) == pytest.approx(norm, rel=1e-7)
+
+
+@pytest.fixture
+def second_order(monkeypatch):
+    """Makes a `SecondOrderModel` of a bar that counts as large. Its outputs are q and v at the force, as chosen."""
+    for module in _workspace, _structural_system:
+        monkeypatch.setattr(module, 'DENSE_ORDER', 0)
+
+    def make(M, D, K, of_q=1.0, of_v=0.0):
+        b = np.eye(K.shape[0], 1, 1 - K.shape[0])
+        return SecondOrderModel.from_matrices(M, D, K, b, of_q * b.T, of_v * b.T)
+
+    return make
+
+
+def step_response(M, K, beta, t):
+    """q and v at a force on the last row, as sums over the modes. Those without mass creep."""
+    inertias, shapes = spla.eigh(M.toarray(), K.toarray())
+    has_mass, shares = inertias > 1e-16, shapes[-1] ** 2
+    roots = np.array([np.roots([inertia, beta, 1]) for inertia in inertias[has_mass]]).T
+    terms = np.exp(roots[:, None] * t[:, None]) * (roots[::-1] / (roots - roots[::-1]) * shares[has_mass])[:, None]
+    creep = shares[~has_mass].sum() * np.exp(-t / beta)
+    q, v = (X.sum(axis=(0, 2)).real for X in (terms, roots[:, None] * terms))
+    return shares.sum() + q - creep, v + creep / beta
+
+
+def test_a_second_order_model_hands_over_its_matrices(second_order):
+    (M, *_), (_, _, K, b) = engineering.underintegrated_cantilever(CELLS), engineering.cantilever(CELLS)
+    times, w = np.geomspace(1e-6, 0.02, 40), 2 * np.pi * HERTZ[:4]
+    with counted() as work:
+        fom = lqo.LQOModel(second_order(M, 1e-5 * K, K), sps.block_diag([K, 0 * K]))
+        rom = lqo.TLBTReductor(fom.with_(M=None), 0.02, inputs=[1]).reduce(max_error=1e-3)
+    assert work.factorizations <= 4
+    q, _ = step_response(M, K, 1e-5, times)
+    assert rom.simulate(times, 1)[0] == pytest.approx(q, abs=1e-3 * q.max())
+    X = np.array([spsla.spsolve(sps.csc_array((1 + 1e-5j * x) * K - x**2 * M), np.eye(len(b))[-1]) for x in w]).T
+    response = fom.harmonic_resp(w, 1)
+    assert response.first[0] == pytest.approx(X[-1], rel=1e-6)
+    assert response.mean[0] == pytest.approx((X.conj() * (K @ X)).sum(axis=0).real / 2, rel=1e-6)
+
+
+def test_a_velocity_without_mass_still_follows_the_force_at_once(second_order):
+    (M, *_), (_, _, K, _) = engineering.underintegrated_cantilever(CELLS), engineering.cantilever(CELLS)
+    times = np.r_[0, np.geomspace(1e-6, 0.02, 20)]
+    _, v = step_response(M, K, 1e-5, times)
+    fom = lqo.LQOModel(second_order(M, 1e-5 * K, K, 0.0, 1.0))
+    assert v[0] > 1e-3 * v.max() and fom.simulate(times, 1)[0] == pytest.approx(v, abs=1e-5 * v.max())
+    with pytest.raises(ValueError, match='needs the derivative of the input'):
+        lqo.LQOModel(second_order(M, 30 * M, K, 0.0, 1.0)).simulate(TIMES, smooth)
+
+
+def test_the_general_route_takes_few_factors_for_a_singular_mass():
+    (M, *_), (_, _, K, b) = engineering.underintegrated_cantilever(CELLS), engineering.cantilever(CELLS)
+    with counted() as work:
+        lqo.LQOModel.from_matrices(**engineering.with_energy(M, 1e-5 * K, K, b))
+    assert work.factorizations <= 4
+
+
+def test_a_motion_with_neither_mass_nor_stiffness_is_refused(second_order):
+    M, _, K, _ = engineering.cantilever(CELLS)
+    link = sps.csc_array([[1.0, -1], [-1, 1]])
+    M, K = sps.block_diag([M, 0.1 * link], 'csc'), sps.block_diag([K, 1e9 * link], 'csc')
+    with pytest.raises(ValueError, match='neither mass, damping nor stiffness'):
+        lqo.LQOModel(second_order(M, 1e-5 * K, K))
 
 
 def test_its_operators_are_plain_matrices_to_all_others(monkeypatch, tmp_path):

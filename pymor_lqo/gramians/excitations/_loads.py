@@ -151,6 +151,7 @@ class LoadGramians(DenseGramians):
         super().__init__(system)
         self._loads, self.interval = loads, Interval(0, loads.domain.t2)
         self._latest: Latest[SmallSystem, list[np.ndarray]] = Latest()
+        self._latest_errors: Latest[SmallSystem, list[np.ndarray]] = Latest()
         self.duration_of_difference = math.inf
 
     def of(self, system: SmallSystem) -> 'LoadGramians':
@@ -240,8 +241,11 @@ class LoadGramians(DenseGramians):
         return self._largest(self._cases, errors).relative
 
     def _errors_by_case(self, rom: SmallSystem) -> list[np.ndarray]:
-        rom = rom.with_outputs(self._monitored)
-        return [self._errors(rom, case) for case in self._cases]
+        def errors(rom: SmallSystem) -> list[np.ndarray]:
+            monitored = rom.with_outputs(self._monitored)
+            return [self._errors(monitored, case) for case in self._cases]
+
+        return self._latest_errors.get(rom, errors)
 
     def _errors(self, rom: SmallSystem, case: _Outputs) -> np.ndarray:
         return case.values - self._run(rom, case.signal).values
@@ -253,7 +257,8 @@ class LoadGramians(DenseGramians):
     def final_distance(self, rom: SmallSystem, known: Distance) -> Distance:
         self._check_not_silent()
         monitored = rom.with_outputs(self._monitored)
-        found = [self._searched(monitored, *pair) for pair in zip(self._loads.signals, self._cases, strict=True)]
+        found = [self._searched(monitored, *case)
+                 for case in zip(self._loads.signals, self._cases, self._errors_by_case(rom), strict=True)]
         cases = [case for case, _ in found]
         distance = self._largest(cases, [errors for _, errors in found])
         if len(self._monitored) == len(rom.outputs):
@@ -261,10 +266,10 @@ class LoadGramians(DenseGramians):
         # Each time costs much for a whole field, so the further ones are taken only if they have found more.
         return self._at_all_points(rom, self._cases if known.relative >= 0.99 * distance.relative else cases)
 
-    def _searched(self, rom: SmallSystem, given: Signal, case: _Outputs) -> tuple[_Outputs, np.ndarray]:
+    def _searched(self, rom: SmallSystem, given: Signal, case: _Outputs,
+                  errors: np.ndarray) -> tuple[_Outputs, np.ndarray]:
         """Add times wherever an output or its error may have a higher peak. Return the outputs and their errors."""
-        field_maxima = self._monitored_system.outputs.field_maxima
-        times, values, errors = case.signal.times, case.values, self._errors(rom, case)
+        field_maxima, times, values = self._monitored_system.outputs.field_maxima, case.signal.times, case.values
         for _ in range(MOST_GRADES):
             is_open = np.zeros(len(times) - 1, bool)
             for curves in (values, errors):

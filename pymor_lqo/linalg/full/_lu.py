@@ -1,5 +1,6 @@
 """Our direct solvers behind pyMOR's `Solver`; solves with mass matrices; and whether a matrix is invertible."""
 
+from collections.abc import Callable
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -77,36 +78,42 @@ class ConjugateGradients:
         return x * self._scale
 
 
+def is_like_regular_mass(matrix: Matrix) -> bool:
+    """Whether conjugate gradients show a matrix to be invertible. A random vector is not in the range of another."""
+    probe = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    return ConjugateGradients(matrix).solve(probe * np.sqrt(np.abs(matrix.diagonal())), 1e-6) is not None
+
+
 def is_regular(matrix: Matrix) -> bool:
     """Whether a matrix is invertible to working precision, whatever the scales of its rows and columns."""
-    if matrix.shape[0] != matrix.shape[1]:
+    if (n := matrix.shape[0]) != matrix.shape[1]:
         return False
-    probe = np.random.default_rng(0).standard_normal(matrix.shape[0])
-    # A random vector is not in the range of a singular matrix.
-    if ConjugateGradients(matrix).solve(probe * np.sqrt(np.abs(matrix.diagonal())), 1e-6) is not None:
+    if is_like_regular_mass(matrix):
         return True
     sizes = abs(matrix)
     if not matrix.diagonal().all() and matched_rows(sizes > 0) is None:  # SuperLU misbehaves on such a pattern.
         return False
     matrix = scaled(matrix, *equilibration(sizes))
     if looks_definite(matrix):  # A semidefinite one would defeat one solver after the other.
-        least, x = _least_singular_pair(sps.csc_array(matrix + _ABOVE_ROUNDING * sps.diags(matrix.diagonal())), probe)
+        raised = sps.csc_array(matrix + _ABOVE_ROUNDING * sps.diags(matrix.diagonal()))
+        least, x = least_singular_pair(lambda: Factorization(raised), n)
         if least > 10 * _ABOVE_ROUNDING:
             return True
         if least and abs(x @ (matrix @ x)) <= RANK_TOL:
             return False
-    return _least_singular_pair(matrix, probe)[0] > RANK_TOL
+    return least_singular_pair(lambda: Factorization(matrix), n)[0] > RANK_TOL
 
 
-def _least_singular_pair(matrix: Matrix, probe: np.ndarray) -> tuple[float, np.ndarray]:
-    """Estimate the smallest singular value and its vector by one step of inverse iteration."""
+def least_singular_pair(factorize: Callable[[], Factors], n: int) -> tuple[float, np.ndarray]:
+    """Estimate the smallest singular value of a matrix of order n, and its vector, by one step of inverse iteration."""
+    x = np.random.default_rng(0).standard_normal(n)
     try:
-        factorization = Factorization(matrix)
-        probe = factorization.solve(probe)
-        probe = factorization.solve(probe / spla.norm(probe), adjoint=True)
+        factors = factorize()
+        x = factors.solve(x)
+        x = factors.solve(x / spla.norm(x), adjoint=True)
     except InversionError:
-        return 0.0, probe
-    return float(1 / spla.norm(probe)), probe / spla.norm(probe)
+        return 0.0, x
+    return float(1 / spla.norm(x)), x / spla.norm(x)
 
 
 @one_blas_thread()

@@ -6,10 +6,11 @@ from typing import cast
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.core._arithmetic import LEFT_OVER
+from pymor_lqo.core._arithmetic import CANCELLED, LEFT_OVER
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._exact_products import ExactProduct
 from pymor_lqo.linalg.full._factorization import Factorization, Factorizer, ScaledFactors
+from pymor_lqo.linalg.full._lu import least_singular_pair
 from pymor_lqo.linalg.full._scaling import power_of_two, scaled, typical_square
 
 
@@ -39,6 +40,11 @@ class Stiffness:
     def is_indefinite(self) -> bool:
         """Whether those factors show a negative eigenvalue. Multipliers would bring one each."""
         return bool(self.K.diagonal().all()) and cast(Factorization, self.factors.unscaled).is_indefinite()
+
+    @cached_property
+    def is_regular(self) -> bool:
+        """Whether each motion has a stiffness or a mass."""
+        return least_singular_pair(lambda: self.factors.unscaled, len(self._units))[0] > CANCELLED
 
     @property
     def has_factors(self) -> bool:

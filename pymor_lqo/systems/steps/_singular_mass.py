@@ -50,6 +50,8 @@ def with_regular_mass(system: System) -> System | None:
         following = list(map(NullSpaceSolver(mass, -A).solve, system.forces))
         forces, E = forces_with(system.forces, A, 0 * E, following), regular
     else:
+        if stays_structure:
+            _check_determined(structure)
         following, decay = _of_structure(structure, system.forces)
         forces = forces_with(system.forces, *replace(structure, M=0 * mass).first_order(), following)
         structure = replace(structure, M=regular, D=structure.D + decay * (regular - mass))
@@ -61,6 +63,14 @@ def with_regular_mass(system: System) -> System | None:
     substitution = old._replace(following=plus(old.following, times(old.states, following)))
     return replace(system.with_matrices(A, E, forces), substitution=substitution, structure=structure,
                    is_regular=is_whole, is_condensed=True, has_added_mass=True)
+
+
+def _check_determined(structure: SecondOrderForm) -> None:
+    """The added mass would hide a singular pencil."""
+    rate = structure.typical_square**0.5
+    if not is_regular(sps.csc_array(structure.K + rate * structure.D + rate**2 * structure.M)):
+        raise ValueError('Some motion has neither mass, damping nor stiffness, so the equations do not determine it. '
+                         'Elements with reduced integration, such as C3D20R, need at least two across a bar.')
 
 
 def _of_structure(structure: SecondOrderForm, forces: Polynomial) -> tuple[Polynomial, float]:
