@@ -9,8 +9,9 @@ import engineering
 import numpy as np
 import pytest
 from measure import Row, at_most, memory, ratio, seconds, speed_up
+from pymor.models.iosys import SecondOrderModel
 
-from pymor_lqo import LQOModel, Structure, TLBTReductor
+from pymor_lqo import FLBTReductor, LQOModel, Structure, TLBTReductor
 from pymor_lqo.linalg.full import _pardiso
 
 HERTZ, DENSITY = engineering.SHAKER[0], 9806.65**2 * engineering.SHAKER[1]
@@ -43,14 +44,18 @@ def _with_modes(files: list[str]) -> tuple[Structure, float]:
     return s, seconds(lambda: s.frequencies(20))
 
 
-def _blade(element: str, cells: tuple[int, int, int] = (32, 14, 6)) -> Iterator[Row]:
-    """Each job gets a fresh structure, whose modes are its unit."""
-    _, tip, files = _exported(element, cells)
-
-    def timed(job: Callable[[Structure], object]) -> tuple[float, float]:
+def _timed(files: list[str], job: Callable[[Structure], object], repeats: int) -> np.ndarray:
+    """Each run gets a fresh structure, whose modes are its unit. Return the medians of both times."""
+    def once() -> tuple[float, float]:
         gc.collect()
         s, unit = _with_modes(files)
         return seconds(lambda: job(s)), unit
+
+    return np.median([once() for _ in range(repeats)], axis=0)
+
+
+def _blade(element: str, cells: tuple[int, int, int] = (32, 14, 6)) -> Iterator[Row]:
+    _, tip, files = _exported(element, cells)
 
     def bases(s: Structure) -> list:
         return list(map(s.base, 'xyz'))
@@ -64,7 +69,7 @@ def _blade(element: str, cells: tuple[int, int, int] = (32, 14, 6)) -> Iterator[
             ('TLBT for a half sine', lambda s: reduced(s, bases(s), lambda t: [0, 0, 5e5 * half_sine(t)]), 2),
             ('`model` and `rms` for a force', lambda s: _levels(s, tip, [s.force(tip, 'z')]), 1),
             ('TLBT for a half sine of force', lambda s: reduced(s, [s.force(tip, 'z')], half_sine), 2)):
-        yield ratio(f'{name}: {what} / the modes', *np.median([timed(job) for _ in range(repeats)], axis=0), limit)
+        yield ratio(f'{name}: {what} / the modes', *_timed(files, job, repeats), limit)
         if 'TLBT' in what:
             yield memory(f'{name}, up to here', 2)
 
@@ -77,6 +82,28 @@ def blade_levels() -> Iterator[Row]:
     levels = fom.rms(HERTZ, DENSITY, Hz=True)
     for what, level, right in zip(('displacement', 'acceleration', 'energy'), levels, LEVELS, strict=True):
         yield at_most(f'C3D20R, shaken along z: relative error of the {what}', abs(level / right - 1), 1e-4)
+
+
+def blade_questions() -> Iterator[Row]:
+    """Other questions than those of a shaker. The last one takes the general route."""
+    _, tip, files = _exported('C3D20R', (32, 14, 6))
+
+    def smooth_outputs(s: Structure, load: object) -> LQOModel:
+        return s.model([load], [s.displacement(tip, 'z'), s.energy()], s.modal_damping(0.02))
+
+    def second_order(s: Structure) -> LQOModel:
+        b, D = s.force(tip, 'z').vectors[:1].T, s.rayleigh_damping(0.02, 200, 3000).matrix
+        return LQOModel(SecondOrderModel.from_matrices(s.M, D, s.K, b, b.T))
+
+    for what, job, limit in (
+            ('FLBT in the norm on a band, to 1e-3', lambda s: FLBTReductor(
+                _model(s, tip, list(map(s.base, 'xyz'))), (20, 2000), Hz=True).reduce(max_error=1e-3), 1),
+            ('TLBT for a step of force, to 1e-3', lambda s: TLBTReductor(
+                smooth_outputs(s, s.force(tip, 'z')), 0.05, inputs=[1]).reduce(max_error=1e-3), 2),
+            ('`rms` of a `SecondOrderModel`', lambda s: second_order(s).rms(HERTZ, DENSITY, Hz=True), 2),
+            ('TLBT for an impulse, at order 10', lambda s: TLBTReductor(
+                smooth_outputs(s, s.base('z')), 0.05).reduce(10), None)):
+        yield ratio(f'C3D20R: {what} / the modes', *_timed(files, job, 3 if _pardiso.library() else 1), limit)
 
 
 def blade_c3d20r() -> Iterator[Row]:
@@ -108,4 +135,4 @@ def blade_104k() -> Iterator[Row]:
                    seconds(lambda: decks.run(f'{deck}*STEP\n*FREQUENCY\n20\n*END STEP\n')), 3)
 
 
-CASES = (blade_c3d20r, blade_c3d20, blade_c3d8i, blade_c3d10, blade_levels, blade_104k)
+CASES = (blade_c3d20r, blade_c3d20, blade_c3d8i, blade_c3d10, blade_questions, blade_levels, blade_104k)

@@ -205,8 +205,8 @@ def test_a_spectrum_with_slopes_and_gaps(make):
 
 def test_a_direct_term_that_cancels_the_norm_is_warned_of():
     M, D, K, b = engineering.cantilever((8, 2, 2))
-    s, w = Structure(M, K), np.linspace(20, 1500, 4000) * HERTZ
-    fom = s.model([b], [s.acceleration(b)], D)
+    s, tip, w = Structure(M, K), np.eye(len(b))[-1], np.linspace(20, 1500, 4000) * HERTZ
+    fom = s.model([tip], [s.acceleration(tip)], D)
     with pytest.warns(UserWarning, match='cancels most of the response') as caught:
         rom = FLBTReductor(fom, w[[0, -1]]).reduce(6)
     right, reduced = (model.harmonic_resp(w, 1).first[0] for model in (fom, rom))
