@@ -37,7 +37,8 @@ def main(*cases: str) -> None:
         cantilever, cube, cube_500k, cantilever_500k, stokes, singular_mass, bursts, impulse_in_a_room, bands,
         many_inputs, plate_50k, plate_200k, room_200k, plate_1m, stress_map, absorbers, simulation, control_loop,
         step_in_c, parametric, files, large_files, seven_calls, seven_calls_larger, growth, fallbacks, passive, fenicsx,
-        blade_c3d20r, blade_c3d20, blade_c3d8i, blade_c3d10, blade_levels and blade_104k. The default is all.
+        blade_c3d20r, blade_c3d20, blade_c3d8i, blade_c3d10, blade_questions, blade_levels and blade_104k. The default
+        is all.
     """
     if unknown := set(cases) - CASES.keys():
         sys.exit(f"Unknown case {unknown.pop()!r}. Choose from {', '.join(CASES)}.")

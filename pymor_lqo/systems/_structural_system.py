@@ -18,13 +18,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import is_symmetric, real_product
 from pymor_lqo.core._limits import DENSE_ORDER
-from pymor_lqo.core._operators import (
-    MapOperator,
-    as_sparse,
-    columns_of,
-    has_matrix,
-    sparse_plus_low_rank,
-)
+from pymor_lqo.core._operators import MapOperator, as_sparse, columns_of, has_matrix, sparse_plus_low_rank
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._second_order_pencil import SecondOrderPencil, second_order_blocks
 from pymor_lqo.linalg.full._stiffness import Stiffness
@@ -90,7 +84,7 @@ class StructuralModel:
     def system(self, given: System) -> System:
         matrices, outputs = self.matrices, given.outputs
         geometry = Geometry(SecondOrderPencil(matrices.A, matrices.E, matrices), second_order=matrices)
-        if self.operators:
+        if isinstance(outputs.space, NumpyVectorSpace):
             symmetric = frozenset(i for i, op in outputs.operators.items() if isinstance(op, NumpyMatrixOperator))
             return replace(given, geometry=geometry, outputs=replace(outputs, symmetric=symmetric))
         identity = sps.csc_array(sps.eye(given.order, format='csc'))  # It takes plain vectors to blocks.

@@ -64,7 +64,7 @@ class Tolerances:
         """Take the factors of a compression where there are any."""
         system, highest = self._system, self._highest
         if isinstance(system, System):
-            at_hand = system.second_order and system.second_order.shift_at_hand
+            at_hand = None if system.is_flat or not system.second_order else system.second_order.shift_at_hand
             for shift in system.pencil.kept_shifts():
                 # An acceleration that is written in the state cancels at a low shift. That of a `Structure` is not.
                 if shift == at_hand or highest / _SHIFT_RANGE <= abs(shift) <= highest * _SHIFT_RANGE:
