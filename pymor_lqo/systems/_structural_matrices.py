@@ -28,6 +28,9 @@ from pymor_lqo.systems._proportions import proportions
 from pymor_lqo.systems.steps._penalties import PENALTY_GAP
 from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
 
+# Arithmetic: with βω above this, a mode at a hundredth of the typical frequency of an added mass still does not ring.
+_CREEPING_RATIO = 200.0
+
 
 class StructuralMatrices(SolvableSecondOrder):
     """The state is (q, v). The sparse part of the damping is αM + βK if it has such `proportions`."""
@@ -70,8 +73,9 @@ class StructuralMatrices(SolvableSecondOrder):
 
     @property
     def damps_all_motions(self) -> bool:
-        """Whether the damping has a part in step with K, which reaches the motions without mass too."""
-        return self._proportions is not None and self._proportions[1] > 0
+        """Whether the damping has a part in step with K, and enough of it to make the added mass creep."""
+        _, beta = self._proportions or (0.0, 0.0)
+        return beta * math.sqrt(self.typical_square / ADDED_MASS) > _CREEPING_RATIO
 
     @cached_property
     def regular_mass(self) -> Matrix:

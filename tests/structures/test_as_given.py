@@ -130,8 +130,9 @@ def test_a_velocity_without_mass_still_follows_the_force_at_once(second_order):
     _, v = step_response(M, K, 1e-5, times)
     fom = lqo.LQOModel(second_order(M, 1e-5 * K, K, 0.0, 1.0))
     assert v[0] > 1e-3 * v.max() and fom.simulate(times, 1)[0] == pytest.approx(v, abs=1e-5 * v.max())
-    with pytest.raises(ValueError, match='needs the derivative of the input'):
-        lqo.LQOModel(second_order(M, 30 * M, K, 0.0, 1.0)).simulate(TIMES, smooth)
+    for beta in 0, 1e-17:
+        with pytest.raises(ValueError, match='needs the derivative of the input'):
+            lqo.LQOModel(second_order(M, 30 * M + beta * K, K, 0.0, 1.0)).simulate(TIMES, smooth)
 
 
 def test_the_general_route_takes_few_factors_for_a_singular_mass():

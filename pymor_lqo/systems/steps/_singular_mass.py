@@ -82,11 +82,11 @@ def _of_structure(structure: SecondOrderForm, forces: Polynomial) -> tuple[Polyn
     has_mass = M.diagonal() > 0
     decay = float(np.median(D.diagonal()[has_mass] / M.diagonal()[has_mass]))
     static, force = NullSpaceSolver(M, K), np.random.default_rng(0).standard_normal((n, 1))
-    if (beta := (proportions(M, K, D) or (0.0, 0.0))[1]) > 0:  # Then D is βK on them, and needs no factors of its own.
-        return [np.vstack([0 * B[n:], static.solve(B[n:]) / beta]) for B in forces], 0.0
     probe = static.solve(force)
     if np.linalg.norm(D @ probe) <= _DAMPED_SHARE * np.linalg.norm(D.diagonal()[:, None] * probe):
         return structure.motion([static.solve(B[n:]) for B in forces]), decay
+    if (beta := (proportions(M, K, D) or (0.0, 0.0))[1]) > 0:  # Then D is βK on them, and needs no factors of its own.
+        return [np.vstack([0 * B[n:], static.solve(B[n:]) / beta]) for B in forces], 0.0
     # A dashpot damps only few of these motions. The others, which neither M nor D sees, still follow statically.
     static = NullSpaceSolver(sps.csc_array(M + symmetric_part(D) / (decay or structure.typical_square**0.5)), K)
     if np.linalg.norm(static.solve(force)) <= _DAMPED_SHARE * np.linalg.norm(probe):
