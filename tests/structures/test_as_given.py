@@ -142,11 +142,14 @@ def test_the_general_route_takes_few_factors_for_a_singular_mass():
     assert work.factorizations <= 4
 
 
-def test_a_motion_with_neither_mass_nor_stiffness_is_refused(second_order):
+def test_a_motion_with_neither_mass_nor_stiffness_is_not_hidden(second_order):
     M, _, K, _ = engineering.cantilever(CELLS)
     link = sps.csc_array([[1.0, -1], [-1, 1]])
+    with pytest.raises(ValueError, match='do not determine the states'):
+        lqo.LQOModel(second_order(sps.block_diag([M, 0 * link]), 1e-5 * sps.block_diag([K, link]),
+                                  sps.block_diag([K, link])))
     M, K = sps.block_diag([M, 0.1 * link], 'csc'), sps.block_diag([K, 1e9 * link], 'csc')
-    with pytest.raises(ValueError, match='neither mass, damping nor stiffness'):
+    with pytest.raises(UserWarning, match='neither mass, damping nor stiffness'):  # The tests raise each warning.
         lqo.LQOModel(second_order(M, 1e-5 * K, K))
 
 

@@ -12,6 +12,7 @@ import scipy.sparse.linalg as spsla
 
 from pymor_lqo.core._arithmetic import HALF_DIGITS
 from pymor_lqo.core._checks import symmetric_part
+from pymor_lqo.core._runtime import warn
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._null_spaces import LARGEST_NULL_BLOCK, NullSpaceSolver
@@ -51,7 +52,7 @@ def with_regular_mass(system: System) -> System | None:
         forces, E = forces_with(system.forces, A, 0 * E, following), regular
     else:
         if stays_structure:
-            _check_determined(structure)
+            _warn_unless_determined(structure)
         following, decay = _of_structure(structure, system.forces)
         forces = forces_with(system.forces, *replace(structure, M=0 * mass).first_order(), following)
         structure = replace(structure, M=regular, D=structure.D + decay * (regular - mass))
@@ -65,12 +66,12 @@ def with_regular_mass(system: System) -> System | None:
                    is_regular=is_whole, is_condensed=True, has_added_mass=True)
 
 
-def _check_determined(structure: SecondOrderForm) -> None:
-    """The added mass would hide a singular pencil."""
+def _warn_unless_determined(structure: SecondOrderForm) -> None:
+    """The added mass hides a singular pencil. That does no harm as long as no input or output touches the motion."""
     rate = structure.typical_square**0.5
     if not is_regular(sps.csc_array(structure.K + rate * structure.D + rate**2 * structure.M)):
-        raise ValueError('Some motion has neither mass, damping nor stiffness, so the equations do not determine it. '
-                         'Elements with reduced integration, such as C3D20R, need at least two across a bar.')
+        warn('Some motion has neither mass, damping nor stiffness, so rounding decides any output that sees it. '
+             'Elements with reduced integration, such as C3D20R, need at least two across a bar.')
 
 
 def _of_structure(structure: SecondOrderForm, forces: Polynomial) -> tuple[Polynomial, float]:
