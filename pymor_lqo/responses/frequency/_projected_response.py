@@ -102,7 +102,7 @@ class ProjectedResponse:
         """The relative error at each open frequency, against at least the `floors`. It is zero where surely harmless.
 
         The first checks are at the sharpest resonances, at the smallest outputs, and across the range. Only if one of
-        them comes near to failing are all frequencies checked.
+        them comes near to failing are all frequencies checked, and then with exact products.
         """
         sizes = np.maximum(self.sizes, floors)
         errors = (_ROUNDING_SHARE * self.terms / (sizes + 1e-300))[self.is_lost].max(axis=0, initial=0)
@@ -112,9 +112,9 @@ class ProjectedResponse:
         if len(chosen := np.flatnonzero(is_open & ~is_at_pole)):
             spread = np.linspace(0, len(chosen) - 1, _FIRST_CHECKS).astype(int)
             first = chosen[np.unique([*_largest(sharpness[chosen]), *_largest(smallness[chosen]), *spread])]
-            errors[first] = self._measured(equations, first, sizes)
-            if len(first) < len(chosen) and (errors[first] > 0.1 * ACCEPTED_ERROR).any():
-                errors[chosen] = self._measured(equations, chosen, sizes)
+            errors[first] = self._measured(equations, first, sizes, exact=False)
+            if (errors[first] > 0.1 * ACCEPTED_ERROR).any():
+                errors[chosen] = self._measured(equations, chosen, sizes, exact=True)
         return np.where(is_at_pole, np.inf, errors)
 
     def states(self) -> tuple[np.ndarray, np.ndarray]:
@@ -145,13 +145,13 @@ class ProjectedResponse:
         factors = [square_factor(np.nan_to_num(X).view(float)) for X in evened]
         return np.linalg.svd(np.hstack(factors), full_matrices=False)[0], None
 
-    def _measured(self, equations: Equations, chosen: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    def _measured(self, equations: Equations, chosen: np.ndarray, sizes: np.ndarray, exact: bool) -> np.ndarray:
         """The residuals are combinations of few vectors, so that no work at full order is done for each frequency."""
         system, lift, (span, coefficients) = self.system, self.system.lift, self._span(self.tones.where(chosen))
         states = lift.states(span)
         Z = np.hstack([X.to_numpy() for X in (states, *lift.following)])
         B, A, E = (lift.forces(states.space.from_numpy(F))
-                   for F in (equations.B @ self.tones.amplitudes, equations.apply_A(Z), equations.apply_E(Z)))
+                   for F in (equations.B @ self.tones.amplitudes, equations.apply_A(Z, exact), equations.apply_E(Z)))
         of_states, errors = equations.harmonics_on(Z), np.zeros(len(chosen))
         for part in self._chunks(len(chosen)):
             tones, found = self.tones.where(chosen[part]), self.harmonics[..., chosen[part]]
