@@ -74,8 +74,10 @@ class TimeAdjoint:
 
     def factor(self, sources: np.ndarray) -> np.ndarray:
         (n, count), B = sources.shape, padded(sources, len(self.doubling.A))
-        # The sources of an energy leave little rank to reveal, and pivoting would take most of the time.
-        R = (gramian_factor(self.doubling, B, True) if 2 * count > n else GramianFactor(self.doubling, B, True).L)[:n]
+        if 2 * count > n:  # So many sources, as an energy has, leave too little rank to be worth pivoting for.
+            R = gramian_factor(self.doubling, B, transpose=True)[:n]
+        else:
+            R = GramianFactor(self.doubling, B, transpose=True).L[:n]
         return R if self._delay is None else self._delay.T @ R
 
     def integral(self, F: np.ndarray, rom: SmallSystem) -> np.ndarray:

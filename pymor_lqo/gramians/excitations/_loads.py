@@ -279,8 +279,9 @@ class LoadGramians(DenseGramians):
             if not 0 < len(new) <= _MOST_TIMES - len(times):
                 break
             added, places = self._run(self._monitored_system, given.until(new)), np.searchsorted(times, new)
-            times, values, errors = (np.insert(old, places, more, axis=0) for old, more in (
-                (times, new), (values, added.values), (errors, self._errors(rom, added))))
+            times = np.insert(times, places, new)
+            values = np.insert(values, places, added.values, axis=0)
+            errors = np.insert(errors, places, self._errors(rom, added), axis=0)
         return case._replace(signal=given.with_times(times), values=values, peaks=np.abs(values).max(axis=0)), errors
 
     def _at_all_points(self, rom: SmallSystem, cases: list[_Outputs]) -> Distance:
