@@ -44,14 +44,14 @@ def _with_modes(files: list[str]) -> tuple[Structure, float]:
     return s, seconds(lambda: s.frequencies(20))
 
 
-def _timed(files: list[str], job: Callable[[Structure], object], repeats: int) -> np.ndarray:
+def _timed(files: list[str], job: Callable[[Structure], object]) -> np.ndarray:
     """Each run gets a fresh structure, whose modes are its unit. Return the medians of both times."""
     def once() -> tuple[float, float]:
         gc.collect()
         s, unit = _with_modes(files)
         return seconds(lambda: job(s)), unit
 
-    return np.median([once() for _ in range(repeats)], axis=0)
+    return np.median([once() for _ in range(3 if _pardiso.library() else 1)], axis=0)
 
 
 def _blade(element: str, cells: tuple[int, int, int] = (32, 14, 6)) -> Iterator[Row]:
@@ -63,13 +63,13 @@ def _blade(element: str, cells: tuple[int, int, int] = (32, 14, 6)) -> Iterator[
     def reduced(s: Structure, inputs: list, load: Callable) -> LQOModel:
         return TLBTReductor(_model(s, tip, inputs), 0.05, inputs=[load]).reduce(max_error=1e-3)
 
-    name, repeats = (f'{element} with `[fast]`', 3) if _pardiso.library() else (element, 1)
+    name = f'{element} with `[fast]`' if _pardiso.library() else element
     for what, job, limit in (
             ('`model` and `rms`', lambda s: _levels(s, tip, bases(s)), 1),
             ('TLBT for a half sine', lambda s: reduced(s, bases(s), lambda t: [0, 0, 5e5 * half_sine(t)]), 2),
             ('`model` and `rms` for a force', lambda s: _levels(s, tip, [s.force(tip, 'z')]), 1),
             ('TLBT for a half sine of force', lambda s: reduced(s, [s.force(tip, 'z')], half_sine), 2)):
-        yield ratio(f'{name}: {what} / the modes', *_timed(files, job, repeats), limit)
+        yield ratio(f'{name}: {what} / the modes', *_timed(files, job), limit)
         if 'TLBT' in what:
             yield memory(f'{name}, up to here', 2)
 
@@ -103,7 +103,7 @@ def blade_questions() -> Iterator[Row]:
             ('`rms` of a `SecondOrderModel`', lambda s: second_order(s).rms(HERTZ, DENSITY, Hz=True), 2),
             ('TLBT for an impulse, at order 10', lambda s: TLBTReductor(
                 smooth_outputs(s, s.base('z')), 0.05).reduce(10), None)):
-        yield ratio(f'C3D20R: {what} / the modes', *_timed(files, job, 3 if _pardiso.library() else 1), limit)
+        yield ratio(f'C3D20R: {what} / the modes', *_timed(files, job), limit)
 
 
 def blade_c3d20r() -> Iterator[Row]:

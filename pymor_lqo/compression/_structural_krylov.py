@@ -10,7 +10,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 from pymor_lqo.compression._rational_krylov import SOLVES_PER_FACTORIZATION, RationalKrylov
 from pymor_lqo.compression._shifts import Shifts
 from pymor_lqo.core._arithmetic import EPS, LEFT_OVER
-from pymor_lqo.linalg.full._basis import Basis, nonzero_vectors
+from pymor_lqo.linalg.full._basis import Basis, independent_count, nonzero_vectors
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._pencil import Pencil
 from pymor_lqo.linalg.full._second_order_pencil import SecondOrder
@@ -165,7 +165,7 @@ class DisplacementKrylov(StructuralKrylov):
         self._rate = abs(shifts.first) or math.sqrt(structure.typical_square)  # It weighs displacements as velocities.
         self._sequence, (q, v) = _Sequence(2), structure.halves(self._starts)
         starts = np.array([self._rate * self.basis.coordinates(q), self.basis.coordinates(v)])
-        self._sequence.extend(starts, len(Basis(system.B.space, capacity=len(system.B)).extend(system.B)))
+        self._sequence.extend(starts, independent_count(system.B))
         if structure.dampers is not None:
             self.basis.extend(self._solve(shifts.first, NumpyVectorSpace.from_numpy(structure.dampers[0])))
 

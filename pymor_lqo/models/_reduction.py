@@ -24,7 +24,7 @@ from pymor_lqo.gramians.excitations._curve import Curve
 from pymor_lqo.gramians.excitations._excitation import Excitation
 from pymor_lqo.gramians.excitations._impulse import Impulse
 from pymor_lqo.gramians.excitations._loads import Loads
-from pymor_lqo.linalg.full._basis import Basis
+from pymor_lqo.linalg.full._basis import independent_count
 from pymor_lqo.linalg.full._factorization import EquilibratedFactors
 from pymor_lqo.linalg.full._transformations import occupied
 from pymor_lqo.models._construction import Options, lti_from_matrices
@@ -109,8 +109,7 @@ class Reduction:
 
     @cached_property
     def independent_inputs(self) -> int:
-        basis = Basis(self.system.B.space, capacity=self._fom.dim_input)
-        return max(len(basis.extend(self.system.B[:self._fom.dim_input])), 1)
+        return max(independent_count(self.system.B[:self._fom.dim_input]), 1)
 
     def small_of(self, model: LQOModel, mu: Mu) -> SmallSystem:
         small = small_of(model._workspaces.at(mu), self.has_initial_state)

@@ -22,7 +22,7 @@ from pymor_lqo.linalg.small._least_squares import unexplained
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.structures._accelerations import InverseMass
 from pymor_lqo.structures._ports import Damping, Input, LinearOutput, Output, QuadraticOutput
-from pymor_lqo.systems._structural_matrices import StructuralMatrices, of_dampers
+from pymor_lqo.systems._structural_matrices import StructuralMatrices, damper_operator
 from pymor_lqo.systems._structural_system import StructuralModel
 from pymor_lqo.systems.outputs._full_outputs import Accelerations
 from pymor_lqo.systems.outputs._quadratic_forms import Forms, concatenated
@@ -91,7 +91,7 @@ def _state_operator(K: Matrix, damping: Damping) -> Operator:
     terms = [(1.0, from_blocks([[None, sps.eye(n)], [-K, None]]))]
     for factor, (matrix, left, right) in damping:
         terms.append((factor, from_blocks([[sps.csc_array((n, n)), None], [None, -matrix]])))
-        terms += [(factor, of_dampers(left, right))] if left.size else []
+        terms += [(factor, damper_operator(left, right))] if left.size else []
     return affine_operator(terms)
 
 

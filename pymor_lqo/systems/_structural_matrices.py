@@ -19,7 +19,6 @@ from pymor_lqo.core._operators import LowRankOperator, SparsePlusLowRank
 from pymor_lqo.linalg.full._exact_products import ExactProduct
 from pymor_lqo.linalg.full._factorization import Factors, ScaledFactors, UpdatedFactors
 from pymor_lqo.linalg.full._implicit import Solve, Traits
-from pymor_lqo.linalg.full._lu import is_like_regular_mass
 from pymor_lqo.linalg.full._projected import Form, ProportionalForm, StiffForm
 from pymor_lqo.linalg.full._second_order_pencil import SolvableSecondOrder
 from pymor_lqo.linalg.full._stiffness import Stiffness
@@ -54,22 +53,13 @@ class StructuralMatrices(SolvableSecondOrder):
         """The matrices of the first-order form are made only if something asks for them."""
         n, K, D = self._space.dim, self.shared.K, self.D
         sparse = DeferredMatrixOperator((2 * n, 2 * n), lambda: from_blocks([[None, sps.eye(n)], [-K, -D]]))
-        return sparse + of_dampers(*self.dampers) if self.dampers else sparse
+        return sparse + damper_operator(*self.dampers) if self.dampers else sparse
 
     @property
     def E(self) -> Operator:
         n = self._space.dim
         return DeferredMatrixOperator((2 * n, 2 * n),
                                       lambda: from_blocks([[sps.eye(n), None], [None, self.regular_mass]]))
-
-    @cached_property
-    def has_regular_mass(self) -> bool:
-        return is_like_regular_mass(self.shared.M)
-
-    @property
-    def determines_all_motions(self) -> bool:
-        """The added mass would hide a motion that has neither stiffness nor mass."""
-        return not self.shared.has_factors and self.has_regular_mass or self.shared.is_regular
 
     @property
     def damps_all_motions(self) -> bool:
@@ -172,7 +162,7 @@ class StructuralMatrices(SolvableSecondOrder):
         return UpdatedFactors(factors, self.dampers[0], s.conjugate() * self.dampers[1])
 
 
-def of_dampers(left: np.ndarray, right: np.ndarray) -> Operator:
+def damper_operator(left: np.ndarray, right: np.ndarray) -> Operator:
     """Return the part of A that the term left · rightᵀ of the damping gives."""
     forces, velocities = (NumpyVectorSpace.from_numpy(np.vstack([0 * X, X])) for X in (left, right))
     return LowRankOperator(forces, -np.eye(len(forces)), velocities)

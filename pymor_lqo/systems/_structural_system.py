@@ -18,7 +18,7 @@ from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._checks import is_symmetric, real_product
 from pymor_lqo.core._limits import DENSE_ORDER
-from pymor_lqo.core._operators import MapOperator, as_sparse, columns_of, has_matrix, sparse_plus_low_rank
+from pymor_lqo.core._operators import as_sparse, columns_of, has_matrix, sparse_plus_low_rank
 from pymor_lqo.linalg.full._geometry import Geometry
 from pymor_lqo.linalg.full._second_order_pencil import SecondOrderPencil, second_order_blocks
 from pymor_lqo.linalg.full._stiffness import Stiffness
@@ -59,11 +59,11 @@ class StructuralModel:
         if D is None or not all(is_symmetric(X) and X.diagonal().min() >= 0 and X.nnz for X in (M, K)):
             return None
         matrices = StructuralMatrices.of(Stiffness(M, K), D)
-        return cls(matrices) if matrices and matrices.determines_all_motions else None
+        return cls(matrices) if matrices and matrices.shared.is_regular else None
 
     def suits(self, roughness: Roughness, outputs: Outputs) -> bool:
         """Whether no output jumps with such inputs. Only a preparation tells a jump from the stiffest modes."""
-        if roughness is Roughness.IMPULSE or not self.matrices.determines_all_motions:
+        if roughness is Roughness.IMPULSE or not self.matrices.shared.is_regular:
             return False
         if roughness is Roughness.HARMONIC or self.is_shaken:
             return True
@@ -72,7 +72,7 @@ class StructuralModel:
         # The velocity of a motion without mass follows the force if it is damped, and else the rate of that force.
         of_velocity = roughness + (not self.matrices.damps_all_motions)
         is_unseen = of_velocity == Roughness.JUMP and not self._sees_velocities(outputs)
-        return of_velocity < Roughness.JUMP or is_unseen or self.matrices.has_regular_mass
+        return of_velocity < Roughness.JUMP or is_unseen or self.matrices.shared.has_regular_mass
 
     def _sees_velocities(self, outputs: Outputs) -> bool:
         """Whether an output does, other than the energy, which has only those with a mass."""
@@ -88,9 +88,9 @@ class StructuralModel:
             symmetric = frozenset(i for i, op in outputs.operators.items() if isinstance(op, NumpyMatrixOperator))
             return replace(given, geometry=geometry, outputs=replace(outputs, symmetric=symmetric))
         identity = sps.csc_array(sps.eye(given.order, format='csc'))  # It takes plain vectors to blocks.
-        return replace(given, geometry=geometry, B=NumpyVectorSpace.from_numpy(given.B.to_numpy()),
-                       substitution=Substitution([identity], identity),
-                       outputs=outputs.through(MapOperator(identity, outputs.space), [identity]))
+        flat = replace(given, geometry=geometry, B=NumpyVectorSpace.from_numpy(given.B.to_numpy()),
+                       substitution=Substitution([identity], identity))
+        return replace(flat, outputs=outputs.through(flat.states, [identity]))
 
 
 class StructuralEquations(Equations):

@@ -56,8 +56,10 @@ class BandExcitation(Excitation):
             return math.inf
 
     def uncancelled_share(self, gramians: Gramians) -> float:
-        response = cast(KernelGramians, gramians).response
-        return 1.0 if self.has_direct_terms else cast(BandResponse, response).norm_with_direct_term() / response.norm
+        if self.has_direct_terms:
+            return 1.0
+        response = cast(BandGramians, gramians).response
+        return response.norm_with_direct_term() / response.norm
 
 
 class BandResponse(Kernels):

@@ -161,6 +161,10 @@ def _times(X: VectorArray, matrix: np.ndarray) -> VectorArray:
     return X * matrix.item() if len(X) == 1 else X.lincomb(matrix)
 
 
+def independent_count(X: VectorArray) -> int:
+    return len(Basis(X.space, capacity=len(X)).extend(X))
+
+
 def qr(X: VectorArray) -> tuple[VectorArray, np.ndarray]:
     """X = Q R with orthonormal Q. Raises `LinAlgError` where the vectors depend on each other."""
     basis = Basis(X.space, capacity=len(X))

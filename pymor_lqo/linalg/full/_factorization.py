@@ -17,7 +17,7 @@ from pymor_lqo.core._thread_bound import ThreadBound
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.linalg.full import _pardiso
 from pymor_lqo.linalg.full._ordering import fills_heavily, nested_dissection
-from pymor_lqo.linalg.full._scaling import equilibration, scaled
+from pymor_lqo.linalg.full._scaling import equilibration, scaled, with_raised_diagonal
 from pymor_lqo.linalg.full._transformations import occupied
 
 # Trade-off: from this order on, PARDISO's factorizations make up for its slower solves in the plane.
@@ -245,7 +245,7 @@ def _entries_of(matrix: Matrix) -> Matrix:
 
 def _above_rounding(matrix: Matrix) -> Matrix:
     """If Cholesky's method fails on a matrix but not on this one, that matrix is singular, and no pivoting helps."""
-    return sps.csc_array(matrix + RANK_TOL * sps.diags(matrix.diagonal()))
+    return with_raised_diagonal(matrix, RANK_TOL)
 
 
 def _has_symmetric_pattern(matrix: Matrix, symmetric: bool) -> bool:

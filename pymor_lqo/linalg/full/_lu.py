@@ -22,7 +22,7 @@ from pymor_lqo.core._operators import has_matrix, matrix_of
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.linalg.full._factorization import Factorization, Factorizer, Factors
 from pymor_lqo.linalg.full._graphs import matched_rows
-from pymor_lqo.linalg.full._scaling import equilibration, scaled
+from pymor_lqo.linalg.full._scaling import equilibration, scaled, with_raised_diagonal
 from pymor_lqo.linalg.full._transformations import looks_definite, looks_symmetric
 
 Solved = tuple[VectorArray, dict[str, object]]  # pyMOR's solvers return a solution with remarks on it.
@@ -95,8 +95,7 @@ def is_regular(matrix: Matrix) -> bool:
         return False
     matrix = scaled(matrix, *equilibration(sizes))
     if looks_definite(matrix):  # A semidefinite one would defeat one solver after the other.
-        raised = sps.csc_array(matrix + _ABOVE_ROUNDING * sps.diags(matrix.diagonal()))
-        least, x = least_singular_pair(lambda: Factorization(raised), n)
+        least, x = least_singular_pair(lambda: Factorization(with_raised_diagonal(matrix, _ABOVE_ROUNDING)), n)
         if least > 10 * _ABOVE_ROUNDING:
             return True
         if least and abs(x @ (matrix @ x)) <= RANK_TOL:

@@ -19,6 +19,10 @@ def power_of_two(x: np.ndarray) -> np.ndarray:
     return 2.0 ** np.round(np.log2(x))
 
 
+def with_raised_diagonal(matrix: Matrix, share: float) -> Matrix:
+    return sps.csc_array(matrix + share * sps.diags(matrix.diagonal()))
+
+
 def scaled(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> Matrix:
     """diag(rows) · matrix · diag(columns), which is exactly symmetric if the matrix is and the scales are equal."""
     if not sps.issparse(matrix):

@@ -10,7 +10,7 @@ from pymor_lqo.core._arithmetic import CANCELLED, LEFT_OVER
 from pymor_lqo.core._checks import Matrix
 from pymor_lqo.linalg.full._exact_products import ExactProduct
 from pymor_lqo.linalg.full._factorization import Factorization, Factorizer, ScaledFactors
-from pymor_lqo.linalg.full._lu import least_singular_pair
+from pymor_lqo.linalg.full._lu import is_like_regular_mass, least_singular_pair
 from pymor_lqo.linalg.full._scaling import power_of_two, scaled, typical_square
 
 
@@ -42,8 +42,14 @@ class Stiffness:
         return bool(self.K.diagonal().all()) and cast(Factorization, self.factors.unscaled).is_indefinite()
 
     @cached_property
+    def has_regular_mass(self) -> bool:
+        return is_like_regular_mass(self.M)
+
+    @cached_property
     def is_regular(self) -> bool:
-        """Whether each motion has a stiffness or a mass."""
+        """Whether each motion has a stiffness or a mass. An added mass would hide one that has neither."""
+        if not self.has_factors and self.has_regular_mass:
+            return True
         return least_singular_pair(lambda: self.factors.unscaled, len(self._units))[0] > CANCELLED
 
     @property

@@ -16,6 +16,7 @@ from pymor_lqo.core._runtime import warn
 from pymor_lqo.linalg.full._graphs import uncoupled_parts
 from pymor_lqo.linalg.full._lu import is_regular
 from pymor_lqo.linalg.full._null_spaces import LARGEST_NULL_BLOCK, NullSpaceSolver
+from pymor_lqo.linalg.full._scaling import with_raised_diagonal
 from pymor_lqo.linalg.full._transformations import looks_definite
 from pymor_lqo.systems._polynomials import Polynomial, plus, times
 from pymor_lqo.systems._proportions import proportions
@@ -45,7 +46,7 @@ def with_regular_mass(system: System) -> System | None:
         return None
     if is_regular(block):
         return replace(system, is_regular=True) if is_whole else None
-    regular = sps.csc_array(mass + ADDED_MASS * sps.diags(mass.diagonal()))
+    regular = with_raised_diagonal(mass, ADDED_MASS)
     following: Polynomial
     if structure is None:
         following = list(map(NullSpaceSolver(mass, -A).solve, system.forces))
