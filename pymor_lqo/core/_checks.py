@@ -24,6 +24,8 @@ def as_matrix(value: MatrixLike, name: str, vector: Literal['row', 'column'] = '
     is_float_matrix = (is_sparse or type(given) is np.ndarray) and given.dtype == float and given.ndim == 2
     if is_float_matrix and not copy:
         return _checked_in_place(given, name)
+    if is_float_matrix and getattr(given, 'format', '') == 'csc' and given.indices.dtype == np.int32:
+        return _checked_in_place(given.copy(), name)
     if not is_sparse:
         given = as_array(given, name)
     if given.ndim > 2:

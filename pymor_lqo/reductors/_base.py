@@ -154,11 +154,8 @@ class Reductor(ReductorState):
         def excess(outcome: Outcome) -> float:
             return target.excess(outcome.distance)
 
-        def tried(r: int) -> Outcome:
-            outcome = attempt(r)
-            return self._finished(outcome) if excess(outcome) <= 1 else outcome
-
-        search = lowest_order(tried, excess, range(self._least_order, (cap or self._model.order) + 1), first)
+        search = lowest_order(attempt, excess, range(self._least_order, (cap or self._model.order) + 1), first,
+                              self._finished)
         if search.is_met:
             return search.outcome
         best, whole = search.outcome, target._replace(share=1.0)

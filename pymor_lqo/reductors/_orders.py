@@ -44,25 +44,28 @@ class Search(NamedTuple):
 
 
 def lowest_order(attempt: Callable[[int], Outcome], excess: Callable[[Outcome], float], orders: range,
-                 first: int = 1) -> Search:
-    """Go up from `first` until the `excess` is at most 1, and then down until one order less misses that."""
+                 first: int = 1, finish: Callable[[Outcome], Outcome] = lambda outcome: outcome) -> Search:
+    """Go up from `first` until the `excess` is at most 1, and then down until one order less misses that.
+
+    To `finish` an outcome is costly, and may raise its excess. So that comes last, from the lowest order up.
+    """
     tried: dict[int, float] = {}
     least, last = orders.start, orders.stop - 1
     best, r = None, max(first, least)
     while True:
-        outcome = attempt(r)
-        tried[r] = excess(outcome)
-        if tried[r] <= 1:
-            break
-        if best is None or outcome.distance.relative < best.distance.relative:
-            best = outcome
+        outcomes = {r: attempt(r)}
+        while (low := min(outcomes)) > least and low - 1 not in tried and excess(outcomes[low]) <= 1:
+            outcomes[low - 1] = attempt(low - 1)
+        for order, outcome in sorted(outcomes.items()):
+            if excess(outcome) <= 1 and excess(outcome := finish(outcome)) <= 1:
+                return Search(outcome, order, True)
+            tried[order] = excess(outcome)
+            if best is None or outcome.distance.relative < best.distance.relative:
+                best = outcome
         has_no_more_states = outcome.projection.rom.order < r
         if has_no_more_states or r == last:
-            return Search(best, r, False)
+            return Search(best or outcome, r, False)
         r = min(_next_order(outcome, tried), last)
-    while r > least and r - 1 not in tried and excess(lower := attempt(r - 1)) <= 1:
-        outcome, r = lower, r - 1
-    return Search(outcome, r, True)
 
 
 def _next_order(latest: Outcome, tried: dict[int, float]) -> int:

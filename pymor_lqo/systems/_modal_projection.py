@@ -12,9 +12,9 @@ from pymor.vectorarrays.interface import VectorArray
 from pymor.vectorarrays.numpy import NumpyVectorSpace
 
 from pymor_lqo.core._arithmetic import EPS, HALF_DIGITS
-from pymor_lqo.core._checks import Matrix, dense, real_product, symmetric_part
+from pymor_lqo.core._checks import dense, real_product, symmetric_part
 from pymor_lqo.core._threads import threads_for
-from pymor_lqo.linalg.full._projected import Form, Images
+from pymor_lqo.linalg.full._projected import Form, images_of
 from pymor_lqo.linalg.full._second_order_pencil import SecondOrder
 from pymor_lqo.linalg.small._graded import softest_last, uncoupling, without_noise
 from pymor_lqo.systems._massless_modes import with_least_inertia, without_added_inertia
@@ -35,9 +35,9 @@ class ModalProjection:
         self.system, self.structure, self._rate, self.K, self.D = system, structure, rate, K, D
         self._is_timed = is_timed
         self._outputs = ModalOutputProjection(system.outputs.without_accelerations, structure, K)
-        self._dampers = [_images(factor.T) for factor in structure.dampers or ()]
+        self._dampers = [images_of(factor.T) for factor in structure.dampers or ()]
         if sensors := system.outputs.accelerations:
-            self._sensed, self._exerted = _images(sensors.rows), _images(sensors.forces.T)
+            self._sensed, self._exerted = images_of(sensors.rows), images_of(sensors.forces.T)
 
     def modes(self, U: VectorArray) -> np.ndarray:
         return self.K.modes(U, self._rate**2)
@@ -93,10 +93,6 @@ class ModalProjection:
             return structure.joined(momenta, _spanned(U, X @ W[k:]), -1)
 
         return self.system.lift(states, tests, lambda F: self._forces(U, X, omega, F))
-
-
-def _images(rows: Matrix) -> Images:
-    return Images(lambda X: rows @ X.to_numpy())
 
 
 def _inner(U: VectorArray, F: VectorArray) -> np.ndarray:

@@ -120,8 +120,8 @@ class StructuralMatrices(SolvableSecondOrder):
         return NumpyVectorSpace.from_numpy(np.vstack([first.to_numpy(), second.to_numpy()]))
 
     def halves(self, X: VectorArray, power: int = -1) -> tuple[VectorArray, VectorArray]:
-        first, second = np.split(X.to_numpy().copy(), 2)
-        return self._space.from_numpy(first), self._space.from_numpy(second)
+        first, second = np.split(X.to_numpy(), 2)
+        return self._space.from_numpy(first.copy('F')), self._space.from_numpy(second.copy('F'))
 
     def forces(self, q: np.ndarray, v: np.ndarray, exact: bool = False, adjoint: bool = False) -> np.ndarray:
         """K q + D v, or K q + Dᵀ v, by one product with K where the damping allows."""

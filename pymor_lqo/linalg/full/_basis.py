@@ -98,7 +98,7 @@ class Basis:
     def _appended(self, block: VectorArray) -> VectorArray:
         block = block[:self._dimension - len(self)]
         if len(self) + len(block) > self._capacity:  # pyMOR would copy all vectors at each `append`.
-            self._capacity = 3 * (len(self) + len(block)) // 2
+            self._capacity = 2 * (len(self) + len(block))
             larger = block.space.empty(reserve=self._capacity)
             larger.append(self.U)
             self.U = larger
@@ -139,7 +139,7 @@ class Basis:
         if (gram.diagonal() > (tol * lengths) ** 2).all():
             R, failed = spla.lapack.dpotrf(gram / sizes / sizes[:, None])
             shares = R.diagonal() * sizes / lengths
-            if not failed and shares.min() > tol and spla.svdvals(R)[-1] > 1e-5:
+            if not failed and shares.min() > tol and (len(X) == 1 or spla.svdvals(R)[-1] > 1e-5):
                 inverse, _ = spla.lapack.dtrtri(R)
                 inverse /= sizes[:, None]
                 X = _times(X, inverse)

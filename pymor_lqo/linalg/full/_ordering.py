@@ -13,6 +13,8 @@ _LEAST_ORDER = 5_000  # Trade-off: below this order, any factorization is quicke
 _SOLID_ROW = 20
 # Trade-off: the graph of a plane mesh is deeper than this multiple of √N, and that of a large solid is not.
 _PLANE_DEPTH = 0.6
+# Trade-off: more rows than this share their first and last entry only where those tie many nodes together.
+_MOST_ROWS_PER_NODE = 24
 
 
 def fills_heavily(matrix: Matrix) -> bool:
@@ -31,13 +33,35 @@ def fills_heavily(matrix: Matrix) -> bool:
 
 
 def nested_dissection(matrix: Matrix) -> np.ndarray | None:
-    """The ordering of METIS, or `None` on a platform for which it has no wheel."""
+    """The ordering of METIS for a matrix with a full diagonal, or `None` on a platform for which it has no wheel."""
     try:
         import pymetis
     except ImportError:
         return None
-    pattern = sps.csc_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
-    upper = sps.triu(pattern + pattern.T, 1, 'csr')
+    pattern = sps.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
+    nodes = _nodes(pattern)
+    members = _members(nodes)
+    neighbours = members.T @ (pattern @ members)
+    upper = sps.triu(neighbours + neighbours.T, 1, 'csr')
     graph = sps.csr_array(upper + upper.T)
-    ordering, _ = pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))
-    return np.asarray(ordering)
+    adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+    _, places = pymetis.nested_dissection(adjacency, vweights=np.bincount(nodes))
+    return np.argsort(np.asarray(places)[nodes], kind='stable')
+
+
+def _nodes(pattern: Matrix) -> np.ndarray:
+    """Number the groups of rows that have the same first and last entry, and that touch the same such groups.
+
+    These are the unknowns of one node. METIS finds them only if no coupling between two nodes is exactly zero, and
+    else takes up to five times as long.
+    """
+    first, last = (extreme.reduceat(pattern.indices, pattern.indptr[:-1]) for extreme in (np.minimum, np.maximum))
+    keys = first.astype(np.int64) * len(first) + last
+    _, groups, sizes = np.unique(keys, return_inverse=True, return_counts=True)
+    groups = np.where(sizes[groups] > _MOST_ROWS_PER_NODE, len(sizes) + np.arange(len(groups)), groups)
+    hashes = np.random.default_rng(0).integers(2**40, size=groups.max() + 1)
+    return np.unique((pattern @ _members(groups)) @ hashes + groups, return_inverse=True)[1]
+
+
+def _members(groups: np.ndarray) -> Matrix:
+    return sps.csr_array((np.ones(len(groups), bool), groups, np.arange(len(groups) + 1)))

@@ -34,6 +34,15 @@ class Images:
         return self._blocks[0][:, :len(U)]
 
 
+def images_of(rows: Matrix) -> Images:
+    """The values of the rows of a matrix. SciPy would copy the whole of each vector, even for a sensor on one node."""
+    if not sps.issparse(rows):
+        return Images(lambda X: rows @ X.to_numpy())
+    used = np.unique(rows.nonzero()[1])
+    narrow = sps.csr_array(rows)[:, used]
+    return Images(lambda X: narrow @ X.to_numpy()[used])
+
+
 class Form:
     """Uᵀ M U, for a function that applies M, or `None` where M is zero."""
 

@@ -20,6 +20,7 @@ from pymor_lqo.core._checks import Matrix, dense, symmetric_part
 from pymor_lqo.core._deferred import DeferredMatrixOperator
 from pymor_lqo.core._limits import check_basis_size
 from pymor_lqo.core._operators import (
+    MapOperator,
     columns_of,
     diagonal_of,
     has_matrix,
@@ -200,9 +201,17 @@ class Outputs:
         return outputs if self.factors is None else outputs.scaled(self.factors, self.input_factors)
 
     @cached_property
-    def has_functionals(self) -> bool:
-        """Whether anything in the outputs is linear in x."""
-        return bool(self.forms.rows.shape[0] or self._products or not has_matrix(self.C) or self._linear_sizes.sum())
+    def functional_rows(self) -> Matrix:
+        """The matrix of the `functionals` if it is sparse, and else `None`."""
+        if self._products or not has_matrix(self.C):
+            return None
+        parts = matrix_of(self.C, 'C'), self.forms.rows
+        if any(not sps.issparse(X) and np.count_nonzero(X) > X.shape[1] for X in parts):
+            return None
+        rows = sps.csc_array(sps.vstack(list(map(sps.csc_array, parts))))
+        if isinstance(self.states, MapOperator) and sps.issparse(self.states.linear_map):
+            return rows @ self.states.linear_map
+        return rows if isinstance(self.states, IdentityOperator) else None
 
     def functionals(self, X: VectorArray) -> np.ndarray:
         """Stack all that is linear in x: C z, the rows of the squares times z, and the products with u."""

@@ -1,13 +1,12 @@
 """The outputs of a full-order system on a basis that grows."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sps
 from pymor.vectorarrays.interface import VectorArray
 
-from pymor_lqo.linalg.full._projected import Form, Images, ProportionalForm, StiffForm, form_of
+from pymor_lqo.linalg.full._projected import Form, Images, ProportionalForm, StiffForm, form_of, images_of
 from pymor_lqo.linalg.full._scaling import scaled
 from pymor_lqo.linalg.full._second_order_pencil import SecondOrder
 from pymor_lqo.systems.outputs._full_outputs import Outputs
@@ -40,10 +39,16 @@ def _first_order(structure: SecondOrder, half: int, U: VectorArray) -> VectorArr
     return structure.joined(zeros, U) if half == _VELOCITIES else structure.joined(U, zeros)
 
 
-def _of_half(outputs: Outputs, structure: SecondOrder, half: int, U: VectorArray) -> np.ndarray:
-    if not outputs.has_functionals:
-        return np.zeros((len(outputs), len(U)))
-    return outputs.functionals(_first_order(structure, half, U))
+def _scales(structure: SecondOrder, half: int) -> np.ndarray:
+    """The factors that take q or v to their half of the state."""
+    return np.split(_first_order(structure, half, structure.mass.source.ones()).to_numpy()[:, 0], 2)[half]
+
+
+def _of_half(outputs: Outputs, structure: SecondOrder, half: int) -> Images:
+    if (rows := outputs.functional_rows) is None:
+        return Images(lambda U: outputs.functionals(_first_order(structure, half, U)))
+    n = structure.mass.source.dim
+    return images_of(rows[:, half * n:(half + 1) * n] @ sps.diags(_scales(structure, half)))
 
 
 class ModalOutputProjection:
@@ -51,7 +56,7 @@ class ModalOutputProjection:
 
     def __init__(self, outputs: Outputs, structure: SecondOrder, K: Form) -> None:
         self._outputs, self._structure, self._K = outputs, structure, K
-        self._functionals = [Images(partial(_of_half, outputs, structure, half)) for half in (_POSITIONS, _VELOCITIES)]
+        self._functionals = [_of_half(outputs, structure, half) for half in (_POSITIONS, _VELOCITIES)]
         self._forms = {i: self._blocks(i) for i in outputs.operators}
 
     def _blocks(self, i: int) -> _Blocks:
@@ -60,7 +65,7 @@ class ModalOutputProjection:
             return _Blocks(ProportionalForm(self._K, 0.0, 0.5), Form(None), ProportionalForm(self._K, 0.5, 0.0))
         if i in self._outputs.symmetric:
             M, n = sps.csc_array(self._outputs.operators[i].matrix), structure.mass.source.dim
-            speeds = _first_order(structure, _POSITIONS, structure.mass.source.ones()).to_numpy()[:n, 0]
+            speeds = _scales(structure, _POSITIONS)
             mixed = scaled(M[:n, n:], speeds, np.ones(n))
             return _Blocks(StiffForm(scaled(M[:n, :n], speeds, speeds)), form_of(mixed, False), form_of(M[n:, n:]))
 

@@ -14,7 +14,7 @@ from pymor_lqo import LQOModel, TLHNOIAReductor, examples
 from pymor_lqo.linalg.full import _factorization
 from pymor_lqo.linalg.full._exact_products import ExactProduct
 from pymor_lqo.linalg.full._factorization import Factorizer, SecondOrderFactorizer
-from pymor_lqo.linalg.full._ordering import fills_heavily
+from pymor_lqo.linalg.full._ordering import _nodes, fills_heavily
 from pymor_lqo.systems._second_order_form import SecondOrderForm
 
 FAST, METIS = (importlib.util.find_spec(name) is not None for name in ('pypardiso', 'pymetis'))
@@ -46,6 +46,24 @@ def test_the_ordering_is_shared_between_shifts(monkeypatch):
     for shift in (1, 100):
         assert_solves(factorizer(matrix := (shift * CUBE['E'] - CUBE['A']).tocsc()), matrix)
     assert len(calls) == (0 if FAST else 1)
+
+
+def test_the_unknowns_of_a_node_are_found_where_couplings_cancel():
+    M, _, K, _ = engineering.cantilever((12, 4, 4))
+    matrix = sps.csr_array(M + K.multiply(abs(K) > 1e-9 * abs(K).max()))
+    assert len({tuple(row) for row in matrix.tolil().rows}) > 0.9 * matrix.shape[0]
+    nodes = _nodes(matrix != 0)
+    assert np.mean(np.bincount(nodes)[nodes] == 3) > 0.8
+
+
+def test_rows_that_tie_all_nodes_do_not_spoil_the_ordering():
+    matrix, entries = sps.csc_array(10 * CUBE['E'] - CUBE['A']), []
+    ties, one = np.full((matrix.shape[0], 1), 1e-6), np.ones((1, 1))
+    for X in (matrix, sps.bmat([[one, ties.T, None], [ties, matrix, ties], [None, ties.T, one]], 'csc')):
+        factorizer = Factorizer()
+        assert_solves(factorizer(X), X)
+        entries.append(factorizer.entries_per_row)
+    assert entries[1] < 1.3 * entries[0]
 
 
 def test_a_singular_solid_is_not_solved_by_perturbed_pivots():
