@@ -1,11 +1,14 @@
 """The energy that a system is projected in: that of its structure or its mass, a known one, or an output."""
 
+from functools import cache, partial
+
 import numpy as np
 import scipy.sparse as sps
 from pymor.operators.interface import Operator
 from pymor.operators.numpy import NumpyMatrixOperator
 
 from pymor_lqo.core._checks import Matrix, symmetric_part
+from pymor_lqo.core._deferred import DeferredMatrixOperator
 from pymor_lqo.core._operators import as_sparse, has_matrix, matrix_of, operator_of
 from pymor_lqo.linalg.full._dissipation import find_geometry
 from pymor_lqo.linalg.full._factorization import SecondOrderFactorizer
@@ -46,9 +49,12 @@ def sparse_geometry(system: System, known: Operator | None) -> Geometry:
         pencil = Pencil(*UpdatedPair(pencil, -left, right).operators())
     elif not looks_definite(structure.M) or (structure.K.diagonal() < 0).any():
         return find_geometry(pencil, energies(system, known))
-    potential = structure.potential(system.rate)
-    energy, weight = (NumpyMatrixOperator(from_blocks([[potential, None], [None, X]]))
-                      for X in (structure.M, sps.eye(len(structure.speeds))))
+    potential = cache(partial(structure.potential, system.rate))  # A basis of displacements needs neither matrix.
+
+    def with_potential(lower: Matrix) -> Operator:
+        return DeferredMatrixOperator(A.shape, lambda: from_blocks([[potential(), None], [None, lower]]))
+
+    energy, weight = map(with_potential, (structure.M, sps.eye(len(structure.speeds))))
     return Geometry(pencil, energy, weight, dissipative=structure.is_symmetric)
 
 

@@ -20,7 +20,6 @@ from pymor_lqo.gramians._dense_gramians import DenseGramians, Expansion, KernelG
 from pymor_lqo.gramians._interface import Gramians
 from pymor_lqo.gramians._kernels import Kernels
 from pymor_lqo.gramians.excitations._excitation import Excitation
-from pymor_lqo.linalg.small._eigenbasis import Eigenbasis
 from pymor_lqo.linalg.small._integrals import square_factor
 from pymor_lqo.linalg.small._resolvent import GaussRule, Resolvent, UndampedError
 from pymor_lqo.systems._rounding_errors import check_undamped, frequency_rule
@@ -105,9 +104,8 @@ class BandResponse(Kernels):
         poles = self._system.eigenbasis.poles
         nearest = np.unique(np.abs(self.nodes - np.abs(poles.imag)[:, None]).argmin(axis=1))
         signs = np.random.default_rng(0).standard_normal((len(poles), 2))
-        transposed = self._system.A.T
-        responses = Resolvent(transposed, Eigenbasis(transposed), 1j * self.nodes[nearest]).apply(signs)
-        return np.linalg.norm(responses, axis=2).max(axis=1)
+        resolvent = Resolvent(self._system.A, self._system.eigenbasis, 1j * self.nodes[nearest])
+        return np.linalg.norm(resolvent.apply(signs, transpose=True), axis=2).max(axis=1)
 
 
 class BandGramians(KernelGramians):

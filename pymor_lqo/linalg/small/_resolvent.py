@@ -62,13 +62,14 @@ class Resolvent:
         T, Z = spla.schur(even, output='complex')
         return T, scales[:, None] * Z, Z.conj().T / scales
 
-    def apply(self, B: np.ndarray) -> np.ndarray:
-        """(s − A)⁻¹ B, indexed by state, point and column."""
+    def apply(self, B: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """(s − A)⁻¹ B, or the same with Aᵀ, indexed by state, point and column."""
         basis = self._eigenbasis
         if basis.is_accurate(self._distances):
-            return _product(basis.vectors, (basis.inverse @ B)[:, None] / self._gaps[:, :, None])
+            vectors, inverse = (basis.inverse.T, basis.vectors.T) if transpose else (basis.vectors, basis.inverse)
+            return _product(vectors, (inverse @ B)[:, None] / self._gaps[:, :, None])
         sides = np.broadcast_to(B[:, None], (len(B), len(self.points), B.shape[1]))
-        return self._solved(self.points, sides)
+        return self._solved(self.points, sides, transpose)
 
     def apply_each(self, F: np.ndarray, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
         """(s − A)⁻¹ F[:, columns], which has one column for each point."""
