@@ -11,6 +11,7 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.compression._question import Accuracy
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._intervals import Interval
 from pymor_lqo.linalg.small._flow import BREAKDOWNS
 from pymor_lqo.linalg.small._poles import is_stable
@@ -143,6 +144,10 @@ class Gramians(ABC):
         """Measure the distance for the report, with more care than the `known` one may have had."""
         return known
 
+    def caveat(self, rom: SmallSystem, error: float) -> str | None:
+        """Tell where the reduced system is far worse than its relative `error` shows, if it is."""
+        return None
+
     def distance_or_inf(self, rom: SmallSystem, final: bool = False) -> Distance:
         """Return the distance, or infinity for a reduced system that has no norm or that overflows."""
         with suppress(*BREAKDOWNS):
@@ -166,6 +171,18 @@ class Gramians(ABC):
     @abstractmethod
     def growth(self) -> float:
         """The logarithm of the factor by which the state grows over a time t₂, or 0 if it does not."""
+
+
+def unmeasured_caveat(numbers: np.ndarray, differences: np.ndarray, terms: np.ndarray) -> str | None:
+    """An output that is lost in the rounding of its `terms` has no relative error. But then it must stay that small.
+
+    Both arrays are indexed by the case, and by the place in the `numbers` of such outputs.
+    """
+    if not (wrong := np.flatnonzero((differences > LEFT_OVER * terms).any(axis=0))).size:
+        return None
+    return (f'The reported error leaves out output {numbers[wrong[0]]}, counted from 0, where the reduced model is off '
+            f'by {differences[:, wrong[0]].max():.1e}. In the full model, that output is zero or lost in rounding, as '
+            'the acceleration under a very slow force is. Drop that output.')
 
 
 def log_growth(before: float, after: float) -> float:

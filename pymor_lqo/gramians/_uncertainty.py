@@ -13,6 +13,7 @@ from pymor_lqo.systems._small_system import SmallSystem
 
 NORM_TOLERANCE = 1e-5  # The manual promises a warning if a norm has a larger relative uncertainty,
 ERROR_TOLERANCE = 1e-2  # or if the error of a reduced model has a larger one than this.
+SURPRISING_RATIO = 10.0  # Trade-off: a true error of less than ten times the reported one is not worth a warning.
 # Trade-off: the last digits of most fine meshes move the norm by this share, so a warning would be noise.
 _DATA_FLOOR = 1e-6
 

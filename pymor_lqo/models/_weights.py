@@ -14,6 +14,7 @@ from pymor_lqo.core._checks import as_array
 from pymor_lqo.core._intervals import Domain, Interval, IntervalLike, as_interval
 from pymor_lqo.core._parameters import MuLike
 from pymor_lqo.core._runtime import warn
+from pymor_lqo.gramians._uncertainty import SURPRISING_RATIO
 from pymor_lqo.responses.time._inputs import Input, InputFunction, InputLike, parse_input, parse_samples
 from pymor_lqo.responses.time._signals import Signal, from_input
 from pymor_lqo.responses.time._simulator import Simulator
@@ -25,7 +26,6 @@ _ENERGY_SHARE = 0.9  # By definition, this share of the energy of an input lies 
 _IDLE_WEIGHT = 1e-3  # By definition, an input that is zero has this share of the weight of the others.
 _OUTPUT_TIMES = 2001  # Trade-off: 2001 times give the size of an output, and cost little to simulate.
 _NOTABLE_ERROR = 0.01  # Trade-off: a smaller true error of the output is not worth a warning.
-SURPRISING_RATIO = 10.0  # Trade-off: nor is one that is less than ten times the reported one.
 
 Numbers: TypeAlias = float | Sequence[float | None] | np.ndarray
 

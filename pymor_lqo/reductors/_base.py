@@ -10,18 +10,18 @@ import numpy as np
 from pymor.vectorarrays.interface import VectorArray
 
 from pymor_lqo.compression._input_count import check_model_inputs
-from pymor_lqo.core._arithmetic import HALF_DIGITS
 from pymor_lqo.core._checks import MatrixLike, as_count, as_positive
 from pymor_lqo.core._intervals import ALL_TIME, Band
 from pymor_lqo.core._runtime import counting_factorizations, warn
 from pymor_lqo.gramians._dense_gramians import DenseGramians
 from pymor_lqo.gramians._interface import AnyGramians
 from pymor_lqo.gramians._strategy import Strategy
+from pymor_lqo.gramians._uncertainty import SURPRISING_RATIO
 from pymor_lqo.gramians.excitations._excitation import Excitation
 from pymor_lqo.linalg.small._poles import UnstableError, is_stable
 from pymor_lqo.models._model import LQOModel
 from pymor_lqo.models._reduction import Reduction
-from pymor_lqo.models._weights import SURPRISING_RATIO, Weights, warn_of_true_error
+from pymor_lqo.models._weights import Weights, warn_of_true_error
 from pymor_lqo.reductors._finishing import finished
 from pymor_lqo.reductors._orders import Target, lowest_order
 from pymor_lqo.reductors._outcome import Outcome
@@ -200,11 +200,6 @@ class Reductor(ReductorState):
             warn(f'The initial state is all but ignored: the response to it has relative error {initial_error:.2g}, '
                  'since the norm counts each input as white noise of size 1. Give your loads with inputs=, or say how '
                  'large they are with weights=Weights.for_input(fom, input).')
-        uncancelled = error if self.weights else error / self._excitation.uncancelled_share(gramians)
-        if uncancelled > max(SURPRISING_RATIO * error, HALF_DIGITS):
-            warn(f'The reported error {error:.1e} is relative to a norm without the term D u. On this band, that term '
-                 'cancels most of the response, as in an acceleration under a force, and the error is '
-                 f'{uncancelled:.1e} of what is left. To reduce for the true curve, give amplitudes with inputs=.')
         model = self._reduction.model_of(rom)
         warn_of_true_error(self.weights, self._model, model, self.mu, error, self._excitation.domain)
         return self._published(model, report, V=projection.V(), _W=projection.W)

@@ -80,6 +80,8 @@ class ReductorState(BasicObject):
         if not error < 1:
             warn(f'The reduced model has relative error {error:.3g} on {domain}{where}, so it is no better than the '
                  'zero model. Try another order.')
+        elif caveat := gramians.caveat(rom, error):
+            warn(caveat)
         of_outputs, of_cases = (None if X is None else tuple(X.tolist()) for X in distance[2:])
         return Report(error=error, measure=measure, uncertainty=max(rounding, gramians.accuracy.error),
                       interval=self.interval, band=self.band, output_errors=of_outputs, input_errors=of_cases, **fields)

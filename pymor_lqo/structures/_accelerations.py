@@ -9,10 +9,9 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sps
 
-from pymor_lqo.core._checks import Matrix
-from pymor_lqo.linalg.full._factorization import EquilibratedFactors, Factorizer
-from pymor_lqo.linalg.full._lu import ConjugateGradients, is_like_regular_mass
-from pymor_lqo.linalg.full._scaling import typical_square
+from pymor_lqo.linalg.full._factorization import EquilibratedFactors
+from pymor_lqo.linalg.full._lu import ConjugateGradients
+from pymor_lqo.linalg.full._stiffness import Stiffness
 from pymor_lqo.structures._numbering import held_rows
 
 # Trade-off: times a typical squared frequency, this shift lies far above all modes, and far below the false ones that
@@ -22,22 +21,23 @@ _FILTER_STEPS = 3  # Trade-off: each step gains about as many digits as that fac
 
 
 class InverseMass:
-    def __init__(self, M: Matrix, K: Matrix, factorizer: Factorizer | None = None) -> None:
-        self._M, self._K, self._shift = M, K, _MASSLESS_SHIFT * (typical_square(M, K) or 1.0)
-        self._factorizer = factorizer
+    def __init__(self, structure: Stiffness) -> None:
+        self._structure, self._M, self._K = structure, structure.M, structure.K
+        self._shift = _MASSLESS_SHIFT * structure.typical_square
 
-    def __reduce__(self) -> tuple[type, tuple[Matrix, Matrix]]:
-        return InverseMass, (self._M, self._K)
+    def __reduce__(self) -> tuple[type, tuple[Stiffness]]:
+        return InverseMass, (self._structure,)
 
     @cached_property
     def _iteration(self) -> ConjugateGradients | None:
-        """It exists if it shows M to be regular. The inertia of a support that a penalty holds must not count."""
-        return ConjugateGradients(self._M) if is_like_regular_mass(self._M) and not held_rows(self._K).any() else None
+        """It exists if M is regular. The inertia of a support that a penalty holds must not count."""
+        is_regular = self._structure.has_regular_mass and not held_rows(self._K).any()
+        return ConjugateGradients(self._M) if is_regular else None
 
     @cached_property
     def _factors(self) -> EquilibratedFactors:
         """With S = K + σM, the matrix σ S⁻¹ M keeps what has a mass, and S⁻¹ K keeps what has none."""
-        return EquilibratedFactors(sps.csc_array(self._K + self._shift * self._M), self._factorizer)
+        return EquilibratedFactors(sps.csc_array(self._K + self._shift * self._M), self._structure.factorizer)
 
     def massless(self, E: np.ndarray) -> np.ndarray:
         """Return the displacements of the motions without mass under the forces E, or zeros if they are negligible."""

@@ -87,7 +87,7 @@ class Structure:
             raise ValueError('M is zero, so the structure has no dynamics. Check that its materials have a density.')
         self._size = n = self.K.shape[0]
         self._space, self._stiffness = NumpyVectorSpace(2 * n), Stiffness(self.M, self.K)
-        self._inverse_mass = InverseMass(self.M, self.K, self._stiffness.factorizer)
+        self._inverse_mass = InverseMass(self._stiffness)
         self._numbering = dofs if dofs is None or isinstance(dofs, Numbering) else Numbering.parse(dofs, n)
         self._modes: Latest[int, Modes] = Latest()
 

@@ -10,7 +10,8 @@ from pymor_lqo.core._intervals import Band, Domain
 class Roughness(IntEnum):
     """The least smooth input that a question has. An initial state counts as an impulse, and so does a norm.
 
-    But a finite band shows no more than a jump does: what follows the input at once.
+    So does a Gramian, which has all states. But a norm on a finite band shows no more than a jump does: what follows
+    the input at once.
     """
 
     HARMONIC, CONTINUOUS, JUMP, IMPULSE = range(4)

@@ -8,12 +8,15 @@ import oracle
 import pytest
 import scipy.sparse as sps
 from backends import opaque
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import ProjectionParameterFunctional
 from scipy.integrate import quad, quad_vec
 from zoo import disguised, heat, oscillators, parts_of, random_model
 
 from pymor_lqo import (
     FLBTReductor,
     FLHNOIAReductor,
+    FLParametricReductor,
     HOMORAReductor,
     LQOBTReductor,
     LQOModel,
@@ -203,13 +206,17 @@ def test_a_spectrum_with_slopes_and_gaps(make):
     assert fom.random_resp(w, psd) == pytest.approx(expected, rel=1e-7)
 
 
-def test_a_direct_term_that_cancels_the_norm_is_warned_of():
+@pytest.mark.parametrize('kind', ['plain', 'weighted', 'parametric'])
+def test_a_direct_term_that_cancels_the_norm_is_warned_of(kind):
     M, D, K, b = engineering.cantilever((8, 2, 2))
     s, tip, w = Structure(M, K), np.eye(len(b))[-1], np.linspace(20, 1500, 4000) * HERTZ
-    fom = s.model([tip], [s.acceleration(tip)], D)
+    mu = {'d': 1} if kind == 'parametric' else None
+    damping = NumpyMatrixOperator(D) * ProjectionParameterFunctional('d') if mu else D
+    fom, weights = s.model([tip], [s.acceleration(tip)], damping), Weights(3) if kind == 'weighted' else None
+    reductor = FLParametricReductor(fom, [mu], w[[0, -1]]) if mu else FLBTReductor(fom, w[[0, -1]], weights=weights)
     with pytest.warns(UserWarning, match='cancels most of the response') as caught:
-        rom = FLBTReductor(fom, w[[0, -1]]).reduce(6)
-    right, reduced = (model.harmonic_resp(w, 1).first[0] for model in (fom, rom))
+        rom = reductor.reduce(6)
+    right, reduced = (model.harmonic_resp(w, 1, mu=mu).first[0] for model in (fom, rom))
     told = float(re.search(r'(\S+) of what is left', str(caught[0].message))[1])
     assert told == pytest.approx(np.linalg.norm(right - reduced) / np.linalg.norm(right), rel=0.1)
     assert told > 10 * rom.report.error

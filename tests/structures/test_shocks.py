@@ -1,5 +1,7 @@
 """Accelerations of a part under a half sine, against the sum over all of its modes in closed form."""
 
+import re
+
 import engineering
 import numpy as np
 import pytest
@@ -125,3 +127,16 @@ def test_the_whole_acceleration_under_a_force_needs_no_factors_and_only_its_matr
     assert found == pytest.approx(right, rel=1e-6)
     with pytest.warns(match='leaves that motion out'):
         fom.to_matrices()
+
+
+def test_an_acceleration_that_is_lost_in_rounding_is_not_passed_over_in_silence():
+    (s, tip), end = bar('singular'), 600.0
+    fom = s.model([s.force(tip, 'z')], [s.displacement(tip, 'z'), s.acceleration(tip, 'z')], s.modal_damping(0.02))
+
+    def slow(t):
+        return np.sin(np.pi * t / end) ** 2
+
+    with pytest.warns(UserWarning, match='leaves out output 1') as caught:
+        rom = lqo.TLBTReductor(fom, end, inputs=[slow]).reduce(1)
+    told = float(re.search(r'off by (\S+)\. ', str(caught[-1].message))[1])
+    assert told == pytest.approx(np.abs(rom.simulate(np.linspace(0, end, 101), slow)[1]).max(), rel=0.1)

@@ -13,12 +13,13 @@ import numpy as np
 import scipy.linalg as spla
 
 from pymor_lqo.compression._question import SpectralContent
+from pymor_lqo.core._arithmetic import HALF_DIGITS
 from pymor_lqo.core._checks import symmetric_part
 from pymor_lqo.core._intervals import ALL_TIME, Band
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.gramians._dense_gramians import DenseGramians, Expansion, KernelGramians
-from pymor_lqo.gramians._interface import Gramians
 from pymor_lqo.gramians._kernels import Kernels
+from pymor_lqo.gramians._uncertainty import SURPRISING_RATIO
 from pymor_lqo.gramians.excitations._excitation import Excitation
 from pymor_lqo.linalg.small._integrals import square_factor
 from pymor_lqo.linalg.small._resolvent import GaussRule, Resolvent, UndampedError
@@ -53,12 +54,6 @@ class BandExcitation(Excitation):
         except UndampedError:
             check_undamped(answer.system, coarse, *self.domain)
             return math.inf
-
-    def uncancelled_share(self, gramians: Gramians) -> float:
-        if self.has_direct_terms:
-            return 1.0
-        response = cast(BandGramians, gramians).response
-        return response.norm_with_direct_term() / response.norm
 
 
 class BandResponse(Kernels):
@@ -150,6 +145,14 @@ class BandGramians(KernelGramians):
         if rule is not response.rule:
             response = self._response_on(rule)
         return Expansion(response, response.expand(rom))
+
+    def caveat(self, rom: SmallSystem, error: float) -> str | None:
+        uncancelled = error * self.response.norm / self.response.norm_with_direct_term()
+        if uncancelled <= max(SURPRISING_RATIO * error, HALF_DIGITS):
+            return None
+        return (f'The reported error {error:.1e} is relative to a norm without the term D u. On this band, that term '
+                'cancels most of the response, as in an acceleration under a force, and the error is '
+                f'{uncancelled:.1e} of what is left. To reduce for the true curve, give amplitudes with inputs=.')
 
     def factor(self, sources: np.ndarray) -> np.ndarray:
         resolvent = self.response.resolvent

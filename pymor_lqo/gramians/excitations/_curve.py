@@ -13,7 +13,7 @@ import numpy as np
 from pymor_lqo.core._intervals import Band
 from pymor_lqo.core._limits import chunks
 from pymor_lqo.gramians._dense_gramians import Cross
-from pymor_lqo.gramians._interface import Distance, Gramians, padded
+from pymor_lqo.gramians._interface import Distance, Gramians, padded, unmeasured_caveat
 from pymor_lqo.gramians._stopping import AtLeastError
 from pymor_lqo.gramians._uncertainty import rounding_bound
 from pymor_lqo.gramians.excitations._band import BandExcitation, BandGramians, BandResponse
@@ -153,6 +153,14 @@ class CurveGramians(BandGramians):
         below, above = w[np.maximum(peaks - 1, 0)], w[np.minimum(peaks + 1, len(w) - 1)]
         around = np.linspace(below, above, 2 * _POINTS_PER_SIDE + 1)
         return self._at_all_points(rom, np.union1d(w, around))
+
+    def caveat(self, rom: SmallSystem, error: float) -> str | None:
+        w, is_zero = self._grid.w, np.isinf(self._grid.divisors[..., 0]).all(axis=0)
+        if not is_zero.any():
+            return None
+        cases, (differences, _) = self._driven(self.system.with_outputs(self._monitored), w), self._errors(rom, w)
+        terms = np.array([case.terms.sum(axis=0).max(axis=1) for case in cases])
+        return unmeasured_caveat(self._monitored[is_zero], differences.max(axis=2)[:, is_zero], terms[:, is_zero])
 
     def _at_all_points(self, rom: SmallSystem, w: np.ndarray) -> Distance:
         """Measure the distance at all points of a field.

@@ -73,10 +73,6 @@ class Excitation(Question[DenseGramians]):
         """The relative error of the response to the initial state, if the error does not show that anyway."""
         return gramians.of_last_input().distance_or_inf(rom.of_last_input()).relative
 
-    def uncancelled_share(self, gramians: Gramians) -> float:
-        """The norm of the response with its term D u, over that without it, which errors are relative to."""
-        return 1.0
-
     def rated(self, answer: DenseGramians, accuracy: Accuracy) -> DenseGramians:
         return answer.rated(accuracy)
 

@@ -18,7 +18,7 @@ from pymor_lqo.core._latest import Latest
 from pymor_lqo.core._limits import chunks
 from pymor_lqo.core._threads import threads_for
 from pymor_lqo.gramians._dense_gramians import Cross, DenseGramians, Regression
-from pymor_lqo.gramians._interface import Distance, Gramians, log_growth
+from pymor_lqo.gramians._interface import Distance, Gramians, log_growth, unmeasured_caveat
 from pymor_lqo.gramians._stopping import AtLeastError
 from pymor_lqo.gramians.excitations._excitation import Excitation
 from pymor_lqo.gramians.excitations._impulse import TimeAdjoint
@@ -265,6 +265,13 @@ class LoadGramians(DenseGramians):
             return distance
         # Each time costs much for a whole field, so the further ones are taken only if they have found more.
         return self._at_all_points(rom, self._cases if known.relative >= 0.99 * distance.relative else cases)
+
+    def caveat(self, rom: SmallSystem, error: float) -> str | None:
+        if not (is_zero := np.isinf(self._peaks(self._cases)[0])).any():
+            return None
+        differences = np.array([np.abs(errors).max(axis=0) for errors in self._errors_by_case(rom)])
+        terms = np.array([case.terms for case in self._cases])
+        return unmeasured_caveat(self._monitored[is_zero], differences[:, is_zero], terms[:, is_zero])
 
     def _searched(self, rom: SmallSystem, given: Signal, case: _Outputs,
                   errors: np.ndarray) -> tuple[_Outputs, np.ndarray]:
