@@ -167,6 +167,8 @@ class Strategy:
     def _direct(self) -> Direct:
         if (interval := self.excitation.direct_interval) is None:
             raise ValueError(_NOT_DIRECT)
+        if self.system.flattened:  # pyMOR's matrix equations need A and E.
+            self.system = self.system.flattened()
         self.system.verify(FIRST_SHIFT * interval.rate)
         return Direct(self.system, self.excitation, interval, self._budget(), self.with_small)
 

@@ -1,6 +1,7 @@
 """From a model at given parameter values to the weighted systems that the numerics work on."""
 
 from dataclasses import replace
+from functools import partial
 from weakref import WeakKeyDictionary, ref
 
 import numpy as np
@@ -18,9 +19,10 @@ from pymor_lqo.linalg.full._lu import has_regular_mass
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.systems._dense_form import densified
 from pymor_lqo.systems._given import initial_state, without_initial_state
-from pymor_lqo.systems._needs import Needs
+from pymor_lqo.systems._needs import Needs, Roughness
 from pymor_lqo.systems._preparation import prepare
 from pymor_lqo.systems._small_system import SmallSystem
+from pymor_lqo.systems._structural_matrices import StructuralMatrices
 from pymor_lqo.systems._system import Solvers, System
 from pymor_lqo.systems._weighting import Weighting
 from pymor_lqo.systems._workspace import Workspace, Workspaces
@@ -45,16 +47,20 @@ def weighting_of(lti: LTIModel, domain: Domain, weights: Weights | None, with_in
     return Weighting(norms, 1 / sizes, direct, bandwidth if np.isfinite(bandwidth).any() else None)
 
 
-def _weighted(lti: LTIModel, system: System, domain: Domain, weights: Weights | None) -> System:
-    if weights is None:
-        return system.checked()
-    return weighting_of(lti, domain, weights, system.initial is not None).applied(system.checked())
+def _weighted(lti: LTIModel, workspace: Workspace, needs: Needs, domain: Domain, weights: Weights | None) -> System:
+    system = workspace.prepared(needs).checked()
+    if weights is not None:
+        system = weighting_of(lti, domain, weights, system.initial is not None).applied(system)
+    if not isinstance(system.second_order, StructuralMatrices):
+        return system
+    needs = needs._replace(roughness=Roughness.STATE)
+    return replace(system, flattened=partial(_weighted, lti, workspace, needs, domain, weights))
 
 
 def system_of(workspaces: Workspaces, mu: Mu, domain: Domain, weights: Weights | None = None,
               needs: Needs | None = None) -> System:
     """The prepared system of a model."""
-    return _weighted(workspaces.lti, workspaces.at(mu).prepared(needs or Needs.on(domain)), domain, weights)
+    return _weighted(workspaces.lti, workspaces.at(mu), needs or Needs.on(domain), domain, weights)
 
 
 def terms_of(workspaces: Workspaces, mu: Mu, domain: Domain, weights: Weights | None = None,
@@ -63,7 +69,7 @@ def terms_of(workspaces: Workspaces, mu: Mu, domain: Domain, weights: Weights | 
     if with_initial_state is None:
         with_initial_state = initial_state(workspaces.lti, mu) is not None
     needs = Needs.on(domain)._replace(initial_state=with_initial_state)
-    return [_weighted(workspaces.lti, term.prepared(needs), domain, weights) for term in workspaces.at(mu).terms()]
+    return [_weighted(workspaces.lti, term, needs, domain, weights) for term in workspaces.at(mu).terms()]
 
 
 def small_of(workspace: Workspace, with_initial_state: bool) -> SmallSystem:

@@ -311,7 +311,7 @@ class LQOModel(Model):
             check_dense_size(self.order, self.order, 'The Gramian', f"Use '{typ[0]}_lr' for a low-rank factor.")
         span, observability = as_domain(interval, band), typ.startswith('o')
         system = system_of(self._workspaces, self._mu_for(mu, strategy), span, weights,
-                           Needs.on(span)._replace(keep_idle=observability, roughness=Roughness.IMPULSE))
+                           Needs.on(span)._replace(keep_idle=observability, roughness=Roughness.STATE))
         Z = Strategy(system, excitation_on(span), strategy).factor(observability)
         return Z if typ.endswith('lr') else Z.to_numpy() @ Z.to_numpy().T
 

@@ -8,13 +8,12 @@ from pymor_lqo.core._intervals import Band, Domain
 
 
 class Roughness(IntEnum):
-    """The least smooth input that a question has. An initial state counts as an impulse, and so does a norm.
+    """The least smooth input that a question has. That of a norm is an impulse, but a finite band shows only a jump.
 
-    So does a Gramian, which has all states. But a norm on a finite band shows no more than a jump does: what follows
-    the input at once.
+    With `STATE`, any state may be set or looked at, as by an initial state, an impulse response or a Gramian.
     """
 
-    HARMONIC, CONTINUOUS, JUMP, IMPULSE = range(4)
+    HARMONIC, CONTINUOUS, JUMP, IMPULSE, STATE = range(5)
 
 
 class Needs(NamedTuple):
@@ -26,12 +25,12 @@ class Needs(NamedTuple):
     keep_idle: bool = False  # Whether it has the states that no input reaches.
     matrix_equations: bool = True  # Whether the user's Lyapunov and Sylvester solvers are going to be used.
     is_endless: bool = False  # Whether times far beyond 1 / `rate` count too, as they do in a steady response.
-    roughness: Roughness = Roughness.IMPULSE
+    roughness: Roughness = Roughness.STATE
 
     @classmethod
     def on(cls, domain: Domain) -> 'Needs':
         if not isinstance(domain, Band):
-            return cls(domain.rate)
+            return cls(domain.rate, roughness=Roughness.IMPULSE)
         roughness = Roughness.JUMP if math.isfinite(domain.w2) else Roughness.IMPULSE
         return cls(domain.rate, is_endless=True, roughness=roughness)
 

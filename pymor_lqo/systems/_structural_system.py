@@ -63,11 +63,11 @@ class StructuralModel:
 
     def suits(self, roughness: Roughness, outputs: Outputs) -> bool:
         """Whether no output jumps with such inputs. Only a preparation tells a jump from the stiffest modes."""
-        if roughness is Roughness.IMPULSE or not self.matrices.shared.is_regular:
+        if roughness is Roughness.STATE or not self.matrices.shared.is_regular:
             return False
         if roughness is Roughness.HARMONIC or self.is_shaken:
             return True
-        if roughness is Roughness.JUMP and self.accelerations:
+        if roughness >= Roughness.JUMP and self.accelerations:
             return False
         # The velocity of a motion without mass follows the force if it is damped, and else the rate of that force.
         of_velocity = roughness + (not self.matrices.damps_all_motions)

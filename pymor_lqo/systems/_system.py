@@ -66,6 +66,7 @@ class System:
     massless_velocities: np.ndarray | None = None  # This part of `following` is that of damped motions without mass.
     fault: str | None = None  # It says why no question can be answered, although the model can be changed.
     verify: Callable[[complex], None] = lambda shift: None  # Its first call checks the preparation by a solve.
+    flattened: Callable[[], 'System'] | None = None  # For a structure as it was given, it makes first-order matrices.
 
     def checked(self) -> 'System':
         if self.fault:

@@ -188,7 +188,7 @@ def _trace(workspace: Workspace, signal: Signal, start: np.ndarray, keep_states:
         uncertainties = [trace.uncertainty for trace in traces
                          if trace.uncertainty > TOLERANCE * np.abs(trace.outputs).max()]
         return TimeHistory(np.sum([trace.outputs for trace in traces], axis=0), states, max(uncertainties, default=0.0))
-    roughness = Roughness.IMPULSE if start[:-1].any() else roughness_of(signal)
+    roughness = Roughness.STATE if start[:-1].any() else roughness_of(signal)
     system = workspace.for_responses(Needs(1 / (signal.edges[-1] or 1.0), signal.fastest, True, roughness=roughness))
     if isinstance(system, SmallSystem):
         return SmallSimulation(system).trace(signal, start, keep_states)
