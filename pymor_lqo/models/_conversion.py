@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 from pymor.models.iosys import LTIModel
+from pymor.operators.block import BlockDiagonalOperator, BlockRowOperator
 from pymor.operators.constructions import ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
@@ -100,16 +101,19 @@ def _remains(parts: list[np.ndarray]) -> bool:
 
 @one_blas_thread()
 def checked_workspaces(lti: LTIModel, forms: Forms) -> Workspaces:
-    """Make the workspaces of a new model. A singular E is eliminated at once, to refuse early what cannot be."""
+    """Make the workspaces of a new model. A singular E is eliminated at once, to refuse early what cannot be.
+
+    The terms of a sum have passed that already.
+    """
     A, E, workspaces = lti.A, lti.E, Workspaces(lti, forms)
-    if E.parametric or A.parametric or workspaces.structural or has_regular_mass(E):
+    is_sum = all(isinstance(op, BlockDiagonalOperator) for op in (A, E)) and isinstance(lti.C, BlockRowOperator)
+    if E.parametric or A.parametric or is_sum or workspaces.structural or has_regular_mass(E):
         return workspaces
     workspaces = checked = Workspaces(lti, forms, own_rate=1 / (lti.T or np.inf))
     if E not in _checked or _checked[E]() is not A:
         if workspaces.parameters:  # Then only the pencil can be checked.
             none = ZeroOperator(A.source, NumpyVectorSpace(1))
             checked = Workspaces(LTIModel(A, none, none.H, E=E), Forms.none(1, A.source))
-        if not (workspace := checked.at(Mu())).summands:  # Each summand has passed.
-            workspace.prepared(Needs(1 / (lti.T or np.inf)))
+        checked.at(Mu()).prepared(Needs(1 / (lti.T or np.inf)))
         _checked[E] = ref(A)
     return workspaces

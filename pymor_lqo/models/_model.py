@@ -504,7 +504,9 @@ class LQOModel(Model):
         other = LQOModel(other, None) if isinstance(other, LTIModel) else other
         if not isinstance(other, LQOModel):
             return NotImplemented
-        return LQOModel(*_combinations.total((self.lti, self._forms), (other.lti, other._forms)))
+        total = LQOModel(*_combinations.total((self.lti, self._forms), (other.lti, other._forms)))
+        total._workspaces.of_terms = self._workspaces, other._workspaces
+        return total
 
     def __sub__(self, other: object) -> 'LQOModel':
         return self + -other if isinstance(other, LQOModel | LTIModel) else NotImplemented

@@ -5,7 +5,7 @@ the question, so it is kept under those scales. No answer depends on what was as
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import cast
@@ -50,9 +50,10 @@ class Workspace:
     """
 
     def __init__(self, make_given: Callable[[], System], arrays: Arrays | None = None, mu: Mu | None = None,
-                 own_rate: float | None = None, structural: StructuralModel | None = None) -> None:
+                 own_rate: float | None = None, structural: StructuralModel | None = None,
+                 of_terms: Sequence['Workspaces'] = ()) -> None:
         self._make_given, self._arrays, self._mu, self._own_rate = make_given, arrays, mu, own_rate
-        self._structural = structural
+        self._structural, self._of_terms = structural, of_terms
         self._prepared: Latest[Needs, System] = Latest()
         self._small: Latest[Needs, SmallSystem] = Latest()
         self._holds_up_to: dict[Needs, float] = {}
@@ -65,6 +66,8 @@ class Workspace:
     @cached_property
     def summands(self) -> list['Workspace']:
         """The workspaces of the two terms of a sum of models. Any other model has none."""
+        if self._of_terms:
+            return [workspaces.at(cast(Mu, self._mu)) for workspaces in self._of_terms]
         return [Workspace(partial(replace, part)) for part in summands(self.given)]
 
     def terms(self) -> list['Workspace']:
@@ -149,6 +152,7 @@ class Workspaces:
         self._latest: Latest[Mu, Workspace] = Latest()
         self.load = TimeLoad.of(lti, forms) if 't' in self.parameters else None
         self.validity = Validity()
+        self.of_terms: Sequence[Workspaces] = ()  # A sum shares the work of the models that it was made of.
 
     def parsed(self, mu: MuLike, *, time_dependent: bool = False) -> Mu:
         """Check the parameter values that the user has given, and warn of those that the model is not meant for."""
@@ -185,7 +189,7 @@ class Workspaces:
     def at(self, mu: Mu) -> Workspace:
         def make(mu: Mu) -> Workspace:
             return Workspace(partial(given_system, self.lti, self.forms, mu), self.arrays, mu, self._own_rate,
-                             self.structural)
+                             self.structural, self.of_terms)
 
         return self._latest.get(mu if self.parameters else _NO_PARAMETERS, make)
 
@@ -193,3 +197,5 @@ class Workspaces:
         self._latest.clear()
         for name in 'unfolded', 'structural':
             vars(self).pop(name, None)
+        for workspaces in self.of_terms:
+            workspaces.free()

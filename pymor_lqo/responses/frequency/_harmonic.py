@@ -91,7 +91,7 @@ def mean_squares(workspace: Workspace, tones: HarmonicInputs, is_quadratic: np.n
     def squares(harmonics: np.ndarray) -> np.ndarray:
         return np.where(is_quadratic[:, None], 2 * harmonics[0].real, np.abs(harmonics[1]) ** 2)
 
-    if len(workspace.given.outputs.sample()) == len(is_quadratic) or workspace.summands:
+    if workspace.summands or len(workspace.given.outputs.sample()) == len(is_quadratic):
         return squares(sweep(workspace, tones))
     system = workspace.for_responses(Needs.of_steady_response(tones.w.max()))
     equations, chosen = workspace.equations_of(system), system.outputs.sample()
