@@ -85,7 +85,7 @@ def blade_levels() -> Iterator[Row]:
 
 
 def blade_questions() -> Iterator[Row]:
-    """Other questions than those of a shaker. The last one takes the general route."""
+    """Other questions than those of a shaker."""
     _, tip, files = _exported('C3D20R', (32, 14, 6))
 
     def smooth_outputs(s: Structure, load: object) -> LQOModel:
@@ -102,7 +102,7 @@ def blade_questions() -> Iterator[Row]:
                 smooth_outputs(s, s.force(tip, 'z')), 0.05, inputs=[1]).reduce(max_error=1e-3), 2),
             ('`rms` of a `SecondOrderModel`', lambda s: second_order(s).rms(HERTZ, DENSITY, Hz=True), 2),
             ('TLBT for an impulse, at order 10', lambda s: TLBTReductor(
-                smooth_outputs(s, s.base('z')), 0.05).reduce(10), None)):
+                smooth_outputs(s, s.base('z')), 0.05).reduce(10), 2)):
         yield ratio(f'C3D20R: {what} / the modes', *_timed(files, job), limit)
 
 

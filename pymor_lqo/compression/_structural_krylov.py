@@ -22,6 +22,8 @@ from pymor_lqo.systems.steps._singular_mass import ADDED_MASS
 _ROW_ENTRIES_PER_STEP = 8
 # Trade-off: a damper's force counts as that of a mode within this share. The rest acts in step with the damping ratio.
 _MODAL_RESIDUAL = 1e-4
+# Trade-off: the highest modes need no shifts of their own if they share less than this of the energy of an impulse.
+_EXCITED_SHARE = 1e-4
 
 
 class _Sequence:
@@ -92,9 +94,12 @@ class StructuralKrylov(RationalKrylov):
         return int(self._full.traits.fill / _ROW_ENTRIES_PER_STEP) if self._full.traits.are_costly else 0
 
     def _ritz_values(self) -> np.ndarray:
+        """Those of the modes that an impulse excites. The ones without mass would draw shifts up to 1e15."""
         squares, X = np.linalg.eigh(self.K.on(self.basis.U))
         half = np.einsum('ij,ij->j', X, self.D.on(self.basis.U) @ X) / 2
-        return oscillator_poles(squares, half).ravel()
+        from_here_up = np.cumsum((X.T @ self.projected_start())[::-1] ** 2, axis=0)[::-1]
+        is_excited = (from_here_up >= _EXCITED_SHARE * from_here_up[0]).any(axis=1)
+        return oscillator_poles(squares, half)[:, is_excited].ravel()
 
 
 class ModalKrylov(StructuralKrylov):

@@ -56,6 +56,11 @@ def _shared(a: LTIModel, b: LTIModel) -> Options:
     return options
 
 
+def is_sum(lti: LTIModel) -> bool:
+    """Whether it has the blocks of a sum of two models with an E. These were checked when they were made."""
+    return all(isinstance(op, BlockDiagonalOperator) for op in (lti.A, lti.E)) and isinstance(lti.C, BlockRowOperator)
+
+
 def total(first: Parts, second: Parts) -> Parts:
     """Unlike the sum of two `LTIModel`s, it keeps the initial state and the solvers where only one has them."""
     (a, Ma), (b, Mb) = first, second

@@ -6,7 +6,6 @@ from weakref import WeakKeyDictionary, ref
 
 import numpy as np
 from pymor.models.iosys import LTIModel
-from pymor.operators.block import BlockDiagonalOperator, BlockRowOperator
 from pymor.operators.constructions import ZeroOperator
 from pymor.operators.interface import Operator
 from pymor.parameters.base import Mu
@@ -17,6 +16,7 @@ from pymor_lqo.core._intervals import Domain, Interval
 from pymor_lqo.core._operators import matrix_of
 from pymor_lqo.core._threads import one_blas_thread
 from pymor_lqo.linalg.full._lu import has_regular_mass
+from pymor_lqo.models._combinations import is_sum
 from pymor_lqo.models._weights import Weights
 from pymor_lqo.systems._dense_form import densified
 from pymor_lqo.systems._given import initial_state, without_initial_state
@@ -101,13 +101,9 @@ def _remains(parts: list[np.ndarray]) -> bool:
 
 @one_blas_thread()
 def checked_workspaces(lti: LTIModel, forms: Forms) -> Workspaces:
-    """Make the workspaces of a new model. A singular E is eliminated at once, to refuse early what cannot be.
-
-    The terms of a sum have passed that already.
-    """
+    """Make the workspaces of a new model. A singular E is eliminated at once, to refuse early what cannot be."""
     A, E, workspaces = lti.A, lti.E, Workspaces(lti, forms)
-    is_sum = all(isinstance(op, BlockDiagonalOperator) for op in (A, E)) and isinstance(lti.C, BlockRowOperator)
-    if E.parametric or A.parametric or is_sum or workspaces.structural or has_regular_mass(E):
+    if E.parametric or A.parametric or is_sum(lti) or workspaces.structural or has_regular_mass(E):
         return workspaces
     workspaces = checked = Workspaces(lti, forms, own_rate=1 / (lti.T or np.inf))
     if E not in _checked or _checked[E]() is not A:

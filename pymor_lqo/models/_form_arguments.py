@@ -15,6 +15,7 @@ from pymor_lqo.core._deferred import DeferredMatrixOperator
 from pymor_lqo.core._operators import has_matrix, is_numpy_space, matrix_of, operator_on, shape_of, standardized
 from pymor_lqo.core._parameters import NotAffineError, affine_terms
 from pymor_lqo.core._runtime import warn
+from pymor_lqo.models._combinations import is_sum
 from pymor_lqo.models._construction import is_absent
 from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
@@ -106,9 +107,10 @@ def warn_of_dirichlet_rows(lti: LTIModel, M: Sequence[Operator]) -> None:
             return [matrix_of(term, 'A matrix') for _, term in affine_terms(op) if has_matrix(term)]
         return []
 
-    if isinstance(lti.E, IdentityOperator | DeferredMatrixOperator) or lti.E.parametric or not matrices(lti.E):
+    if isinstance(lti.E, IdentityOperator | DeferredMatrixOperator) or lti.E.parametric or is_sum(lti):
         return
-    E, *_ = matrices(lti.E)
+    if (E := next(iter(matrices(lti.E)), None)) is None:
+        return
     masses = E.diagonal()
     ones = masses == 1
     if not ones.any() or not 0 < masses[~ones].max(initial=0) < 1:

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sps
 
+from pymor_lqo.core._arithmetic import LEFT_OVER
 from pymor_lqo.core._checks import Matrix, as_array, as_count
 from pymor_lqo.core._runtime import warn
 from pymor_lqo.files._decks import Mesh
@@ -127,6 +128,13 @@ def warn_unless_rigid(K: Matrix, r: np.ndarray) -> None:
     if 2 * count > len(r) > 6 * _FEW_NODES:
         warn(f'The vector is no rigid motion: it strains {count:,} of {len(r):,} rows, not only those at supports. '
              'Check it against dofs. It is right only if springs tie most nodes to the base.')
+
+
+def warn_unless_held(K: Matrix, r: np.ndarray, direction: object) -> None:
+    """The energy of the translation r is cheap, and settles it for all but a very soft support."""
+    if r @ (K.T @ r) <= LEFT_OVER * (K.diagonal() @ r**2) and not strained_rows(K, r).any():
+        warn(f'No support or spring holds the part in the direction {direction!r}, so only a damper could pass on the '
+             'motion of the base. Export it with its supports, or drive the free part by forces.')
 
 
 def held_rows(K: Matrix, rows: np.ndarray | None = None) -> np.ndarray:

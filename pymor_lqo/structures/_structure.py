@@ -44,7 +44,7 @@ from pymor_lqo.structures._accelerations import InverseMass
 from pymor_lqo.structures._calculix import CalculixExport, checked_mesh, strained_rows
 from pymor_lqo.structures._first_order import energy_form, model_of
 from pymor_lqo.structures._natural_modes import Modes, lowest_modes
-from pymor_lqo.structures._numbering import Direction, Numbering, warn_unless_rigid
+from pymor_lqo.structures._numbering import Direction, Numbering, warn_unless_held, warn_unless_rigid
 from pymor_lqo.structures._ports import Input, LinearOutput, Output, QuadraticOutput, damping_terms
 from pymor_lqo.systems.outputs._quadratic_forms import Forms
 
@@ -249,6 +249,7 @@ class Structure:
         """
         if isinstance(direction, str | Real) or direction is None:
             motion = self._numbered('base').rigid_motion(direction, self.M, self.K)
+            warn_unless_held(self.K, motion, direction)
             return Input.of(f'acceleration of the base in the direction {direction}', motion, 1)
         warn_unless_rigid(self.K, motion := self._vector(direction, 'input'))
         return Input.of('acceleration of the base', motion, 1)

@@ -65,8 +65,10 @@ class StructuralModel:
         """Whether no output jumps with such inputs. Only a preparation tells a jump from the stiffest modes."""
         if roughness is Roughness.STATE or not self.matrices.shared.is_regular:
             return False
-        if roughness is Roughness.HARMONIC or self.is_shaken:
+        if roughness is Roughness.HARMONIC:
             return True
+        if self.is_shaken:  # After an impulse, a dashpot would let the added mass swamp an acceleration.
+            return roughness < Roughness.IMPULSE or not self.accelerations or self.matrices.is_modal
         if roughness >= Roughness.JUMP and self.accelerations:
             return False
         # The velocity of a motion without mass follows the force if it is damped, and else the rate of that force.

@@ -215,7 +215,7 @@ def test_a_direct_term_that_cancels_the_norm_is_warned_of(kind):
     fom, weights = s.model([tip], [s.acceleration(tip)], damping), Weights(3) if kind == 'weighted' else None
     reductor = FLParametricReductor(fom, [mu], w[[0, -1]]) if mu else FLBTReductor(fom, w[[0, -1]], weights=weights)
     with pytest.warns(UserWarning, match='cancels most of the response') as caught:
-        rom = reductor.reduce(6)
+        rom = reductor.reduce(20 if mu else 6)
     right, reduced = (model.harmonic_resp(w, 1, mu=mu).first[0] for model in (fom, rom))
     told = float(re.search(r'(\S+) of what is left', str(caught[0].message))[1])
     assert told == pytest.approx(np.linalg.norm(right - reduced) / np.linalg.norm(right), rel=0.1)

@@ -85,6 +85,46 @@ def test_a_norm_on_a_band_needs_no_factors_but_those_of_the_modes(monkeypatch):
     assert fom.h2_norm(band=band, weights=weights) == pytest.approx(norm, rel=1e-7)
 
 
+def modal_norm(s, beta, end):
+    """The H2 norm of the velocity at the tip under an impulse of the base, as a sum over all pairs of poles."""
+    inertias, shapes = spla.eigh(s.M.toarray(), s.K.toarray())
+    inertias, shapes = inertias[has_mass := inertias > 1e-16], shapes[:, has_mass]
+    roots = np.array([np.roots([inertia, beta, 1]) for inertia in inertias]).T + 0j
+    gains = shapes[-1] * (shapes.T @ (s.M @ (s.dofs[:, 1] == 3))) / inertias
+    residues, sums = (gains * roots / (roots - roots[::-1])).ravel(), np.add.outer(roots.ravel(), roots.ravel())
+    return np.sqrt((residues @ (np.expm1(sums * end) / sums) @ residues).real)
+
+
+@pytest.mark.parametrize('mass', ['regular', 'singular'])
+def test_a_norm_in_time_forms_no_first_order_matrices(mass, monkeypatch):
+    s, _, _ = made(mass, 'base', 'Rayleigh', monkeypatch, True)
+    monkeypatch.setattr(_first_order, 'DENSE_ORDER', 0)
+    fom = s.model([s.base('z')], [s.velocity(s.K.shape[0] // 3, 'z')], 1e-5 * s.K)
+    norm = fom.h2_norm(interval=0.02, strategy='compressed')
+    assert norm == pytest.approx(modal_norm(s, 1e-5, 0.02), rel=1e-6)
+    rom = lqo.TLHNOIAReductor(fom, 0.02).reduce(4)
+    assert (fom - rom).h2_norm(interval=0.02) == pytest.approx(rom.report.error * norm, rel=1e-2)
+    assert 'matrix' not in vars(fom.A)
+
+
+def test_the_direct_strategy_still_gets_first_order_matrices(monkeypatch):
+    s, _, _ = made('regular', 'base', 'Rayleigh', monkeypatch, True)
+    monkeypatch.setattr(_first_order, 'DENSE_ORDER', 0)
+    fom = s.model([s.base('z')], [s.velocity(s.K.shape[0] // 3, 'z')], 1e-3 * s.K)
+    found = fom.h2_norm(interval=1e-3, strategy='direct', weights=lqo.Weights(output_size=0.5))
+    assert found == pytest.approx(2 * modal_norm(s, 1e-3, 1e-3), rel=1e-6)
+
+
+def test_motions_without_mass_draw_no_shifts(monkeypatch):
+    s, _, _ = made('singular', 'base', 'Rayleigh', monkeypatch, True)
+    dashpot = sps.diags(200.0 * (np.arange(n := s.K.shape[0]) == n - 7))
+    fom = s.model([s.base('z')], [s.velocity(n // 3, 'z'), s.energy()], [1e-6 * s.K, dashpot])
+    reductor = lqo.TLBTReductor(fom, 0.05)
+    with counted() as work:
+        reductor.reduce(6)
+    assert work.factorizations <= 8  # With shifts up to their poles, it takes 13.
+
+
 @pytest.fixture
 def second_order(monkeypatch):
     """Makes a `SecondOrderModel` of a bar that counts as large. Its outputs are q and v at the force, as chosen."""

@@ -124,3 +124,11 @@ def test_a_plate_with_a_damping_layer():
         Structure(M, K + 1j * losses)
     with pytest.raises(TypeError, match='SecondOrderModel'):
         Structure(M, ProjectionParameterFunctional('k') * NumpyMatrixOperator(K))
+
+
+def test_shaking_a_free_part_names_the_cause():
+    K, dofs = sps.diags([[-1.0] * 9, [1] + [2] * 8 + [1], [-1] * 9], [-1, 0, 1]), [(i, 'x') for i in range(1, 11)]
+    with pytest.warns(UserWarning, match="No support or spring holds the part in the direction 'x'"):
+        Structure(sps.eye(10), K, dofs).base('x')
+    softly_held = Structure(sps.eye(10), K + sps.diags([1e-7] + [0] * 9), dofs)
+    assert softly_held.base('x').vectors[1].all()
