@@ -98,13 +98,18 @@ def many_inputs() -> Iterator[Row]:
 def plate_50k() -> Iterator[Row]:
     make, structure = _maker(plate, (92, 68))
     unit, (M, _, K, _) = partial(one_complex_lu, structure, 3), structure
+
+    def for_the_band() -> LQOModel:
+        return FLHNOIAReductor(make(), BAND).reduce(80)
+
     for what, job, limit in (
             ('`simulate`', lambda: make().simulate(TIMES, burst(300)), 9),
             ('TLBT for the burst, to 1e-3',
              lambda: TLBTReductor(make(), 0.06, inputs=[burst(300)]).reduce(max_error=1e-3), 10),
-            ('FLHNOIA at order 80', lambda: FLHNOIAReductor(make(), BAND).reduce(80), 7),
-            ('`eigsh` for 39 modes', lambda: spsla.eigsh(K, 39, M, sigma=0), None)):
+            ('FLHNOIA at order 80', for_the_band, 7)):
         yield against(f'plate, N = 50,056: {what} / one complex LU', job, unit, limit)
+    yield against('plate, N = 50,056: FLHNOIA at order 80 / `eigsh` for 39 modes', for_the_band,
+                  lambda: seconds(lambda: spsla.eigsh(K, 39, M, sigma=0)), 1)
 
 
 def plate_1m() -> Iterator[Row]:

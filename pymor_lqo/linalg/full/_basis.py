@@ -139,7 +139,7 @@ class Basis:
         if (gram.diagonal() > (tol * lengths) ** 2).all():
             R, failed = spla.lapack.dpotrf(gram / sizes / sizes[:, None])
             shares = R.diagonal() * sizes / lengths
-            if not failed and shares.min() > tol and (len(X) == 1 or spla.svdvals(R)[-1] > 1e-5):
+            if not failed and shares.min() > tol and np.linalg.svd(R, compute_uv=False)[-1] > 1e-5:
                 inverse, _ = spla.lapack.dtrtri(R)
                 inverse /= sizes[:, None]
                 X = _times(X, inverse)

@@ -133,7 +133,7 @@ class _Part:
             self._A = matrix
             self._levels = levels if matrix is A else halvings(matrix, step)
             self._flow = kind(matrix, step / 2**self._levels, guarded)
-            if n <= SMALL_ORDER or not is_dissipative(matrix, 1 / span):  # The tree or the guard needs the squares.
+            if not is_dissipative(matrix, 1 / span):  # The guard needs the squares.
                 self._flow[self._levels + max(math.floor(math.log2(span / step)), 0)]
 
         _, self.frame = in_sound_frame(A, squared)

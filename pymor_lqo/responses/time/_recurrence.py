@@ -6,7 +6,9 @@ import numpy as np
 
 from pymor_lqo.core._arithmetic import HUGE
 from pymor_lqo.core._checks import Matrix
-from pymor_lqo.core._limits import SMALL_ORDER
+
+# Trade-off: a square of Φ saves half of the steps of a loop, and pays from one step for each two states on.
+_STATES_PER_STEP = 2
 
 
 def scan(forced: np.ndarray, advance: Callable[[np.ndarray, int, int], np.ndarray], level: int = 0) -> None:
@@ -20,12 +22,16 @@ def scan(forced: np.ndarray, advance: Callable[[np.ndarray, int, int], np.ndarra
         forced[2::2] += advance(forced[1:-1:2], level, 1)
 
 
-def linear_recurrence(forced: np.ndarray, power: Callable[[int], np.ndarray]) -> None:
-    """`scan` for one Φ, with `power(k)` = Φ^(2ᵏ)."""
-    if forced.shape[-1] <= SMALL_ORDER:  # Above it, the squarings for the tree cost more than a loop over the steps.
-        scan(forced, lambda X, level, first: applied(X, power(level)))
+def linear_recurrence(forced: np.ndarray, power: Callable[[int], np.ndarray], level: int = 0) -> None:
+    """`scan` for one Φ, with `power(k)` = Φ^(2ᵏ). The tree ends where a loop costs less than one more square."""
+    if len(forced) < 2:
         return
-    step = np.ascontiguousarray(power(0))
+    step = power(level)
+    if _STATES_PER_STEP * len(forced) > len(step):
+        forced[1::2] += applied(forced[:-1:2], step)
+        linear_recurrence(forced[1::2], power, level + 1)
+        forced[2::2] += applied(forced[1:-1:2], step)
+        return
     for i in range(1, len(forced)):
         forced[i] += forced[i - 1] @ step.T
 
