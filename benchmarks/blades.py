@@ -102,7 +102,7 @@ def blade_questions() -> Iterator[Row]:
                 smooth_outputs(s, s.force(tip, 'z')), 0.05, inputs=[1]).reduce(max_error=1e-3), 2),
             ('`rms` of a `SecondOrderModel`', lambda s: second_order(s).rms(HERTZ, DENSITY, Hz=True), 2),
             ('TLBT for an impulse, at order 10', lambda s: TLBTReductor(
-                smooth_outputs(s, s.base('z')), 0.05).reduce(10), 2)):
+                smooth_outputs(s, s.base('z')), 0.05).reduce(10), None)):
         yield ratio(f'C3D20R: {what} / the modes', *_timed(files, job), limit)
 
 

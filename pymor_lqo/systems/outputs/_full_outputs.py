@@ -209,6 +209,8 @@ class Outputs:
         if any(not sps.issparse(X) and np.count_nonzero(X) > X.shape[1] for X in parts):
             return None
         rows = sps.csc_array(sps.vstack(list(map(sps.csc_array, parts))))
+        if not rows.nnz:
+            return sps.csc_array((rows.shape[0], self.states.source.dim))
         if isinstance(self.states, MapOperator) and sps.issparse(self.states.linear_map):
             return rows @ self.states.linear_map
         return rows if isinstance(self.states, IdentityOperator) else None
