@@ -57,9 +57,11 @@ def lowest_order(attempt: Callable[[int], Outcome], excess: Callable[[Outcome], 
         while (low := min(outcomes)) > least and low - 1 not in tried and excess(outcomes[low]) <= 1:
             outcomes[low - 1] = attempt(low - 1)
         for order, outcome in sorted(outcomes.items()):
-            if excess(outcome) <= 1 and excess(outcome := finish(outcome)) <= 1:
-                return Search(outcome, order, True)
+            if excess(outcome) <= 1:
+                outcome = finish(outcome)
             tried[order] = excess(outcome)
+            if tried[order] <= 1:
+                return Search(outcome, order, True)
             if best is None or outcome.distance.relative < best.distance.relative:
                 best = outcome
         has_no_more_states = outcome.projection.rom.order < r

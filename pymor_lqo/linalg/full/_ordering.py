@@ -32,13 +32,16 @@ def fills_heavily(matrix: Matrix) -> bool:
     return False
 
 
-def nested_dissection(matrix: Matrix) -> np.ndarray | None:
-    """The ordering of METIS for a matrix with a full diagonal, or `None` on a platform for which it has no wheel."""
+def nested_dissection(entries: Matrix) -> np.ndarray | None:
+    """The ordering of METIS, or `None` on a platform for which it has no wheel.
+
+    `entries` is a boolean CSC matrix with a full diagonal.
+    """
     try:
         import pymetis
     except ImportError:
         return None
-    pattern = sps.csr_array((np.ones(matrix.nnz, bool), matrix.indices, matrix.indptr), matrix.shape)
+    pattern = entries.T
     nodes = _nodes(pattern)
     members = _members(nodes)
     neighbours = members.T @ (pattern @ members)

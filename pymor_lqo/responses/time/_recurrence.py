@@ -11,29 +11,26 @@ from pymor_lqo.core._checks import Matrix
 _STATES_PER_STEP = 2
 
 
-def scan(forced: np.ndarray, advance: Callable[[np.ndarray, int, int], np.ndarray], level: int = 0) -> None:
+def scan(forced: np.ndarray, advance: Callable[[np.ndarray, int, int], np.ndarray], level: int = 0,
+         longest_loop: int = 1) -> None:
     """Turn the gᵢ of xᵢ = Φᵢ xᵢ₋₁ + gᵢ, from x₀ = g₀, into the xᵢ, in place.
 
-    `advance(X, level, first)` moves the states X of every other entry, from `first` on, to the entry after it.
+    `advance(X, level, first)` moves the states X of every other entry, from `first` on, to the entry after it. If all
+    Φᵢ are the same, the tree may end in a loop over up to `longest_loop` entries.
     """
-    if len(forced) > 1:
+    if len(forced) > longest_loop:
         forced[1::2] += advance(forced[:-1:2], level, 0)
-        scan(forced[1::2], advance, level + 1)
+        scan(forced[1::2], advance, level + 1, longest_loop)
         forced[2::2] += advance(forced[1:-1:2], level, 1)
-
-
-def linear_recurrence(forced: np.ndarray, power: Callable[[int], np.ndarray], level: int = 0) -> None:
-    """`scan` for one Φ, with `power(k)` = Φ^(2ᵏ). The tree ends where a loop costs less than one more square."""
-    if len(forced) < 2:
-        return
-    step = power(level)
-    if _STATES_PER_STEP * len(forced) > len(step):
-        forced[1::2] += applied(forced[:-1:2], step)
-        linear_recurrence(forced[1::2], power, level + 1)
-        forced[2::2] += applied(forced[1:-1:2], step)
         return
     for i in range(1, len(forced)):
-        forced[i] += forced[i - 1] @ step.T
+        forced[i] += advance(forced[i - 1], level, 0)
+
+
+def linear_recurrence(forced: np.ndarray, power: Callable[[int], np.ndarray]) -> None:
+    """`scan` for one Φ, with `power(k)` = Φ^(2ᵏ). The tree ends where a loop costs less than one more square."""
+    longest_loop = max(forced.shape[-1] // _STATES_PER_STEP, 1)
+    scan(forced, lambda X, level, first: applied(X, power(level)), longest_loop=longest_loop)
 
 
 def diagonal_recurrence(forced: np.ndarray, factors: np.ndarray) -> None:
